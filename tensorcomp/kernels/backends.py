@@ -1,0 +1,54 @@
+"""The five passes that a back end provides, and the choice of back end."""
+
+import os
+from collections.abc import Mapping
+from typing import Protocol
+
+from torch import Tensor
+
+from tensorcomp.kernels import portable
+from tensorcomp.kernels.designs import Design, Hadamard, Lookup
+from tensorcomp.observations import Rows
+
+
+class Backend(Protocol):
+    """Below, z is the design's vector at an entry. Indices are int32 of shape (order, count), and ranks are positive."""
+
+    def values(self, indices: Tensor, design: Design, mode: int, factor: Tensor) -> Tensor:
+        """The dot product of z with the entry's row of `factor`: (count,)."""
+
+    def row_sums(self, rows: Rows, design: Hadamard) -> Tensor:
+        """Each row's sum of value * z: (rows, rank)."""
+
+    def row_systems(self, rows: Rows, design: Design) -> tuple[Tensor, Tensor]:
+        """Each row's sums of weight * z z^T and of weight * value * z: (rows, rank, rank) and (rows, rank)."""
+
+    def scatter(
+        self,
+        indices: Tensor,
+        coefficients: Tensor,
+        source: Lookup,
+        size: int,
+        strides: tuple[int, ...],
+        inner: Mapping[int, Tensor],
+    ) -> Tensor:
+        """The adjoint of a lookup with these `strides` and `inner` factors, in a table of `size` rows.
+
+        Each entry adds the outer product of its Kronecker row with coefficient * z to its row of the table.
+        `source` has no inner factors, and the entries are sorted by mode 0.
+        """
+
+    def hollow_gram(self, rows: Tensor, starts: Tensor, entries: Tensor, block: Tensor) -> Tensor:
+        """(A A^T less its diagonal) @ block, for A in compressed columns."""
+
+
+def backend_for(tensor: Tensor) -> Backend:
+    """numba for a tensor on the CPU, unless TENSORCOMP_BACKEND is "torch"; torch on any other device."""
+    name = os.environ.get("TENSORCOMP_BACKEND") or "numba"
+    if name not in ("numba", "torch"):
+        raise ValueError(f'TENSORCOMP_BACKEND must be "numba" or "torch", got {name!r}')
+    if name == "torch" or tensor.device.type != "cpu":
+        return portable
+    from tensorcomp.kernels import cpu  # importing numba takes a noticeable time
+
+    return cpu

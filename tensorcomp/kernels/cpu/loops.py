@@ -1,0 +1,386 @@
+"""The compiled loops. Each thread takes a range of entries, `bounds[task]` to `bounds[task + 1]`.
+
+The order and the ranks are run-time values, so a loop is compiled once for each dtype. Rows are padded with
+zeros to `width`, a whole number of vectors. Work is staged a block of entries at a time in the first-level cache.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numba import prange
+from numpy import ndarray
+
+from tensorcomp.kernels.cpu.compiling import helper, kernel
+from tensorcomp.kernels.cpu.vectors import (
+    add,
+    at,
+    lanes,
+    load,
+    multiply,
+    multiply_add,
+    put,
+    spread,
+    store,
+    subtract,
+    sum_lanes,
+    zero,
+)
+
+# Entries staged at a time: their vectors stay in a 32 kB cache up to rank 32.
+BLOCK = 96
+# Rows of a Gram matrix held in registers: enough to hide the latency of two multiply-add units.
+TILE = 8
+
+
+class Packed(NamedTuple):
+    """A design, flattened for compiled code. A Hadamard design has no table."""
+
+    table: ndarray  # (rows, depth, width)
+    strides: ndarray  # (order,): how far each index moves in the flat table
+    factors: ndarray  # every factor, flat, end to end
+    layout: ndarray  # (factors, 3): each factor's mode, offset in `factors`, and row length
+
+
+class Scratch(NamedTuple):
+    """Each thread's room for one block."""
+
+    offsets: ndarray  # (tasks, 3, BLOCK)
+    products: ndarray  # (tasks, BLOCK * depth)
+    vectors: ndarray  # (tasks, 2, BLOCK * width)
+
+
+@helper
+def _locate(indices: ndarray, strides: ndarray, first: int, length: int, offsets: ndarray) -> None:
+    """Each entry's offset in a table."""
+    for entry in range(length):
+        put(offsets, entry, 0)
+    for mode in range(len(strides)):
+        stride, base = at(strides, mode), mode * indices.shape[1] + first
+        if stride:
+            for entry in range(length):
+                put(offsets, entry, at(offsets, entry) + stride * at(indices, base + entry))
+
+
+@helper
+def _kronecker(indices: ndarray, design: Packed, first: int, length: int, offsets: ndarray, out: ndarray) -> ndarray:
+    """The array that holds each entry's Kronecker product of inner rows, and in `offsets` where."""
+    factors, layout, count = design.factors, design.layout, indices.shape[1]
+    if len(layout) == 1:
+        base, rank = layout[0, 0] * count + first, layout[0, 2]
+        for entry in range(length):
+            put(offsets, entry, rank * at(indices, base + entry))
+        return factors
+    depth = len(out) // BLOCK
+    for entry in range(length):
+        start, filled = entry * depth, 1
+        put(offsets, entry, start)
+        put(out, start, 1)
+        for factor in range(len(layout) - 1, -1, -1):
+            rank = layout[factor, 2]
+            row = layout[factor, 1] + rank * at(indices, layout[factor, 0] * count + first + entry)
+            for column in range(rank - 1, -1, -1):  # backwards, so that the product grows in place
+                scale = at(factors, row + column)
+                for place in range(filled):
+                    put(out, start + column * filled + place, scale * at(out, start + place))
+            filled *= rank
+    return out
+
+
+@helper
+def _stage(indices: ndarray, design: Packed, first: int, length: int, scratch: Scratch, task: int) -> ndarray:
+    """The design's vectors for a block of entries, one after another."""
+    table, factors, layout = design.table, design.factors, design.layout
+    depth, width, step = table.shape[1], table.shape[2], lanes(table)
+    out = scratch.vectors[task, 0]
+    if len(table) == 0:
+        for factor in range(len(layout)):
+            base = layout[factor, 0] * indices.shape[1] + first
+            for lane in range(0, width, step):
+                origin = layout[factor, 1] + lane
+                for entry in range(length):
+                    vector = load(factors, origin + width * at(indices, base + entry))
+                    if factor:
+                        vector = multiply(vector, load(out, entry * width + lane))
+                    store(out, entry * width + lane, vector)
+        return out
+
+    matrices, rows = scratch.offsets[task, 0], scratch.offsets[task, 1]
+    _locate(indices, design.strides, first, length, matrices)
+    if len(layout) == 0:
+        for lane in range(0, width, step):
+            for entry in range(length):
+                store(out, entry * width + lane, load(table, at(matrices, entry) + lane))
+        return out
+
+    inner = _kronecker(indices, design, first, length, rows, scratch.products[task])
+    last = length - 1
+    for lane in range(0, width, step):
+        for entry in range(0, length, 4):  # four independent sums hide the latency of each
+            e1, e2, e3 = min(entry + 1, last), min(entry + 2, last), min(entry + 3, last)
+            m0, m1, m2, m3 = at(matrices, entry), at(matrices, e1), at(matrices, e2), at(matrices, e3)
+            r0, r1, r2, r3 = at(rows, entry), at(rows, e1), at(rows, e2), at(rows, e3)
+            v0 = v1 = v2 = v3 = zero(table)
+            for level in range(depth):
+                place = level * width + lane
+                v0 = multiply_add(spread(inner, r0 + level), load(table, m0 + place), v0)
+                v1 = multiply_add(spread(inner, r1 + level), load(table, m1 + place), v1)
+                v2 = multiply_add(spread(inner, r2 + level), load(table, m2 + place), v2)
+                v3 = multiply_add(spread(inner, r3 + level), load(table, m3 + place), v3)
+            store(out, entry * width + lane, v0)
+            store(out, e1 * width + lane, v1)
+            store(out, e2 * width + lane, v2)
+            store(out, e3 * width + lane, v3)
+    return out
+
+
+@helper
+def _values(
+    indices: ndarray,
+    design: Packed,
+    mode: int,
+    factor: ndarray,
+    bounds: ndarray,
+    scratch: Scratch,
+    task: int,
+    out: ndarray,
+) -> None:
+    width, step, base = factor.shape[1], lanes(factor), mode * indices.shape[1]
+    for first in range(bounds[task], bounds[task + 1], BLOCK):
+        length = min(BLOCK, bounds[task + 1] - first)
+        vectors = _stage(indices, design, first, length, scratch, task)
+        for entry in range(length):
+            row = width * at(indices, base + first + entry)
+            total = multiply(load(vectors, entry * width), load(factor, row))
+            lane = step
+            while lane < width:
+                total = multiply_add(load(vectors, entry * width + lane), load(factor, row + lane), total)
+                lane += step
+            put(out, first + entry, sum_lanes(total))
+
+
+@kernel
+def values(
+    indices: ndarray, design: Packed, mode: int, factor: ndarray, bounds: ndarray, scratch: Scratch, out: ndarray
+) -> None:
+    for task in prange(len(bounds) - 1):
+        _values(indices, design, mode, factor, bounds, scratch, np.int64(task), out)
+
+
+@helper
+def _share(starts: ndarray, bounds: ndarray, task: int, row: int) -> tuple[int, int, int]:
+    """This task's entries of `row`, and where their sum goes: to a spare row if an earlier task began this one."""
+    slot = row if starts[row] >= bounds[task] else len(starts) - 1 + task
+    return max(starts[row], bounds[task]), min(starts[row + 1], bounds[task + 1]), slot
+
+
+@helper
+def _row_sums(
+    indices: ndarray,
+    starts: ndarray,
+    entries: ndarray,
+    design: Packed,
+    bounds: ndarray,
+    row: int,
+    scratch: Scratch,
+    task: int,
+    out: ndarray,
+) -> None:
+    factors, layout = design.factors, design.layout
+    width, step, count = out.shape[1], lanes(out), indices.shape[1]
+    left, right = layout[0, 0] * count, layout[-1, 0] * count
+    while row < len(starts) - 1 and starts[row] < bounds[task + 1]:
+        begin, end, slot = _share(starts, bounds, task, row)
+        row += 1
+        if len(layout) > 2:
+            for first in range(begin, end, BLOCK):
+                length = min(BLOCK, end - first)
+                vectors = _stage(indices, design, first, length, scratch, task)
+                for lane in range(0, width, step):
+                    total = load(out, slot * width + lane)
+                    for entry in range(length):
+                        total = multiply_add(spread(entries, first + entry), load(vectors, entry * width + lane), total)
+                    store(out, slot * width + lane, total)
+            continue
+        # Matrices and three-way tensors are common enough to skip the staging.
+        for lane in range(0, width, step):
+            near, far = factors[lane:], factors[layout[-1, 1] + lane :]
+            even = odd = zero(out)
+            for entry in range(begin, end - 1, 2):
+                one = load(near, width * at(indices, left + entry))
+                two = load(near, width * at(indices, left + entry + 1))
+                if left != right:
+                    one = multiply(one, load(far, width * at(indices, right + entry)))
+                    two = multiply(two, load(far, width * at(indices, right + entry + 1)))
+                even = multiply_add(spread(entries, entry), one, even)
+                odd = multiply_add(spread(entries, entry + 1), two, odd)
+            if (end - begin) % 2:
+                one = load(near, width * at(indices, left + end - 1))
+                if left != right:
+                    one = multiply(one, load(far, width * at(indices, right + end - 1)))
+                even = multiply_add(spread(entries, end - 1), one, even)
+            store(out, slot * width + lane, add(even, odd))
+
+
+@kernel
+def row_sums(
+    indices: ndarray,
+    starts: ndarray,
+    entries: ndarray,
+    design: Packed,
+    bounds: ndarray,
+    first_rows: ndarray,
+    scratch: Scratch,
+    out: ndarray,
+) -> None:
+    for task in prange(len(bounds) - 1):
+        _row_sums(indices, starts, entries, design, bounds, first_rows[task], scratch, np.int64(task), out)
+
+
+@helper
+def _add_outer_products(left: ndarray, right: ndarray, length: int, gram: ndarray) -> None:
+    """Add the sum of outer products of staged vectors to the tiles of `gram` that reach its lower triangle."""
+    height, width = gram.shape
+    for top in range(0, height, TILE):
+        for lane in range(0, top + TILE, lanes(gram)):
+            g0 = g1 = g2 = g3 = g4 = g5 = g6 = g7 = zero(gram)
+            for entry in range(length):
+                vector, place = load(right, entry * width + lane), entry * width + top
+                g0 = multiply_add(spread(left, place), vector, g0)
+                g1 = multiply_add(spread(left, place + 1), vector, g1)
+                g2 = multiply_add(spread(left, place + 2), vector, g2)
+                g3 = multiply_add(spread(left, place + 3), vector, g3)
+                g4 = multiply_add(spread(left, place + 4), vector, g4)
+                g5 = multiply_add(spread(left, place + 5), vector, g5)
+                g6 = multiply_add(spread(left, place + 6), vector, g6)
+                g7 = multiply_add(spread(left, place + 7), vector, g7)
+            place = top * width + lane
+            for total in (g0, g1, g2, g3, g4, g5, g6, g7):
+                store(gram, place, add(load(gram, place), total))
+                place += width
+
+
+@helper
+def _row_systems(
+    indices: ndarray,
+    starts: ndarray,
+    entries: ndarray,
+    weights: ndarray,
+    design: Packed,
+    bounds: ndarray,
+    row: int,
+    scratch: Scratch,
+    task: int,
+    grams: ndarray,
+    moments: ndarray,
+) -> None:
+    height, width, step = grams.shape[1], grams.shape[2], lanes(grams)
+    while row < len(starts) - 1 and starts[row] < bounds[task + 1]:
+        begin, end, slot = _share(starts, bounds, task, row)
+        row += 1
+        gram = grams[slot]
+        for first in range(begin, end, BLOCK):
+            length = min(BLOCK, end - first)
+            vectors = weighted = _stage(indices, design, first, length, scratch, task)
+            if len(weights):
+                weighted = scratch.vectors[task, 1]
+                for lane in range(0, width, step):
+                    for entry in range(length):
+                        place = entry * width + lane
+                        store(weighted, place, multiply(spread(weights, first + entry), load(vectors, place)))
+            for lane in range(0, width, step):
+                total = zero(moments)
+                for entry in range(length):
+                    total = multiply_add(spread(entries, first + entry), load(weighted, entry * width + lane), total)
+                store(moments, slot * width + lane, add(load(moments, slot * width + lane), total))
+            _add_outer_products(vectors, weighted, length, gram)
+        for column in range(max(step, TILE), height):  # the tiles that were skipped
+            for line in range(column):
+                put(gram, line * width + column, at(gram, column * width + line))
+
+
+@kernel
+def row_systems(
+    indices: ndarray,
+    starts: ndarray,
+    entries: ndarray,
+    weights: ndarray,
+    design: Packed,
+    bounds: ndarray,
+    first_rows: ndarray,
+    scratch: Scratch,
+    grams: ndarray,
+    moments: ndarray,
+) -> None:
+    for task in prange(len(bounds) - 1):
+        row = first_rows[task]
+        _row_systems(indices, starts, entries, weights, design, bounds, row, scratch, np.int64(task), grams, moments)
+
+
+@helper
+def _scatter(
+    indices: ndarray,
+    entries: ndarray,
+    source: Packed,
+    target: Packed,
+    bounds: ndarray,
+    scratch: Scratch,
+    task: int,
+    out: ndarray,
+) -> None:
+    table, depth, width, step = source.table, out.shape[1], out.shape[2], lanes(out)
+    reads, rows, writes = scratch.offsets[task, 0], scratch.offsets[task, 1], scratch.offsets[task, 2]
+    for first in range(bounds[task], bounds[task + 1], BLOCK):
+        length = min(BLOCK, bounds[task + 1] - first)
+        _locate(indices, source.strides, first, length, reads)
+        _locate(indices, target.strides, first, length, writes)
+        if len(target.layout) == 0:
+            for lane in range(0, width, step):
+                for entry in range(length):
+                    place, vector = at(writes, entry) + lane, load(table, at(reads, entry) + lane)
+                    store(out, place, multiply_add(spread(entries, first + entry), vector, load(out, place)))
+            continue
+        inner = _kronecker(indices, target, first, length, rows, scratch.products[task])
+        for lane in range(0, width, step):
+            for entry in range(length):
+                vector = multiply(spread(entries, first + entry), load(table, at(reads, entry) + lane))
+                place, row = at(writes, entry) + lane, at(rows, entry)
+                for level in range(depth):
+                    store(out, place, multiply_add(spread(inner, row + level), vector, load(out, place)))
+                    place += width
+
+
+@kernel
+def scatter(
+    indices: ndarray,
+    entries: ndarray,
+    source: Packed,
+    target: Packed,
+    bounds: ndarray,
+    scratch: Scratch,
+    copies: ndarray,
+) -> None:
+    for task in prange(len(bounds) - 1):
+        _scatter(indices, entries, source, target, bounds, scratch, np.int64(task), copies[min(task, len(copies) - 1)])
+
+
+@helper
+def _hollow_gram(rows: ndarray, starts: ndarray, entries: ndarray, block: ndarray, out: ndarray) -> None:
+    width = block.shape[1]
+    for lane in range(0, width, lanes(block)):
+        for fibre in range(len(starts) - 1):
+            begin, end = at(starts, fibre), at(starts, fibre + 1)
+            total = zero(block)
+            for entry in range(begin, end):
+                total = multiply_add(spread(entries, entry), load(block, width * at(rows, entry) + lane), total)
+            for entry in range(begin, end):
+                value, place = spread(entries, entry), width * at(rows, entry) + lane
+                others = subtract(total, multiply(value, load(block, place)))
+                store(out, place, multiply_add(value, others, load(out, place)))
+
+
+@kernel
+def hollow_gram(
+    rows: ndarray, starts: ndarray, entries: ndarray, block: ndarray, cuts: ndarray, copies: ndarray
+) -> None:
+    for task in prange(len(cuts) - 1):
+        _hollow_gram(rows, starts[cuts[task] : cuts[task + 1] + 1], entries, block, copies[task])

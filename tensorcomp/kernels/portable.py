@@ -1,0 +1,135 @@
+"""The kernels in plain torch, for any device. Entries go through in chunks, so that no pass needs much memory."""
+
+import functools
+import warnings
+from collections.abc import Iterator, Mapping
+
+import torch
+from torch import Tensor
+from torch.nn.functional import embedding_bag
+
+from tensorcomp.kernels.designs import Design, Hadamard, Lookup, kronecker_size
+from tensorcomp.observations import Rows
+
+# Numbers in a chunk's largest temporary: within the cache on a CPU, enough to hide the launches on a GPU.
+CPU_CHUNK = 2**19
+GPU_CHUNK = 2**26
+# Rows are cut into pieces of at most this many entries and padded to one length, for a batched product.
+LONGEST_PIECE = 256
+
+
+def values(indices: Tensor, design: Design, mode: int, factor: Tensor) -> Tensor:
+    result = factor.new_empty(indices.shape[1])
+    for chunk in _chunks(indices.shape[1], _footprint(design), factor):
+        part = indices[:, chunk]
+        result[chunk] = (_vectors(part, design) * factor.index_select(0, part[mode])).sum(1)
+    return result
+
+
+def row_sums(rows: Rows, design: Hadamard) -> Tensor:
+    result = rows.values.new_zeros((len(rows.starts) - 1, design.rank))
+    if len(design.factors) == 1:
+        ((mode, factor),) = design.factors.items()
+        return _bag(rows.indices[mode], factor, rows.starts, rows.values)
+    chunks = list(_chunks(len(rows.values), design.rank, result))
+    ends = rows.indices[rows.mode, [place for chunk in chunks for place in (chunk.start, chunk.stop - 1)]].tolist()
+    for chunk, first, last in zip(chunks, ends[::2], ends[1::2], strict=True):
+        vectors = _vectors(rows.indices[:, chunk], design)
+        starts = (rows.starts[first : last + 2] - chunk.start).clamp(0, len(vectors))
+        every = torch.arange(len(vectors), device=result.device)
+        result[first : last + 1] += _bag(every, vectors, starts, rows.values[chunk])
+    return result
+
+
+def row_systems(rows: Rows, design: Design) -> tuple[Tensor, Tensor]:
+    counts = rows.starts.diff()
+    grams = rows.values.new_zeros((len(counts), design.rank, design.rank))
+    moments = rows.values.new_zeros((len(counts), design.rank))
+
+    length = min(int(counts.sum()) // len(counts) + 1, LONGEST_PIECE)
+    pieces = (counts + length - 1) // length
+    owners = torch.repeat_interleave(pieces)
+    earlier = torch.arange(len(owners), device=grams.device) - (pieces.cumsum(0) - pieces)[owners]
+    begins, ends = rows.starts[owners] + earlier * length, rows.starts[owners + 1]
+    steps = torch.arange(length, device=grams.device)
+
+    for chunk in _chunks(len(owners), max(length * _footprint(design), design.rank**2), grams):
+        places, end = begins[chunk, None] + steps, ends[chunk, None]
+        weights = (places < end).to(grams.dtype)
+        places = torch.minimum(places, end - 1).flatten()
+        if rows.weights is not None:
+            weights *= rows.weights.index_select(0, places).view_as(weights)
+        indices = torch.stack([along.index_select(0, places) for along in rows.indices])
+        vectors = _vectors(indices, design).view(-1, length, design.rank)
+        weighted = vectors * weights[..., None]
+        grams.index_add_(0, owners[chunk], weighted.mT @ vectors)
+        targets = rows.values.index_select(0, places).view(-1, 1, length)
+        moments.index_add_(0, owners[chunk], (targets @ weighted).squeeze(1))
+    return grams, moments
+
+
+def scatter(
+    indices: Tensor,
+    coefficients: Tensor,
+    source: Lookup,
+    size: int,
+    strides: tuple[int, ...],
+    inner: Mapping[int, Tensor],
+) -> Tensor:
+    result = coefficients.new_zeros((size, kronecker_size(inner), source.rank))
+    for chunk in _chunks(len(coefficients), result[0].numel(), result):
+        part = indices[:, chunk]
+        terms = (_vectors(part, source) * coefficients[chunk, None])[:, None]
+        if inner:
+            terms = _kronecker(part, inner)[..., None] * terms
+        result.index_add_(0, _table_rows(part, strides), terms)
+    return result
+
+
+def hollow_gram(rows: Tensor, starts: Tensor, entries: Tensor, block: Tensor) -> Tensor:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
+        transposed = torch.sparse_csr_tensor(
+            starts.int(), rows, entries, (len(starts) - 1, len(block)), device=block.device, check_invariants=False
+        )
+    diagonal = block.new_zeros(len(block)).index_add_(0, rows, entries.square())
+    return transposed.mT @ (transposed @ block) - diagonal[:, None] * block
+
+
+def _vectors(indices: Tensor, design: Design) -> Tensor:
+    """The design's vector at each entry: (count, rank)."""
+    if isinstance(design, Hadamard):
+        gathered = (factor.index_select(0, indices[mode]) for mode, factor in design.factors.items())
+        return functools.reduce(Tensor.mul_, gathered)
+    matrices = design.table.index_select(0, _table_rows(indices, design.strides))
+    if not design.inner:
+        return matrices.squeeze(1)
+    return (_kronecker(indices, design.inner)[..., None] * matrices).sum(1)
+
+
+def _kronecker(indices: Tensor, factors: Mapping[int, Tensor]) -> Tensor:
+    gathered = (factor.index_select(0, indices[mode]) for mode, factor in factors.items())
+    return functools.reduce(lambda slow, fast: (slow[:, :, None] * fast[:, None]).flatten(1), gathered)
+
+
+def _table_rows(indices: Tensor, strides: tuple[int, ...]) -> Tensor:
+    rows = torch.zeros_like(indices[0], dtype=torch.int64)
+    for along, stride in zip(indices, strides, strict=True):
+        if stride:
+            rows.add_(along, alpha=stride)
+    return rows
+
+
+def _bag(members: Tensor, table: Tensor, starts: Tensor, coefficients: Tensor) -> Tensor:
+    offsets = starts.to(members.dtype)
+    return embedding_bag(members, table, offsets, mode="sum", per_sample_weights=coefficients, include_last_offset=True)
+
+
+def _footprint(design: Design) -> int:
+    """The numbers that one entry needs at a time."""
+    return design.rank if isinstance(design, Hadamard) else design.table[0].numel()
+
+
+def _chunks(count: int, footprint: int, like: Tensor) -> Iterator[slice]:
+    length = max((CPU_CHUNK if like.device.type == "cpu" else GPU_CHUNK) // footprint, 1)
+    return (slice(start, min(start + length, count)) for start in range(0, count, length))

@@ -1,0 +1,16 @@
+"""Validated entries in coordinate form, and their cached orderings."""
+
+from tensorcomp.observations.entries import Observations, Rows, as_observations, assemble, pattern_of, rows_of, subset
+from tensorcomp.observations.pattern import Fibres, Pattern
+
+__all__ = [
+    "Fibres",
+    "Observations",
+    "Pattern",
+    "Rows",
+    "as_observations",
+    "assemble",
+    "pattern_of",
+    "rows_of",
+    "subset",
+]

@@ -1,0 +1,113 @@
+"""Turning what a user passes into clean tensors, or saying what is wrong with it."""
+
+import operator
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+# Indices and permutations are 32-bit, which halves the memory traffic of every kernel.
+MAX_INDEX = 2**31 - 1
+
+
+def as_tensor(array: Any, name: str) -> Tensor:
+    """A real tensor with the contents of `array`. It may share memory, so it must not be written to."""
+    if isinstance(array, Tensor):
+        tensor = array.detach()
+    elif isinstance(array, list | tuple) and array and all(isinstance(row, Tensor) for row in array):
+        if len({row.shape for row in array}) > 1:
+            raise ValueError(f"the rows of {name} must have one length, got {[tuple(row.shape) for row in array]}")
+        tensor = torch.stack(array).detach()
+    else:
+        tensor = _from_numpy(array, name)
+    if tensor.is_complex():
+        raise TypeError(f"{name} must be real, got {tensor.dtype}")
+    if tensor.dtype in (torch.uint16, torch.uint32, torch.uint64):  # torch has few operators for these
+        return tensor.double() if tensor.dtype == torch.uint64 and (tensor.long() < 0).any() else tensor.long()
+    return tensor
+
+
+def _from_numpy(array: Any, name: str) -> Tensor:
+    try:
+        plain = np.asarray(array)
+    except ValueError as error:
+        raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
+    if plain.dtype.kind not in "biuf":
+        raise TypeError(f"{name} must be an array of real numbers, got {type(array).__name__} of {plain.dtype}")
+    if np.ma.is_masked(array):
+        plain = np.where(np.ma.getmaskarray(array), np.nan, plain)
+    native = np.dtype(np.float64) if plain.dtype.itemsize > 8 else plain.dtype.newbyteorder("=")
+    if any(stride < 0 for stride in plain.strides):  # even on an axis of size 1, where NumPy ignores it
+        plain = plain.copy()
+    return torch.from_numpy(np.require(plain, native, ["C", "W", "A"]))
+
+
+def as_floats(values: Tensor) -> Tensor:
+    """`values` in float32, or in float64 if that is needed to hold them exactly."""
+    return values.to(torch.float64 if values.dtype in (torch.float64, torch.int64, torch.int32) else torch.float32)
+
+
+def check_shape(shape: Any) -> tuple[int, ...]:
+    try:
+        sizes = tuple(operator.index(size) for size in shape)
+    except TypeError:
+        raise TypeError(f"shape must be a sequence of integers, got {shape!r}") from None
+    if len(sizes) < 2:
+        raise ValueError(f"a matrix or tensor has at least 2 modes, got shape {sizes}")
+    if not all(1 <= size <= MAX_INDEX for size in sizes):
+        raise ValueError(f"each size must be between 1 and {MAX_INDEX}, got shape {sizes}")
+    return sizes
+
+
+def check_indices(indices: Any, shape: Sequence[int]) -> Tensor:
+    """`indices` as contiguous int32 of shape (order, count), all within `shape`."""
+    tensor = as_tensor(indices, "indices")
+    if tensor.ndim != 2 or len(tensor) != len(shape):
+        hint = " Transpose them." if tensor.ndim == 2 and tensor.shape[1] == len(shape) else ""
+        raise ValueError(f"indices must have shape ({len(shape)}, count), got {tuple(tensor.shape)}.{hint}")
+    if tensor.shape[1] == 0:
+        return tensor.int()
+    if tensor.is_floating_point() or tensor.dtype == torch.bool:
+        raise TypeError(f"indices must be integers, got {tensor.dtype}")
+    for mode, (row, size) in enumerate(zip(tensor, shape, strict=True)):
+        if int(row.min()) < 0 or int(row.max()) >= size:
+            entry = first_true((row < 0) | (row.long() >= size))
+            raise ValueError(
+                f"entry {entry} has index {int(row[entry])} in mode {mode}; "
+                f"indices start at 0 and must be below the mode's size, {size}"
+            )
+    return tensor.int().contiguous()
+
+
+def check_per_entry(array: Any, name: str, indices: Tensor) -> Tensor:
+    """`array` as one finite float for each column of `indices`."""
+    tensor = as_floats(as_tensor(array, name))
+    if tensor.shape != indices.shape[1:]:
+        raise ValueError(f"{name} must have shape ({indices.shape[1]},), one an entry, got {tuple(tensor.shape)}")
+    require_all(tensor.isfinite(), f"{name} must be finite", tensor, indices)
+    return tensor
+
+
+def require_all(holds: Tensor, rule: str, values: Tensor, indices: Tensor) -> None:
+    if not holds.all():
+        entry = first_true(~holds)
+        raise ValueError(f"{rule}, but entry {entry} at {tuple(indices[:, entry].tolist())} has {float(values[entry])}")
+
+
+def first_true(flags: Tensor) -> int:
+    return int(flags.byte().argmax())
+
+
+def observed_cells(values: Tensor, mask: Any) -> Tensor:
+    """Which cells of the dense `values` are observed: those that are not NaN, and that `mask` marks."""
+    observed = ~values.isnan()
+    if mask is None:
+        return observed
+    marks = as_tensor(mask, "mask").to(values.device)
+    if marks.shape != values.shape:
+        raise ValueError(f"mask must have the array's shape {tuple(values.shape)}, got {tuple(marks.shape)}")
+    if marks.dtype != torch.bool and not ((marks == 0) | (marks == 1)).all():
+        raise ValueError("mask must hold only True or 1 (observed) and False or 0 (missing)")
+    return observed & marks.bool()

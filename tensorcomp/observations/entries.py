@@ -1,0 +1,207 @@
+"""The observed entries of a matrix or tensor."""
+
+import sys
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from tensorcomp.errors import DataWarning, warn
+from tensorcomp.observations import checks
+from tensorcomp.observations.pattern import Pattern
+from tensorcomp.observations.sorting import begins_group, lexicographic_order, take
+
+
+class Rows(NamedTuple):
+    """Entries grouped by their index along `mode`: the rows of that unfolding."""
+
+    mode: int
+    indices: Tensor  # (order, count)
+    starts: Tensor  # (rows + 1,)
+    values: Tensor  # (count,)
+    weights: Tensor | None  # (count,)
+
+
+class Observations:
+    """The known entries of a tensor of order 2 or more.
+
+    Args:
+        indices: (order, count) integers, from 0.
+        values: (count,) finite numbers. A zero is an observation like any other.
+        shape: the size of each mode.
+        weights: (count,) non-negative numbers, such as inverse variances. Entries of weight 0 are left out.
+
+    The entries are copied, and kept in lexicographic order on the device of `values`. A position given
+    twice becomes one entry, with the weighted mean of the values and the sum of the weights.
+    """
+
+    _pattern: Pattern
+    _rows: dict[int, Rows]
+    values: Tensor
+    weights: Tensor | None
+
+    def __init__(self, indices: Any, values: Any, shape: Sequence[int], weights: Any = None) -> None:
+        shape = checks.check_shape(shape)
+        indices = checks.check_indices(indices, shape)
+        values = checks.check_per_entry(values, "values", indices)
+        indices = indices.to(values.device)
+        if weights is not None:
+            weights = checks.check_per_entry(weights, "weights", indices).to(values.device)
+            checks.require_all(weights >= 0, "weights must not be negative", weights, indices)
+            used = weights > 0
+            indices, values, weights = indices[:, used], values[used], weights[used]
+        if len(values) == 0:
+            raise ValueError("there are no observed entries; at least one, of positive weight, is needed")
+        if len(values) > checks.MAX_INDEX:
+            raise ValueError(f"at most {checks.MAX_INDEX} entries are supported, got {len(values)}")
+
+        order = lexicographic_order(indices, shape, range(len(shape)))
+        indices, values = take(indices, order), values.index_select(0, order)
+        indices, values, weights = _merge_repeats(indices, values, _select(weights, order))
+        self._pattern, self.values, self.weights, self._rows = Pattern(indices, shape), values, weights, {}
+
+    @classmethod
+    def from_dense(cls, array: Any, mask: Any = None) -> Self:
+        """The entries of a tensor or array that are not NaN, not masked by `numpy.ma`, and True in `mask`."""
+        if _is_sparse(array):
+            raise TypeError("from_dense takes a dense array; for a sparse one, use Observations.from_sparse")
+        dense = checks.as_tensor(array, "array")
+        shape = checks.check_shape(dense.shape)
+        observed = checks.observed_cells(dense, mask)
+        return cls(observed.nonzero().T, dense[observed], shape)
+
+    @classmethod
+    def from_sparse(cls, array: Any) -> Self:
+        """The stored entries, zeros included, of a torch or SciPy sparse tensor. Repeats are summed."""
+        if not _is_sparse(array):
+            raise TypeError(f"from_sparse takes a torch or SciPy sparse tensor, got {type(array).__name__}")
+        indices, values = _stored_by_torch(array) if isinstance(array, Tensor) else _stored_by_scipy(array)
+        known = ~values.isnan()
+        return cls(indices[:, known], values[known], array.shape)
+
+    @property
+    def indices(self) -> Tensor:
+        """(order, count), int32."""
+        return self._pattern.indices
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self._pattern.shape
+
+    @property
+    def order(self) -> int:
+        return len(self.shape)
+
+    @property
+    def count(self) -> int:
+        return self._pattern.count
+
+    @property
+    def density(self) -> float:
+        """The share of the cells that are observed."""
+        return self._pattern.density
+
+    @property
+    def device(self) -> torch.device:
+        return self.values.device
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return self.values.dtype
+
+    def to(self, device: torch.device | str) -> "Observations":
+        """The same entries on `device`."""
+        values = self.values.to(device)
+        if values is self.values:
+            return self
+        weights = None if self.weights is None else self.weights.to(device)
+        return assemble(Pattern(self.indices.to(device), self.shape), values, weights)
+
+    def __len__(self) -> int:
+        return self.count
+
+    def __repr__(self) -> str:
+        return f"Observations({self.count:,} entries of shape {self.shape}, {self.dtype}, {self.device})"
+
+
+# The functions below serve the other layers. They are not methods, so that the public class stays small.
+
+
+def assemble(pattern: Pattern, values: Tensor, weights: Tensor | None) -> Observations:
+    """Observations from parts that are known to be valid."""
+    data = Observations.__new__(Observations)
+    data._pattern, data.values, data.weights, data._rows = pattern, values, weights, {}
+    return data
+
+
+def pattern_of(data: Observations) -> Pattern:
+    return data._pattern
+
+
+def subset(data: Observations, keep: Tensor) -> Observations:
+    """The entries that the boolean `keep` marks."""
+    kept = keep.nonzero().squeeze(1)
+    pattern = Pattern(take(data.indices, kept), data.shape)
+    return assemble(pattern, data.values.index_select(0, kept), _select(data.weights, kept))
+
+
+def rows_of(data: Observations, mode: int) -> Rows:
+    """The entries sorted by `mode`; computed once."""
+    if mode not in data._rows:
+        indices, starts, permutation = data._pattern.ordering(mode)
+        values, weights = data.values, data.weights
+        if permutation is not None:
+            values, weights = values.index_select(0, permutation), _select(weights, permutation)
+        data._rows[mode] = Rows(mode, indices, starts, values, weights)
+    return data._rows[mode]
+
+
+def as_observations(data: Any) -> Observations:
+    """`data` itself, or the entries of a dense or sparse array."""
+    if isinstance(data, Observations):
+        return data
+    return Observations.from_sparse(data) if _is_sparse(data) else Observations.from_dense(data)
+
+
+def _select(weights: Tensor | None, positions: Tensor) -> Tensor | None:
+    return None if weights is None else weights.index_select(0, positions)
+
+
+def _merge_repeats(indices: Tensor, values: Tensor, weights: Tensor | None) -> tuple[Tensor, Tensor, Tensor | None]:
+    begins = begins_group(indices, range(len(indices)))
+    if begins.all():
+        return indices, values, weights
+    example = tuple(indices[:, checks.first_true(~begins)].tolist())
+    distinct = indices[:, begins].contiguous()
+    warn(
+        f"{len(values) - distinct.shape[1]} entries repeat an earlier position, such as {example}; "
+        "each position takes the weighted mean of its values",
+        DataWarning,
+    )
+    group = begins.cumsum(0) - 1
+    each = torch.ones_like(values, dtype=torch.float64) if weights is None else weights.double()
+    total = each.new_zeros(distinct.shape[1]).index_add_(0, group, each)
+    means = torch.zeros_like(total).index_add_(0, group, each * values) / total
+    return distinct, means.to(values.dtype), total.to(values.dtype if weights is None else weights.dtype)
+
+
+def _is_sparse(array: Any) -> bool:
+    if isinstance(array, Tensor):
+        return array.layout != torch.strided
+    scipy_sparse = sys.modules.get("scipy.sparse")  # whoever holds a SciPy matrix has imported it
+    return scipy_sparse is not None and scipy_sparse.issparse(array)
+
+
+def _stored_by_torch(array: Tensor) -> tuple[Tensor, Tensor]:
+    if array.dense_dim():
+        raise ValueError(f"every mode of a sparse tensor must be sparse, but {array.dense_dim()} are dense")
+    summed = array.detach().to_sparse_coo().coalesce()
+    return summed.indices(), checks.as_tensor(summed.values(), "values")
+
+
+def _stored_by_scipy(array: Any) -> tuple[Tensor, Tensor]:
+    summed = array.tocoo(copy=True)
+    summed.sum_duplicates()
+    return checks.as_tensor(np.stack(summed.coords), "indices"), checks.as_tensor(summed.data, "values")

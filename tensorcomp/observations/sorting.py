@@ -1,0 +1,57 @@
+"""Sorting and grouping positions without a flat index, which can overflow."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+_KEY_LIMIT = 2**63
+
+
+def lexicographic_order(indices: Tensor, shape: Sequence[int], modes: Sequence[int]) -> Tensor:
+    """The stable permutation that sorts `indices` (order, count) by `modes`, the first varying slowest."""
+    count = indices.shape[1]
+    pending = list(modes)
+    order = None
+    while pending:
+        # Least significant modes first, as many a pass as fit in one key beside the entry's number.
+        key, span = torch.zeros(count, dtype=torch.int64, device=indices.device), 1
+        while pending and (span == 1 or 2 * span * shape[pending[-1]] * count < _KEY_LIMIT):
+            mode = pending.pop()
+            key.add_(indices[mode], alpha=span)
+            span *= shape[mode]
+        order = _stable_order(key) if order is None else order[_stable_order(key[order])]
+    assert order is not None
+    return order
+
+
+def _stable_order(key: Tensor) -> Tensor:
+    """The argsort of `key`, which is used up."""
+    if key.device.type != "cpu":
+        return key.argsort(stable=True)
+    # NumPy's vectorised sort of (key, number) pairs is several times faster than any argsort.
+    bits = max(len(key) - 1, 0).bit_length()
+    pairs = key.numpy()
+    pairs <<= bits
+    pairs |= np.arange(len(pairs))
+    pairs.sort()
+    pairs &= (1 << bits) - 1
+    return key
+
+
+def take(indices: Tensor, positions: Tensor) -> Tensor:
+    """`indices[:, positions]`, a mode at a time because that is faster."""
+    taken = indices.new_empty((len(indices), len(positions)))
+    for source, target in zip(indices, taken, strict=True):
+        torch.index_select(source, 0, positions, out=target)
+    return taken
+
+
+def begins_group(indices: Tensor, modes: Sequence[int]) -> Tensor:
+    """For sorted `indices`, whether each entry differs from the one before it in any of `modes`."""
+    begins = torch.zeros(indices.shape[1], dtype=torch.bool, device=indices.device)
+    begins[:1] = True
+    for mode in modes:
+        begins[1:] |= indices[mode, 1:] != indices[mode, :-1]
+    return begins
