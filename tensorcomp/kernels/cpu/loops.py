@@ -62,14 +62,14 @@ def _locate(indices: ndarray, strides: ndarray, first: int, length: int, offsets
 
 
 @helper
-def _kronecker(indices: ndarray, design: Packed, first: int, length: int, offsets: ndarray, out: ndarray) -> ndarray:
-    """The array that holds each entry's Kronecker product of inner rows, and in `offsets` where."""
+def _kronecker(indices: ndarray, design: Packed, first: int, length: int, offsets: ndarray, out: ndarray) -> None:
+    """Each entry's Kronecker product of inner rows, at `offsets` in `out`. A lone factor is its own `out`."""
     factors, layout, count = design.factors, design.layout, indices.shape[1]
     if len(layout) == 1:
         base, rank = layout[0, 0] * count + first, layout[0, 2]
         for entry in range(length):
             put(offsets, entry, rank * at(indices, base + entry))
-        return factors
+        return
     depth = len(out) // BLOCK
     for entry in range(length):
         start, filled = entry * depth, 1
@@ -83,12 +83,11 @@ def _kronecker(indices: ndarray, design: Packed, first: int, length: int, offset
                 for place in range(filled):
                     put(out, start + column * filled + place, scale * at(out, start + place))
             filled *= rank
-    return out
 
 
 @helper
-def _stage(indices: ndarray, design: Packed, first: int, length: int, scratch: Scratch, task: int) -> ndarray:
-    """The design's vectors for a block of entries, one after another."""
+def _stage(indices: ndarray, design: Packed, first: int, length: int, scratch: Scratch, task: int) -> None:
+    """Put the design's vectors for a block of entries in `scratch.vectors[task, 0]`, one after another."""
     table, factors, layout = design.table, design.factors, design.layout
     depth, width, step = table.shape[1], table.shape[2], lanes(table)
     out = scratch.vectors[task, 0]
@@ -102,7 +101,7 @@ def _stage(indices: ndarray, design: Packed, first: int, length: int, scratch: S
                     if factor:
                         vector = multiply(vector, load(out, entry * width + lane))
                     store(out, entry * width + lane, vector)
-        return out
+        return
 
     matrices, rows = scratch.offsets[task, 0], scratch.offsets[task, 1]
     _locate(indices, design.strides, first, length, matrices)
@@ -110,9 +109,10 @@ def _stage(indices: ndarray, design: Packed, first: int, length: int, scratch: S
         for lane in range(0, width, step):
             for entry in range(length):
                 store(out, entry * width + lane, load(table, at(matrices, entry) + lane))
-        return out
+        return
 
-    inner = _kronecker(indices, design, first, length, rows, scratch.products[task])
+    inner = factors if len(layout) == 1 else scratch.products[task]
+    _kronecker(indices, design, first, length, rows, inner)
     last = length - 1
     for lane in range(0, width, step):
         for entry in range(0, length, 4):  # four independent sums hide the latency of each
@@ -130,7 +130,6 @@ def _stage(indices: ndarray, design: Packed, first: int, length: int, scratch: S
             store(out, e1 * width + lane, v1)
             store(out, e2 * width + lane, v2)
             store(out, e3 * width + lane, v3)
-    return out
 
 
 @helper
@@ -145,9 +144,10 @@ def _values(
     out: ndarray,
 ) -> None:
     width, step, base = factor.shape[1], lanes(factor), mode * indices.shape[1]
+    vectors = scratch.vectors[task, 0]
     for first in range(bounds[task], bounds[task + 1], BLOCK):
         length = min(BLOCK, bounds[task + 1] - first)
-        vectors = _stage(indices, design, first, length, scratch, task)
+        _stage(indices, design, first, length, scratch, task)
         for entry in range(length):
             row = width * at(indices, base + first + entry)
             total = multiply(load(vectors, entry * width), load(factor, row))
@@ -187,14 +187,14 @@ def _row_sums(
 ) -> None:
     factors, layout = design.factors, design.layout
     width, step, count = out.shape[1], lanes(out), indices.shape[1]
-    left, right = layout[0, 0] * count, layout[-1, 0] * count
+    left, right, vectors = layout[0, 0] * count, layout[-1, 0] * count, scratch.vectors[task, 0]
     while row < len(starts) - 1 and starts[row] < bounds[task + 1]:
         begin, end, slot = _share(starts, bounds, task, row)
         row += 1
         if len(layout) > 2:
             for first in range(begin, end, BLOCK):
                 length = min(BLOCK, end - first)
-                vectors = _stage(indices, design, first, length, scratch, task)
+                _stage(indices, design, first, length, scratch, task)
                 for lane in range(0, width, step):
                     total = load(out, slot * width + lane)
                     for entry in range(length):
@@ -274,15 +274,15 @@ def _row_systems(
     moments: ndarray,
 ) -> None:
     height, width, step = grams.shape[1], grams.shape[2], lanes(grams)
+    vectors, weighted = scratch.vectors[task, 0], scratch.vectors[task, 1 if len(weights) else 0]
     while row < len(starts) - 1 and starts[row] < bounds[task + 1]:
         begin, end, slot = _share(starts, bounds, task, row)
         row += 1
         gram = grams[slot]
         for first in range(begin, end, BLOCK):
             length = min(BLOCK, end - first)
-            vectors = weighted = _stage(indices, design, first, length, scratch, task)
+            _stage(indices, design, first, length, scratch, task)
             if len(weights):
-                weighted = scratch.vectors[task, 1]
                 for lane in range(0, width, step):
                     for entry in range(length):
                         place = entry * width + lane
@@ -329,6 +329,7 @@ def _scatter(
 ) -> None:
     table, depth, width, step = source.table, out.shape[1], out.shape[2], lanes(out)
     reads, rows, writes = scratch.offsets[task, 0], scratch.offsets[task, 1], scratch.offsets[task, 2]
+    inner = target.factors if len(target.layout) == 1 else scratch.products[task]
     for first in range(bounds[task], bounds[task + 1], BLOCK):
         length = min(BLOCK, bounds[task + 1] - first)
         _locate(indices, source.strides, first, length, reads)
@@ -339,7 +340,7 @@ def _scatter(
                     place, vector = at(writes, entry) + lane, load(table, at(reads, entry) + lane)
                     store(out, place, multiply_add(spread(entries, first + entry), vector, load(out, place)))
             continue
-        inner = _kronecker(indices, target, first, length, rows, scratch.products[task])
+        _kronecker(indices, target, first, length, rows, inner)
         for lane in range(0, width, step):
             for entry in range(length):
                 vector = multiply(spread(entries, first + entry), load(table, at(reads, entry) + lane))
@@ -360,7 +361,8 @@ def scatter(
     copies: ndarray,
 ) -> None:
     for task in prange(len(bounds) - 1):
-        _scatter(indices, entries, source, target, bounds, scratch, np.int64(task), copies[min(task, len(copies) - 1)])
+        out = copies[np.int64(task) % len(copies)]
+        _scatter(indices, entries, source, target, bounds, scratch, np.int64(task), out)
 
 
 @helper
