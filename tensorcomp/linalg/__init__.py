@@ -1,0 +1,1 @@
+"""Operators, subspace iteration, and factorisations that do not fail."""

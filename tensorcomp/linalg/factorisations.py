@@ -1,0 +1,81 @@
+"""Small factorisations and solves. Their fallbacks and sign conventions all live here."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+# Numbers converted to float64 at a time, so that a Gram matrix never needs a second copy of its input.
+GRAM_CHUNK = 2**19
+# A ridge of this many rounding errors of the diagonal lets Cholesky through a singular system.
+JITTER = 16
+
+
+def qr(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """The thin QR factorisation, with a non-negative diagonal so that it is the same on every device."""
+    basis, triangle = torch.linalg.qr(matrix)
+    signs = torch.where(triangle.diagonal() < 0, -1, 1)
+    return (basis * signs).contiguous(), triangle * signs[:, None]
+
+
+def gram(tall: Tensor, other: Tensor | None = None) -> Tensor:
+    """tall.T @ other, or tall.T @ tall, in float64: a Gram matrix squares the condition number."""
+    columns = tall.shape[1] if other is None else other.shape[1]
+    total = tall.new_zeros((tall.shape[1], columns), dtype=torch.float64)
+    length = max(GRAM_CHUNK // max(tall.shape[1], 1), 1)
+    for first in range(0, len(tall), length):
+        part = tall[first : first + length].double()
+        total.addmm_(part.T, part if other is None else other[first : first + length].double())
+    return total
+
+
+def eigenpairs(symmetric: Tensor) -> tuple[Tensor, Tensor]:
+    """Eigenvalues in descending order, and eigenvectors whose largest element is positive. In float64."""
+    values, vectors = torch.linalg.eigh(symmetric.double().nan_to_num(0, 0, 0))
+    if len(values):
+        vectors = vectors * vectors.gather(0, vectors.abs().argmax(0, keepdim=True)).sign()
+    # eigh raises on NaN. Pass it on instead, for the solver loop to report.
+    return values.flip(0) + 0 * symmetric.sum(), vectors.flip(1)
+
+
+def left_singular(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """Singular values in descending order and left singular vectors, by the Gram matrix of the rows."""
+    squares, vectors = eigenpairs(gram(matrix.T))
+    rank = min(matrix.shape)
+    return squares[:rank].clamp(min=0).sqrt().to(matrix.dtype), vectors[:, :rank].to(matrix.dtype)
+
+
+def solve_positive(grams: Tensor, moments: Tensor) -> Tensor:
+    """Solve each positive semi-definite system (rows, rank, rank) for (rows, rank). `grams` is used up."""
+    limits = torch.finfo(grams.dtype)
+    diagonal = grams.diagonal(dim1=1, dim2=2)
+    diagonal.mul_(1 + JITTER * limits.eps).add_(limits.tiny**0.5)
+    lower, failures = torch.linalg.cholesky_ex(grams)
+    solutions = torch.cholesky_solve(moments[..., None], lower)[..., 0]
+    if failures.any():
+        failed = failures > 0
+        systems = grams[failed].double().nan_to_num(0, 0, 0)
+        inverses = torch.linalg.pinv(systems, rtol=JITTER * limits.eps, hermitian=True)
+        solutions[failed] = (inverses @ moments[failed].double()[..., None])[..., 0].to(solutions.dtype)
+    return solutions
+
+
+def conjugate_gradient(apply: Callable[[Tensor], Tensor], target: Tensor, diagonal: Tensor, steps: int) -> Tensor:
+    """Approach the solution of apply(x) = target from zero, preconditioned by `diagonal`."""
+    solution, residual = torch.zeros_like(target), target
+    direction = residual / diagonal
+    size = (residual * direction).sum()
+    for step in range(steps):
+        image = apply(direction)
+        length = _ratio(size, (direction * image).sum())
+        solution = solution + length * direction
+        if step + 1 < steps:
+            residual = residual - length * image
+            scaled = residual / diagonal
+            size, previous = (residual * scaled).sum(), size
+            direction = scaled + _ratio(size, previous) * direction
+    return solution
+
+
+def _ratio(numerator: Tensor, denominator: Tensor) -> Tensor:
+    return torch.where(denominator > 0, numerator / denominator, 0)

@@ -1,0 +1,32 @@
+"""Unfoldings and mode products of dense tensors. An unfolding's columns are in row-major order."""
+
+import math
+from collections.abc import Sequence
+
+from torch import Tensor
+
+
+def unfold(tensor: Tensor, mode: int) -> Tensor:
+    return tensor.movedim(mode, 0).flatten(1)
+
+
+def fold(matrix: Tensor, mode: int, shape: Sequence[int]) -> Tensor:
+    return matrix.reshape(shape[mode], *without(shape, mode)).movedim(0, mode)
+
+
+def without(shape: Sequence[int], *modes: int) -> list[int]:
+    return [size for mode, size in enumerate(shape) if mode not in modes]
+
+
+def mode_product(tensor: Tensor, matrix: Tensor, mode: int) -> Tensor:
+    """`matrix` applied to every fibre of `tensor` along `mode`."""
+    before, after = tensor.shape[:mode], tensor.shape[mode + 1 :]
+    if not after:
+        return tensor @ matrix.T
+    slabs = tensor.reshape(math.prod(before), tensor.shape[mode], math.prod(after))
+    return (matrix @ slabs).reshape(*before, len(matrix), *after)
+
+
+def along(vector: Tensor, mode: int, order: int) -> Tensor:
+    """`vector`, shaped to broadcast along `mode` of a tensor of this order."""
+    return vector.reshape([len(vector) if other == mode else 1 for other in range(order)])

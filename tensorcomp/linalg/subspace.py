@@ -1,0 +1,55 @@
+"""Leading singular vectors and eigenvectors by block power iteration."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from tensorcomp.linalg.factorisations import eigenpairs, left_singular, qr
+from tensorcomp.linalg.operators import Operator
+
+
+class Singular(NamedTuple):
+    """The matrix left @ diag(values) @ right.T, with orthonormal vectors and descending values."""
+
+    left: Tensor
+    values: Tensor
+    right: Tensor
+
+
+def gaussian(rows: int, columns: int, like: Tensor, generator: torch.Generator) -> Tensor:
+    """Standard normal numbers, drawn on the CPU so that a seed means the same on every device."""
+    return torch.randn((rows, columns), generator=generator, dtype=torch.float32, device="cpu").to(like)
+
+
+def leading_singular(operator: Operator, guess: Tensor, steps: int) -> Singular:
+    """The operator's projection on the span of `guess` (rows, width), after `steps` - 1 more power steps."""
+    basis = qr(guess)[0]
+    image = operator.transposed_times(basis)
+    for _ in range(steps - 1):
+        basis = qr(operator.times(qr(image)[0]))[0]
+        image = operator.transposed_times(basis)
+    values, rotation = left_singular(image.T)
+    return Singular(basis @ rotation, values, image @ (rotation * torch.where(values > 0, 1 / values, 0)))
+
+
+def leading_eigenvectors(apply: Callable[[Tensor], Tensor], guess: Tensor, avoid: Tensor, steps: int) -> Tensor:
+    """Eigenvectors of a symmetric map, largest eigenvalue first, orthogonal to the orthonormal `avoid`.
+
+    They are taken from the block Krylov space of `guess`, which unlike plain powers is not drawn to large
+    negative eigenvalues.
+    """
+    width, basis, images = guess.shape[1], avoid, []
+    for _ in range(steps):
+        # One QR of everything stays orthonormal even when the new block adds nothing.
+        block = qr(torch.cat([basis, guess], 1))[0][:, basis.shape[1] :]
+        if block.shape[1] == 0:
+            break
+        guess = apply(block)
+        basis = torch.cat([basis, block], 1)
+        images.append(guess)
+    space = basis[:, avoid.shape[1] :]
+    if not images:
+        return space
+    return space @ eigenpairs(space.T @ torch.cat(images, 1))[1][:, :width].to(space.dtype)

@@ -1,0 +1,170 @@
+"""The ways in which a solver represents a whole tensor."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from typing import Self
+
+from torch import Tensor
+
+from tensorcomp import kernels
+from tensorcomp.linalg.multilinear import fold, mode_product, without
+from tensorcomp.linalg.operators import Refolded
+
+
+class Form(ABC):
+    """A tensor held as a few arrays. Subclasses are dataclasses, whose field names are part of the file format."""
+
+    @property
+    @abstractmethod
+    def shape(self) -> tuple[int, ...]: ...
+
+    @property
+    @abstractmethod
+    def ranks(self) -> tuple[int, ...]:
+        """One number for each mode."""
+
+    @abstractmethod
+    def values(self, indices: Tensor) -> Tensor:
+        """The entries at `indices`, which are int32 of shape (order, count) and within the shape."""
+
+    @abstractmethod
+    def dense(self) -> Tensor:
+        """Every entry. The result may share memory with the form."""
+
+    @abstractmethod
+    def averaged(self, mode: int, empty: Tensor) -> Self:
+        """The same tensor, with the slices of `mode` that `empty` marks set to the mean of the others."""
+
+
+@dataclass(frozen=True)
+class Tucker(Form):
+    """core x_1 factors[0] x_2 factors[1] ..."""
+
+    core: Tensor
+    factors: tuple[Tensor, ...]  # each (size, rank)
+
+    def __post_init__(self) -> None:
+        _require_fit([factor.shape[1:] for factor in self.factors] == [(rank,) for rank in self.core.shape])
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(len(factor) for factor in self.factors)
+
+    @property
+    def ranks(self) -> tuple[int, ...]:
+        return tuple(self.core.shape)
+
+    def values(self, indices: Tensor) -> Tensor:
+        if self.core.numel() == 0:
+            return self.core.new_zeros(indices.shape[1])
+        return kernels.tucker_values(indices, self.core, self.factors)
+
+    def dense(self) -> Tensor:
+        tensor = self.core
+        for mode, factor in enumerate(self.factors):
+            tensor = mode_product(tensor, factor, mode)
+        return tensor
+
+    def averaged(self, mode: int, empty: Tensor) -> Self:
+        return self.with_factor(mode, _averaged(self.factors[mode], 0, empty), self.core)
+
+    def with_factor(self, mode: int, factor: Tensor, core: Tensor) -> Self:
+        return replace(self, core=core, factors=(*self.factors[:mode], factor, *self.factors[mode + 1 :]))
+
+
+@dataclass(frozen=True)
+class UnfoldedSum(Form):
+    """The sum of tensors whose unfoldings along `modes` are left @ right.T."""
+
+    sizes: tuple[int, ...]
+    modes: tuple[int, ...]
+    lefts: tuple[Tensor, ...]  # each (size of the mode, rank)
+    rights: tuple[Tensor, ...]  # each (product of the other sizes, rank)
+
+    def __post_init__(self) -> None:
+        for mode, left, right in self._terms():
+            _require_fit(mode in range(len(self.sizes)) and left.ndim == 2 and len(left) == self.sizes[mode])
+            _require_fit(right.shape == (math.prod(without(self.sizes, mode)), left.shape[1]))
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.sizes
+
+    @property
+    def ranks(self) -> tuple[int, ...]:
+        return mode_ranks(self.sizes, {mode: left.shape[1] for mode, left, _ in self._terms()})
+
+    def values(self, indices: Tensor) -> Tensor:
+        total = self.lefts[0].new_zeros(indices.shape[1])
+        for mode, left, right in self._terms():
+            if left.shape[1]:
+                total += kernels.unfolding_values(indices, self.sizes, mode, left, right)
+        return total
+
+    def dense(self) -> Tensor:
+        total = self.lefts[0].new_zeros(self.sizes)
+        for mode, left, right in self._terms():
+            total += fold(left @ right.T, mode, self.sizes)
+        return total
+
+    def averaged(self, mode: int, empty: Tensor) -> Self:
+        lefts, rights = list(self.lefts), list(self.rights)
+        for term, (source, left, right) in enumerate(self._terms()):
+            if source == mode:
+                lefts[term] = _averaged(left, 0, empty)
+            else:
+                tensor = right.reshape(*without(self.sizes, source), right.shape[1])
+                rights[term] = _averaged(tensor, mode - (mode > source), empty).reshape(right.shape)
+        return replace(self, lefts=tuple(lefts), rights=tuple(rights))
+
+    def unfoldings(self, mode: int) -> list[Refolded]:
+        """Operators that add up to the unfolding along `mode`."""
+        return [Refolded(self.sizes, *term, mode) for term in self._terms() if term[1].shape[1]]
+
+    def _terms(self) -> list[tuple[int, Tensor, Tensor]]:
+        return list(zip(self.modes, self.lefts, self.rights, strict=True))
+
+
+@dataclass(frozen=True)
+class Dense(Form):
+    """Every entry, with the ranks of the low-rank unfoldings that it was averaged from."""
+
+    tensor: Tensor
+    unfolding_ranks: tuple[int, ...]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(self.tensor.shape)
+
+    @property
+    def ranks(self) -> tuple[int, ...]:
+        return self.unfolding_ranks
+
+    def values(self, indices: Tensor) -> Tensor:
+        return self.tensor[tuple(indices)]
+
+    def dense(self) -> Tensor:
+        return self.tensor
+
+    def averaged(self, mode: int, empty: Tensor) -> Self:
+        return replace(self, tensor=_averaged(self.tensor, mode, empty))
+
+
+def mode_ranks(shape: tuple[int, ...], known: dict[int, int]) -> tuple[int, ...]:
+    """A rank for each mode, from those of some unfoldings. A mode that is left free counts its size."""
+    if sum(size > 1 for size in shape) <= 2:  # a matrix has one rank
+        return tuple(min(size, *known.values()) for size in shape)
+    return tuple(known.get(mode, size) for mode, size in enumerate(shape))
+
+
+def _averaged(tensor: Tensor, axis: int, empty: Tensor) -> Tensor:
+    result = tensor.clone()
+    slices = result.movedim(axis, 0)
+    slices[empty] = slices[~empty].mean(0)
+    return result
+
+
+def _require_fit(fits: bool) -> None:
+    if not fits:
+        raise ValueError("the shapes of the factors do not fit together")

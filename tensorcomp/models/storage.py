@@ -1,0 +1,77 @@
+"""Model files: safetensors, with everything but the tensors as JSON in the header. See docs/architecture.md."""
+
+import json
+import os
+import zlib
+from collections.abc import Mapping
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import safetensors
+import safetensors.torch
+import torch
+from torch import Tensor
+
+from tensorcomp.files import atomic_write
+from tensorcomp.models.forms import Form
+from tensorcomp.models.packing import pack, unpack
+from tensorcomp.models.scaling import Scaling
+from tensorcomp.models.summary import Record, Summary
+
+FORMAT = "tensorcomp.model"
+VERSION = 1
+DTYPES = {"float32": torch.float32, "float64": torch.float64}
+
+
+def write(path: str | os.PathLike[str], form: Form, scaling: Scaling, summary: Summary) -> None:
+    layout, tensors = pack(form)
+    tensors = {name: tensor.detach().cpu().clone(memory_format=torch.contiguous_format) for name, tensor in tensors.items()}
+    units = {"offset": scaling.offset, "scale": scaling.scale, "dtype": str(scaling.dtype).removeprefix("torch.")}
+    description = json.dumps({"layout": layout, "scaling": units, "summary": asdict(summary)})
+    header = {"format": FORMAT, "version": str(VERSION), "model": description, "crc32": _checksum(description, tensors)}
+    with atomic_write(path) as stream:
+        stream.write(safetensors.torch.save(tensors, header))
+
+
+def read(path: str | os.PathLike[str]) -> tuple[Form, Scaling, Summary]:
+    Path(path).open("rb").close()  # the usual errors for a missing file or a folder
+    try:
+        with safetensors.safe_open(path, "pt") as file:
+            header, names = file.metadata() or {}, file.keys()
+            _check_format(path, header)
+            tensors = {name: file.get_tensor(name).clone() for name in names}  # not views of the mapped file
+    except safetensors.SafetensorError as error:
+        raise ValueError(f"{path} is damaged, or is not a model file: {error}") from None
+    if header.get("crc32") != _checksum(header.get("model", ""), tensors):
+        raise ValueError(f"{path} is damaged: its contents do not match its checksum")
+    try:
+        description = json.loads(header["model"])
+        units = description["scaling"]
+        scaling = Scaling(units["offset"], units["scale"], DTYPES[units["dtype"]])
+        return unpack(description["layout"], tensors), scaling, _summary(description["summary"])
+    except (KeyError, TypeError, ValueError) as error:
+        raise ValueError(f"{path} holds a model that this release cannot read ({error!r})") from None
+
+
+def _check_format(path: str | os.PathLike[str], header: Mapping[str, str]) -> None:
+    if header.get("format") != FORMAT:
+        raise ValueError(f"{path} is a safetensors file, but not a tensorcomp model")
+    if header.get("version") != str(VERSION):
+        raise ValueError(
+            f"{path} has format version {header.get('version')}, and this release reads up to {VERSION}. "
+            "Upgrade tensorcomp."
+        )
+
+
+def _checksum(description: str, tensors: Mapping[str, Tensor]) -> str:
+    total = zlib.crc32(description.encode())
+    for name, tensor in sorted(tensors.items()):
+        total = zlib.crc32(f"{name} {tuple(tensor.shape)}".encode(), total)
+        total = zlib.crc32(tensor.numpy().tobytes(), total)
+    return f"{total:08x}"
+
+
+def _summary(fields: dict[str, Any]) -> Summary:
+    history = tuple(Record(**record | {"ranks": tuple(record["ranks"])}) for record in fields["history"])
+    return Summary(**fields | {"history": history})

@@ -1,0 +1,77 @@
+"""The dense method of section 3.1 of Yao et al. 2022, after Tomioka, Hayashi and Kashima 2010."""
+
+import math
+from dataclasses import dataclass
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from tensorcomp.linalg.factorisations import left_singular
+from tensorcomp.linalg.multilinear import fold, unfold
+from tensorcomp.memory import require_memory
+from tensorcomp.models.forms import Dense, mode_ranks
+from tensorcomp.observations import Observations
+from tensorcomp.solvers.base import Problem
+from tensorcomp.solvers.overlapped import OverlappedSolver, SpectralState
+
+# The weight zeta that ties the copies together, as a multiple of the loss's mean curvature.
+COUPLING = 1.0
+
+
+@dataclass(frozen=True)
+class ADMMState(SpectralState):
+    form: Dense  # the weighted mean of the low-rank copies
+    duals: dict[int, Tensor]  # mode -> M_i / zeta
+
+
+@dataclass(kw_only=True, eq=False)
+class ADMM(OverlappedSolver[ADMMState]):
+    """Keeps one dense copy of the tensor for each mode, and pulls the copies together. Convex with `Nuclear`."""
+
+    patience: ClassVar[int] = 5
+
+    def check(self, data: Observations) -> None:
+        super().check(data)
+        # Two iterates and the best so far, each with a dual for every mode, and a step's temporaries.
+        copies = 3 * (len(self.shares(data.shape)) + 1) + 5
+        needed = copies * math.prod(data.shape) * data.dtype.itemsize
+        advice = "CoreNORT has the same objective and never forms the tensor."
+        require_memory(needed, data.device, f"ADMM on shape {data.shape}", advice)
+
+    def start(self, problem: Problem) -> ADMMState:
+        data = problem.data
+        zeros, modes = data.values.new_zeros(data.shape), self.shares(data.shape)
+        form = Dense(zeros, mode_ranks(data.shape, dict.fromkeys(modes, 0)))
+        spectra = dict.fromkeys(modes, zeros.new_zeros(0))
+        return ADMMState(form, torch.zeros_like(data.values), spectra, dict.fromkeys(modes, zeros))
+
+    def step(self, problem: Problem, state: ADMMState) -> ADMMState:
+        data, shares = self.loss.majorise(state.predicted, problem.data), self.shares(problem.data.shape)
+        coupling = COUPLING * data.density
+
+        consensus = state.form.tensor.clone()  # equation 15
+        for mode, share in shares.items():
+            consensus.sub_(state.duals[mode], alpha=share)
+        weights, observed = 1.0 if data.weights is None else data.weights, tuple(data.indices)
+        consensus[observed] = consensus[observed].lerp(data.values, weights / (weights + coupling))
+
+        mean, spectra, duals = torch.zeros_like(consensus), {}, {}
+        for mode, share in shares.items():
+            target = consensus + state.duals[mode]
+            copy, spectra[mode] = self._threshold(problem, target, mode, 1 / coupling)  # equation 16
+            duals[mode] = target.sub_(copy)  # equation 17
+            mean.add_(copy, alpha=share)
+        form = Dense(mean, mode_ranks(data.shape, {mode: len(values) for mode, values in spectra.items()}))
+        return ADMMState(form, form.values(data.indices), spectra, duals)
+
+    def _threshold(self, problem: Problem, tensor: Tensor, mode: int, step: float) -> tuple[Tensor, Tensor]:
+        """The proximal point of one unfolding, and its singular values."""
+        matrix = unfold(tensor, mode)
+        tall = len(matrix) > matrix.shape[1]
+        wide = matrix.T if tall else matrix
+        values, vectors = left_singular(wide)
+        shrunk = self.shrink(problem, values, step)
+        kept = vectors[:, : len(shrunk)]
+        low_rank = torch.linalg.multi_dot([kept * (shrunk / values[: len(shrunk)]), kept.T, wide])
+        return fold(low_rank.T if tall else low_rank, mode, tensor.shape), shrunk

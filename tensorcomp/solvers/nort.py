@@ -1,0 +1,118 @@
+"""NORT: Algorithm 2 of Yao, Wang, Han and Kwok, "Low-rank tensor learning with nonconvex overlapped nuclear
+norm regularization", JMLR 2022."""
+
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from tensorcomp.errors import require_integer
+from tensorcomp.linalg.factorisations import eigenpairs, gram, qr
+from tensorcomp.linalg.operators import Operator, SparseUnfolding, Sum, identity, unfolded_shape
+from tensorcomp.linalg.subspace import Singular, gaussian, leading_singular
+from tensorcomp.memory import require_memory
+from tensorcomp.models.forms import UnfoldedSum
+from tensorcomp.observations import Observations, pattern_of
+from tensorcomp.solvers.base import Problem
+from tensorcomp.solvers.overlapped import OverlappedSolver, SpectralState
+
+# Blocks the size of a right factor that are alive at once, for each mode: three iterates and the products.
+LIVE_BLOCKS = 8
+
+
+@dataclass(frozen=True)
+class NORTState(SpectralState):
+    form: UnfoldedSum  # each right factor is orthonormal
+    subspaces: dict[int, Tensor]  # mode -> the last right singular vectors, those that did not survive included
+
+
+@dataclass(kw_only=True, eq=False)
+class NORT(OverlappedSolver[NORTState]):
+    """Proximal averaging on a sparse-plus-low-rank iterate that is never folded or unfolded.
+
+    Args:
+        momentum: False gives the paper's sNORT.
+        probes: directions tracked beyond the current rank, and so the most that it can grow in an iteration.
+        power_steps: power steps for each proximal step. They start from the last iteration's vectors.
+    """
+
+    momentum: bool = True
+    probes: int = 3
+    power_steps: int = 1
+
+    patience: ClassVar[int] = 10
+
+    def check(self, data: Observations) -> None:
+        super().check(data)
+        if not isinstance(self.momentum, bool):
+            raise TypeError(f"momentum must be True or False, got {self.momentum!r}")
+        require_integer("probes", self.probes, at_least=1)
+        require_integer("power_steps", self.power_steps, at_least=1)
+        self._require_room(data, self.probes)
+
+    def start(self, problem: Problem) -> NORTState:
+        values, shape = problem.data.values, problem.data.shape
+        modes = tuple(self.shares(shape))
+        sizes = [unfolded_shape(shape, mode) for mode in modes]
+        lefts, rights = (tuple(values.new_zeros((size[side], 0)) for size in sizes) for side in (0, 1))
+        form, spectra = UnfoldedSum(shape, modes, lefts, rights), dict.fromkeys(modes, values.new_zeros(0))
+        return NORTState(form, torch.zeros_like(values), spectra, dict(zip(modes, rights, strict=True)))
+
+    def step(self, problem: Problem, state: NORTState) -> NORTState:
+        data = problem.data
+        # The authors' code takes this step too; the paper's bound is safe but several times slower.
+        length = 1 / (self.loss.smoothness * (1.0 if data.weights is None else float(data.weights.max())))
+        descent = -length * self.loss.gradient(state.predicted, data)
+
+        lefts, rights, spectra, subspaces = [], [], {}, {}
+        for mode, share in self.shares(data.shape).items():
+            target = Sum([SparseUnfolding(pattern_of(data), descent, mode), *state.form.unfoldings(mode)])
+            left, values, right = self._leading(problem, target, state.subspaces[mode])
+            spectra[mode] = self.shrink(problem, values, length)
+            rank = len(spectra[mode])
+            lefts.append(left[:, :rank] * (share * spectra[mode]))
+            rights.append(right[:, :rank])
+            subspaces[mode] = self._tracked(problem, target, right, rank)
+        form = UnfoldedSum(data.shape, tuple(spectra), tuple(lefts), tuple(rights))
+        return NORTState(form, form.values(data.indices), spectra, subspaces)
+
+    def extrapolate(self, state: NORTState, previous: NORTState, momentum: float) -> NORTState | None:
+        if not self.momentum:
+            return None
+        new, old = state.form, previous.form
+        lefts, rights, spectra = [], [], {}
+        for term, (mode, share) in enumerate(self.shares(new.shape).items()):
+            lefts.append(torch.cat([(1 + momentum) * new.lefts[term], -momentum * old.lefts[term]], 1))
+            rights.append(torch.cat([new.rights[term], old.rights[term]], 1))
+            spectra[mode] = _singular_values(lefts[-1], rights[-1]) / share
+        form = replace(new, lefts=tuple(lefts), rights=tuple(rights))
+        return NORTState(form, previous.predicted.lerp(state.predicted, 1 + momentum), spectra, state.subspaces)
+
+    def _leading(self, problem: Problem, target: Operator, subspace: Tensor) -> Singular:
+        rows, columns = target.shape
+        if subspace.shape[1] == 0:
+            subspace = self._tracked(problem, target, subspace, 0)
+        if subspace.shape[1] == rows <= columns:  # the whole space needs no search
+            return leading_singular(target, identity(rows, subspace), 1)
+        return leading_singular(target, target.times(subspace), self.power_steps)
+
+    def _tracked(self, problem: Problem, target: Operator, right: Tensor, rank: int) -> Tensor:
+        """The first `rank` vectors and the probes, with new random ones in place of those that survived."""
+        width = min(rank + self.probes, *target.shape)
+        if width <= right.shape[1]:
+            return right[:, :width]
+        self._require_room(problem.data, width)
+        return torch.cat([right, gaussian(len(right), width - right.shape[1], right, problem.generator)], 1)
+
+    def _require_room(self, data: Observations, width: int) -> None:
+        sizes = [unfolded_shape(data.shape, mode) for mode in self.shares(data.shape)]
+        needed = LIVE_BLOCKS * sum(columns * min(width, rows) for rows, columns in sizes) * data.dtype.itemsize
+        purpose = f"NORT at rank {width} on shape {data.shape}"
+        require_memory(needed, data.device, purpose, "CoreNORT has the same objective and needs far less.")
+
+
+def _singular_values(left: Tensor, right: Tensor) -> Tensor:
+    """Those of left @ right.T."""
+    triangle = qr(left.double())[1]
+    return eigenpairs(triangle @ gram(right) @ triangle.T)[0].clamp(min=0).sqrt()
