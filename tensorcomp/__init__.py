@@ -3,6 +3,7 @@
 from tensorcomp import losses, regularizers
 from tensorcomp.completion import complete
 from tensorcomp.errors import ConvergenceWarning, DataWarning
+from tensorcomp.io import read
 from tensorcomp.models import Model, load
 from tensorcomp.observations import Observations
 from tensorcomp.solvers import ADMM, NORT, CoreNORT
@@ -18,5 +19,6 @@ __all__ = [
     "complete",
     "load",
     "losses",
+    "read",
     "regularizers",
 ]

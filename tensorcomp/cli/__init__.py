@@ -1,0 +1,56 @@
+"""The Hydra command line."""
+
+import os
+import re
+import sys
+import warnings
+from typing import Any
+
+import hydra
+from hydra.errors import HydraException
+from omegaconf.errors import OmegaConfBaseException
+
+from tensorcomp.cli.arguments import to_overrides
+from tensorcomp.cli.job import run
+
+INTERRUPTED = 130
+
+
+def main() -> None:
+    """Run the command in `sys.argv`. A user's mistake ends it with one line and exit status 1."""
+    arguments, full_errors = sys.argv, os.environ.get("HYDRA_FULL_ERROR")
+    os.environ["HYDRA_FULL_ERROR"] = "1"  # otherwise Hydra prints tracebacks itself
+    try:
+        sys.argv = [arguments[0], *to_overrides(arguments[1:])]
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            hydra.main("pkg://tensorcomp.configs", "config", version_base="1.3")(run)()
+    except (ValueError, TypeError, OSError, MemoryError, HydraException, OmegaConfBaseException) as error:
+        if full_errors == "1":
+            raise
+        sys.exit(f"error: {_one_line(error)}")
+    except KeyboardInterrupt:
+        print("interrupted", file=sys.stderr)
+        sys.exit(INTERRUPTED)
+    finally:
+        sys.argv = arguments
+        os.environ["HYDRA_FULL_ERROR"] = full_errors or ""
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    print(f"warning: {message}", file=sys.stderr)
+
+
+def _one_line(error: Exception) -> str:
+    text = str(error) or type(error).__name__
+    if isinstance(error, OSError) and error.filename:
+        return f"{error.filename}: {error.strerror}"
+    if choice := re.search(r"Could not find '(\w+)/(.*)'\s+Available options in '\w+':\n((?:\t.*\n)+)", text):
+        return f"{choice[1]} must be one of {', '.join(choice[3].split())}, got {choice[2]}"
+    if unknown := re.match(r"Could not override '(.*)'", text):
+        return f"{unknown[1]} is not an option here. See tensorcomp --help"
+    if isinstance(error, HydraException | OmegaConfBaseException):
+        where = f"cannot read {error.override}: " if hasattr(error, "override") else ""
+        cause = f" ({str(error.__cause__).splitlines()[0]})" if str(error.__cause__ or "") else ""
+        return where + text.splitlines()[0] + cause
+    return " ".join(text.splitlines())

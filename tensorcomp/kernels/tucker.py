@@ -17,7 +17,7 @@ from tensorcomp.kernels.designs import Lookup, strides_over
 SMALL_TABLE = 2**22
 TABLE_PER_ENTRY = 8
 # Building a table's row costs about as much as this many entries that read it.
-ROW_COST = 3
+ROW_COST = 30
 
 
 def tucker_design(core: Tensor, factors: Sequence[Tensor], mode: int, count: int) -> Lookup:

@@ -26,7 +26,9 @@ DTYPES = {"float32": torch.float32, "float64": torch.float64}
 
 def write(path: str | os.PathLike[str], form: Form, scaling: Scaling, summary: Summary) -> None:
     layout, tensors = pack(form)
-    tensors = {name: tensor.detach().cpu().clone(memory_format=torch.contiguous_format) for name, tensor in tensors.items()}
+    tensors = {
+        name: tensor.detach().cpu().clone(memory_format=torch.contiguous_format) for name, tensor in tensors.items()
+    }
     units = {"offset": scaling.offset, "scale": scaling.scale, "dtype": str(scaling.dtype).removeprefix("torch.")}
     description = json.dumps({"layout": layout, "scaling": units, "summary": asdict(summary)})
     header = {"format": FORMAT, "version": str(VERSION), "model": description, "crc32": _checksum(description, tensors)}

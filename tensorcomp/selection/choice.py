@@ -5,6 +5,13 @@ import math
 from tensorcomp.observations import Observations
 from tensorcomp.solvers import ADMM, CoreNORT, Solver
 
+# Well-observed real tensors have unfoldings of nearly full rank, which ADMM holds more cheaply than a core does.
+DENSE_ENOUGH = 0.25
+# Up to this many multiplications in its Gram matrices, an ADMM iteration takes a fraction of a second.
+SMALL_ENOUGH = 2e9
+
 
 def choose_solver(data: Observations) -> Solver:
-    return ADMM() if math.prod(data.shape) < 1e6 and data.density > 0.08 else CoreNORT()
+    cells = math.prod(data.shape)
+    work = sum(cells * min(size, cells // size) for size in data.shape)
+    return ADMM() if data.density >= DENSE_ENOUGH and work <= SMALL_ENOUGH else CoreNORT()

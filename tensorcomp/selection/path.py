@@ -23,8 +23,9 @@ DECAY = 0.6
 HEADROOM = 1.5
 # A stage only has to hand a good start to the next, so it has a looser tolerance than the final fit.
 STAGE_TOL = 1e-3
-# The search ends after this many successive stages that bring no gain.
-FRUITLESS_STAGES = 2
+# The search ends after this many successive stages that bring no gain, or one that multiplies the ranks in vain.
+FRUITLESS_STAGES = 3
+OVERGROWN = 1.5
 # A gain must exceed its own standard error, and this share of the squared error.
 LEAST_GAIN = 2e-3
 # The share of the iterations and of the time that the stages may take from the final fit.
@@ -38,7 +39,9 @@ class Fit(NamedTuple):
     valid_error: float | None  # of the scaled data
 
 
-def fit(solver: Solver, data: Observations, valid: Observations | None, monitor: Monitor, generator: torch.Generator) -> Fit:
+def fit(
+    solver: Solver, data: Observations, valid: Observations | None, monitor: Monitor, generator: torch.Generator
+) -> Fit:
     """Fit the scaled `data`. Entries in `valid` are scored but never fitted."""
     if solver.strength is not None or (valid is None and data.count == 1):
         return _descend(solver, data, valid, monitor, generator)
@@ -52,7 +55,9 @@ def fit(solver: Solver, data: Observations, valid: Observations | None, monitor:
     return Fit(point.state.form, strength, cut_short or status, (best if valid is None else point).valid_error)
 
 
-def _descend(solver: Solver, data: Observations, valid: Observations | None, monitor: Monitor, generator: torch.Generator) -> Fit:
+def _descend(
+    solver: Solver, data: Observations, valid: Observations | None, monitor: Monitor, generator: torch.Generator
+) -> Fit:
     strength = HEADROOM * solver.noise_strength(data)
     final = strength if solver.strength is None else float(solver.strength)
     loop = Loop(solver, Problem(data, strength, generator), valid, monitor)
@@ -76,8 +81,13 @@ def _search(loop: Loop) -> tuple[Point, float, Status | None]:
         status, point = loop.run(leg)
         if _gains(point, best):
             best, best_strength, fruitless = point, strength, 0
+        elif sum(loop.point.state.form.ranks) > OVERGROWN * sum(best.state.form.ranks) > 0:
+            fruitless = FRUITLESS_STAGES
         else:
             fruitless += 1
+            # At equal ranks, a lower strength has less bias, even where the noise hides the gain.
+            if point.state.form.ranks == best.state.form.ranks and point.valid_error < best.valid_error:
+                best, best_strength = point, strength
         if status not in ("converged", "early_stop"):
             return best, best_strength, status
         strength = max(min(DECAY * strength, per_error * point.valid_error), DECAY**4 * strength)

@@ -3,6 +3,7 @@
 import math
 
 import torch
+from torch import Tensor
 
 from tensorcomp.losses import weigh
 from tensorcomp.models.scaling import Scaling
@@ -37,3 +38,13 @@ def with_unit_weights(data: Observations) -> Observations:
         return data
     weights = data.weights.double() / data.weights.max()
     return assemble(pattern_of(data), data.values, (weights / weights.mean()).to(data.dtype))
+
+
+def root_mean_square(values: Tensor) -> float:
+    peak = float(values.abs().max())
+    return peak and peak * float((values.double() / peak).square().mean().sqrt())
+
+
+def error_of_mean(data: Observations, test: Observations) -> float:
+    """The error on `test` of filling with the mean of `data`."""
+    return root_mean_square(test.values - data.values.mean(dtype=torch.float64))

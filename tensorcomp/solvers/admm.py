@@ -1,7 +1,7 @@
 """The dense method of section 3.1 of Yao et al. 2022, after Tomioka, Hayashi and Kashima 2010."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import torch
@@ -16,18 +16,26 @@ from tensorcomp.solvers.base import Problem
 from tensorcomp.solvers.overlapped import OverlappedSolver, SpectralState
 
 # The weight zeta that ties the copies together, as a multiple of the loss's mean curvature.
-COUPLING = 1.0
+# At 3, the default regularizers' proximal problems are convex.
+COUPLING = 3.0
+# On a convex problem the moves only get shorter. A longer one may be a cycle, which a tighter coupling ends.
+TIGHTENING = 1.05
 
 
 @dataclass(frozen=True)
 class ADMMState(SpectralState):
     form: Dense  # the weighted mean of the low-rank copies
     duals: dict[int, Tensor]  # mode -> M_i / zeta
+    strength: float  # at which the next two were measured
+    coupling: float
+    move: float  # the squared length of the last step
 
 
 @dataclass(kw_only=True, eq=False)
 class ADMM(OverlappedSolver[ADMMState]):
     """Keeps one dense copy of the tensor for each mode, and pulls the copies together. Convex with `Nuclear`."""
+
+    max_iter: int = 2000
 
     patience: ClassVar[int] = 5
 
@@ -44,11 +52,15 @@ class ADMM(OverlappedSolver[ADMMState]):
         zeros, modes = data.values.new_zeros(data.shape), self.shares(data.shape)
         form = Dense(zeros, mode_ranks(data.shape, dict.fromkeys(modes, 0)))
         spectra = dict.fromkeys(modes, zeros.new_zeros(0))
-        return ADMMState(form, torch.zeros_like(data.values), spectra, dict.fromkeys(modes, zeros))
+        return ADMMState(
+            form, torch.zeros_like(data.values), spectra, dict.fromkeys(modes, zeros), math.nan, COUPLING, math.inf
+        )
 
     def step(self, problem: Problem, state: ADMMState) -> ADMMState:
         data, shares = self.loss.majorise(state.predicted, problem.data), self.shares(problem.data.shape)
-        coupling = COUPLING * data.density
+        if state.strength != problem.strength:
+            state = replace(_coupled(state, COUPLING), strength=problem.strength, move=math.inf)
+        coupling = state.coupling * data.density
 
         consensus = state.form.tensor.clone()  # equation 15
         for mode, share in shares.items():
@@ -57,13 +69,17 @@ class ADMM(OverlappedSolver[ADMMState]):
         consensus[observed] = consensus[observed].lerp(data.values, weights / (weights + coupling))
 
         mean, spectra, duals = torch.zeros_like(consensus), {}, {}
+        move = consensus.new_zeros(())
         for mode, share in shares.items():
             target = consensus + state.duals[mode]
             copy, spectra[mode] = self._threshold(problem, target, mode, 1 / coupling)  # equation 16
             duals[mode] = target.sub_(copy)  # equation 17
             mean.add_(copy, alpha=share)
+            move += share * torch.dist(duals[mode], state.duals[mode]).square()
+        move += torch.dist(mean, state.form.tensor).square()
         form = Dense(mean, mode_ranks(data.shape, {mode: len(values) for mode, values in spectra.items()}))
-        return ADMMState(form, form.values(data.indices), spectra, duals)
+        moved = ADMMState(form, form.values(data.indices), spectra, duals, state.strength, state.coupling, float(move))
+        return _coupled(moved, TIGHTENING * state.coupling) if moved.move > state.move else moved
 
     def _threshold(self, problem: Problem, tensor: Tensor, mode: int, step: float) -> tuple[Tensor, Tensor]:
         """The proximal point of one unfolding, and its singular values."""
@@ -75,3 +91,9 @@ class ADMM(OverlappedSolver[ADMMState]):
         kept = vectors[:, : len(shrunk)]
         low_rank = torch.linalg.multi_dot([kept * (shrunk / values[: len(shrunk)]), kept.T, wide])
         return fold(low_rank.T if tall else low_rank, mode, tensor.shape), shrunk
+
+
+def _coupled(state: ADMMState, coupling: float) -> ADMMState:
+    """The same multipliers under another coupling."""
+    duals = {mode: dual * (state.coupling / coupling) for mode, dual in state.duals.items()}
+    return replace(state, duals=duals, coupling=coupling)

@@ -43,7 +43,7 @@ class Solver(nn.Module, ABC, Generic[S]):
         strength: the papers' lambda, for data scaled to a root mean square of 1. None chooses it.
         max_rank: a bound on the rank of every mode. None leaves it to the strength.
         max_iter: a bound on the iterations of the whole fit, the search for the strength included.
-        tol: the fit has converged when an iteration changes the objective by less than this share of the loss.
+        tol: the fit has converged when an iteration changes the objective by less than this share of it.
     """
 
     loss: Loss = field(default_factory=Square)
@@ -105,4 +105,6 @@ def _plain(value: Any) -> Any:
         return value
     if hasattr(value, "tolist"):  # NumPy and torch
         return value.tolist()
-    return repr(value) if isinstance(value, Loss) or not hasattr(value, "__iter__") else [_plain(each) for each in value]
+    return (
+        repr(value) if isinstance(value, Loss) or not hasattr(value, "__iter__") else [_plain(each) for each in value]
+    )

@@ -6,7 +6,6 @@ penalty P lies below the quadratic with curvature P'(s) / s that touches it at s
 
 import math
 from dataclasses import dataclass
-from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -42,8 +41,6 @@ class CoreNORT(OverlappedSolver[CoreState]):
 
     max_iter: int = 1000
     tol: float = 1e-4
-
-    patience: ClassVar[int] = 2
 
     def noise_strength(self, data: Observations) -> float:
         # Noise can enter only as a rank-one tensor, whose fit is far below an unfolding's spectral norm.

@@ -76,7 +76,7 @@ class Loop(Generic[S]):
             if self.point.valid_error < leg.goal:
                 return "early_stop", self.point
 
-            calm = calm + 1 if abs(self.point.objective - before.objective) <= leg.tol * self._loss_scale() else 0
+            calm = calm + 1 if abs(self.point.objective - before.objective) <= leg.tol * self._objective_scale() else 0
             stalled = 0 if self.point.valid_error < (1 - STALL) * best.valid_error else stalled + 1
             if not self.point.valid_error >= best.valid_error:
                 best = self.point
@@ -136,8 +136,8 @@ class Loop(Generic[S]):
     def _penalty(self, state: S) -> float:
         return float(self.solver.penalty(self.problem, state))
 
-    def _loss_scale(self) -> float:
-        return self.point.loss + self.problem.data.count * resolution(self.problem.data) ** 2
+    def _objective_scale(self) -> float:
+        return self.point.objective + self.problem.data.count * resolution(self.problem.data) ** 2
 
 
 def resolution(data: Observations) -> float:

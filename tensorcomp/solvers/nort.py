@@ -1,7 +1,7 @@
 """NORT: Algorithm 2 of Yao, Wang, Han and Kwok, "Low-rank tensor learning with nonconvex overlapped nuclear
 norm regularization", JMLR 2022."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import ClassVar
 
 import torch
@@ -14,6 +14,7 @@ from tensorcomp.linalg.subspace import Singular, gaussian, leading_singular
 from tensorcomp.memory import require_memory
 from tensorcomp.models.forms import UnfoldedSum
 from tensorcomp.observations import Observations, pattern_of
+from tensorcomp.regularizers import LSP, Regularizer
 from tensorcomp.solvers.base import Problem
 from tensorcomp.solvers.overlapped import OverlappedSolver, SpectralState
 
@@ -37,6 +38,8 @@ class NORT(OverlappedSolver[NORTState]):
         power_steps: power steps for each proximal step. They start from the last iteration's vectors.
     """
 
+    # The strength must stay above an unfolding's noise, where the default theta would shrink weak components.
+    regularizer: Regularizer = field(default_factory=lambda: LSP(theta=0.3))
     momentum: bool = True
     probes: int = 3
     power_steps: int = 1

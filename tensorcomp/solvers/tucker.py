@@ -20,7 +20,9 @@ KRYLOV_STEPS = 5
 
 def empty_tucker(data: Observations) -> Tucker:
     """The zero tensor, of rank 0."""
-    return Tucker(data.values.new_zeros((0,) * data.order), tuple(data.values.new_zeros((size, 0)) for size in data.shape))
+    return Tucker(
+        data.values.new_zeros((0,) * data.order), tuple(data.values.new_zeros((size, 0)) for size in data.shape)
+    )
 
 
 def solve_factor(data: Observations, model: Tucker, mode: int, ridge: Tensor) -> Tucker:
@@ -59,7 +61,9 @@ def rotate_to_hosvd(model: Tucker, floor: float) -> tuple[Tucker, dict[int, Tens
             return model, spectra
 
 
-def widen(model: Tucker, data: Observations, residual: Tensor, ranks: Sequence[int], generator: torch.Generator) -> Tucker:
+def widen(
+    model: Tucker, data: Observations, residual: Tensor, ranks: Sequence[int], generator: torch.Generator
+) -> Tucker:
     """The same tensor at higher `ranks`, with new directions from the spectrum of the residual (Cai et al. 2019)."""
     factors = []
     for mode, (factor, rank) in enumerate(zip(model.factors, ranks, strict=True)):

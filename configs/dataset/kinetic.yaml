@@ -1,0 +1,3 @@
+_target_: tensorcomp.datasets.kinetic
+seen: 0.05
+seed: ${seed}

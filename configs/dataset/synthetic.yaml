@@ -1,0 +1,6 @@
+_target_: tensorcomp.datasets.synthetic
+shape: [200, 200, 200]
+rank: 5
+seen: 0.024
+noise: 0.01
+seed: ${seed}

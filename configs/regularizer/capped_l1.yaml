@@ -1,0 +1,2 @@
+_target_: tensorcomp.regularizers.CappedL1
+theta: 2.0

@@ -1,0 +1,2 @@
+_target_: tensorcomp.regularizers.LSP
+theta: 1.0

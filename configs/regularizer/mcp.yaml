@@ -1,0 +1,2 @@
+_target_: tensorcomp.regularizers.MCP
+theta: 3.0

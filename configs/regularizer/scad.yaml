@@ -1,0 +1,2 @@
+_target_: tensorcomp.regularizers.SCAD
+theta: 3.7

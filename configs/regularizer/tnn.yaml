@@ -1,0 +1,2 @@
+_target_: tensorcomp.regularizers.TNN
+theta: 3

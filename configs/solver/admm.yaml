@@ -1,0 +1,7 @@
+_target_: tensorcomp.ADMM
+strength: null
+max_rank: null
+max_iter: 2000
+tol: 1.0e-05
+modes: null
+mode_weights: null

@@ -1,0 +1,10 @@
+_target_: tensorcomp.NORT
+strength: null
+max_rank: null
+max_iter: 5000
+tol: 1.0e-05
+modes: null
+mode_weights: null
+momentum: true
+probes: 3
+power_steps: 1

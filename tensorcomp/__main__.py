@@ -1,0 +1,3 @@
+from tensorcomp.cli import main
+
+main()

@@ -1,0 +1,60 @@
+"""The files that a run leaves."""
+
+import json
+import tempfile
+from pathlib import Path
+from typing import Any
+
+from tensorcomp.files import atomic_write
+from tensorcomp.io.source import Source
+from tensorcomp.models import Model
+from tensorcomp.selection.units import error_of_mean, root_mean_square
+
+MODEL, METRICS, COMPLETED = "model.safetensors", "metrics.json", "completed"
+
+
+def check_folder(folder: Path, overwrite: bool, input_path: str | None) -> None:
+    """Refuse, before any work, a folder where writing would fail or would replace something."""
+    earlier = [path for pattern in (MODEL, METRICS, f"{COMPLETED}.*") for path in folder.glob(pattern)]
+    if input_path and any(path.samefile(Path(input_path).expanduser()) for path in earlier):
+        raise ValueError(f"the results would replace the input, {input_path}. Choose another output")
+    if earlier and overwrite is not True:
+        raise ValueError(f"{earlier[0]} exists. Choose another output, or pass overwrite=true")
+    nearest = next(path for path in (folder.absolute(), *folder.absolute().parents) if path.exists())
+    try:
+        tempfile.TemporaryFile(dir=nearest).close()
+    except OSError as error:
+        raise ValueError(f"cannot write to output={folder}: {error.strerror}") from None
+
+
+def measure(model: Model, source: Source) -> dict[str, Any]:
+    summary, data, test = model.summary, source.data, source.test
+    metrics = {
+        "shape": data.shape,
+        "observed": data.count,
+        "solver": summary.solver,
+        "settings": summary.settings,
+        "ranks": model.ranks,
+        "status": summary.status,
+        "iterations": summary.iterations,
+        "seconds": summary.seconds,
+        "train_rmse": summary.train_error,
+        "valid_rmse": summary.valid_error,
+        "mean_fill_rmse": error_of_mean(data, data if test is None else test),
+    }
+    if test is not None:
+        metrics["test_rmse"] = root_mean_square(model.predict(test.indices).cpu() - test.values)
+    return metrics
+
+
+def write(folder: Path, model: Model, source: Source, metrics: dict[str, Any]) -> list[Path]:
+    """Write the model first: it is the one that took time. Returns the files."""
+    written = [folder / MODEL, folder / METRICS]
+    model.save(folder / MODEL)
+    with atomic_write(folder / METRICS) as stream:
+        stream.write(json.dumps(metrics, indent=2).encode() + b"\n")
+    if source.write is not None:
+        written.append(folder / f"{COMPLETED}{source.suffix}")
+        with atomic_write(written[-1]) as stream:
+            source.write(model, stream)
+    return written

@@ -1,0 +1,73 @@
+"""Bundled and generated data, with true values to test on."""
+
+import math
+from collections.abc import Sequence
+from typing import BinaryIO
+
+import numpy as np
+import torch
+
+from tensorcomp import kernels
+from tensorcomp.errors import require_integer, require_number
+from tensorcomp.io.entry_lists import count_gaps
+from tensorcomp.io.source import Source
+from tensorcomp.memory import require_memory
+from tensorcomp.models import Model
+from tensorcomp.observations import Observations, assemble, checks, pattern_of
+from tensorcomp.selection.holdout import split
+
+MOST_TEST_ENTRIES = 200_000
+
+
+def kinetic(seen: float = 0.05, seed: int = 0) -> Source:
+    """Fluorescence by sample, emission, excitation and time (Nikolajsen, Booksh, Hansen and Bro 2003)."""
+    from tensorly.datasets import load_kinetic
+
+    bunch = load_kinetic()
+    known = Observations.from_dense(bunch.tensor, ~bunch.missing_values_position)
+    test, train = split(known, _share_of(known.count, seen), _generator(seed))
+    return _source(train, test, f"TensorLy's kinetic fluorescence data, with {1 - seen:.0%} hidden for testing")
+
+
+def synthetic(
+    shape: Sequence[int] = (200, 200, 200), rank: int = 5, seen: float = 0.024, noise: float = 0.01, seed: int = 0
+) -> Source:
+    """A CP tensor with standard normal factors and weights (Yao et al. 2022, section 5.1), tested without noise."""
+    shape, generator = checks.check_shape(shape), _generator(seed)
+    require_integer("rank", rank, at_least=1)
+    require_number("noise", noise, at_least=0)
+    cells = math.prod(shape)
+    count = _share_of(cells, seen)
+    total = min(cells, count + MOST_TEST_ENTRIES)
+    if cells >= 2**63:
+        raise ValueError(f"shape must have fewer than 2^63 cells, got {shape}")
+    require_memory(total * 32 * len(shape), torch.device("cpu"), f"Making {total:,} entries", "Lower seen.")
+
+    factors = [torch.randn(size, rank, generator=generator) for size in shape]
+    factors[0] *= torch.randn(rank, generator=generator)
+    drawn = np.random.default_rng(seed).choice(cells, total, replace=False, shuffle=False)
+    indices = checks.check_indices(np.stack(np.unravel_index(drawn, shape)), shape)
+    train, test = split(Observations(indices, kernels.cp_values(indices, factors), shape), total - count, generator)
+    noisy = assemble(pattern_of(train), train.values + noise * torch.randn(count, generator=generator), None)
+    return _source(noisy, test, f"a random tensor of rank {rank}, with noise of size {noise:g}")
+
+
+def _share_of(count: int, seen: float) -> int:
+    require_number("seen", seen, above=0)
+    if not 0 < round(seen * count) < count:
+        raise ValueError(f"seen must be a share between 0 and 1 that leaves entries to fit and to test, got {seen}")
+    return round(seen * count)
+
+
+def _generator(seed: int) -> torch.Generator:
+    require_integer("seed", seed, at_least=0)
+    return torch.Generator().manual_seed(seed)
+
+
+def _source(train: Observations, test: Observations, note: str) -> Source:
+    def write(model: Model, stream: BinaryIO) -> None:
+        dense = model.to_dense().cpu()
+        dense[tuple(train.indices)] = train.values
+        np.save(stream, dense.numpy())
+
+    return Source(train, ".npy", None if count_gaps(train) is None else write, (note,), test)
