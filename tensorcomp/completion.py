@@ -5,13 +5,13 @@ from typing import Any
 
 import torch
 
-from tensorcomp.errors import ConvergenceWarning, DataWarning, require_integer, require_number, warn
+from tensorcomp.errors import ConvergenceWarning, require_integer, require_number, warn
 from tensorcomp.models import Model
-from tensorcomp.models.forms import Form
 from tensorcomp.models.summary import Record, Status, Summary
-from tensorcomp.observations import Observations, as_observations, pattern_of
+from tensorcomp.observations import as_observations
 from tensorcomp.selection import path
 from tensorcomp.selection.choice import choose_solver
+from tensorcomp.selection.slices import find_empty_slices
 from tensorcomp.selection.units import choose_scaling, scaled
 from tensorcomp.solvers import Solver
 from tensorcomp.solvers.base import require_kind
@@ -55,12 +55,14 @@ def complete(
             raise ValueError(f"valid must have the data's shape {data.shape}, got {valid.shape}")
     solver = choose_solver(data) if solver is None else solver
     solver.check(data)
+    slices = find_empty_slices(data)
 
     monitor = Monitor(solver.max_iter, time_limit, _print if progress is True else progress or None)
     monitor.scale = scaling.scale
-    fit = path.fit(solver, data, valid, monitor, torch.Generator("cpu").manual_seed(int(seed)))
+    generator = torch.Generator("cpu").manual_seed(int(seed))
+    fit = path.fit(solver, slices.compact(data) or data, valid and slices.compact(valid), monitor, generator)
     _warn_of(fit.status, solver)
-    form = _with_empty_slices_averaged(fit.form, data)
+    form = slices.expand(fit.form)
     valid_error = fit.valid_error if valid is None else rms_error(form.values(valid.indices), valid)
     summary = Summary(
         solver=type(solver).__name__,
@@ -97,19 +99,6 @@ def _usable(name: torch.device | str) -> torch.device:
     if device.type == "cuda" and (device.index or 0) >= torch.cuda.device_count():
         raise ValueError(f'device is "{device}", but torch finds {torch.cuda.device_count()} GPUs here. Use "cpu".')
     return device
-
-
-def _with_empty_slices_averaged(form: Form, data: Observations) -> Form:
-    for mode, size in enumerate(data.shape):
-        empty = pattern_of(data).slice_counts(mode) == 0
-        if empty.any():
-            warn(
-                f"mode {mode} has no observation in {int(empty.sum())} of its {size} slices, such as slice "
-                f"{int(empty.nonzero()[0])}; they are predicted as the mean of the other slices",
-                DataWarning,
-            )
-            form = form.averaged(mode, empty)
-    return form
 
 
 def _warn_of(status: Status, solver: Solver) -> None:

@@ -1,6 +1,9 @@
 import pytest
 import torch
 
+# The problems are small, so tests gain more from parallel processes than from threads.
+torch.set_num_threads(1)
+
 CUDA = pytest.param("cuda", marks=pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU"))
 
 

@@ -63,7 +63,9 @@ def case(request, device, monkeypatch):
     dtype = np.float32 if seed // 4 % 2 else np.float64
     each = weights[observed].astype(dtype) if weighted else None
     data = Observations(np.nonzero(observed), dense[observed].astype(dtype), shape, each).to(device)
-    return Case(data, dense, weights, int(rng.integers(order)), rng)
+    torch.set_num_threads(3)
+    yield Case(data, dense, weights, int(rng.integers(order)), rng)
+    torch.set_num_threads(1)
 
 
 def plain(tensor):

@@ -4,11 +4,14 @@ import os
 import re
 import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import hydra
 from hydra.errors import HydraException
-from omegaconf.errors import OmegaConfBaseException
+from omegaconf import DictConfig
+from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
 from tensorcomp.cli.arguments import to_overrides
 from tensorcomp.cli.job import run
@@ -18,23 +21,32 @@ INTERRUPTED = 130
 
 def main() -> None:
     """Run the command in `sys.argv`. A user's mistake ends it with one line and exit status 1."""
-    arguments, full_errors = sys.argv, os.environ.get("HYDRA_FULL_ERROR")
+    arguments, full_errors = sys.argv, os.environ.get("HYDRA_FULL_ERROR", "")
+    reporting = nullcontext if full_errors == "1" else _reporting_mistakes
+
+    def job(config: DictConfig) -> None:
+        with reporting():  # before Hydra adds lines of its own
+            run(config)
+
     os.environ["HYDRA_FULL_ERROR"] = "1"  # otherwise Hydra prints tracebacks itself
     try:
-        sys.argv = [arguments[0], *to_overrides(arguments[1:])]
-        with warnings.catch_warnings():
+        with reporting(), warnings.catch_warnings():
             warnings.showwarning = _show_warning
-            hydra.main("pkg://tensorcomp.configs", "config", version_base="1.3")(run)()
+            sys.argv = [arguments[0], *to_overrides(arguments[1:])]
+            hydra.main("pkg://tensorcomp.configs", "config", version_base="1.3")(job)()
+    finally:
+        sys.argv, os.environ["HYDRA_FULL_ERROR"] = arguments, full_errors
+
+
+@contextmanager
+def _reporting_mistakes() -> Iterator[None]:
+    try:
+        yield
     except (ValueError, TypeError, OSError, MemoryError, HydraException, OmegaConfBaseException) as error:
-        if full_errors == "1":
-            raise
         sys.exit(f"error: {_one_line(error)}")
     except KeyboardInterrupt:
         print("interrupted", file=sys.stderr)
         sys.exit(INTERRUPTED)
-    finally:
-        sys.argv = arguments
-        os.environ["HYDRA_FULL_ERROR"] = full_errors or ""
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
@@ -49,8 +61,11 @@ def _one_line(error: Exception) -> str:
         return f"{choice[1]} must be one of {', '.join(choice[3].split())}, got {choice[2]}"
     if unknown := re.match(r"Could not override '(.*)'", text):
         return f"{unknown[1]} is not an option here. See tensorcomp --help"
+    if isinstance(error, MissingMandatoryValue):
+        return f"{error.full_key} must be given"
+    if sweep := re.match(r"Ambiguous value for argument '(.*)'", text):
+        return f"{sweep[1]} has several values. Add --multirun to try each, or write a list as [a,b]"
     if isinstance(error, HydraException | OmegaConfBaseException):
-        where = f"cannot read {error.override}: " if hasattr(error, "override") else ""
         cause = f" ({str(error.__cause__).splitlines()[0]})" if str(error.__cause__ or "") else ""
-        return where + text.splitlines()[0] + cause
+        return text.splitlines()[0] + cause
     return " ".join(text.splitlines())

@@ -103,7 +103,7 @@ def _entry_list(arrays: dict[str, ndarray], options: ReadOptions) -> Source:
         )
     transposed, base = indices.shape[1] != len(values), options.index_base or 0
     positions = (indices.T if transposed else indices).astype(np.int64) - base
-    shape = options.shape or arrays.get("shape", positions.max(1, initial=0) + 1)
+    shape = options.shape or arrays.get("shape", positions.max(1, initial=0) + 1).tolist()
     known = _observed(values, None, options)
     weights = arrays["weights"][known] if "weights" in arrays else None
     data = Observations(positions[:, known], values[known], shape, weights)

@@ -134,7 +134,7 @@ def _parse(text: bytes, delimiter: str, first_line: int, width: int) -> list[pa.
         table = pyarrow.csv.read_csv(
             pa.py_buffer(text).slice(start),
             pyarrow.csv.ReadOptions(column_names=names),
-            pyarrow.csv.ParseOptions(delimiter, newlines_in_values=b'"' in text, invalid_row_handler=ragged),
+            pyarrow.csv.ParseOptions(delimiter=delimiter, newlines_in_values=b'"' in text, invalid_row_handler=ragged),
             pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string())),
         )
     except pa.ArrowInvalid as error:

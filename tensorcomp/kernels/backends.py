@@ -12,7 +12,7 @@ from tensorcomp.observations import Rows
 
 
 class Backend(Protocol):
-    """Below, z is the design's vector at an entry. Indices are int32 of shape (order, count), and ranks are positive."""
+    """Below, z is the design's vector at an entry. Indices are int32 of shape (order, count); ranks are positive."""
 
     def values(self, indices: Tensor, design: Design, mode: int, factor: Tensor) -> Tensor:
         """The dot product of z with the entry's row of `factor`: (count,)."""

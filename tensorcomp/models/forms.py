@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -10,6 +11,9 @@ from torch import Tensor
 from tensorcomp import kernels
 from tensorcomp.linalg.multilinear import fold, mode_product, without
 from tensorcomp.linalg.operators import Refolded
+
+# (slices, ...) -> (new slices, ...)
+Mix = Callable[[Tensor], Tensor]
 
 
 class Form(ABC):
@@ -33,8 +37,8 @@ class Form(ABC):
         """Every entry. The result may share memory with the form."""
 
     @abstractmethod
-    def averaged(self, mode: int, empty: Tensor) -> Self:
-        """The same tensor, with the slices of `mode` that `empty` marks set to the mean of the others."""
+    def mixed(self, mode: int, mix: Mix) -> Self:
+        """The tensor with new slices along `mode`, which the linear function `mix` makes from the old ones."""
 
 
 @dataclass(frozen=True)
@@ -66,8 +70,8 @@ class Tucker(Form):
             tensor = mode_product(tensor, factor, mode)
         return tensor
 
-    def averaged(self, mode: int, empty: Tensor) -> Self:
-        return self.with_factor(mode, _averaged(self.factors[mode], 0, empty), self.core)
+    def mixed(self, mode: int, mix: Mix) -> Self:
+        return self.with_factor(mode, mix(self.factors[mode]), self.core)
 
     def with_factor(self, mode: int, factor: Tensor, core: Tensor) -> Self:
         return replace(self, core=core, factors=(*self.factors[:mode], factor, *self.factors[mode + 1 :]))
@@ -108,15 +112,17 @@ class UnfoldedSum(Form):
             total += fold(left @ right.T, mode, self.sizes)
         return total
 
-    def averaged(self, mode: int, empty: Tensor) -> Self:
+    def mixed(self, mode: int, mix: Mix) -> Self:
         lefts, rights = list(self.lefts), list(self.rights)
         for term, (source, left, right) in enumerate(self._terms()):
             if source == mode:
-                lefts[term] = _averaged(left, 0, empty)
+                lefts[term] = mix(left)
             else:
                 tensor = right.reshape(*without(self.sizes, source), right.shape[1])
-                rights[term] = _averaged(tensor, mode - (mode > source), empty).reshape(right.shape)
-        return replace(self, lefts=tuple(lefts), rights=tuple(rights))
+                rights[term] = _mix_along(tensor, mode - (mode > source), mix).flatten(0, -2)
+        size = len(mix(self.lefts[0].new_zeros(self.sizes[mode])))
+        sizes = (*self.sizes[:mode], size, *self.sizes[mode + 1 :])
+        return replace(self, sizes=sizes, lefts=tuple(lefts), rights=tuple(rights))
 
     def unfoldings(self, mode: int) -> list[Refolded]:
         """Operators that add up to the unfolding along `mode`."""
@@ -147,8 +153,8 @@ class Dense(Form):
     def dense(self) -> Tensor:
         return self.tensor
 
-    def averaged(self, mode: int, empty: Tensor) -> Self:
-        return replace(self, tensor=_averaged(self.tensor, mode, empty))
+    def mixed(self, mode: int, mix: Mix) -> Self:
+        return replace(self, tensor=_mix_along(self.tensor, mode, mix))
 
 
 def mode_ranks(shape: tuple[int, ...], known: dict[int, int]) -> tuple[int, ...]:
@@ -158,11 +164,8 @@ def mode_ranks(shape: tuple[int, ...], known: dict[int, int]) -> tuple[int, ...]
     return tuple(known.get(mode, size) for mode, size in enumerate(shape))
 
 
-def _averaged(tensor: Tensor, axis: int, empty: Tensor) -> Tensor:
-    result = tensor.clone()
-    slices = result.movedim(axis, 0)
-    slices[empty] = slices[~empty].mean(0)
-    return result
+def _mix_along(tensor: Tensor, axis: int, mix: Mix) -> Tensor:
+    return mix(tensor.movedim(axis, 0)).movedim(0, axis).contiguous()
 
 
 def _require_fit(fits: bool) -> None:

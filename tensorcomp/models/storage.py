@@ -75,5 +75,5 @@ def _checksum(description: str, tensors: Mapping[str, Tensor]) -> str:
 
 
 def _summary(fields: dict[str, Any]) -> Summary:
-    history = tuple(Record(**record | {"ranks": tuple(record["ranks"])}) for record in fields["history"])
-    return Summary(**fields | {"history": history})
+    fields["history"] = tuple(Record(**record | {"ranks": tuple(record["ranks"])}) for record in fields["history"])
+    return Summary(**fields)

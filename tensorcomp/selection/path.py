@@ -26,7 +26,7 @@ STAGE_TOL = 1e-3
 # The search ends after this many successive stages that bring no gain, or one that multiplies the ranks in vain.
 FRUITLESS_STAGES = 3
 OVERGROWN = 1.5
-# A gain must exceed its own standard error, and this share of the squared error.
+# A gain must exceed its standard error (twice, if it multiplies the ranks), and this share of the squared error.
 LEAST_GAIN = 2e-3
 # The share of the iterations and of the time that the stages may take from the final fit.
 SEARCH_SHARE = 0.8
@@ -46,10 +46,10 @@ def fit(
     if solver.strength is not None or (valid is None and data.count == 1):
         return _descend(solver, data, valid, monitor, generator)
     train, held = (data, valid) if valid is not None else map(with_unit_weights, hold_out(data, generator))
-    loop = Loop(solver, Problem(train, HEADROOM * solver.noise_strength(train), generator), held, monitor)
+    loop = Loop(solver, Problem(train, _first_strength(solver, train), generator), held, monitor)
     best, strength, cut_short = _search(loop)
 
-    strength *= solver.noise_strength(data) / solver.noise_strength(train)
+    strength *= _first_strength(solver, data) / _first_strength(solver, train)
     loop.restart(Problem(data, strength, generator), valid, best.state)
     status, point = loop.run(Leg("fit", solver.tol), grow=False)
     return Fit(point.state.form, strength, cut_short or status, (best if valid is None else point).valid_error)
@@ -58,44 +58,54 @@ def fit(
 def _descend(
     solver: Solver, data: Observations, valid: Observations | None, monitor: Monitor, generator: torch.Generator
 ) -> Fit:
-    strength = HEADROOM * solver.noise_strength(data)
+    strength = _first_strength(solver, data)
     final = strength if solver.strength is None else float(solver.strength)
     loop = Loop(solver, Problem(data, strength, generator), valid, monitor)
+    stages = []
     while strength > final and not monitor.exhausted(SEARCH_SHARE):
-        loop.run(Leg("search", max(solver.tol, STAGE_TOL), SEARCH_SHARE))
+        _, point = loop.run(Leg("search", max(solver.tol, STAGE_TOL), SEARCH_SHARE))
+        stages = [min([*stages, (point, strength)], key=lambda stage: stage[0].valid_error)]
         strength *= DECAY
         loop.set_strength(strength)
     loop.set_strength(final)
     status, point = loop.run(Leg("fit", solver.tol))
+    if valid is not None and stages and _gains(stages[0][0], point):
+        status, (point, final) = "early_stop", stages[0]
     return Fit(point.state.form, final, status, None if valid is None else point.valid_error)
+
+
+def _first_strength(solver: Solver, data: Observations) -> float:
+    return HEADROOM * solver.noise_strength(data, (0,) * data.order)
 
 
 def _search(loop: Loop) -> tuple[Point, float, Status | None]:
     """The best point on the held-out entries, its strength, and the limit that ended the search, if one did."""
     strength, data = loop.problem.strength, loop.problem.data
-    per_error = HEADROOM * loop.solver.noise_strength(data)
+    per_error = strength
     best, best_strength, fruitless = loop.point, strength, 0
     while fruitless < FRUITLESS_STAGES and strength > per_error * resolution(data):
         loop.set_strength(strength)
         leg = Leg("search", max(loop.solver.tol, STAGE_TOL), SEARCH_SHARE, goal=DECAY * strength / per_error)
         status, point = loop.run(leg)
-        if _gains(point, best):
-            best, best_strength, fruitless = point, strength, 0
-        elif sum(loop.point.state.form.ranks) > OVERGROWN * sum(best.state.form.ranks) > 0:
-            fruitless = FRUITLESS_STAGES
-        else:
-            fruitless += 1
-            # At equal ranks, a lower strength has less bias, even where the noise hides the gain.
-            if point.state.form.ranks == best.state.form.ranks and point.valid_error < best.valid_error:
-                best, best_strength = point, strength
+        ranks, lower = point.state.form.ranks, point.valid_error < best.valid_error
+        fruitless = 0 if _gains(point, best) else fruitless + 1
+        # At equal ranks a lower strength has less bias, even where the noise hides the gain.
+        if fruitless == 0 or (lower and ranks == best.state.form.ranks):
+            best, best_strength = point, strength
+        elif loop.point.valid_error >= best.valid_error and _overgrown(loop.point, best):
+            break
         if status not in ("converged", "early_stop"):
             return best, best_strength, status
+        per_error = HEADROOM * loop.solver.noise_strength(data, ranks)
         strength = max(min(DECAY * strength, per_error * point.valid_error), DECAY**4 * strength)
     return best, best_strength, None
 
 
 def _gains(point: Point, best: Point) -> bool:
-    assert point.misfits is not None and best.misfits is not None
     gains = (best.misfits - point.misfits).double()
     doubt = float(gains.std(correction=0)) / math.sqrt(len(gains))
-    return float(gains.mean()) > max(doubt, LEAST_GAIN * best.valid_error**2)
+    return float(gains.mean()) > max(2 * doubt if _overgrown(point, best) else doubt, LEAST_GAIN * best.valid_error**2)
+
+
+def _overgrown(point: Point, best: Point) -> bool:
+    return sum(point.state.form.ranks) > OVERGROWN * sum(best.state.form.ranks) > 0

@@ -69,8 +69,8 @@ class Solver(nn.Module, ABC, Generic[S]):
         require_number("tol", self.tol, at_least=0)
 
     @abstractmethod
-    def noise_strength(self, data: Observations) -> float:
-        """About the least strength at which noise of variance 1 on these entries is not fitted."""
+    def noise_strength(self, data: Observations, ranks: tuple[int, ...]) -> float:
+        """About the least strength at which a model of these ranks does not grow to fit noise of variance 1."""
 
     @abstractmethod
     def start(self, problem: Problem) -> S: ...

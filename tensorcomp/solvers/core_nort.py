@@ -42,9 +42,14 @@ class CoreNORT(OverlappedSolver[CoreState]):
     max_iter: int = 1000
     tol: float = 1e-4
 
-    def noise_strength(self, data: Observations) -> float:
-        # Noise can enter only as a rank-one tensor, whose fit is far below an unfolding's spectral norm.
-        return sum(math.sqrt(data.density * size) for size in data.shape)
+    def noise_strength(self, data: Observations, ranks: tuple[int, ...]) -> float:
+        # Noise enters as a rank-one tensor, or in one mode within the others' subspaces. Either fits far less
+        # of it than a whole unfolding does.
+        norms = [sum(map(math.sqrt, data.shape))]
+        for mode, share in self.shares(data.shape).items():
+            if 0 < ranks[mode] < min(data.shape[mode], columns := math.prod(without(ranks, mode))):
+                norms.append((math.sqrt(data.shape[mode]) + math.sqrt(columns)) / share)
+        return math.sqrt(data.density) * max(norms)
 
     def start(self, problem: Problem) -> CoreState:
         return self._state(problem, empty_tucker(problem.data), None)

@@ -39,11 +39,12 @@ class Point(Generic[S]):
     state: S
     loss: float
     objective: float
-    misfits: Tensor | None  # the weighted squared error of each held-out entry
+    misfits: Tensor  # the weighted squared error of each held-out entry
 
     @property
     def valid_error(self) -> float:
-        return math.nan if self.misfits is None else math.sqrt(self.misfits.mean(dtype=torch.float64))
+        """NaN if nothing is held out."""
+        return math.sqrt(self.misfits.mean(dtype=torch.float64))
 
 
 class Loop(Generic[S]):
@@ -76,7 +77,7 @@ class Loop(Generic[S]):
             if self.point.valid_error < leg.goal:
                 return "early_stop", self.point
 
-            calm = calm + 1 if abs(self.point.objective - before.objective) <= leg.tol * self._objective_scale() else 0
+            calm = calm + 1 if abs(self.point.objective - before.objective) <= self._tolerance(leg) else 0
             stalled = 0 if self.point.valid_error < (1 - STALL) * best.valid_error else stalled + 1
             if not self.point.valid_error >= best.valid_error:
                 best = self.point
@@ -127,7 +128,9 @@ class Loop(Generic[S]):
 
     def _score(self, state: S) -> Point[S]:
         loss, valid = self._loss(state), self.valid
-        misfits = None if valid is None else weigh((state.form.values(valid.indices) - valid.values).square(), valid)
+        misfits = state.predicted.new_empty(0)
+        if valid is not None:
+            misfits = weigh((state.form.values(valid.indices) - valid.values).square(), valid)
         return Point(state, loss, loss + self._penalty(state), misfits)
 
     def _loss(self, state: S) -> float:
@@ -136,8 +139,9 @@ class Loop(Generic[S]):
     def _penalty(self, state: S) -> float:
         return float(self.solver.penalty(self.problem, state))
 
-    def _objective_scale(self) -> float:
-        return self.point.objective + self.problem.data.count * resolution(self.problem.data) ** 2
+    def _tolerance(self, leg: Leg) -> float:
+        jitter = self.problem.data.count * (resolution(self.problem.data) / 10) ** 2  # of an exact fit, from rounding
+        return leg.tol * self.point.objective + jitter
 
 
 def resolution(data: Observations) -> float:

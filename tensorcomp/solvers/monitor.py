@@ -1,8 +1,8 @@
 """The clock, the history and the callback of one fit."""
 
 import math
-import time
 from collections.abc import Callable
+from time import perf_counter
 
 from tensorcomp.models.summary import Record, Status
 
@@ -18,12 +18,12 @@ class Monitor:
         self._max_iter = max_iter
         self._time_limit = math.inf if time_limit is None else time_limit
         self._progress = progress
-        self._began = time.perf_counter()
+        self._began = perf_counter()
         self._stopped = False
 
     @property
     def seconds(self) -> float:
-        return time.perf_counter() - self._began
+        return perf_counter() - self._began
 
     def record(self, record: Record) -> None:
         self.history.append(record)

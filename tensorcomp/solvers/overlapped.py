@@ -61,7 +61,7 @@ class OverlappedSolver(Solver[S]):
             return {min(weights or modes, key=lambda mode: shape[mode]): 1.0}
         return {mode: weight / sum(weights.values()) for mode, weight in weights.items()}
 
-    def noise_strength(self, data: Observations) -> float:
+    def noise_strength(self, data: Observations, ranks: tuple[int, ...]) -> float:
         # The spectral norm of sparse noise is about the norm of a row plus that of a column.
         return sum(
             share * sum(math.sqrt(data.count / size) for size in unfolded_shape(data.shape, mode))

@@ -15,7 +15,9 @@ from tensorcomp.models.forms import Tucker
 from tensorcomp.observations import Observations, pattern_of
 
 # Blocks in the Krylov space that new directions come from. Sweeps refine them, so they can be rough.
-KRYLOV_STEPS = 5
+# With less than an entry a fibre, steps are cheap, the spectral gap is narrow, and all depends on the start.
+KRYLOV_STEPS = 4
+SPARSE_KRYLOV_STEPS = 12
 
 
 def empty_tucker(data: Observations) -> Tucker:
@@ -65,14 +67,16 @@ def widen(
     model: Tucker, data: Observations, residual: Tensor, ranks: Sequence[int], generator: torch.Generator
 ) -> Tucker:
     """The same tensor at higher `ranks`, with new directions from the spectrum of the residual (Cai et al. 2019)."""
-    factors = []
+    # Products of factors have heavy tails, and the largest entries would each draw an eigenvector to themselves.
+    residual, factors = torch.tanh(residual / residual.abs().mean().clamp(min=torch.finfo(residual.dtype).tiny)), []
     for mode, (factor, rank) in enumerate(zip(model.factors, ranks, strict=True)):
         if factor.shape[1] == 0:  # on the sparsest data, only the means of slices can be found at first
             factor = factor.new_full((len(factor), 1), 1 / math.sqrt(len(factor)))
         if rank > factor.shape[1]:
             guess = gaussian(len(factor), rank - factor.shape[1], factor, generator)
             apply = kernels.hollow_gram(pattern_of(data), residual, mode)
-            factor = torch.cat([factor, leading_eigenvectors(apply, guess, factor, KRYLOV_STEPS)], 1)
+            steps = KRYLOV_STEPS if data.density * len(factor) >= 1 else SPARSE_KRYLOV_STEPS
+            factor = torch.cat([factor, leading_eigenvectors(apply, guess, factor, steps)], 1)
         factors.append(factor)
     core = model.core.new_zeros([factor.shape[1] for factor in factors])
     core[tuple(slice(rank) for rank in model.ranks)] = model.core

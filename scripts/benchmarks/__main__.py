@@ -1,0 +1,14 @@
+from benchmarks import accuracy, kernels, nort
+from benchmarks.harness import main
+
+main(
+    "Measure tensorcomp beside its peers, and print Markdown tables.",
+    {
+        "synthetic": nort.synthetic,
+        "tensorly": nort.against_tensorly,
+        "iteration": nort.iteration,
+        "memory": nort.large_tensor,
+        "real": accuracy.by_solver,
+        "kernels": kernels.back_ends,
+    },
+)

@@ -1,0 +1,92 @@
+"""Timing, memory and tables."""
+
+import argparse
+import multiprocessing
+import platform
+import threading
+import time
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any, TypeVar
+
+import psutil
+import torch
+
+import tensorcomp as tc
+
+T = TypeVar("T")
+Row = Mapping[str, object]
+Section = Callable[[Path], Iterable[Row]]
+
+
+def main(description: str, sections: Mapping[str, Section]) -> None:
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("sections", nargs="*", help=f"any of {', '.join(sections)}; all by default")
+    parser.add_argument("--data", type=Path, default=Path("data"), help="the folder of real data sets")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.sections) - set(sections):
+        parser.error(f"unknown section {', '.join(unknown)}")
+    warnings.simplefilter("ignore", tc.DataWarning)
+    print(machine())
+    for name in arguments.sections or sections:
+        print(f"\n## {name}\n\n{sections[name].__doc__}\n", flush=True)
+        try:
+            print_table(sections[name](arguments.data))
+        except FileNotFoundError as error:
+            print(f"Skipped, as a data set is missing (see --data): {error}")
+
+
+def machine() -> str:
+    info = Path("/proc/cpuinfo")
+    names = [line for line in info.read_text().splitlines() if line.startswith("model name")] if info.exists() else []
+    processor = names[0].partition(": ")[2] if names else platform.processor()
+    packages = ", ".join(f"{name} {version(name)}" for name in ("torch", "numba", "numpy", "tensorly"))
+    threads = f"{torch.backends.cpu.get_cpu_capability()}, {torch.get_num_threads()} threads"
+    return f"{processor} ({threads}); Python {platform.python_version()}, {packages}"
+
+
+def print_table(rows: Iterable[Row]) -> None:
+    for number, row in enumerate(rows):
+        if number == 0:
+            print(f"| {' | '.join(row)} |\n{'|---' * len(row)}|")
+        cells = (f"{float(f'{cell:.4g}'):g}" if isinstance(cell, float) else str(cell) for cell in row.values())
+        print(f"| {' | '.join(cells)} |", flush=True)
+
+
+def timed(function: Callable[..., T], *arguments: Any, **options: Any) -> tuple[T, float]:
+    began = time.perf_counter()
+    return function(*arguments, **options), time.perf_counter() - began
+
+
+def best_time(function: Callable[[], object], repeats: int = 5) -> float:
+    """The least of several timings, after a first call that compiles and fills caches."""
+    function()
+    return min(timed(function)[1] for _ in range(repeats))
+
+
+def in_new_process(function: Callable[..., T], *arguments: Any) -> T:
+    """So that memory freed by earlier work cannot hide an allocation."""
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        return pool.apply(function, arguments)
+
+
+@contextmanager
+def resident_megabytes() -> Iterator[list[float]]:
+    """Samples of the process's resident memory while the block runs, the first from before it."""
+    process, done = psutil.Process(), threading.Event()
+    samples = [process.memory_info().rss / 1e6]
+
+    def sample() -> None:
+        while not done.wait(0.002):
+            samples.append(process.memory_info().rss / 1e6)
+
+    thread = threading.Thread(target=sample)
+    thread.start()
+    try:
+        yield samples
+    finally:
+        done.set()
+        thread.join()

@@ -1,0 +1,117 @@
+"""Accuracy, speed and memory of the solvers for NORT's objective."""
+
+import math
+import statistics
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+import tensorly
+import torch
+from reference import proximal_average
+from tensorly.decomposition import parafac
+
+import tensorcomp as tc
+from benchmarks import tasks
+from benchmarks.harness import Row, best_time, in_new_process, resident_megabytes, timed
+from tensorcomp.regularizers import Penalty
+
+
+def synthetic(_: Path) -> Iterator[Row]:
+    """Rank 5 with noise of 0.01; no options. The limit is noise * sqrt(free parameters / entries)."""
+    for size, seeds in ((200, 5), (400, 1)):
+        cubes = [tasks.cube(size, seed) for seed in range(seeds)]
+        limit = 0.01 * math.sqrt(5 * (3 * size - 2) / cubes[0].train.count)
+        for solver in (tc.CoreNORT, tc.NORT):
+            models = [tc.complete(task.train, solver()) for task in cubes]
+            yield {
+                "Cube": size,
+                "Solver": solver.__name__,
+                "Test RMSE by seed": ", ".join(f"{task.rmse(m):.6f}" for task, m in zip(cubes, models, strict=True)),
+                "Limit": f"{limit:.6f}",
+                "Ranks (5, 5, 5)": f"{sum(model.ranks == (5, 5, 5) for model in models)} of {seeds}",
+                "Median seconds": round(statistics.median(model.summary.seconds for model in models), 1),
+            }
+
+
+def against_tensorly(_: Path) -> Iterator[Row]:
+    """The 200-cube in float32. Our time includes sorting the entries and choosing the strength, but not compiling."""
+    task = tasks.cube(200)
+    train = task.train
+
+    def ours() -> tc.Model:
+        return tc.complete(tc.Observations(train.indices, train.values, train.shape), tc.CoreNORT())
+
+    seconds = best_time(ours, 3)
+    yield {"Method": "CoreNORT, no options", "Test RMSE": task.rmse(ours()), "Seconds": round(seconds, 2), "Ratio": 1}
+
+    dense, mask = (tensor.numpy() for tensor in densified(train))
+    cp, peer_seconds = timed(parafac, dense, 5, mask=mask, n_iter_max=300, tol=0, init="random", random_state=0)
+    errors = tensorly.cp_to_tensor(cp)[tuple(task.test.indices.numpy())] - task.test.values.numpy()
+    yield {
+        "Method": "TensorLy's masked `parafac`, true rank, 300 iterations",
+        "Test RMSE": float(np.sqrt(np.mean(errors**2))),
+        "Seconds": round(peer_seconds, 1),
+        "Ratio": round(peer_seconds / seconds),
+    }
+
+
+def densified(data: tc.Observations) -> tuple[torch.Tensor, torch.Tensor]:
+    dense, mask = torch.zeros((2, *data.shape))
+    dense[tuple(data.indices)], mask[tuple(data.indices)] = data.values, 1
+    return dense, mask
+
+
+def iteration(_: Path) -> Iterator[Row]:
+    """The 400-cube. Memory is the growth of the resident set over a whole fit, beyond the observations."""
+    train = tasks.cube(400).train
+    for options in ({"strength": 0.5}, {}):
+        seconds, megabytes = _measured(train, tc.NORT(**options), beyond_data=True)[1:]
+        name = f"NORT({', '.join(f'{name}={value}' for name, value in options.items())})"
+        yield {"Method": name, "Seconds an iteration": round(seconds, 2), "MB": round(megabytes)}
+
+    with resident_megabytes() as samples:
+        penalty = Penalty(tc.NORT().regularizer, 200.0, 200.0 / train.density)
+        iterates = proximal_average(*densified(train), penalty, dict.fromkeys(range(3), 1 / 3), momentum=False)
+        seconds = best_time(lambda: next(iterates), 2)
+    megabytes = round(max(samples) - samples[0])
+    yield {"Method": "Dense proximal average", "Seconds an iteration": round(seconds, 2), "MB": megabytes}
+
+
+def large_tensor(_: Path) -> Iterator[Row]:
+    """5 million entries of a rank-2 tensor with positive factors and noise of 0.01. Memory is the whole process's."""
+    rng, shape, count = np.random.default_rng(0), (50_000, 10_000, 80_000), 5_000_000
+    indices = np.stack(np.unravel_index(rng.choice(math.prod(shape), count + tasks.TEST_ENTRIES, False), shape))
+    values = tasks.cp_entries([rng.uniform(0.2, 1.2, (size, 2)) for size in shape], indices)
+    values[:count] += rng.normal(0, 0.01, count)
+    task = tasks.from_list(indices, values, shape, np.arange(len(values)) < count)
+    model, _, megabytes = _measured(task.train, tc.CoreNORT(), beyond_data=False)
+    yield {
+        "Shape": " x ".join(map(str, shape)),
+        "Test RMSE": task.rmse(model),
+        "RMSE of the mean": float(task.test.values.std()),
+        "Ranks": model.ranks,
+        "Seconds": round(model.summary.seconds),
+        "Peak MB": round(megabytes),
+    }
+
+
+def _measured(data: tc.Observations, solver: tc.NORT | tc.CoreNORT, beyond_data: bool) -> tuple[tc.Model, float, float]:
+    """The model, the median seconds of an iteration, and the peak memory of a fit in a process of its own."""
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        np.savez(folder / "data.npz", indices=data.indices, values=data.values, shape=data.shape)
+        before, peak = in_new_process(_fit, folder, solver)
+        model = tc.load(folder / "model")
+    seconds = statistics.median(np.diff([record.seconds for record in model.summary.history]))
+    return model, float(seconds), peak - before * beyond_data
+
+
+def _fit(folder: Path, solver: tc.NORT | tc.CoreNORT) -> tuple[float, float]:
+    tc.complete(torch.arange(1000.0).view(10, 10, 10), type(solver)())  # loads the compiled kernels
+    data = tc.read(folder / "data.npz")
+    with resident_megabytes() as samples:
+        model = tc.complete(data, solver)
+    model.save(folder / "model")
+    return samples[0], max(samples)

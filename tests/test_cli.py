@@ -1,0 +1,155 @@
+import dataclasses
+import json
+import sys
+from importlib import resources
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hydra.utils import get_object
+from omegaconf import OmegaConf
+from planted import planted
+
+import tensorcomp as tc
+from tensorcomp.cli import main
+
+CASE = planted()
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    """Runs the command in an empty folder that holds data.npy, and returns what it printed."""
+    monkeypatch.chdir(tmp_path)
+    np.save("data.npy", CASE.array)
+
+    def run(*arguments):
+        monkeypatch.setattr(sys, "argv", ["tensorcomp", *arguments])
+        main()
+        return capsys.readouterr()
+
+    return run
+
+
+def metrics(folder):
+    return json.loads(Path(folder, "metrics.json").read_text())
+
+
+def write_table(name, rows):
+    Path(name).write_text("i;j;k;x\n" + "".join(f"{i + 1};{j + 1};{k + 1};{x}\n" for i, j, k, x in rows))
+
+
+def test_no_arguments_completes_the_kinetic_data(run):
+    printed = run().out
+    (folder,) = Path("outputs").iterdir()
+    found = metrics(folder)
+    assert found["test_rmse"] < 0.06 * found["mean_fill_rmse"]
+    assert f"{found['test_rmse']:.4g} on held-out entries; filling with the mean gives" in printed
+    assert np.load(folder / "completed.npy").shape == tc.load(folder / "model.safetensors").shape == (64, 12, 10, 60)
+
+
+@pytest.mark.parametrize("name", ["data.npy", "d\u00e9j\u00e0 vu, a=b ${x} (1).npy"])
+def test_an_array_comes_back_filled_whatever_its_name(run, name):
+    np.save(name, CASE.array)
+    run(name, "output=my results, \u00e9")
+    completed = np.load("my results, \u00e9/completed.npy")
+    np.testing.assert_array_equal(completed[CASE.seen], CASE.array[CASE.seen])
+    np.testing.assert_allclose(completed, CASE.truth, atol=0.06)
+
+
+@pytest.mark.parametrize("gaps", ["empty", "absent"])
+def test_a_table_comes_back_in_its_own_style_and_order(run, gaps):
+    cells = [cell for cell in np.ndindex(CASE.seen.shape) if CASE.seen[cell] or gaps == "empty"][::-1]
+    write_table("t.csv", [(*cell, f"{CASE.array[cell]:.4f}".replace(".", ",").replace("nan", "")) for cell in cells])
+    run("t.csv", "output=out")
+    before, after = (Path(name).read_text().splitlines() for name in ("t.csv", "out/completed.csv"))
+    assert all(
+        new == old or (old.endswith(";") and new.startswith(old)) for old, new in zip(before, after, strict=False)
+    )
+    np.testing.assert_allclose(tc.read("out/completed.csv").values.view(CASE.truth.shape), CASE.truth, atol=0.06)
+
+
+@pytest.mark.parametrize("layout", ["dense", "list"])
+def test_an_archive_comes_back_with_its_other_arrays(run, layout):
+    data = CASE.data
+    arrays = {"x": CASE.array} if layout == "dense" else {"indices": data.indices, "values": data.values}
+    np.savez("a.npz", note=[1, 2], **arrays)
+    run("a.npz", "output=out")
+    assert np.load("out/completed.npz")["note"].tolist() == [1, 2]
+    np.testing.assert_allclose(tc.read("out/completed.npz").values.view(data.shape), CASE.truth, atol=0.06)
+
+
+@pytest.mark.filterwarnings("default::tensorcomp.DataWarning")
+def test_billions_of_cells_are_not_written(run):
+    write_table("t.csv", [(0, 0, 0, 1), (1, 1, 1, 2), (4000, 4000, 4000, 3)])
+    printed = run("t.csv", "output=out")
+    assert "too many cells" in printed.out
+    assert printed.err.startswith("warning: mode 0 has no observation")
+    assert sorted(path.name for path in Path("out").iterdir()) == ["metrics.json", "model.safetensors"]
+
+
+def test_groups_choose_the_solver_and_its_parts(run):
+    small = "dataset=synthetic", "dataset.shape=[20,20,20]", "dataset.rank=1", "dataset.seen=0.3"
+    run(*small, "solver=nort", "solver.strength=1", "regularizer=mcp", "regularizer.theta=2", "loss=square", "output=o")
+    found = metrics("o")
+    assert (found["solver"], found["settings"]["regularizer"], found["ranks"]) == ("NORT", "MCP(theta=2)", [1, 1, 1])
+    assert found["test_rmse"] < 0.01
+
+
+def test_a_sweep_writes_a_folder_for_each_run(run):
+    run("data.npy", "--multirun", "regularizer=lsp,scad", "solver.tol=1e-3", "output=out")
+    assert [metrics(f"out/{job}")["settings"]["regularizer"][:3] for job in (0, 1)] == ["LSP", "SCA"]
+
+
+def test_a_terminal_gets_a_progress_bar(run, monkeypatch):
+    assert run("data.npy", "solver=core_nort").err == ""
+    monkeypatch.setenv("FORCE_COLOR", "1")
+    monkeypatch.setenv("TERM", "xterm")
+    assert "strength" in run("data.npy", "solver=core_nort").err
+
+
+def test_results_and_inputs_are_not_overwritten_unasked(run):
+    run("data.npy", "output=out", "solver=core_nort")
+    with pytest.raises(SystemExit, match="overwrite=true"):
+        run("data.npy", "output=out")
+    with pytest.raises(SystemExit, match="would replace the input"):
+        run("out/completed.npy", "output=out", "overwrite=true")
+    run("data.npy", "output=out", "overwrite=true", "solver=admm")
+    assert metrics("out")["solver"] == "ADMM"
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["absent.csv"], "absent.csv: No such file"),
+        (["."], "Is a directory"),
+        (["data.npy", "other.npy"], "give one file"),
+        (["solver=nrot"], "solver must be one of .*nort, .*got nrot|solver must be one of .*nort, got nrot"),
+        (["sead=1"], "sead is not an option"),
+        (["seed=1,2"], "--multirun"),
+        (["seed=("], "seed="),
+        (["dataset=file"], "dataset.path"),
+        (["data.npy", "solver.strength=much"], "strength must be a number"),
+        (["data.npy", "regularizer=lsp", "regularizer.theta=0"], "theta must be"),
+        (["data.npy", "device=cuda:99"], "GPUs"),
+        (["data.npy", "dtype=half"], "float32 or float64"),
+        (["data.npy", "output=data.npy/out"], "cannot write"),
+        (["dataset=synthetic", "dataset.seen=2"], "between 0 and 1"),
+    ],
+)
+def test_a_mistake_is_one_line_and_leaves_nothing(run, capsys, arguments, message):
+    with pytest.raises(SystemExit, match=f"^error: .*({message})") as stop:
+        run(*arguments)
+    assert "\n" not in stop.value.code
+    assert capsys.readouterr().err == ""
+    assert [path.name for path in Path().iterdir()] == ["data.npy"]
+
+
+@pytest.mark.parametrize("group", ["solver", "regularizer"])
+def test_configs_list_every_option_with_its_default(group):
+    files = [file for file in (resources.files("tensorcomp.configs") / group).iterdir() if file.name != "auto.yaml"]
+    assert len(files) >= 3
+    for file in files:
+        options = OmegaConf.to_container(OmegaConf.create(file.read_text()))
+        default = get_object(options.pop("_target_"))()
+        names = {field.name for field in dataclasses.fields(default)} - {"loss", "regularizer"}
+        assert options == {name: getattr(default, name) for name in names}

@@ -1,0 +1,55 @@
+"""That every tensor follows the data's device, checked without a GPU; and agreement with one, where there is one."""
+
+import pytest
+import torch
+from planted import SOLVERS, planted
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+
+import tensorcomp as tc
+
+
+class NoStrayTensors(TorchDispatchMode):
+    """With "meta" as the default device, a meta tensor is one that was made without naming a device."""
+
+    def __torch_dispatch__(self, operator, types, args=(), kwargs=None):
+        result = operator(*args, **kwargs or {})
+        if any(isinstance(leaf, torch.Tensor) and leaf.is_meta for leaf in tree_leaves((args, kwargs, result))):
+            raise AssertionError(f"{operator} met a tensor on the default device")
+        return result
+
+
+def test_the_check_finds_a_stray_tensor():
+    with torch.device("meta"), NoStrayTensors(), pytest.raises(AssertionError, match="default device"):
+        torch.zeros(3)
+
+
+@pytest.mark.filterwarnings("ignore::tensorcomp.ConvergenceWarning", "ignore::tensorcomp.DataWarning")
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_no_tensor_is_made_on_the_default_device(solver, monkeypatch):
+    monkeypatch.setenv("TENSORCOMP_BACKEND", "torch")
+    case = planted()
+    case.array[3] = float("nan")
+    entries, array = case.data, torch.from_numpy(case.array)
+    weights = torch.linspace(1, 2, entries.count)
+    with torch.device("meta"), NoStrayTensors():
+        model = tc.complete(
+            tc.Observations(entries.indices, entries.values, entries.shape, weights), solver(max_iter=12)
+        )
+        results = model.predict(entries.indices), model.fill(array)
+    assert all(result.isfinite().all() for result in results)
+    assert max(model.ranks) > 0
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_every_back_end_and_device_recovers_the_tensor(solver, device):
+    case = planted()
+    model = tc.complete(case.data, solver(), device=device)
+    assert model.to_dense().device.type == device.type
+    assert case.error(model) < 0.015
+
+
+@pytest.mark.parametrize("name", ["gpu", "cuda:99", "meta"])
+def test_a_device_that_is_not_there_is_refused(name):
+    with pytest.raises(ValueError, match="device"):
+        tc.complete(planted().data, device=name)

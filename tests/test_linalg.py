@@ -1,0 +1,55 @@
+import itertools
+
+import numpy as np
+import pytest
+import tensorly
+import torch
+from planted import generator
+
+from tensorcomp.linalg.factorisations import conjugate_gradient, left_singular, solve_positive
+from tensorcomp.linalg.operators import Refolded
+from tensorcomp.linalg.subspace import leading_eigenvectors
+
+
+def random(*shape, seed=0):
+    return torch.randn(shape, generator=generator(seed), dtype=torch.float64)
+
+
+@pytest.mark.parametrize("shape", [(4, 3), (4, 3, 5), (2, 4, 1, 3), (3, 2, 4, 2, 3)], ids=str)
+def test_refolded_products_equal_those_of_the_dense_unfolding(shape):
+    for source, mode in itertools.product(range(len(shape)), repeat=2):
+        left, right = random(shape[source], 2), random(int(np.prod(shape)) // shape[source], 2, seed=1)
+        dense = torch.tensor(tensorly.unfold(tensorly.fold((left @ right.T).numpy(), source, shape), mode))
+        operator = Refolded(shape, source, left, right, mode)
+        wide, tall = random(dense.shape[1], 3), random(len(dense), 3)
+        assert operator.shape == dense.shape
+        torch.testing.assert_close(operator.times(wide), dense @ wide)
+        torch.testing.assert_close(operator.transposed_times(tall), dense.T @ tall)
+
+
+def test_small_singular_values_survive_the_gram_matrix_in_float32():
+    spectrum = torch.tensor([1e4, 1.0, 0.1])
+    matrix = torch.linalg.qr(random(3, 3))[0].float() * spectrum @ torch.linalg.qr(random(500, 3))[0].T.float()
+    torch.testing.assert_close(left_singular(matrix)[0], spectrum, rtol=1e-2, atol=0)
+
+
+def test_singular_and_slightly_indefinite_systems_are_solved():
+    vectors = random(40, 6, 2).float()
+    grams = vectors @ vectors.mT
+    grams[0], grams[1] = 0, grams[1] - 1e-4 * torch.eye(6)
+    moments = (grams @ random(40, 6, 1).float())[..., 0]
+    solutions = solve_positive(grams.clone(), moments)
+    torch.testing.assert_close((grams @ solutions[..., None])[..., 0], moments, atol=1e-3, rtol=0)
+
+
+def test_conjugate_gradient_is_exact_after_as_many_steps_as_unknowns():
+    matrix, target = random(5, 9) @ random(5, 9).T, random(5)
+    solution = conjugate_gradient(matrix.mv, target, matrix.diagonal(), 7)
+    torch.testing.assert_close(solution, torch.linalg.solve(matrix, target))
+
+
+def test_leading_eigenvectors_ignore_avoided_and_large_negative_ones():
+    basis = torch.linalg.qr(random(30, 30))[0]
+    matrix = basis * torch.cat([torch.tensor([20, 10, -50.0]), torch.linspace(-1, 1, 27)]) @ basis.T
+    found = leading_eigenvectors(matrix.mm, random(30, 2, seed=1), basis[:, :1], 7)
+    assert abs(found[:, 0] @ basis[:, 1]) > 0.999
