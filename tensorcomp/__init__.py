@@ -1,24 +1,33 @@
 """Fill in the missing entries of matrices and tensors."""
 
-from tensorcomp import losses, regularizers
+from tensorcomp import graphs, losses, metrics, multitask, regularizers
 from tensorcomp.completion import complete
 from tensorcomp.errors import ConvergenceWarning, DataWarning
 from tensorcomp.io import read
 from tensorcomp.models import Model, load
 from tensorcomp.observations import Observations
-from tensorcomp.solvers import ADMM, NORT, CoreNORT
+from tensorcomp.robust import robust_pca
+from tensorcomp.solvers import ADMM, GCG, GHOI, NORT, CoreNORT, FaNCL, SymmetricGD
 
 __all__ = [
     "ADMM",
+    "GCG",
+    "GHOI",
     "NORT",
     "ConvergenceWarning",
     "CoreNORT",
     "DataWarning",
+    "FaNCL",
     "Model",
     "Observations",
+    "SymmetricGD",
     "complete",
+    "graphs",
     "load",
     "losses",
+    "metrics",
+    "multitask",
     "read",
     "regularizers",
+    "robust_pca",
 ]

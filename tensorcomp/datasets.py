@@ -30,9 +30,17 @@ def kinetic(seen: float = 0.05, seed: int = 0) -> Source:
 
 
 def synthetic(
-    shape: Sequence[int] = (200, 200, 200), rank: int = 5, seen: float = 0.024, noise: float = 0.01, seed: int = 0
+    shape: Sequence[int] = (200, 200, 200),
+    rank: int = 5,
+    seen: float = 0.024,
+    noise: float = 0.01,
+    labels: bool = False,
+    seed: int = 0,
 ) -> Source:
-    """A CP tensor with standard normal factors and weights (Yao et al. 2022, section 5.1), tested without noise."""
+    """A CP tensor with standard normal factors and weights (Yao et al. 2022, section 5.1), tested without noise.
+
+    With `labels`, each value is replaced by 1 if it is positive, and otherwise by 0.
+    """
     shape, generator = checks.check_shape(shape), _generator(seed)
     require_integer("rank", rank, at_least=1)
     require_number("noise", noise, at_least=0)
@@ -49,6 +57,8 @@ def synthetic(
     indices = checks.check_indices(np.stack(np.unravel_index(drawn, shape)), shape)
     train, test = split(Observations(indices, kernels.cp_values(indices, factors), shape), total - count, generator)
     noisy = assemble(pattern_of(train), train.values + noise * torch.randn(count, generator=generator), None)
+    if labels:
+        noisy, test = (assemble(pattern_of(part), (part.values > 0).float(), None) for part in (noisy, test))
     return _source(noisy, test, f"a random tensor of rank {rank}, with noise of size {noise:g}")
 
 

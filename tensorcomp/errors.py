@@ -29,8 +29,8 @@ def require_number(name: str, value: object, *, above: float = -math.inf, at_lea
     if isinstance(value, bool) or not isinstance(value, Real):
         raise TypeError(f"{name} must be a number, got {value!r}")
     if not (math.isfinite(value) and float(value) > above and float(value) >= at_least):
-        rule = f"above {above:g}" if above > at_least else f"at least {at_least:g}"
-        raise ValueError(f"{name} must be finite and {rule}, got {value!r}")
+        rule = f" and above {above:g}" if above > at_least else f" and at least {at_least:g}" * (at_least > -math.inf)
+        raise ValueError(f"{name} must be finite{rule}, got {value!r}")
 
 
 def require_integer(name: str, value: object, *, at_least: int) -> None:
@@ -39,3 +39,8 @@ def require_integer(name: str, value: object, *, at_least: int) -> None:
         raise TypeError(f"{name} must be an integer, got {value!r}")
     if int(value) < at_least:
         raise ValueError(f"{name} must be at least {at_least}, got {value!r}")
+
+
+def require_flag(name: str, value: object) -> None:
+    if not isinstance(value, bool):
+        raise TypeError(f"{name} must be True or False, got {value!r}")

@@ -15,7 +15,7 @@ def threshold(tensor, mode, penalty, step):
     return matrix.reshape(tensor.movedim(mode, 0).shape).movedim(0, mode)
 
 
-def proximal_average(observed, mask, penalty, shares, momentum):
+def proximal_average(observed, mask, penalty, shares, momentum, start=None):
     """Yield the iterates. Each is the weighted average of one term a mode, and a term bears its mode's penalty."""
 
     def average(terms):
@@ -26,14 +26,14 @@ def proximal_average(observed, mask, penalty, shares, momentum):
         loss = (mask * (average(terms) - observed)).square().sum() / 2
         return loss + sum(share * penalty.value(spectra[mode]) for mode, share in shares.items())
 
-    terms = earlier = dict.fromkeys(shares, torch.zeros_like(observed))
+    terms = earlier = dict.fromkeys(shares, torch.zeros_like(observed) if start is None else start)
     gamma = 0.1
     while True:
-        start = terms
+        origin = terms
         if momentum:
             ahead = {mode: terms[mode] + gamma * (terms[mode] - earlier[mode]) for mode in shares}
-            start, gamma = (ahead, min(2 * gamma, 1)) if objective(ahead) <= objective(terms) else (terms, gamma / 2)
-        point = average(start)
+            origin, gamma = (ahead, min(2 * gamma, 1)) if objective(ahead) <= objective(terms) else (terms, gamma / 2)
+        point = average(origin)
         target = point - mask * (point - observed)
         earlier, terms = terms, {mode: threshold(target, mode, penalty, 1.0) for mode in shares}
         yield average(terms)

@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 from hydra.utils import get_object
 from omegaconf import OmegaConf
-from planted import planted
 
 import tensorcomp as tc
+from planted import planted
 from tensorcomp.cli import main
 
 CASE = planted()

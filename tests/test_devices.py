@@ -2,11 +2,11 @@
 
 import pytest
 import torch
-from planted import SOLVERS, planted
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import tensorcomp as tc
+from planted import SOLVERS, planted
 
 
 class NoStrayTensors(TorchDispatchMode):

@@ -5,6 +5,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+
 from planted import planted
 
 ROOT = Path(__file__).parents[1]

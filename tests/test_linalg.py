@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 import tensorly
 import torch
-from planted import generator
 
+from planted import generator
 from tensorcomp.linalg.factorisations import conjugate_gradient, left_singular, solve_positive
 from tensorcomp.linalg.operators import Refolded
 from tensorcomp.linalg.subspace import leading_eigenvectors

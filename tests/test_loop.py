@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import pytest
 import torch
-from planted import planted
 
 import tensorcomp as tc
+from planted import planted
 from tensorcomp.solvers import monitor
 
 CASE = planted()

@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 import safetensors.torch
 import torch
-from planted import planted
 
 import tensorcomp as tc
+from planted import planted
 
 CASE = planted()
 SAVED = Path(__file__).parent / "saved"

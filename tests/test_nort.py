@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 import torch
-from planted import generator, planted, rms
-from reference import proximal_average, unfold
 
 import tensorcomp as tc
+from planted import generator, planted, rms
+from reference import proximal_average, unfold
 from tensorcomp.regularizers import LSP, MCP, SCAD, TNN, CappedL1, Nuclear, Penalty
 from tensorcomp.solvers.base import Problem
 from tensorcomp.solvers.loop import Leg, Loop

@@ -5,11 +5,11 @@ import math
 import numpy as np
 import pytest
 import torch
-from planted import SOLVERS, planted, rms
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import tensorcomp as tc
+from planted import SOLVERS, planted, rms
 
 every_solver = pytest.mark.parametrize("solver", SOLVERS)
 

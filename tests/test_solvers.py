@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 import torch
-from planted import SOLVERS, planted, rms
 
 import tensorcomp as tc
+from planted import SOLVERS, planted, rms
 
 pytestmark = pytest.mark.parametrize("solver", SOLVERS)
 

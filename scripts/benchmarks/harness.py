@@ -2,6 +2,7 @@
 
 import argparse
 import multiprocessing
+import os
 import platform
 import threading
 import time
@@ -11,6 +12,7 @@ from contextlib import contextmanager
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any, TypeVar
+from unittest import mock
 
 import psutil
 import torch
@@ -68,8 +70,11 @@ def best_time(function: Callable[[], object], repeats: int = 5) -> float:
 
 
 def in_new_process(function: Callable[..., T], *arguments: Any) -> T:
-    """So that memory freed by earlier work cannot hide an allocation."""
-    with multiprocessing.get_context("spawn").Pool(1) as pool:
+    """So that memory freed by earlier work cannot hide an allocation, nor glibc's hoard of freed memory add to it."""
+    with (
+        mock.patch.dict(os.environ, MALLOC_MMAP_THRESHOLD_="131072"),
+        multiprocessing.get_context("spawn").Pool(1) as pool,
+    ):
         return pool.apply(function, arguments)
 
 

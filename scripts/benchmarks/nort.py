@@ -9,12 +9,12 @@ from pathlib import Path
 import numpy as np
 import tensorly
 import torch
-from reference import proximal_average
 from tensorly.decomposition import parafac
 
 import tensorcomp as tc
 from benchmarks import tasks
 from benchmarks.harness import Row, best_time, in_new_process, resident_megabytes, timed
+from reference import proximal_average
 from tensorcomp.regularizers import Penalty
 
 

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.io
@@ -21,6 +21,10 @@ class Task(NamedTuple):
 
     def rmse(self, model: tc.Model) -> float:
         return float((model.predict(self.test.indices) - self.test.values).double().square().mean().sqrt())
+
+    def rse(self, model: tc.Model) -> float:
+        """The error relative to the size of the test values."""
+        return relative_error(model.predict(self.test.indices), self.test.values)
 
 
 def from_list(indices: ndarray, values: ndarray, shape: tuple[int, ...], fitted: ndarray) -> Task:
@@ -55,7 +59,7 @@ def cp_entries(factors: list[ndarray], indices: ndarray) -> ndarray:
 
 def metro(folder: Path, missing: float, whole_days: bool = False) -> Task:
     """Station x time of day x day, under the masks of Chen's transdim project. A zero is a missing reading."""
-    counts = scipy.io.loadmat(str(folder / "hangzhou-metro/tensor.mat"))["tensor"].swapaxes(1, 2)
+    counts = matlab(folder / "hangzhou-metro/tensor.mat")["tensor"].swapaxes(1, 2)
     stations, times, days = counts.shape
     fitted = np.random.RandomState(1000).rand(stations, 1 if whole_days else times, days) > missing
     return from_array(np.where(counts > 0, counts, np.nan), np.broadcast_to(fitted, counts.shape))
@@ -64,6 +68,33 @@ def metro(folder: Path, missing: float, whole_days: bool = False) -> Task:
 def picture(path: Path) -> ndarray:
     with Image.open(path) as image:
         return np.asarray(image.convert("RGB")) / 255
+
+
+def ratings_100k(folder: Path) -> Task:
+    parts = [np.loadtxt(folder / "movielens-100k" / name, np.int64) for name in ("u1.base", "u1.test")]
+    users, films, stars, _ = np.concatenate(parts).T
+    return from_list(np.stack([users, films]) - 1, stars, (943, 1682), np.arange(len(stars)) < len(parts[0]))
+
+
+def ratings_1m(folder: Path) -> Task:
+    stars = matlab(folder / "movielens-1m/movielens1m.mat")["data"].tocoo()
+    return from_list(np.stack(stars.coords), stars.data, stars.shape, np.random.default_rng(0).random(stars.nnz) < 0.75)
+
+
+def matlab(path: Path) -> dict[str, Any]:
+    return scipy.io.loadmat(str(path))
+
+
+def relative_error(estimate: Any, truth: Any) -> float:
+    return float(np.linalg.norm(np.asarray(estimate, float) - np.asarray(truth)) / np.linalg.norm(truth))
+
+
+def parts(data: tc.Observations, shares: tuple[float, ...], seed: int = 0) -> list[tc.Observations]:
+    """The entries, split at random."""
+    groups = np.random.default_rng(seed).choice(len(shares), data.count, p=shares)
+    return [
+        tc.Observations(data.indices[:, groups == g], data.values[groups == g], data.shape) for g in range(len(shares))
+    ]
 
 
 REAL: dict[str, Callable[[Path], Task]] = {

@@ -5,7 +5,7 @@ import re
 
 from omegaconf import OmegaConf
 
-PATH_OPTIONS = ("output", "dataset.path")
+PATH_OPTIONS = ("output", "dataset.path", "loss.affinity", "loss.edges", "loss.coordinates", "loss.features")
 # Hydra's flags that take the next argument as their value.
 VALUED_FLAGS = (
     *("--cfg", "-c", "--package", "-p", "--info", "-i"),
@@ -30,7 +30,7 @@ def to_overrides(arguments: list[str]) -> list[str]:
             flags.append(argument)
         elif os.path.isfile(argument) or not re.match(r"[+~]*[\w.@/]+=|~\w", argument):  # noqa: PTH113 (never raises)
             files.append(argument)
-        elif option in PATH_OPTIONS and not re.match(r"""['"]|.*\$\{""", value) and not (sweep and option != "output"):
+        elif option in PATH_OPTIONS and not re.match(r"""['"{]|.*\$\{""", value) and not (sweep and option != "output"):
             overrides.append(verbatim(option, value))
         else:
             overrides.append(argument)

@@ -38,9 +38,15 @@ def show_result(model: Model, metrics: dict[str, Any], files: list[Path]) -> Non
     summary = model.summary
     _line("Model", f"{summary.solver}, ranks {model.ranks}")
     _line("Fit", f"{summary.status.replace('_', ' ')} after {summary.iterations} iterations, {summary.seconds:.1f} s")
-    held_out = metrics.get("test_rmse", metrics["valid_rmse"])
+    plain = "log_loss" if "valid_auc" in metrics else "rmse"
+    held_out = metrics.get(f"test_{plain}", summary.valid_error)
+    measure = "RMSE" if "test_rmse" in metrics else summary.measure
     error = f"{summary.train_error:.4g} on the fitted" if held_out is None else f"{held_out:.4g} on held-out"
-    _line("RMSE", f"{error} entries; filling with the mean gives {metrics['mean_fill_rmse']:.4g}")
+    _line("Error", f"{measure} {error} entries; filling with the mean gives {metrics[f'mean_fill_{plain}']:.4g}")
+    if (area := metrics.get("test_auc", summary.valid_auc)) is not None:
+        _line("", f"AUC {area:.4f}")
+    if "outliers" in metrics:
+        _line("", f"{metrics['outliers']:,} entries are outliers")
     _line("Wrote", f"{files[0].parent}: {', '.join(file.name for file in files)}")
     if not any(file.name.startswith(COMPLETED) for file in files):
         _line("", "There are too many cells to list. Add rows with empty values for those that you need.")

@@ -7,6 +7,8 @@ from typing import Any
 
 from tensorcomp.files import atomic_write
 from tensorcomp.io.source import Source
+from tensorcomp.losses import Huber, Logistic
+from tensorcomp.metrics import auc, log_loss
 from tensorcomp.models import Model
 from tensorcomp.selection.units import error_of_mean, root_mean_square
 
@@ -29,7 +31,8 @@ def check_folder(folder: Path, overwrite: bool, input_path: str | None) -> None:
 
 def measure(model: Model, source: Source) -> dict[str, Any]:
     summary, data, test = model.summary, source.data, source.test
-    metrics = {
+    measure = summary.measure.lower().replace(" ", "_")
+    metrics: dict[str, Any] = {
         "shape": data.shape,
         "observed": data.count,
         "solver": summary.solver,
@@ -38,12 +41,21 @@ def measure(model: Model, source: Source) -> dict[str, Any]:
         "status": summary.status,
         "iterations": summary.iterations,
         "seconds": summary.seconds,
-        "train_rmse": summary.train_error,
-        "valid_rmse": summary.valid_error,
-        "mean_fill_rmse": error_of_mean(data, data if test is None else test),
+        f"train_{measure}": summary.train_error,
+        f"valid_{measure}": summary.valid_error,
     }
-    if test is not None:
-        metrics["test_rmse"] = root_mean_square(model.predict(test.indices).cpu() - test.values)
+    predicted = None if test is None else model.predict(test.indices).cpu()
+    if summary.measure == Logistic.measure:
+        labels, rate = (test or data).values, (data.values == 1).double().mean()
+        metrics |= {"valid_auc": summary.valid_auc, "mean_fill_log_loss": log_loss(rate.expand(len(labels)), labels)}
+        if predicted is not None:
+            metrics |= {"test_log_loss": log_loss(predicted, labels), "test_auc": auc(predicted, labels)}
+        return metrics
+    metrics["mean_fill_rmse"] = error_of_mean(data, test or data)
+    if summary.measure == Huber.measure:
+        metrics["outliers"] = int(model.outliers(data).sum())
+    if test is not None and predicted is not None:
+        metrics["test_rmse"] = root_mean_square(predicted - test.values)
     return metrics
 
 

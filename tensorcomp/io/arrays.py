@@ -22,7 +22,7 @@ MASKS = {"mask": True, "observed": True, "missing": False}
 
 def read_npy(path: Path, options: ReadOptions) -> Source:
     with path.open("rb") as stream:
-        array = _load(stream, path.stat().st_size)
+        array = load_array(stream, path.stat().st_size)
     observed = _observed(array, None, options)
     data = Observations.from_dense(array, observed)
     return Source(data, ".npy", lambda model, stream: np.save(stream, model.fill(array, observed)))
@@ -32,7 +32,7 @@ def read_npz(path: Path, options: ReadOptions) -> Source:
     try:
         with zipfile.ZipFile(path) as archive:
             members = [member for member in archive.infolist() if member.filename.endswith(".npy")]
-            arrays = {member.filename[:-4]: _load(archive.open(member), member.file_size) for member in members}
+            arrays = {member.filename[:-4]: load_array(archive.open(member), member.file_size) for member in members}
     except (zipfile.BadZipFile, zlib.error, EOFError) as error:
         raise ValueError(f"not a whole .npz archive ({error})") from None
     if options.variable is None and {"indices", "values"} <= arrays.keys():
@@ -42,7 +42,7 @@ def read_npz(path: Path, options: ReadOptions) -> Source:
     return _dense(arrays, options)
 
 
-def _load(stream: IO[bytes], size: int) -> ndarray:
+def load_array(stream: IO[bytes], size: int) -> ndarray:
     """One array, once its header is known to be honest about the `size` bytes that there are."""
     try:
         version = np.lib.format.read_magic(stream)

@@ -45,25 +45,47 @@ def left_singular(matrix: Tensor) -> tuple[Tensor, Tensor]:
     return squares[:rank].clamp(min=0).sqrt().to(matrix.dtype), vectors[:, :rank].to(matrix.dtype)
 
 
-def solve_positive(grams: Tensor, moments: Tensor) -> Tensor:
-    """Solve each positive semi-definite system (rows, rank, rank) for (rows, rank). `grams` is used up."""
+def product_singular_values(left: Tensor, right: Tensor) -> Tensor:
+    """Those of left @ right.T, in float64."""
+    triangle = qr(left.double())[1]
+    return eigenpairs(triangle @ gram(right) @ triangle.T)[0].clamp(min=0).sqrt()
+
+
+def polar(tall: Tensor) -> Tensor:
+    """The nearest matrix with orthonormal columns."""
+    left, _, right = torch.linalg.svd(tall.double().nan_to_num(0, 0, 0), full_matrices=False)
+    return (left @ right).to(tall.dtype) + 0 * tall.sum()
+
+
+def positive_solver(grams: Tensor) -> Callable[[Tensor], Tensor]:
+    """A function that solves each positive semi-definite system (rows, rank, rank). `grams` is used up."""
     limits = torch.finfo(grams.dtype)
-    diagonal = grams.diagonal(dim1=1, dim2=2)
-    diagonal.mul_(1 + JITTER * limits.eps).add_(limits.tiny**0.5)
+    grams.diagonal(dim1=1, dim2=2).mul_(1 + JITTER * limits.eps).add_(limits.tiny**0.5)
     lower, failures = torch.linalg.cholesky_ex(grams)
-    solutions = torch.cholesky_solve(moments[..., None], lower)[..., 0]
-    if failures.any():
-        failed = failures > 0
-        systems = grams[failed].double().nan_to_num(0, 0, 0)
-        inverses = torch.linalg.pinv(systems, rtol=JITTER * limits.eps, hermitian=True)
-        solutions[failed] = (inverses @ moments[failed].double()[..., None])[..., 0].to(solutions.dtype)
-    return solutions
+    failed = failures.nonzero()[:, 0]
+    inverses = grams[failed].double().nan_to_num(0, 0, 0)
+    if len(failed):
+        inverses = torch.linalg.pinv(inverses, rtol=JITTER * limits.eps, hermitian=True)
+
+    def solve(moments: Tensor) -> Tensor:
+        solutions = torch.cholesky_solve(moments[..., None], lower)[..., 0]
+        if len(failed):
+            solutions[failed] = (inverses @ moments[failed].double()[..., None])[..., 0].to(solutions.dtype)
+        return solutions
+
+    return solve
 
 
-def conjugate_gradient(apply: Callable[[Tensor], Tensor], target: Tensor, diagonal: Tensor, steps: int) -> Tensor:
-    """Approach the solution of apply(x) = target from zero, preconditioned by `diagonal`."""
+def solve_positive(grams: Tensor, moments: Tensor) -> Tensor:
+    return positive_solver(grams)(moments)
+
+
+def conjugate_gradient(
+    apply: Callable[[Tensor], Tensor], target: Tensor, precondition: Callable[[Tensor], Tensor], steps: int
+) -> Tensor:
+    """Approach the solution of apply(x) = target from zero."""
     solution, residual = torch.zeros_like(target), target
-    direction = residual / diagonal
+    direction = precondition(residual)
     size = (residual * direction).sum()
     for step in range(steps):
         image = apply(direction)
@@ -71,7 +93,7 @@ def conjugate_gradient(apply: Callable[[Tensor], Tensor], target: Tensor, diagon
         solution = solution + length * direction
         if step + 1 < steps:
             residual = residual - length * image
-            scaled = residual / diagonal
+            scaled = precondition(residual)
             size, previous = (residual * scaled).sum(), size
             direction = scaled + _ratio(size, previous) * direction
     return solution

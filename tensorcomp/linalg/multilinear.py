@@ -30,3 +30,12 @@ def mode_product(tensor: Tensor, matrix: Tensor, mode: int) -> Tensor:
 def along(vector: Tensor, mode: int, order: int) -> Tensor:
     """`vector`, shaped to broadcast along `mode` of a tensor of this order."""
     return vector.reshape([len(vector) if other == mode else 1 for other in range(order)])
+
+
+def dense_mttkrp(tensor: Tensor, factors: Sequence[Tensor], mode: int) -> Tensor:
+    """The unfolding along `mode`, times the Khatri-Rao product of the other factors."""
+    last, *others = (factor for other, factor in reversed(list(enumerate(factors))) if other != mode)
+    partial = tensor.movedim(mode, 0) @ last
+    for factor in others:
+        partial = (partial * factor).sum(-2)
+    return partial

@@ -23,6 +23,13 @@ def gaussian(rows: int, columns: int, like: Tensor, generator: torch.Generator) 
     return torch.randn((rows, columns), generator=generator, dtype=torch.float32, device="cpu").to(like)
 
 
+def with_probes(vectors: Tensor, width: int, generator: torch.Generator) -> Tensor:
+    """The first `width` columns, with random ones added if there are too few."""
+    if width <= vectors.shape[1]:
+        return vectors[:, :width]
+    return torch.cat([vectors, gaussian(len(vectors), width - vectors.shape[1], vectors, generator)], 1)
+
+
 def leading_singular(operator: Operator, guess: Tensor, steps: int) -> Singular:
     """The operator's projection on the span of `guess` (rows, width), after `steps` - 1 more power steps."""
     basis = qr(guess)[0]

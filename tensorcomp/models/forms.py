@@ -2,14 +2,15 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
 from torch import Tensor
 
 from tensorcomp import kernels
-from tensorcomp.linalg.multilinear import fold, mode_product, without
+from tensorcomp.linalg.factorisations import gram
+from tensorcomp.linalg.multilinear import along, fold, mode_product, without
 from tensorcomp.linalg.operators import Refolded
 
 # (slices, ...) -> (new slices, ...)
@@ -40,6 +41,13 @@ class Form(ABC):
     def mixed(self, mode: int, mix: Mix) -> Self:
         """The tensor with new slices along `mode`, which the linear function `mix` makes from the old ones."""
 
+    def inner(self, other: Self) -> Tensor:
+        """The sum of the products of corresponding entries."""
+        return (self.dense().double() * other.dense()).sum()
+
+    def squared_distance(self, other: Self) -> Tensor:
+        return (self.inner(self) - 2 * self.inner(other) + other.inner(other)).clamp(min=0)
+
 
 @dataclass(frozen=True)
 class Tucker(Form):
@@ -49,7 +57,7 @@ class Tucker(Form):
     factors: tuple[Tensor, ...]  # each (size, rank)
 
     def __post_init__(self) -> None:
-        _require_fit([factor.shape[1:] for factor in self.factors] == [(rank,) for rank in self.core.shape])
+        require_fit([factor.shape[1:] for factor in self.factors] == [(rank,) for rank in self.core.shape])
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -73,6 +81,19 @@ class Tucker(Form):
     def mixed(self, mode: int, mix: Mix) -> Self:
         return self.with_factor(mode, mix(self.factors[mode]), self.core)
 
+    def inner(self, other: Self) -> Tensor:
+        core = self.core.double()
+        for mode, (mine, theirs) in enumerate(zip(self.factors, other.factors, strict=True)):
+            core = mode_product(core, gram(theirs, mine), mode)
+        return (core * other.core).sum()
+
+    def projected(self, bases: Sequence[Tensor | None]) -> Tensor:
+        """The tensor times the transpose of each basis. A mode with None stays in this form's own coordinates."""
+        core = self.core
+        for mode, (factor, basis) in enumerate(zip(self.factors, bases, strict=True)):
+            core = core if basis is None else mode_product(core, basis.T @ factor, mode)
+        return core
+
     def with_factor(self, mode: int, factor: Tensor, core: Tensor) -> Self:
         return replace(self, core=core, factors=(*self.factors[:mode], factor, *self.factors[mode + 1 :]))
 
@@ -88,8 +109,8 @@ class UnfoldedSum(Form):
 
     def __post_init__(self) -> None:
         for mode, left, right in self._terms():
-            _require_fit(mode in range(len(self.sizes)) and left.ndim == 2 and len(left) == self.sizes[mode])
-            _require_fit(right.shape == (math.prod(without(self.sizes, mode)), left.shape[1]))
+            require_fit(mode in range(len(self.sizes)) and left.ndim == 2 and len(left) == self.sizes[mode])
+            require_fit(right.shape == (math.prod(without(self.sizes, mode)), left.shape[1]))
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -124,6 +145,13 @@ class UnfoldedSum(Form):
         sizes = (*self.sizes[:mode], size, *self.sizes[mode + 1 :])
         return replace(self, sizes=sizes, lefts=tuple(lefts), rights=tuple(rights))
 
+    def inner(self, other: Self) -> Tensor:
+        total = self.lefts[0].new_zeros(()).double()
+        for mode, left, right in self._terms():
+            for unfolding in other.unfoldings(mode) if left.shape[1] else ():
+                total += (left * unfolding.times(right)).sum()
+        return total
+
     def unfoldings(self, mode: int) -> list[Refolded]:
         """Operators that add up to the unfolding along `mode`."""
         return [Refolded(self.sizes, *term, mode) for term in self._terms() if term[1].shape[1]]
@@ -157,6 +185,39 @@ class Dense(Form):
         return replace(self, tensor=_mix_along(self.tensor, mode, mix))
 
 
+@dataclass(frozen=True)
+class WithOffsets(Form):
+    """Another form, plus a number for each slice of each mode."""
+
+    base: Form
+    offsets: tuple[Tensor, ...]
+
+    def __post_init__(self) -> None:
+        require_fit([offset.shape for offset in self.offsets] == [(size,) for size in self.base.shape])
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.base.shape
+
+    @property
+    def ranks(self) -> tuple[int, ...]:
+        return self.base.ranks
+
+    def values(self, indices: Tensor) -> Tensor:
+        shifts = (offset.index_select(0, index) for offset, index in zip(self.offsets, indices, strict=True))
+        return sum(shifts, self.base.values(indices))
+
+    def dense(self) -> Tensor:
+        return sum(
+            (along(offset, mode, len(self.shape)) for mode, offset in enumerate(self.offsets)), self.base.dense()
+        )
+
+    def mixed(self, mode: int, mix: Mix) -> Self:
+        """The other modes' offsets stay whole, as they would under a mix that averages."""
+        offsets = (*self.offsets[:mode], mix(self.offsets[mode]), *self.offsets[mode + 1 :])
+        return replace(self, base=self.base.mixed(mode, mix), offsets=offsets)
+
+
 def mode_ranks(shape: tuple[int, ...], known: dict[int, int]) -> tuple[int, ...]:
     """A rank for each mode, from those of some unfoldings. A mode that is left free counts its size."""
     if sum(size > 1 for size in shape) <= 2:  # a matrix has one rank
@@ -168,6 +229,6 @@ def _mix_along(tensor: Tensor, axis: int, mix: Mix) -> Tensor:
     return mix(tensor.movedim(axis, 0)).movedim(0, axis).contiguous()
 
 
-def _require_fit(fits: bool) -> None:
+def require_fit(fits: bool) -> None:
     if not fits:
         raise ValueError("the shapes of the factors do not fit together")

@@ -2,19 +2,26 @@
 
 import math
 import os
+from statistics import NormalDist
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
+from tensorcomp.losses import robust_scale
 from tensorcomp.memory import require_memory
 from tensorcomp.models import storage
-from tensorcomp.models.forms import Form
+from tensorcomp.models.cp import CP
+from tensorcomp.models.forms import Form, Tucker, WithOffsets
 from tensorcomp.models.packing import pack, unpack
 from tensorcomp.models.scaling import Scaling
 from tensorcomp.models.summary import Summary
-from tensorcomp.observations import checks
+from tensorcomp.observations import Observations, as_observations, checks
+from tensorcomp.observations.entries import is_sparse
+
+# The chance that normal noise alone gets any entry called an outlier.
+FALSE_ALARM = 1e-3
 
 
 class Model(nn.Module):
@@ -36,8 +43,36 @@ class Model(nn.Module):
         """The rank that was found for each mode."""
         return self._form.ranks
 
+    @property
+    def offset(self) -> float:
+        """The constant that is added to the factors' tensor."""
+        return self._scaling.offset
+
+    @property
+    def factors(self) -> tuple[Tensor, ...]:
+        """One (size, rank) matrix a mode, for a CP or Tucker model. Less `offset`, they give the data's units.
+
+        CP components come largest first, with their size spread evenly over the modes. Tucker's goes to `core`.
+        """
+        form = self._form
+        form = form.base if isinstance(form, WithOffsets) else form
+        if isinstance(form, Tucker):
+            return tuple(factor.detach().to(self._scaling.dtype, copy=True) for factor in form.factors)
+        if not isinstance(form, CP):
+            raise AttributeError(f"a model from {self.summary.solver} has no factors; CoreNORT's and GCG's have")
+        unit = form.normalised()
+        unit = unit.select(unit.weights.argsort(descending=True, stable=True))
+        lengths = (unit.weights.double() * self._scaling.scale) ** (1 / unit.order)
+        return tuple((factor * lengths).to(self._scaling.dtype) for factor in unit.factors)
+
+    @property
+    def core(self) -> Tensor:
+        if not isinstance(form := self._form, Tucker):
+            raise AttributeError(f"a model from {self.summary.solver} has no core; CoreNORT's and GHOI's have")
+        return form.core.to(self._scaling.dtype) * self._scaling.scale
+
     def predict(self, indices: Any) -> Tensor:
-        """The values at `indices` (order, count), on the model's device: (count,)."""
+        """The values at `indices` (order, count), on the model's device: (count,). For labels, probabilities."""
         form = self._form
         return self._scaling.undo(form.values(checks.check_indices(indices, form.shape).to(self._device)))
 
@@ -66,6 +101,26 @@ class Model(nn.Module):
             return filled
         return np.ma.array(filled.numpy(), mask=False) if np.ma.isMaskedArray(array) else filled.numpy()
 
+    def outliers(self, data: Any, mask: Any = None) -> Any:
+        """Which observed entries lie further from the model than normal noise would put any of them.
+
+        For a dense tensor or array, a boolean one of its shape. For `Observations`, one flag for each of its `indices`.
+        """
+        dense = not (isinstance(data, Observations) or is_sparse(data))
+        entries = Observations.from_dense(data, mask) if dense else as_observations(data)
+        if entries.shape != self.shape or self._scaling.labels:
+            raise ValueError(f"outliers needs real values of the model's shape {self.shape}, got {entries.shape}")
+        residuals = entries.values - self.predict(entries.indices).to(entries.values)
+        rounding = 100 * torch.finfo(next(self.parameters()).dtype).eps * self._scaling.scale
+        # Fitted entries have smaller residuals than the noise, and held-out ones have not.
+        held_out = (self.summary.valid_error or 0) if self.summary.measure != "RMSE" else 0
+        scale = max(robust_scale(residuals), held_out, rounding)
+        flags = residuals.abs() > -scale * NormalDist().inv_cdf(FALSE_ALARM / (2 * entries.count))
+        if not dense:
+            return flags
+        marks = flags.new_zeros(self.shape).index_put_(tuple(entries.indices), flags)
+        return marks if isinstance(data, Tensor) else marks.numpy()
+
     def to_dense(self) -> Tensor:
         """The model's value in every cell, the observed ones too."""
         needed = 3 * math.prod(self.shape) * self._scaling.dtype.itemsize
@@ -75,6 +130,11 @@ class Model(nn.Module):
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a safetensors file for `load`. It appears whole or not at all."""
         storage.write(path, self._form, self._scaling, self.summary)
+
+    def __getattr__(self, name: str) -> Any:
+        if isinstance(own := getattr(type(self), name, None), property):
+            return own.__get__(self)  # for its own AttributeError, which torch would hide
+        return super().__getattr__(name)
 
     def __repr__(self) -> str:
         return f"Model(shape={self.shape}, ranks={self.ranks}, solver={self.summary.solver})"

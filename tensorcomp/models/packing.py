@@ -6,10 +6,17 @@ from typing import Any
 
 from torch import Tensor
 
-from tensorcomp.models.forms import Dense, Form, Tucker, UnfoldedSum
+from tensorcomp.models.cp import CP
+from tensorcomp.models.forms import Dense, Form, Tucker, UnfoldedSum, WithOffsets
 
 # The names that forms have in files.
-FORMS: dict[str, type[Form]] = {"dense": Dense, "tucker": Tucker, "unfolded_sum": UnfoldedSum}
+FORMS: dict[str, type[Form]] = {
+    "cp": CP,
+    "dense": Dense,
+    "tucker": Tucker,
+    "unfolded_sum": UnfoldedSum,
+    "with_offsets": WithOffsets,
+}
 
 
 def pack(form: Form) -> tuple[Any, dict[str, Tensor]]:

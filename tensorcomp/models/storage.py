@@ -29,7 +29,7 @@ def write(path: str | os.PathLike[str], form: Form, scaling: Scaling, summary: S
     tensors = {
         name: tensor.detach().cpu().clone(memory_format=torch.contiguous_format) for name, tensor in tensors.items()
     }
-    units = {"offset": scaling.offset, "scale": scaling.scale, "dtype": str(scaling.dtype).removeprefix("torch.")}
+    units = asdict(scaling) | {"dtype": str(scaling.dtype).removeprefix("torch.")}
     description = json.dumps({"layout": layout, "scaling": units, "summary": asdict(summary)})
     header = {"format": FORMAT, "version": str(VERSION), "model": description, "crc32": _checksum(description, tensors)}
     with atomic_write(path) as stream:
@@ -50,7 +50,7 @@ def read(path: str | os.PathLike[str]) -> tuple[Form, Scaling, Summary]:
     try:
         description = json.loads(header["model"])
         units = description["scaling"]
-        scaling = Scaling(units["offset"], units["scale"], DTYPES[units["dtype"]])
+        scaling = Scaling(**units | {"dtype": DTYPES[units["dtype"]]})
         return unpack(description["layout"], tensors), scaling, _summary(description["summary"])
     except (KeyError, TypeError, ValueError) as error:
         raise ValueError(f"{path} holds a model that this release cannot read ({error!r})") from None

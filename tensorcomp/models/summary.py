@@ -9,7 +9,7 @@ Phase = Literal["search", "fit"]
 
 @dataclass(frozen=True)
 class Record:
-    """The state of a fit after one iteration. Errors are root mean squares, in the data's units."""
+    """The state of a fit after one iteration. Errors are by the summary's measure, in the data's units."""
 
     iteration: int
     seconds: float
@@ -30,7 +30,7 @@ class Record:
 
 @dataclass(frozen=True)
 class Summary:
-    """How a model was fitted. Errors are root mean squares, in the data's units."""
+    """How a model was fitted. Errors are by its `measure`, in the data's units."""
 
     solver: str
     settings: dict[str, Any]  # the solver's options, with the strength that was used
@@ -40,10 +40,13 @@ class Summary:
     train_error: float
     valid_error: float | None  # on entries that had not been fitted when it was measured
     history: tuple[Record, ...] = field(repr=False)
+    measure: str = "RMSE"  # or "clipped RMSE" for a robust loss, or "log loss"
+    valid_auc: float | None = None  # for labels
 
     def __str__(self) -> str:
         valid = "" if self.valid_error is None else f", {self.valid_error:.4g} on held-out ones"
+        valid += "" if self.valid_auc is None else f", where the AUC is {self.valid_auc:.4f}"
         return (
             f"{self.solver}: {self.status.replace('_', ' ')} after {self.iterations} iterations, {self.seconds:.1f} s\n"
-            f"RMSE {self.train_error:.4g} on the fitted entries{valid}"
+            f"{self.measure} {self.train_error:.4g} on the fitted entries{valid}"
         )

@@ -111,3 +111,13 @@ def observed_cells(values: Tensor, mask: Any) -> Tensor:
     if marks.dtype != torch.bool and not ((marks == 0) | (marks == 1)).all():
         raise ValueError("mask must hold only True or 1 (observed) and False or 0 (missing)")
     return observed & marks.bool()
+
+
+def positive_labels(labels: Tensor) -> Tensor:
+    """Which of the binary `labels` are the larger one."""
+    signs = labels.float()
+    negative = -1 if (signs == -1).any() else 0
+    if (wrong := (labels != 1) & (signs != negative)).any():
+        found = f"{float(labels[first_true(wrong)]):g}" + (" beside -1" if negative else "")
+        raise ValueError(f"labels must be -1 and 1, 0 and 1, or False and True, but there is a {found}")
+    return labels == 1

@@ -65,7 +65,7 @@ class Observations:
     @classmethod
     def from_dense(cls, array: Any, mask: Any = None) -> Self:
         """The entries of a tensor or array that are not NaN, not masked by `numpy.ma`, and True in `mask`."""
-        if _is_sparse(array):
+        if is_sparse(array):
             raise TypeError("from_dense takes a dense array; for a sparse one, use Observations.from_sparse")
         dense = checks.as_tensor(array, "array")
         shape = checks.check_shape(dense.shape)
@@ -75,7 +75,7 @@ class Observations:
     @classmethod
     def from_sparse(cls, array: Any) -> Self:
         """The stored entries, zeros included, of a torch or SciPy sparse tensor. Repeats are summed."""
-        if not _is_sparse(array):
+        if not is_sparse(array):
             raise TypeError(f"from_sparse takes a torch or SciPy sparse tensor, got {type(array).__name__}")
         indices, values = _stored_by_torch(array) if isinstance(array, Tensor) else _stored_by_scipy(array)
         known = ~values.isnan()
@@ -162,7 +162,7 @@ def as_observations(data: Any) -> Observations:
     """`data` itself, or the entries of a dense or sparse array."""
     if isinstance(data, Observations):
         return data
-    return Observations.from_sparse(data) if _is_sparse(data) else Observations.from_dense(data)
+    return Observations.from_sparse(data) if is_sparse(data) else Observations.from_dense(data)
 
 
 def _select(weights: Tensor | None, positions: Tensor) -> Tensor | None:
@@ -187,7 +187,7 @@ def _merge_repeats(indices: Tensor, values: Tensor, weights: Tensor | None) -> t
     return distinct, means.to(values.dtype), total.to(values.dtype if weights is None else weights.dtype)
 
 
-def _is_sparse(array: Any) -> bool:
+def is_sparse(array: Any) -> bool:
     if isinstance(array, Tensor):
         return array.layout != torch.strided
     scipy_sparse = sys.modules.get("scipy.sparse")  # whoever holds a SciPy matrix has imported it

@@ -2,6 +2,7 @@
 
 import math
 
+from tensorcomp.losses import Laplacian, Loss
 from tensorcomp.observations import Observations
 from tensorcomp.solvers import ADMM, CoreNORT, Solver
 
@@ -11,7 +12,8 @@ DENSE_ENOUGH = 0.25
 SMALL_ENOUGH = 2e9
 
 
-def choose_solver(data: Observations) -> Solver:
+def choose_solver(data: Observations, loss: Loss | Laplacian | None = None) -> Solver:
     cells = math.prod(data.shape)
     work = sum(cells * min(size, cells // size) for size in data.shape)
-    return ADMM() if data.density >= DENSE_ENOUGH and work <= SMALL_ENOUGH else CoreNORT()
+    dense = data.density >= DENSE_ENOUGH and work <= SMALL_ENOUGH
+    return ADMM() if dense and not isinstance(loss, Laplacian) else CoreNORT()

@@ -1,21 +1,17 @@
 """Lowering the strength in warm-started stages, to a given value or to the best on held-out entries.
 
 Starting strong is what controls the rank: a direction enters only once it stands out from the residual.
+A robust loss is tightened at each stage too.
 """
 
 import math
 from typing import NamedTuple
 
-import torch
-
-from tensorcomp.models.forms import Form
-from tensorcomp.models.summary import Status
+from tensorcomp.losses import Huber, entry_loss
+from tensorcomp.models.summary import Phase, Status
 from tensorcomp.observations import Observations
-from tensorcomp.selection.holdout import hold_out
-from tensorcomp.selection.units import with_unit_weights
-from tensorcomp.solvers.base import Problem, Solver
-from tensorcomp.solvers.loop import Leg, Loop, Point, resolution
-from tensorcomp.solvers.monitor import Monitor
+from tensorcomp.solvers.base import Solver, resolution
+from tensorcomp.solvers.loop import Leg, Loop, Point
 
 # Each stage has at most this share of the strength of the one before.
 DECAY = 0.6
@@ -23,89 +19,150 @@ DECAY = 0.6
 HEADROOM = 1.5
 # A stage only has to hand a good start to the next, so it has a looser tolerance than the final fit.
 STAGE_TOL = 1e-3
-# The search ends after this many successive stages that bring no gain, or one that multiplies the ranks in vain.
+# The search ends after this many successive stages that bring no gain (a refused growth counts as one more),
+# or after one that multiplies the ranks in vain.
 FRUITLESS_STAGES = 3
 OVERGROWN = 1.5
-# A gain must exceed its standard error (twice, if it multiplies the ranks), and this share of the squared error.
+# A gain must exceed its standard error (twice, if it multiplies the ranks), and this share of the mean misfit.
 LEAST_GAIN = 2e-3
 # The share of the iterations and of the time that the stages may take from the final fit.
 SEARCH_SHARE = 0.8
+# A robust loss has settled when a stage keeps this share of its scale.
+SETTLED = 0.9
+# Within this multiple of the rounding error, a fit is exact and needs no more rank.
+EXACT = 3
+
+ORDINARY = ("converged", "early_stop")
 
 
-class Fit(NamedTuple):
-    form: Form
-    strength: float
+class Outcome(NamedTuple):
+    point: Point
     status: Status
-    valid_error: float | None  # of the scaled data
+    rank_bound: bool = False  # whether it was held-out entries that kept the rank down, and not the strength
 
 
-def fit(
-    solver: Solver, data: Observations, valid: Observations | None, monitor: Monitor, generator: torch.Generator
-) -> Fit:
-    """Fit the scaled `data`. Entries in `valid` are scored but never fitted."""
-    if solver.strength is not None or (valid is None and data.count == 1):
-        return _descend(solver, data, valid, monitor, generator)
-    train, held = (data, valid) if valid is not None else map(with_unit_weights, hold_out(data, generator))
-    loop = Loop(solver, Problem(train, _first_strength(solver, train), generator), held, monitor)
-    best, strength, cut_short = _search(loop)
-
-    strength *= _first_strength(solver, data) / _first_strength(solver, train)
-    loop.restart(Problem(data, strength, generator), valid, best.state)
-    status, point = loop.run(Leg("fit", solver.tol), grow=False)
-    return Fit(point.state.form, strength, cut_short or status, (best if valid is None else point).valid_error)
+def first_strength(solver: Solver, data: Observations) -> float:
+    """For scaled data, whose slopes are at most about 1."""
+    return HEADROOM * solver.noise_strength(data, (0,) * data.order) * math.sqrt(entry_loss(solver.loss).smoothness)
 
 
-def _descend(
-    solver: Solver, data: Observations, valid: Observations | None, monitor: Monitor, generator: torch.Generator
-) -> Fit:
-    strength = _first_strength(solver, data)
-    final = strength if solver.strength is None else float(solver.strength)
-    loop = Loop(solver, Problem(data, strength, generator), valid, monitor)
-    stages = []
-    while strength > final and not monitor.exhausted(SEARCH_SHARE):
-        _, point = loop.run(Leg("search", max(solver.tol, STAGE_TOL), SEARCH_SHARE))
-        stages = [min([*stages, (point, strength)], key=lambda stage: stage[0].valid_error)]
+def stage_leg(loop: Loop, goal: float = 0.0) -> Leg:
+    return Leg("search", max(loop.solver.tol, STAGE_TOL), SEARCH_SHARE, goal)
+
+
+def descend(loop: Loop, final: float, phase: Phase = "fit") -> Outcome:
+    """Fit at the strength `final`. Held-out entries, if any, stop it early where an earlier stage was better."""
+    strength, best = loop.problem.strength, None
+    while strength > final and not loop.monitor.exhausted(SEARCH_SHARE):
+        _enter_stage(loop, strength)
+        point = _run_and_grow(loop, stage_leg(loop)).point
+        best = point if best is None or loop.error(point) < loop.error(best) else best
         strength *= DECAY
-        loop.set_strength(strength)
-    loop.set_strength(final)
-    status, point = loop.run(Leg("fit", solver.tol))
-    if valid is not None and stages and _gains(stages[0][0], point):
-        status, (point, final) = "early_stop", stages[0]
-    return Fit(point.state.form, final, status, None if valid is None else point.valid_error)
+    leg = Leg("fit", loop.solver.tol) if phase == "fit" else stage_leg(loop)
+    _enter_stage(loop, final)
+    while (outcome := _run_and_grow(loop, leg)).status in ORDINARY and not _enter_stage(loop, final):
+        pass
+    if phase == "fit" and loop.valid is not None and best is not None and gains(loop, best, outcome.point):
+        return Outcome(best, "early_stop")
+    return outcome
 
 
-def _first_strength(solver: Solver, data: Observations) -> float:
-    return HEADROOM * solver.noise_strength(data, (0,) * data.order)
+def follow_threshold(loop: Loop) -> Outcome:
+    """Keep the strength where residuals the size of a Huber loss's knee cannot raise the rank, as the knee falls."""
+    per_knee, settled = loop.solver.noise_strength(loop.problem.data, loop.point.ranks), False
+    while True:
+        loss = loop.problem.loss
+        assert isinstance(loss, Huber)
+        loop.change(strength=per_knee * loss.knee)
+        status, point = loop.run(Leg("fit", loop.solver.tol) if settled else stage_leg(loop))
+        if settled:
+            return Outcome(point, status)
+        settled = _enter_stage(loop, loop.problem.strength) or status not in ORDINARY
 
 
-def _search(loop: Loop) -> tuple[Point, float, Status | None]:
-    """The best point on the held-out entries, its strength, and the limit that ended the search, if one did."""
-    strength, data = loop.problem.strength, loop.problem.data
-    per_error = strength
-    best, best_strength, fruitless = loop.point, strength, 0
-    while fruitless < FRUITLESS_STAGES and strength > per_error * resolution(data):
-        loop.set_strength(strength)
-        leg = Leg("search", max(loop.solver.tol, STAGE_TOL), SEARCH_SHARE, goal=DECAY * strength / per_error)
-        status, point = loop.run(leg)
-        ranks, lower = point.state.form.ranks, point.valid_error < best.valid_error
-        fruitless = 0 if _gains(point, best) else fruitless + 1
+def search(loop: Loop) -> Outcome:
+    """The best point on the held-out entries."""
+    data, strength = loop.problem.data, loop.problem.strength
+    best, fruitless, bound, rest = loop.point, 0, False, False
+    while fruitless < FRUITLESS_STAGES:
+        per_noise = HEADROOM * loop.solver.noise_strength(data, loop.point.ranks)
+        _enter_stage(loop, strength)
+        leg = stage_leg(loop, DECAY * strength / (per_noise or 1))
+        # After a growth that came to nothing, growth rests for a stage.
+        point, status, refused = _run_and_try_growth(loop, leg, best if rest else None)
+        rest = not rest and loop.solver.grows and any(point.ranks) and point.ranks == best.ranks
+
+        fruitless = 0 if gains(loop, point, best) else fruitless + 1 + refused
         # At equal ranks a lower strength has less bias, even where the noise hides the gain.
-        if fruitless == 0 or (lower and ranks == best.state.form.ranks):
-            best, best_strength = point, strength
-        elif loop.point.valid_error >= best.valid_error and _overgrown(loop.point, best):
+        if fruitless == 0 or (point.ranks == best.ranks and loop.error(point) < loop.error(best)):
+            best, bound = point, refused
+        elif loop.error(loop.point) >= loop.error(best) and _overgrown(loop.point, best):
             break
-        if status not in ("converged", "early_stop"):
-            return best, best_strength, status
-        per_error = HEADROOM * loop.solver.noise_strength(data, ranks)
-        strength = max(min(DECAY * strength, per_error * point.valid_error), DECAY**4 * strength)
-    return best, best_strength, None
+        if status not in ORDINARY:
+            return Outcome(best, status, bound)
+        per_noise = HEADROOM * loop.solver.noise_strength(data, point.ranks)
+        strength = max(min(DECAY * strength, per_noise * loop.noise(point)), DECAY**4 * strength)
+        if strength <= per_noise * resolution(data):
+            break
+    return Outcome(best, "converged", bound)
 
 
-def _gains(point: Point, best: Point) -> bool:
-    gains = (best.misfits - point.misfits).double()
-    doubt = float(gains.std(correction=0)) / math.sqrt(len(gains))
-    return float(gains.mean()) > max(2 * doubt if _overgrown(point, best) else doubt, LEAST_GAIN * best.valid_error**2)
+def gains(loop: Loop, point: Point, rival: Point) -> bool:
+    """Whether `point` is better than `rival` on the held-out entries, by more than chance."""
+    assert loop.valid is not None
+    new, old = (loop.problem.loss.misfits(each.held_out, loop.valid).double() for each in (point, rival))
+    doubt = float((old - new).std(correction=0)) / math.sqrt(len(new)) * (2 if _overgrown(point, rival) else 1)
+    return float((old - new).mean()) > max(doubt, LEAST_GAIN * float(old.mean()), resolution(loop.valid) ** 2 / 100)
 
 
-def _overgrown(point: Point, best: Point) -> bool:
-    return sum(point.state.form.ranks) > OVERGROWN * sum(best.state.form.ranks) > 0
+def _overgrown(point: Point, rival: Point) -> bool:
+    return sum(point.ranks) > OVERGROWN * sum(rival.ranks) > 0
+
+
+def _enter_stage(loop: Loop, strength: float) -> bool:
+    """Set the strength and tighten the loss. Returns whether the loss has settled."""
+    old = loop.problem.loss
+    new = entry_loss(loop.solver.loss).tightened(old, *loop.sample(loop.point))
+    settled = not isinstance(new, Huber) or new == old
+    if isinstance(new, Huber) and isinstance(old, Huber) and SETTLED < new.knee / old.knee < 1:
+        settled, new = True, old if new.scale != getattr(entry_loss(loop.solver.loss), "scale", None) else new
+    loop.change(strength=strength, loss=new)
+    return settled
+
+
+def _run_and_grow(loop: Loop, leg: Leg) -> Outcome:
+    """Run, and grow for as long as the new directions survive and lower the objective."""
+    status, point = _run_if_started(loop, leg)
+    while status in ORDINARY and loop.grow():
+        status, wider = loop.run(leg)
+        if sum(wider.ranks) <= sum(point.ranks) or wider.objective > (1 - leg.tol) * point.objective:
+            if wider.objective > point.objective:
+                loop.restart(point.problem, point.state)
+            return Outcome(min(wider, point, key=lambda each: each.objective), status)
+        point = wider
+    return Outcome(point, status)
+
+
+def _run_and_try_growth(loop: Loop, leg: Leg, rest: Point | None) -> Outcome:
+    """Run at the current rank, then keep each growth that the held-out entries bear out.
+
+    No growth is tried while the error is plunging, or if the run alone has gained on the point `rest`.
+    """
+    status, point = _run_if_started(loop, leg)
+    if rest is not None and gains(loop, point, rest):
+        return Outcome(point, status, True)
+    exact = EXACT * resolution(loop.problem.data)
+    while status in ORDINARY and loop.noise(point) >= max(leg.goal, exact) and loop.grow():
+        status, wider = loop.run(leg)
+        grew, gained = sum(wider.ranks) > sum(point.ranks), gains(loop, wider, point)
+        if not gained:
+            loop.restart(point.problem, point.state)
+        if not (grew and gained):
+            return Outcome(wider if gained else point, status, grew)
+        point = wider
+    return Outcome(point, status)
+
+
+def _run_if_started(loop: Loop, leg: Leg) -> tuple[Status, Point]:
+    """A solver that grows between steps has nothing to do at rank 0."""
+    return loop.run(leg) if any(loop.point.ranks) or not loop.solver.grows else ("converged", loop.point)

@@ -1,5 +1,6 @@
 """Leaving slices with no observation out of a fit, where they would only dilute its density."""
 
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import partial
 
@@ -16,6 +17,14 @@ class Compaction:
     """For each mode with empty slices, every slice's number among the observed ones, or -1."""
 
     numbers: dict[int, Tensor]
+
+    @classmethod
+    def of(cls, observed: Mapping[int, Tensor]) -> "Compaction":
+        """From the marks of the observed slices of some modes."""
+        gapped = {mode: seen for mode, seen in observed.items() if not seen.all()}
+        return cls(
+            {mode: torch.where(seen, seen.cumsum(0, dtype=torch.int32) - 1, -1) for mode, seen in gapped.items()}
+        )
 
     def compact(self, data: Observations) -> Observations | None:
         """The entries that lie in observed slices, renumbered. None if there are none."""
@@ -36,19 +45,17 @@ class Compaction:
         return form
 
 
-def find_empty_slices(data: Observations) -> Compaction:
-    """Warns of each mode that has any."""
-    numbers = {}
-    for mode, size in enumerate(data.shape):
-        empty = pattern_of(data).slice_counts(mode) == 0
-        if empty.any():
+def find_empty_slices(data: Observations, modes: Iterable[int]) -> Compaction:
+    """Warns of each of `modes` that has any."""
+    observed = {mode: pattern_of(data).slice_counts(mode) > 0 for mode in modes}
+    for mode, seen in observed.items():
+        if not seen.all():
             warn(
-                f"mode {mode} has no observation in {int(empty.sum())} of its {size} slices, such as slice "
-                f"{int(empty.byte().argmax())}; they are predicted as the mean of the other slices",
+                f"mode {mode} has no observation in {int((~seen).sum())} of its {len(seen)} slices, such as slice "
+                f"{int(seen.byte().argmin())}; they are predicted as the mean of the other slices",
                 DataWarning,
             )
-            numbers[mode] = torch.where(empty, -1, (~empty).cumsum(0, dtype=torch.int32) - 1)
-    return Compaction(numbers)
+    return Compaction.of(observed)
 
 
 def _spread(slices: Tensor, numbers: Tensor) -> Tensor:

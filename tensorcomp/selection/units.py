@@ -5,17 +5,27 @@ import math
 import torch
 from torch import Tensor
 
-from tensorcomp.losses import weigh
+from tensorcomp.losses import Huber, Logistic, Loss, robust_scale, weigh
 from tensorcomp.models.scaling import Scaling
-from tensorcomp.observations import Observations, assemble, pattern_of
+from tensorcomp.observations import Observations, assemble, checks, pattern_of
 
-# Subtracting the mean adds one to the rank of an exactly low-rank tensor, so it is done only when the mean
-# exceeds this many standard deviations.
-MATERIAL_MEAN = 0.5
+# For a robust loss, the scale is measured with values pulled in to this many robust deviations from the median.
+WINSORISED = 5.0
 
 
-def choose_scaling(data: Observations) -> Scaling:
-    """The offset and scale that give `data` a root mean square of 1."""
+def choose_scaling(data: Observations, loss: Loss, centres_beyond: float) -> Scaling:
+    """The offset and scale that give `data` a root mean square of 1.
+
+    The offset is the mean if that exceeds `centres_beyond` standard deviations, and otherwise 0.
+    """
+    if isinstance(loss, Logistic):
+        positive = float(checks.positive_labels(data.values).sum())
+        odds = math.log((positive + 0.5) / (data.count - positive + 0.5))
+        return Scaling(odds if loss.intercept is None else loss.intercept, 1.0, data.dtype, labels=True)
+    if isinstance(loss, Huber):
+        median = float(data.values.median())
+        if reach := WINSORISED * robust_scale(data.values - median):
+            data = assemble(pattern_of(data), data.values.clamp(median - reach, median + reach), data.weights)
     least, most = (float(end) for end in data.values.aminmax())
     if least == most:
         return Scaling(least, abs(least) or 1.0, data.dtype)
@@ -23,7 +33,7 @@ def choose_scaling(data: Observations) -> Scaling:
     unit = scaled(data, Scaling(0.0, peak, data.dtype), torch.float64)
     mean = float(weigh(unit.values, unit).mean())
     spread = math.sqrt(weigh((unit.values - mean).square(), unit).mean())
-    if abs(mean) > MATERIAL_MEAN * spread:
+    if abs(mean) > centres_beyond * spread:
         return Scaling(mean * peak, spread * peak, data.dtype)
     return Scaling(0.0, math.hypot(mean, spread) * peak, data.dtype)
 

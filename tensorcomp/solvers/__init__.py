@@ -3,6 +3,10 @@
 from tensorcomp.solvers.admm import ADMM
 from tensorcomp.solvers.base import Solver
 from tensorcomp.solvers.core_nort import CoreNORT
+from tensorcomp.solvers.fancl import FaNCL
+from tensorcomp.solvers.gcg import GCG
+from tensorcomp.solvers.ghoi import GHOI
 from tensorcomp.solvers.nort import NORT
+from tensorcomp.solvers.symmetric import SymmetricGD
 
-__all__ = ["ADMM", "NORT", "CoreNORT", "Solver"]
+__all__ = ["ADMM", "GCG", "GHOI", "NORT", "CoreNORT", "FaNCL", "Solver", "SymmetricGD"]

@@ -9,11 +9,13 @@ from torch import Tensor
 
 from tensorcomp.linalg.factorisations import left_singular
 from tensorcomp.linalg.multilinear import fold, unfold
+from tensorcomp.losses import Laplacian
 from tensorcomp.memory import require_memory
 from tensorcomp.models.forms import Dense, mode_ranks
 from tensorcomp.observations import Observations
 from tensorcomp.solvers.base import Problem
-from tensorcomp.solvers.overlapped import OverlappedSolver, SpectralState
+from tensorcomp.solvers.overlapped import OverlappedSolver
+from tensorcomp.solvers.spectral import SpectralState
 
 # The weight zeta that ties the copies together, as a multiple of the loss's mean curvature.
 # At 3, the default regularizers' proximal problems are convex.
@@ -41,6 +43,8 @@ class ADMM(OverlappedSolver[ADMMState]):
 
     def check(self, data: Observations) -> None:
         super().check(data)
+        if isinstance(self.loss, Laplacian):
+            raise ValueError("ADMM takes no Laplacian loss. NORT, CoreNORT, FaNCL, GHOI and GCG do.")
         # Two iterates and the best so far, each with a dual for every mode, and a step's temporaries.
         copies = 3 * (len(self.shares(data.shape)) + 1) + 5
         needed = copies * math.prod(data.shape) * data.dtype.itemsize
@@ -57,10 +61,10 @@ class ADMM(OverlappedSolver[ADMMState]):
         )
 
     def step(self, problem: Problem, state: ADMMState) -> ADMMState:
-        data, shares = self.loss.majorise(state.predicted, problem.data), self.shares(problem.data.shape)
+        data, shares = problem.loss.majorise(state.predicted, problem.data), self.shares(problem.data.shape)
         if state.strength != problem.strength:
             state = replace(_coupled(state, COUPLING), strength=problem.strength, move=math.inf)
-        coupling = state.coupling * data.density
+        coupling = state.coupling * data.density * problem.loss.smoothness
 
         consensus = state.form.tensor.clone()  # equation 15
         for mode, share in shares.items():

@@ -1,26 +1,58 @@
 """What the loop asks of a solver."""
 
 import dataclasses
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, ClassVar, Generic, TypeVar
 
 import torch
 from torch import Tensor, nn
 
 from tensorcomp.errors import require_integer, require_number
-from tensorcomp.losses import Loss, Square
+from tensorcomp.losses import Laplacian, Loss, Square
 from tensorcomp.models.forms import Form
 from tensorcomp.observations import Observations
+from tensorcomp.solvers.smoothing import Smoothing
+
+# Errors below this many roundings of a scaled value are noise of the arithmetic.
+ROUNDINGS = 30
+
+
+def resolution(data: Observations) -> float:
+    """The least error that can be told from rounding, for scaled data."""
+    return ROUNDINGS * torch.finfo(data.dtype).eps
 
 
 @dataclass(frozen=True)
 class Problem:
-    """Scaled entries, with weights of mean 1, and the strength at which to fit them."""
+    """One stage of a fit: scaled entries with weights of mean 1, and an objective with nothing left open."""
 
     data: Observations
     strength: float
     generator: torch.Generator
+    loss: Loss = field(default_factory=Square)
+    smoothing: Smoothing = field(default_factory=Smoothing)
+
+    @property
+    def shrinkage(self) -> float:
+        """How much the nuclear norm shrinks a singular value: the strength over the loss's mean curvature."""
+        return self.strength / (self.data.density * self.loss.smoothness)
+
+    @cached_property
+    def largest_curvature(self) -> float:
+        return self.loss.smoothness * (1.0 if self.data.weights is None else float(self.data.weights.max()))
+
+    @property
+    def lipschitz(self) -> float:
+        """A bound on the curvature of the loss with its graphs."""
+        return self.largest_curvature + self.smoothing.norm
+
+    def rounding(self, objective: float) -> float:
+        """How far rounding alone can move an objective of this size."""
+        tiny = resolution(self.data) / 10
+        return self.data.count * tiny**2 + tiny * (objective + math.sqrt(objective))
 
 
 @dataclass(frozen=True)
@@ -46,7 +78,7 @@ class Solver(nn.Module, ABC, Generic[S]):
         tol: the fit has converged when an iteration changes the objective by less than this share of it.
     """
 
-    loss: Loss = field(default_factory=Square)
+    loss: Loss | Laplacian = field(default_factory=Square)
     strength: float | None = None
     max_rank: int | None = None
     max_iter: int = 5000
@@ -54,19 +86,34 @@ class Solver(nn.Module, ABC, Generic[S]):
 
     # Successive iterations that must meet the tolerance, or fail to improve on held-out entries, to count.
     patience: ClassVar[int] = 1
+    # Subtracting the mean adds one to the rank of an exactly low-rank tensor, so it is done only when the mean
+    # exceeds this many standard deviations.
+    centres_beyond: ClassVar[float] = 0.5
+    fits_empty_slices: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         nn.Module.__init__(self)
 
     def check(self, data: Observations) -> None:
         """Raise if the options are wrong, or do not suit `data`."""
-        require_kind("loss", self.loss, Loss, "tensorcomp.losses.Square()")
+        if isinstance(self.loss, Laplacian):
+            self.loss.check(data.shape)
+        else:
+            require_kind("loss", self.loss, Loss, "tensorcomp.losses.Square()")
         if self.strength is not None:
             require_number("strength", self.strength, above=0)
         if self.max_rank is not None:
             require_integer("max_rank", self.max_rank, at_least=1)
         require_integer("max_iter", self.max_iter, at_least=1)
         require_number("tol", self.tol, at_least=0)
+
+    def prepare(self, data: Observations) -> Observations:
+        """The entries as this solver counts them."""
+        return data
+
+    def given_strength(self, data: Observations) -> float | None:
+        """None if it is to be chosen."""
+        return None if self.strength is None else float(self.strength)
 
     @abstractmethod
     def noise_strength(self, data: Observations, ranks: tuple[int, ...]) -> float:
@@ -80,7 +127,15 @@ class Solver(nn.Module, ABC, Generic[S]):
 
     @abstractmethod
     def penalty(self, problem: Problem, state: S) -> Tensor:
-        """The objective less the loss."""
+        """The term that keeps the rank low."""
+
+    def roughness(self, problem: Problem, state: S) -> Tensor | float:
+        """The term of the graphs."""
+        return problem.smoothing.inner(state.form, state.form) / 2
+
+    def objective(self, problem: Problem, state: S) -> float:
+        loss = problem.loss.value(state.predicted, problem.data)
+        return float(loss + self.penalty(problem, state) + self.roughness(problem, state))
 
     def extrapolate(self, state: S, previous: S, momentum: float) -> S | None:
         """state + momentum * (state - previous), or None for a solver without momentum."""
@@ -89,6 +144,10 @@ class Solver(nn.Module, ABC, Generic[S]):
     def grow(self, problem: Problem, state: S) -> S | None:
         """A state of higher rank to go on from, or None if steps find the rank or growth has nothing to offer."""
         return None
+
+    @property
+    def grows(self) -> bool:
+        return type(self).grow is not Solver.grow
 
     def settings(self) -> dict[str, Any]:
         """The options as plain data."""

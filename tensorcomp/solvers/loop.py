@@ -2,9 +2,8 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Generic
+from typing import Any, Generic
 
-import torch
 from torch import Tensor
 
 from tensorcomp.losses import weigh
@@ -16,10 +15,9 @@ from tensorcomp.solvers.monitor import Monitor
 # gamma_1 and p of Algorithm 2 in Yao et al. 2022.
 FIRST_MOMENTUM = 0.1
 MOMENTUM_DECAY = 0.5
-# Errors below this many roundings of a scaled value are noise of the arithmetic.
-ROUNDINGS = 30
 # A held-out error that falls by less than this share in an iteration has stalled.
 STALL = 3e-4
+SWOLLEN = 1.5
 
 
 @dataclass(frozen=True)
@@ -29,126 +27,122 @@ class Leg:
     phase: Phase
     tol: float
     share: float = 1.0  # of the limits on iterations and time that may be used up by its end
-    goal: float = 0.0  # a held-out error that is low enough
+    goal: float = 0.0  # a held-out noise level that is low enough
 
 
 @dataclass(frozen=True)
 class Point(Generic[S]):
-    """A state with its scores."""
+    """A state, with the problem that it was reached on."""
 
     state: S
-    loss: float
+    problem: Problem
     objective: float
-    misfits: Tensor  # the weighted squared error of each held-out entry
+    held_out: Tensor  # the predictions for the held-out entries
 
     @property
-    def valid_error(self) -> float:
-        """NaN if nothing is held out."""
-        return math.sqrt(self.misfits.mean(dtype=torch.float64))
+    def ranks(self) -> tuple[int, ...]:
+        return self.state.form.ranks
 
 
 class Loop(Generic[S]):
     """Steps a solver, with adaptive momentum. The iterate and the momentum carry over from one run to the next."""
 
+    point: Point[S]
+
     def __init__(self, solver: Solver[S], problem: Problem, valid: Observations | None, monitor: Monitor) -> None:
-        self.solver, self.problem, self.valid, self.monitor = solver, problem, valid, monitor
-        self.point = self._score(solver.start(problem))
-        self._previous = self.point.state
-        self._momentum = FIRST_MOMENTUM
+        self.solver, self.valid, self.monitor = solver, valid, monitor
+        self.restart(problem, solver.start(problem))
 
-    def set_strength(self, strength: float) -> None:
-        self.problem = replace(self.problem, strength=strength)
-        self.point = replace(self.point, objective=self.point.loss + self._penalty(self.point.state))
+    @property
+    def problem(self) -> Problem:
+        return self.point.problem
 
-    def restart(self, problem: Problem, valid: Observations | None, state: S) -> None:
-        """Go on from `state` with other entries."""
-        self.problem, self.valid = problem, valid
-        self.point = self._score(replace(state, predicted=state.form.values(problem.data.indices)))
-        self._previous, self._momentum = self.point.state, FIRST_MOMENTUM
+    def change(self, **changes: Any) -> None:
+        """Go on, momentum and all, with another strength or loss."""
+        problem = replace(self.problem, **changes)
+        self.point = replace(self.point, problem=problem, objective=self.solver.objective(problem, self.point.state))
 
-    def run(self, leg: Leg, grow: bool = True) -> tuple[Status, Point[S]]:
-        """Iterate, and return why it ended and the last point, or the best on held-out entries after an early stop."""
-        best, calm, stalled, due = self.point, 0, -self.solver.patience, grow
+    def restart(self, problem: Problem, state: S) -> None:
+        """Go on from `state`, whose `predicted` must be for the entries of `problem`."""
+        self.point, self._previous, self._momentum = self._score(problem, state), state, FIRST_MOMENTUM
+
+    def grow(self) -> bool:
+        """Raise the rank, if the solver does so between steps and has something to add."""
+        grown = self.solver.grow(self.problem, self.point.state)
+        if grown is not None:
+            self.restart(self.problem, grown)
+        return grown is not None
+
+    def run(self, leg: Leg) -> tuple[Status, Point[S]]:
+        """Iterate. Returns why it ended, and the last point, or after an early stop the best on held-out entries."""
+        best, lowest, opening = self.point, math.inf, self.error(self.point)
+        calm, stalled, first = 0, -self.solver.patience, self.point.ranks
         while not (status := self.monitor.exhausted(leg.share)):
-            before = self.point
-            if not self._advance(leg.phase, due):
+            before, ranks = self.point.objective, self.point.ranks
+            point = self._score(self.problem, self.solver.step(self.problem, self._launch()))
+            if not math.isfinite(point.objective):
                 return "diverged", self.point
-            due = False
-            if self.point.valid_error < leg.goal:
-                return "early_stop", self.point
+            self._previous, self.point, error = self.point.state, point, self.error(point)
+            self._record(leg.phase, error)
+            if leg.goal and self.noise(point) < leg.goal:
+                return "early_stop", point
 
-            calm = calm + 1 if abs(self.point.objective - before.objective) <= self._tolerance(leg) else 0
-            stalled = 0 if self.point.valid_error < (1 - STALL) * best.valid_error else stalled + 1
-            if not self.point.valid_error >= best.valid_error:
-                best = self.point
-            if self.valid is not None and stalled >= self.solver.patience and leg.phase == "search":
+            tolerance = leg.tol * point.objective + self.problem.rounding(0)
+            calm = calm + 1 if abs(point.objective - before) <= tolerance else 0
+            stalled = 0 if error < (1 - STALL) * min(lowest, opening) else stalled + 1
+            if error < lowest:
+                best, lowest = point, error
+            # Ranks that keep rising in vain cost time and memory, so they get less patience.
+            swelling = (
+                error > (1 - STALL) * opening
+                and sum(point.ranks) > max(sum(ranks), SWOLLEN * sum(first))
+                and any(first)
+            )
+            if self.valid is not None and (stalled >= self.solver.patience or swelling) and leg.phase == "search":
                 return "early_stop", best
             if calm >= self.solver.patience:
-                if not (grow and self._grow()):
-                    return "converged", self.point
-                calm = 0
+                return "converged", point
         return status, self.point
 
-    def _advance(self, phase: Phase, grow: bool) -> bool:
-        """Take one step, unless its result is not finite."""
-        if grow:
-            self._grow()
-        point = self._score(self.solver.step(self.problem, self._launch()))
-        if not math.isfinite(point.objective):
-            return False
-        self._previous, self.point = self.point.state, point
-        scale, data = self.monitor.scale, self.problem.data
+    def error(self, point: Point[S]) -> float:
+        """On the held-out entries, by the current loss's measure. NaN if there are none."""
+        return math.nan if self.valid is None else self.problem.loss.error(point.held_out, self.valid)
+
+    def sample(self, point: Point[S]) -> tuple[Tensor, Observations]:
+        """Predictions and their entries: the held-out ones if there are any, as fitting shrinks the residuals."""
+        return (point.state.predicted, self.problem.data) if self.valid is None else (point.held_out, self.valid)
+
+    def noise(self, point: Point[S]) -> float:
+        """The size of the loss's slopes, which is what a strength has to hold back."""
+        predicted, data = self.sample(point)
+        return math.sqrt(weigh(self.problem.loss.slope(predicted, data.values).square(), data).mean())
+
+    def _launch(self) -> S:
+        """The extrapolated state if it is no worse, and otherwise the current one: steps 3 to 8 of Algorithm 2."""
+        ahead = self.solver.extrapolate(self.point.state, self._previous, self._momentum)
+        self._previous = self.point.state  # frees the older iterate before the step needs memory
+        if ahead is not None and self.solver.objective(self.problem, ahead) <= self.point.objective:
+            self._momentum = min(self._momentum / MOMENTUM_DECAY, 1)
+            return ahead
+        self._momentum *= MOMENTUM_DECAY
+        return self.point.state
+
+    def _score(self, problem: Problem, state: S) -> Point[S]:
+        held_out = state.predicted[:0]
+        if self.valid is not None:
+            held_out = problem.smoothing.extend(state.form).values(self.valid.indices)
+        return Point(state, problem, self.solver.objective(problem, state), held_out)
+
+    def _record(self, phase: Phase, valid_error: float) -> None:
+        point, scale = self.point, self.monitor.scale
         record = Record(
             iteration=len(self.monitor.history) + 1,
             seconds=self.monitor.seconds,
             phase=phase,
             strength=self.problem.strength,
             objective=point.objective,
-            train_error=scale * rms_error(point.state.predicted, data),
-            valid_error=None if self.valid is None else scale * point.valid_error,
-            ranks=point.state.form.ranks,
+            train_error=scale * self.problem.loss.error(point.state.predicted, self.problem.data),
+            valid_error=None if self.valid is None else scale * valid_error,
+            ranks=point.ranks,
         )
         self.monitor.record(record)
-        return True
-
-    def _launch(self) -> S:
-        """The extrapolated state if it is no worse, and otherwise the current one: steps 3 to 8 of Algorithm 2."""
-        ahead = self.solver.extrapolate(self.point.state, self._previous, self._momentum)
-        if ahead is not None and self._loss(ahead) + self._penalty(ahead) <= self.point.objective:
-            self._momentum = min(self._momentum / MOMENTUM_DECAY, 1)
-            return ahead
-        self._momentum *= MOMENTUM_DECAY
-        return self.point.state
-
-    def _grow(self) -> bool:
-        grown = self.solver.grow(self.problem, self.point.state)
-        if grown is not None:
-            self.point, self._previous = self._score(grown), grown
-        return grown is not None
-
-    def _score(self, state: S) -> Point[S]:
-        loss, valid = self._loss(state), self.valid
-        misfits = state.predicted.new_empty(0)
-        if valid is not None:
-            misfits = weigh((state.form.values(valid.indices) - valid.values).square(), valid)
-        return Point(state, loss, loss + self._penalty(state), misfits)
-
-    def _loss(self, state: S) -> float:
-        return float(self.solver.loss.value(state.predicted, self.problem.data))
-
-    def _penalty(self, state: S) -> float:
-        return float(self.solver.penalty(self.problem, state))
-
-    def _tolerance(self, leg: Leg) -> float:
-        jitter = self.problem.data.count * (resolution(self.problem.data) / 10) ** 2  # of an exact fit, from rounding
-        return leg.tol * self.point.objective + jitter
-
-
-def resolution(data: Observations) -> float:
-    """The least error that can be told from rounding, for scaled data."""
-    return ROUNDINGS * torch.finfo(data.dtype).eps
-
-
-def rms_error(predicted: Tensor, data: Observations) -> float:
-    """The root mean square of the residuals, for weights of mean 1."""
-    return math.sqrt(weigh((predicted - data.values).square(), data).mean(dtype=torch.float64))

@@ -7,16 +7,17 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from tensorcomp.errors import require_integer
-from tensorcomp.linalg.factorisations import eigenpairs, gram, qr
+from tensorcomp.errors import require_flag, require_integer
+from tensorcomp.linalg.factorisations import product_singular_values
 from tensorcomp.linalg.operators import Operator, SparseUnfolding, Sum, identity, unfolded_shape
-from tensorcomp.linalg.subspace import Singular, gaussian, leading_singular
+from tensorcomp.linalg.subspace import Singular, leading_singular, with_probes
 from tensorcomp.memory import require_memory
 from tensorcomp.models.forms import UnfoldedSum
 from tensorcomp.observations import Observations, pattern_of
 from tensorcomp.regularizers import LSP, Regularizer
 from tensorcomp.solvers.base import Problem
-from tensorcomp.solvers.overlapped import OverlappedSolver, SpectralState
+from tensorcomp.solvers.overlapped import OverlappedSolver
+from tensorcomp.solvers.spectral import SpectralState
 
 # Blocks the size of a right factor that are alive at once, for each mode: three iterates and the products.
 LIVE_BLOCKS = 8
@@ -48,8 +49,7 @@ class NORT(OverlappedSolver[NORTState]):
 
     def check(self, data: Observations) -> None:
         super().check(data)
-        if not isinstance(self.momentum, bool):
-            raise TypeError(f"momentum must be True or False, got {self.momentum!r}")
+        require_flag("momentum", self.momentum)
         require_integer("probes", self.probes, at_least=1)
         require_integer("power_steps", self.power_steps, at_least=1)
         self._require_room(data, self.probes)
@@ -65,12 +65,14 @@ class NORT(OverlappedSolver[NORTState]):
     def step(self, problem: Problem, state: NORTState) -> NORTState:
         data = problem.data
         # The authors' code takes this step too; the paper's bound is safe but several times slower.
-        length = 1 / (self.loss.smoothness * (1.0 if data.weights is None else float(data.weights.max())))
-        descent = -length * self.loss.gradient(state.predicted, data)
+        length = 1 / problem.lipschitz
+        descent = -length * problem.loss.gradient(state.predicted, data)
+        forms = [state.form, *problem.smoothing.gradients(state.form, -length)]  # equation 44
 
         lefts, rights, spectra, subspaces = [], [], {}, {}
         for mode, share in self.shares(data.shape).items():
-            target = Sum([SparseUnfolding(pattern_of(data), descent, mode), *state.form.unfoldings(mode)])
+            low_rank = [part for form in forms for part in form.unfoldings(mode)]
+            target = Sum([SparseUnfolding(pattern_of(data), descent, mode), *low_rank])
             left, values, right = self._leading(problem, target, state.subspaces[mode])
             spectra[mode] = self.shrink(problem, values, length)
             rank = len(spectra[mode])
@@ -88,7 +90,7 @@ class NORT(OverlappedSolver[NORTState]):
         for term, (mode, share) in enumerate(self.shares(new.shape).items()):
             lefts.append(torch.cat([(1 + momentum) * new.lefts[term], -momentum * old.lefts[term]], 1))
             rights.append(torch.cat([new.rights[term], old.rights[term]], 1))
-            spectra[mode] = _singular_values(lefts[-1], rights[-1]) / share
+            spectra[mode] = product_singular_values(lefts[-1], rights[-1]) / share
         form = replace(new, lefts=tuple(lefts), rights=tuple(rights))
         return NORTState(form, previous.predicted.lerp(state.predicted, 1 + momentum), spectra, state.subspaces)
 
@@ -103,19 +105,12 @@ class NORT(OverlappedSolver[NORTState]):
     def _tracked(self, problem: Problem, target: Operator, right: Tensor, rank: int) -> Tensor:
         """The first `rank` vectors and the probes, with new random ones in place of those that survived."""
         width = min(rank + self.probes, *target.shape)
-        if width <= right.shape[1]:
-            return right[:, :width]
-        self._require_room(problem.data, width)
-        return torch.cat([right, gaussian(len(right), width - right.shape[1], right, problem.generator)], 1)
+        if width > right.shape[1]:
+            self._require_room(problem.data, width)
+        return with_probes(right, width, problem.generator)
 
     def _require_room(self, data: Observations, width: int) -> None:
         sizes = [unfolded_shape(data.shape, mode) for mode in self.shares(data.shape)]
         needed = LIVE_BLOCKS * sum(columns * min(width, rows) for rows, columns in sizes) * data.dtype.itemsize
         purpose = f"NORT at rank {width} on shape {data.shape}"
         require_memory(needed, data.device, purpose, "CoreNORT has the same objective and needs far less.")
-
-
-def _singular_values(left: Tensor, right: Tensor) -> Tensor:
-    """Those of left @ right.T."""
-    triangle = qr(left.double())[1]
-    return eigenpairs(triangle @ gram(right) @ triangle.T)[0].clamp(min=0).sqrt()

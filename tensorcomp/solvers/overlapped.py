@@ -1,44 +1,27 @@
-"""The objective that NORT, CoreNORT and ADMM share: a loss plus a penalty on each unfolding's singular values."""
+"""The objective that NORT, CoreNORT, ADMM and GHOI share: a loss plus a penalty on each unfolding's singular values."""
 
-import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
-from typing import TypeVar
-
-from torch import Tensor
+from dataclasses import dataclass
 
 from tensorcomp.errors import require_integer, require_number
-from tensorcomp.linalg.operators import unfolded_shape
 from tensorcomp.observations import Observations
-from tensorcomp.regularizers import LSP, Penalty, Regularizer
-from tensorcomp.solvers.base import Problem, Solver, State, require_kind
-
-
-@dataclass(frozen=True)
-class SpectralState(State):
-    spectra: dict[int, Tensor]  # mode -> singular values, descending
-
-
-S = TypeVar("S", bound=SpectralState)
+from tensorcomp.solvers.spectral import S, SpectralSolver
 
 
 @dataclass(kw_only=True, eq=False)
-class OverlappedSolver(Solver[S]):
+class OverlappedSolver(SpectralSolver[S]):
     """A solver for equation 14 of Yao et al. 2022, where lambda_i is `strength` times mode i's share.
 
     Args:
-        regularizer: one of `tensorcomp.regularizers`.
         modes: the modes whose unfoldings are penalised. None means all.
         mode_weights: one positive number for each of those modes; only their ratios matter. None means equal.
     """
 
-    regularizer: Regularizer = field(default_factory=LSP)
     modes: Sequence[int] | None = None
     mode_weights: Sequence[float] | None = None
 
     def check(self, data: Observations) -> None:
         super().check(data)
-        require_kind("regularizer", self.regularizer, Regularizer, "tensorcomp.regularizers.LSP()")
         modes = range(data.order) if self.modes is None else _as_list("modes", self.modes)
         for mode in modes:
             require_integer("each of modes", mode, at_least=0)
@@ -52,7 +35,6 @@ class OverlappedSolver(Solver[S]):
                 raise ValueError(f"mode_weights must hold one number for each of {len(modes)} modes, got {weights}")
 
     def shares(self, shape: Sequence[int]) -> dict[int, float]:
-        """Each penalised mode's share of the strength."""
         modes = range(len(shape)) if self.modes is None else [int(mode) for mode in self.modes]
         given = [1.0] * len(modes) if self.mode_weights is None else [float(weight) for weight in self.mode_weights]
         # The unfolding along a mode of size 1 has rank 1 whatever it holds.
@@ -60,28 +42,6 @@ class OverlappedSolver(Solver[S]):
         if not weights or sum(size > 1 for size in shape) <= 2:  # a matrix and its transpose are one term
             return {min(weights or modes, key=lambda mode: shape[mode]): 1.0}
         return {mode: weight / sum(weights.values()) for mode, weight in weights.items()}
-
-    def noise_strength(self, data: Observations, ranks: tuple[int, ...]) -> float:
-        # The spectral norm of sparse noise is about the norm of a row plus that of a column.
-        return sum(
-            share * sum(math.sqrt(data.count / size) for size in unfolded_shape(data.shape, mode))
-            for mode, share in self.shares(data.shape).items()
-        )
-
-    def penalty(self, problem: Problem, state: S) -> Tensor:
-        penalty, total = self.penalty_for(problem), state.predicted.new_zeros(()).double()
-        for mode, share in self.shares(problem.data.shape).items():
-            total += share * penalty.value(state.spectra[mode])
-        return total
-
-    def penalty_for(self, problem: Problem) -> Penalty:
-        # The loss has curvature `density` on average, so the nuclear norm shrinks by strength / density.
-        return Penalty(self.regularizer, problem.strength, problem.strength / problem.data.density)
-
-    def shrink(self, problem: Problem, singular_values: Tensor, step: float) -> Tensor:
-        """The singular values that survive a proximal step."""
-        shrunk = self.penalty_for(problem).prox(singular_values, step)[: self.max_rank]
-        return shrunk[: int(shrunk.count_nonzero())]
 
 
 def _as_list(name: str, values: Sequence[float]) -> list:

@@ -1,0 +1,3 @@
+_target_: tensorcomp.losses.Huber
+threshold: 1.345
+scale: null

@@ -1,0 +1,2 @@
+_target_: tensorcomp.losses.Logistic
+intercept: null

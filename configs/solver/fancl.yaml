@@ -1,0 +1,7 @@
+_target_: tensorcomp.FaNCL
+strength: null
+max_rank: null
+max_iter: 5000
+tol: 1.0e-05
+offsets: false
+accelerated: true

@@ -1,0 +1,9 @@
+_target_: tensorcomp.GHOI
+strength: null
+max_rank: null
+max_iter: 2000
+tol: 1.0e-05
+modes: null
+mode_weights: null
+noiseless: false
+accelerated: true

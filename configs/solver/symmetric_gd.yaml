@@ -1,0 +1,7 @@
+_target_: tensorcomp.SymmetricGD
+strength: null
+max_rank: null
+max_iter: 5000
+tol: 1.0e-05
+rank: null
+accelerated: true

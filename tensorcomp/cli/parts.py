@@ -1,0 +1,61 @@
+"""From config groups to objects."""
+
+import dataclasses
+from typing import Any
+
+from hydra.utils import get_object
+
+from tensorcomp import graphs, losses
+from tensorcomp.observations import Observations
+from tensorcomp.selection.choice import choose_solver
+from tensorcomp.solvers import Solver
+
+ENTRY_LOSSES = {"square": losses.Square, "log": losses.Logistic, "huber": losses.Huber, "capped_l1": losses.CappedL1}
+GRAPH_FILES = ("affinity", "edges", "coordinates", "features")
+
+
+def build(options: dict[str, Any]) -> Any:
+    """The object that a config group describes. Hydra's `instantiate` would wrap errors and reread file names."""
+    return get_object(options["_target_"])(**{name: value for name, value in options.items() if name != "_target_"})
+
+
+def build_solver(options: dict[str, Any], data: Observations) -> Solver:
+    parts = {group: build(options[group]) for group in ("regularizer", "loss") if options[group].get("_target_")}
+    if "inner" in options["loss"]:
+        parts["loss"] = _laplacian(options["loss"], data.shape)
+    if "_target_" in options["solver"]:
+        solver, given = build(options["solver"]), {}
+    else:
+        solver = choose_solver(data, parts.get("loss"))
+        given = {name: value for name, value in options["solver"].items() if value is not None}
+    if "regularizer" in parts and not hasattr(solver, "regularizer"):
+        raise ValueError(f"{type(solver).__name__} takes no regularizer; nort, core_nort, admm and fancl do")
+    return dataclasses.replace(solver, **given, **parts)
+
+
+def _laplacian(options: dict[str, Any], shape: tuple[int, ...]) -> losses.Laplacian:
+    from tensorcomp.io.graph_files import read_graph
+
+    def size(mode: object) -> int:
+        if str(mode) not in map(str, range(len(shape))):
+            raise ValueError(f"a graph's mode must be from 0 to {len(shape) - 1}, got {mode}")
+        return shape[int(str(mode))]
+
+    if options["inner"] not in ENTRY_LOSSES:
+        raise ValueError(f"loss.inner must be one of {', '.join(ENTRY_LOSSES)}, got {options['inner']}")
+    pairs = []
+    for kind in GRAPH_FILES:
+        files = options[kind] if isinstance(options[kind], dict) else {options["mode"]: options[kind]}
+        pairs += [(mode, read_graph(kind, name, size(mode))) for mode, name in files.items() if name is not None]
+    chained = options["chain"] if options["chain"] is not None or pairs else list(range(len(shape)))
+    pairs += [
+        (mode, graphs.chain(size(mode)))
+        for mode in (chained if isinstance(chained, list) else [chained])
+        if mode is not None
+    ]
+    by_mode = {int(mode): graph for mode, graph in pairs}
+    if len(by_mode) < len(pairs):
+        raise ValueError("each mode takes one graph")
+    return losses.Laplacian(
+        by_mode, ENTRY_LOSSES[options["inner"]](), options["weight"], options["decay"], options["power"]
+    )

@@ -1,0 +1,148 @@
+"""Which slices of a mode are alike, for `tensorcomp.losses.Laplacian`."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy import ndarray
+
+from tensorcomp.errors import require_integer, require_number
+from tensorcomp.observations import as_observations, checks
+from tensorcomp.observations.entries import is_sparse
+
+__all__ = ["chain", "from_affinity", "from_coordinates", "from_edges", "from_features"]
+
+EARTH_RADIUS_KM = 6371.0
+# Weights that differ from their mirror image by more than rounding make a matrix asymmetric.
+SYMMETRY_TOLERANCE = 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class Graph:
+    """Undirected edges, each given once. An edge's affinity is weight * exp(-length / bandwidth)."""
+
+    size: int
+    ends: ndarray  # (2, edges)
+    weights: ndarray
+    lengths: ndarray | None = None
+    bandwidth: float | None = None  # None with lengths: to be chosen
+
+    @property
+    def spacing(self) -> float:
+        """The typical distance to the nearest neighbour, where the choice of a bandwidth starts."""
+        assert self.lengths is not None
+        nearest = np.full(self.size, np.inf)
+        for end in self.ends:
+            np.minimum.at(nearest, end, np.where(self.lengths > 0, self.lengths, np.inf))
+        return float(np.median(nearest[np.isfinite(nearest)])) if np.isfinite(nearest).any() else 1.0
+
+    def laplacian(self, bandwidth: float | None) -> Any:
+        """Degrees less affinities, scaled to a mean degree of 1, as a SciPy sparse array."""
+        from scipy import sparse
+
+        affinities = self.weights
+        if self.lengths is not None and len(self.lengths):
+            affinities = affinities * np.exp((self.lengths.min() - self.lengths) / bandwidth)
+        half = sparse.coo_array((affinities, tuple(self.ends)), (self.size,) * 2).tocsr()
+        degrees = half.sum(0) + half.sum(1)
+        return (sparse.diags_array(degrees) - half - half.T) / (degrees.mean() or 1.0)
+
+    def __repr__(self) -> str:
+        return f"Graph({self.size} nodes, {len(self.weights)} edges)"
+
+
+def from_affinity(matrix: Any) -> Graph:
+    """From a symmetric, non-negative matrix: dense, or a torch or SciPy sparse one. Its diagonal is ignored."""
+    from scipy import sparse
+
+    if is_sparse(matrix):
+        stored = as_observations(matrix).to("cpu")
+        shape, ends, weights = stored.shape, stored.indices.numpy(), stored.values.double().numpy()
+    else:
+        dense = _array(matrix, "affinities")
+        shape, ends, weights = dense.shape, np.stack(np.atleast_1d(dense).nonzero()), dense[dense != 0]
+    if len(shape) != 2 or shape[0] != shape[1]:
+        raise ValueError(f"an affinity matrix must be square, got shape {tuple(shape)}")
+    _require_non_negative(ends, weights)
+    square = sparse.coo_array((weights, tuple(ends)), shape).tocsr()
+    excess = (abs(square - square.T) - SYMMETRY_TOLERANCE * (square + square.T)).tocoo()
+    if (excess.data > 0).any():
+        row, column = (int(end[excess.data.argmax()]) for end in excess.coords)
+        raise ValueError(
+            f"an affinity matrix must be symmetric, but ({row}, {column}) is {square[row, column]:g} "
+            f"and ({column}, {row}) is {square[column, row]:g}. Add its transpose to it."
+        )
+    upper = ends[0] < ends[1]
+    return Graph(shape[0], ends[:, upper], weights[upper])
+
+
+def from_edges(edges: Any, size: int, weights: Any = None) -> Graph:
+    """From pairs of nodes, of shape (edges, 2) or (2, edges). An edge may be listed one way or both ways."""
+    require_integer("size", size, at_least=1)
+    pairs = checks.as_tensor(edges, "edges").cpu()
+    ends = checks.check_indices(pairs.T if pairs.shape[1:] == (2,) else pairs, (size, size)).long().numpy()
+    given = np.ones(ends.shape[1]) if weights is None else _array(weights, "weights")
+    if given.shape != ends.shape[1:]:
+        raise ValueError(f"weights must have shape ({ends.shape[1]},), one an edge, got {given.shape}")
+    _require_non_negative(ends, given)
+    distinct, first, group = np.unique(np.sort(ends, 0), axis=1, return_index=True, return_inverse=True)
+    if (differs := ~np.isclose(given, given[first][group.ravel()], SYMMETRY_TOLERANCE, 0)).any():
+        edge = tuple(ends[:, differs.argmax()].tolist())
+        raise ValueError(f"a graph must be symmetric, but edge {edge} is listed again with another weight")
+    proper = distinct[0] != distinct[1]
+    return Graph(size, distinct[:, proper], given[first][proper])
+
+
+def from_coordinates(latitudes: Any, longitudes: Any, bandwidth: float | None = None, neighbours: int = 30) -> Graph:
+    """Places in degrees, joined by exp(-great-circle distance / bandwidth). `bandwidth` is in km; None chooses it."""
+    north, east = np.radians(_array(latitudes, "latitudes")), np.radians(_array(longitudes, "longitudes"))
+    if north.ndim != 1 or north.shape != east.shape:
+        raise ValueError(f"latitudes and longitudes must be lists of one length, got {north.shape} and {east.shape}")
+    if np.abs(north).max(initial=0) > math.pi / 2:
+        raise ValueError("latitudes must be between -90 and 90 degrees. Are they swapped with the longitudes?")
+    points = np.stack([np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)], 1)
+    ends, chords = _nearest(points, neighbours, bandwidth)
+    arcs = 2 * EARTH_RADIUS_KM * np.arcsin(np.minimum(chords / 2, 1))
+    return Graph(len(points), ends, np.ones_like(arcs), arcs, bandwidth)
+
+
+def from_features(features: Any, bandwidth: float | None = None, neighbours: int = 10) -> Graph:
+    """Rows of (nodes, features), joined to their nearest by exp(-Euclidean distance / bandwidth). None chooses it."""
+    points = _array(features, "features")
+    if points.ndim not in (1, 2):
+        raise ValueError(f"features must have shape (nodes, features), got {points.shape}")
+    ends, lengths = _nearest(points.reshape(len(points), -1), neighbours, bandwidth)
+    return Graph(len(points), ends, np.ones_like(lengths), lengths, bandwidth)
+
+
+def chain(size: int, closed: bool = False) -> Graph:
+    """Each slice joined to the next, as for time or pixels. `closed` joins the last to the first."""
+    require_integer("size", size, at_least=1)
+    nodes = np.arange(size)
+    return from_edges(np.stack([nodes, np.roll(nodes, -1)], 1)[: size if closed else size - 1], size)
+
+
+def _nearest(points: ndarray, neighbours: int, bandwidth: float | None) -> tuple[ndarray, ndarray]:
+    from scipy.spatial import KDTree
+
+    require_integer("neighbours", neighbours, at_least=1)
+    if bandwidth is not None:
+        require_number("bandwidth", bandwidth, above=0)
+    found = KDTree(points).query(points, range(1, min(neighbours + 1, len(points)) + 1))[1]
+    pairs = np.stack([np.repeat(np.arange(len(points)), found.shape[1]), found.ravel()])
+    ends = np.unique(np.sort(pairs[:, pairs[0] != pairs[1]], 0), axis=1)
+    return ends, np.linalg.norm(points[ends[0]] - points[ends[1]], axis=1)
+
+
+def _array(values: Any, name: str) -> ndarray:
+    array = checks.as_tensor(values, name).cpu().double().numpy()
+    if not np.isfinite(array).all():
+        raise ValueError(f"{name} must be finite, but {np.argwhere(~np.isfinite(array))[0].tolist()} is not")
+    return array
+
+
+def _require_non_negative(ends: ndarray, weights: ndarray) -> None:
+    if (weights < 0).any():
+        edge = weights.argmin()
+        raise ValueError(f"a graph's weights must not be negative, but {ends[:, edge].tolist()} has {weights[edge]:g}")

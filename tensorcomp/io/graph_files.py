@@ -1,0 +1,65 @@
+"""Graphs from files of numbers."""
+
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+from numpy import ndarray
+
+from tensorcomp import graphs
+from tensorcomp.io.arrays import load_array
+from tensorcomp.io.delimited import split_table
+from tensorcomp.io.numbers import parse_numbers
+from tensorcomp.io.source import ReadOptions
+from tensorcomp.io.text import read_text
+
+
+def read_graph(kind: str, name: str, size: int) -> graphs.Graph:
+    """`kind` is affinity, edges, coordinates or features, and `size` the number of slices."""
+    path = Path(name).expanduser()
+    try:
+        if kind == "affinity" and path.suffix == ".npz":
+            from scipy import sparse
+
+            return graphs.from_affinity(sparse.load_npz(path))
+        header, table = _numbers(path)
+        if kind in ("affinity", "features"):
+            return graphs.from_affinity(table) if kind == "affinity" else graphs.from_features(table)
+        return _from_edges(table, size) if kind == "edges" else _from_coordinates(header, table)
+    except ValueError as error:
+        raise ValueError(f"{name}: {error}") from None
+
+
+def _numbers(path: Path) -> tuple[list[str], ndarray]:
+    if path.suffix == ".npy":
+        with path.open("rb") as stream:
+            return [], load_array(stream, path.stat().st_size)
+    table = split_table(read_text(path, None)[0], None)
+    columns = [
+        parse_numbers(cells, ReadOptions(), table.delimiter, partial(table.place, column=column)).values
+        for column, cells in enumerate(table.columns)
+    ]
+    return table.header or [], np.stack(columns, 1)
+
+
+def _from_edges(table: ndarray, size: int) -> graphs.Graph:
+    if table.shape[1:] not in ((2,), (3,)) or (table[:, :2] % 1 != 0).any():
+        raise ValueError("an edge list has two columns of whole numbers, and may have a third of weights")
+    ends = table[:, :2].astype(np.int64)
+    if ends.min() > 0 and ends.max() < size:
+        raise ValueError(
+            f"its nodes may count from 0 or from 1. Add the edge 0,0 or the edge {size},{size} to say which"
+        )
+    return graphs.from_edges(ends - (ends.min() > 0), size, table[:, 2] if table.shape[1] == 3 else None)
+
+
+def _from_coordinates(header: list[str], table: ndarray) -> graphs.Graph:
+    named = [
+        [place for place, name in enumerate(header) if name.lower().startswith(word)]
+        for word in ("lat", ("lon", "lng"))
+    ]
+    if all(len(places) == 1 for places in named):
+        return graphs.from_coordinates(*(table[:, places[0]] for places in named))
+    if table.shape[1:] != (2,):
+        raise ValueError("coordinates are two columns, latitude and longitude, or columns with those names")
+    return graphs.from_coordinates(*table.T)

@@ -1,0 +1,48 @@
+"""Passes over slices that need no tuned loop."""
+
+import torch
+from torch import Tensor
+
+from tensorcomp.observations import Pattern
+from tensorcomp.observations.sorting import begins_group
+
+POWER_STEPS = 6
+
+
+def slice_sums(pattern: Pattern, values: Tensor, mode: int) -> Tensor:
+    return values.new_zeros(pattern.shape[mode]).index_add_(0, pattern.indices[mode], values)
+
+
+def best_slice(pattern: Pattern, values: Tensor, limit: int | None, generator: torch.Generator) -> list[Tensor]:
+    """The matrix slice of largest spectral norm, as a rank-one tensor: one (size, 1) vector a mode.
+
+    A slice fixes all modes but the last two. Only the `limit` slices of largest Frobenius norm are tried, all in
+    one power iteration over their non-empty rows and columns.
+    """
+    indices, fixed = pattern.indices, len(pattern.shape) - 2
+    slices = begins_group(indices, range(fixed)).cumsum(0) - 1
+    energies = _sums(slices, values.square())
+    if limit is not None and limit < len(energies):
+        tried = torch.zeros_like(energies, dtype=torch.bool).index_fill_(0, energies.topk(limit).indices, True)[slices]
+        indices, values, slices = indices[:, tried], values[tried], slices[tried]
+    rows = begins_group(indices, range(fixed + 1)).cumsum(0) - 1
+    keys, columns = (slices * pattern.shape[-1] + indices[-1]).unique(return_inverse=True)
+    owners = keys // pattern.shape[-1]
+
+    right = torch.randn(len(keys), generator=generator, device="cpu", dtype=torch.float32).to(values)
+    for _ in range(POWER_STEPS):
+        left = _sums(rows, values * right[columns])
+        right = _sums(columns, values * left[rows])
+        norms = _sums(owners, right.square()).sqrt()  # tend to the squared spectral norms
+        right /= norms.clamp(min=torch.finfo(values.dtype).tiny)[owners]
+
+    best = slices == norms.argmax()
+    elements = [torch.ones_like(values[best])] * fixed + [left[rows[best]], right[columns[best]]]
+    return [
+        values.new_zeros(size).index_put_((index[best],), element)[:, None]
+        for size, index, element in zip(pattern.shape, indices, elements, strict=True)
+    ]
+
+
+def _sums(groups: Tensor, values: Tensor) -> Tensor:
+    return values.new_zeros(int(groups.max()) + 1).index_add_(0, groups, values)

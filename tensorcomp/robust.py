@@ -1,0 +1,80 @@
+"""Robust principal component analysis: section III-F of Yao, Kwok and Zhong 2015."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from tensorcomp.completion import Request, fit_model
+from tensorcomp.errors import require_integer
+from tensorcomp.losses import Huber
+from tensorcomp.models.summary import Summary
+from tensorcomp.observations import Observations, checks
+from tensorcomp.regularizers import Regularizer
+from tensorcomp.selection.fitting import fit_to_threshold
+from tensorcomp.solvers import FaNCL
+from tensorcomp.solvers.monitor import Progress
+
+# The rank is a result here, so the mean is subtracted only where float32 would otherwise lose the signal.
+CENTRES_BEYOND = 100.0
+
+
+@dataclass(frozen=True)
+class Decomposition:
+    """x = low_rank + sparse + noise. It unpacks as `low_rank, sparse`."""
+
+    low_rank: Any  # of the shape and kind of x, with no gaps
+    sparse: Any  # zero but at the outliers
+    rank: int
+    summary: Summary
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter((self.low_rank, self.sparse))
+
+
+def robust_pca(
+    x: Any,
+    mask: Any = None,
+    *,
+    axis: int = 0,
+    regularizer: Regularizer | None = None,
+    strength: float | None = None,
+    max_rank: int | None = None,
+    seed: int = 0,
+    device: torch.device | str | None = None,
+    time_limit: float | None = None,
+    progress: Progress | bool | None = None,
+) -> Decomposition:
+    """Split a matrix or a video into a low-rank part and a sparse one.
+
+    Minimising over the sparse part turns the paper's l1 penalty into a Huber loss, so this is `FaNCL` with `Huber`.
+    The sparse part then holds the residuals that noise cannot explain, unshrunk.
+
+    Args:
+        x: a dense tensor or array. Gaps are as for `Observations.from_dense`, with `mask`.
+        axis: the axis of time or of samples. Each slice along it becomes one row of the matrix.
+        regularizer, strength, max_rank: as for `FaNCL`. A strength of None follows the noise level.
+        seed, device, time_limit, progress: as for `complete`.
+    """
+    values = checks.as_tensor(x, "x")
+    order = len(checks.check_shape(values.shape))
+    require_integer("axis", axis, at_least=-order)
+    if axis >= order:
+        raise ValueError(f"axis must be below {order} for shape {tuple(values.shape)}, got {axis}")
+    observed = checks.observed_cells(values, mask).movedim(axis, 0).flatten(1)
+    moved = (values if values.is_floating_point() else checks.as_floats(values)).movedim(axis, 0)
+    matrix = moved.flatten(1)
+
+    solver = FaNCL(loss=Huber(), strength=strength, max_rank=max_rank)
+    solver.regularizer = solver.regularizer if regularizer is None else regularizer
+    request = Request(seed, device, time_limit, progress, torch.float32)
+    model = fit_model(
+        Observations.from_dense(matrix, observed), solver, None, request, fit_to_threshold, CENTRES_BEYOND
+    )
+    low_rank = model.to_dense().to(matrix)
+    sparse = torch.where(model.outliers(matrix, observed), matrix - low_rank, 0)
+    parts = [part.reshape(moved.shape).movedim(0, axis) for part in (low_rank, sparse)]
+    first, second = parts if isinstance(x, Tensor) else [part.numpy() for part in parts]
+    return Decomposition(first, second, model.ranks[0], model.summary)

@@ -1,0 +1,134 @@
+"""One solver on scaled data: set entries aside, choose what was left open, and fit everything."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from tensorcomp.losses import Loss, entry_loss
+from tensorcomp.models.forms import Form
+from tensorcomp.models.summary import Status
+from tensorcomp.observations import Observations, pattern_of
+from tensorcomp.selection import path
+from tensorcomp.selection.graph_options import GraphChoice, tune
+from tensorcomp.selection.holdout import hold_out, hold_out_slices
+from tensorcomp.selection.slices import Compaction
+from tensorcomp.selection.units import with_unit_weights
+from tensorcomp.solvers.base import Problem, Solver, State
+from tensorcomp.solvers.loop import Leg, Loop
+from tensorcomp.solvers.monitor import Monitor
+
+
+class Fit(NamedTuple):
+    form: Form
+    state: State
+    loss: Loss
+    chosen: dict[str, Any]  # options that were left open
+    status: Status
+    held_out: tuple[Tensor, Observations] | None  # entries that were set aside, and what was predicted for them
+
+
+@dataclass(frozen=True)
+class Job:
+    """What every stage of a fit shares."""
+
+    solver: Solver
+    monitor: Monitor
+    generator: torch.Generator
+
+    def loop(self, data: Observations, valid: Observations | None, graphs: GraphChoice) -> Loop:
+        """A loop at the first strength, without the slices that the graphs will predict."""
+        observed = observed_slices(data, graphs)
+        data = Compaction.of(observed).compact(data) or data
+        loss = entry_loss(self.solver.loss)
+        loss, smoothing = (
+            loss.tightened(None, torch.zeros_like(data.values), data),
+            graphs.smoothing(observed, data, loss.smoothness),
+        )
+        problem = Problem(data, path.first_strength(self.solver, data), self.generator, loss, smoothing)
+        return Loop(self.solver, problem, valid, self.monitor)
+
+
+Route = Callable[[Job, Observations, Observations | None], Fit]
+
+
+def observed_slices(data: Observations, graphs: GraphChoice) -> dict[int, Tensor]:
+    return {mode: pattern_of(data).slice_counts(mode) > 0 for mode in graphs.options}
+
+
+def fit(job: Job, data: Observations, valid: Observations | None) -> Fit:
+    """Entries in `valid` are scored but never fitted."""
+    graphs = GraphChoice.first(job.solver.loss)
+    strength = job.solver.given_strength(data)
+    if (strength is not None and not any(graphs.open_options())) or (valid is None and data.count == 1):
+        loop = job.loop(data, valid, graphs)
+        return _result(loop, path.descend(loop, loop.problem.strength if strength is None else strength), graphs)
+
+    train, held = (data, valid) if valid is not None else _split(data, graphs, job.generator)
+    loop = job.loop(train, held, graphs)
+    outcome, graphs = _choose(loop, strength, graphs, observed_slices(train, graphs))
+    best = outcome.point
+
+    final = job.loop(data, valid, graphs)
+    if strength is None:
+        strength = best.problem.strength * (
+            final.problem.strength / (path.first_strength(job.solver, best.problem.data) or 1)
+        )
+    if final.problem.data.shape == best.problem.data.shape:
+        problem = replace(final.problem, strength=strength, loss=best.problem.loss)
+        final.restart(problem, replace(best.state, predicted=best.state.form.values(problem.data.indices)))
+        status, point = final.run(Leg("fit", job.solver.tol))
+    elif job.monitor.exhausted(1.0):
+        status, point = outcome.status, best
+    else:  # whole slices were held out, so there is no state to go on from
+        final.solver = replace(job.solver, max_rank=max(*best.ranks, 1)) if outcome.rank_bound else job.solver
+        point, status, _ = path.descend(final, strength)
+    status = status if outcome.status in path.ORDINARY else outcome.status
+    return _result(final, path.Outcome(point, status, outcome.rank_bound), graphs)._replace(
+        held_out=(best.held_out, held)
+    )
+
+
+def fit_to_threshold(job: Job, data: Observations, valid: Observations | None) -> Fit:
+    """For robust PCA, where what can be predicted is not all meant to be in the low-rank part."""
+    graphs = GraphChoice.first(job.solver.loss)
+    loop = job.loop(data, valid, graphs)
+    strength = job.solver.strength
+    return _result(loop, path.follow_threshold(loop) if strength is None else path.descend(loop, strength), graphs)
+
+
+def _split(data: Observations, graphs: GraphChoice, generator: torch.Generator) -> tuple[Observations, Observations]:
+    """Where a graph has to predict whole slices, it is validated on whole slices."""
+    gapped = [mode for mode, seen in observed_slices(data, graphs).items() if 1 < seen.sum() < len(seen)]
+    parts = hold_out_slices(data, gapped, generator) if gapped else None
+    train, held = parts or hold_out(data, generator)
+    return with_unit_weights(train), with_unit_weights(held)
+
+
+def _choose(
+    loop: Loop, strength: float | None, graphs: GraphChoice, observed: dict[int, Tensor]
+) -> tuple[path.Outcome, GraphChoice]:
+    outcome = path.search(loop) if strength is None else path.descend(loop, strength, "search")
+    if not any(graphs.open_options()):
+        return outcome, graphs
+    # The best strength depends on the graphs' options, and they on it.
+    for last in (strength is not None, True):
+        point, graphs = tune(loop, outcome.point, graphs, observed)
+        loop.restart(point.problem, point.state)
+        if last or outcome.status not in path.ORDINARY:
+            break
+        outcome = path.search(loop)
+    return outcome._replace(point=point, status=loop.monitor.exhausted(path.SEARCH_SHARE) or outcome.status), graphs
+
+
+def _result(loop: Loop, outcome: path.Outcome, graphs: GraphChoice) -> Fit:
+    point = outcome.point
+    chosen: dict[str, Any] = {"strength": point.problem.strength or None}
+    if outcome.rank_bound:
+        chosen["max_rank"] = max(*point.ranks, 1)
+    if graphs.options:
+        chosen["graphs"] = {str(mode): options._asdict() for mode, options in graphs.options.items()}
+    form = point.problem.smoothing.extend(point.state.form)
+    return Fit(form, point.state, point.problem.loss, chosen, outcome.status, None)

@@ -1,0 +1,136 @@
+"""FaNCL: Algorithm 2 of Yao, Kwok and Zhong, "Fast low-rank matrix learning with nonconvex regularization", 2015."""
+
+from dataclasses import dataclass, field, replace
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from tensorcomp import kernels
+from tensorcomp.errors import require_flag
+from tensorcomp.linalg.factorisations import product_singular_values
+from tensorcomp.linalg.operators import Refolded, SparseUnfolding, Sum
+from tensorcomp.linalg.subspace import leading_singular, with_probes
+from tensorcomp.losses import weigh
+from tensorcomp.models.cp import CP
+from tensorcomp.models.forms import Form, WithOffsets
+from tensorcomp.observations import Observations, pattern_of
+from tensorcomp.regularizers import LSP, Regularizer
+from tensorcomp.solvers.base import Problem
+from tensorcomp.solvers.spectral import SpectralSolver, SpectralState
+
+# The paper's tau over the gradient's Lipschitz constant, and its T_pm.
+MARGIN = 1.01
+PAPER_POWER_STEPS = 3
+# Directions tracked beyond the rank, and so the most that it can grow in an iteration.
+PROBES = 3
+# Restarts of the power method, after which a failed decrease is put down to rounding.
+RESTARTS = 3
+# An offset is shrunk as if its row had this many more entries of zero: about noise over offset variance for ratings.
+OFFSET_RIDGE = 5.0
+
+
+@dataclass(frozen=True)
+class FaNCLState(SpectralState):
+    low_rank: CP
+    offsets: tuple[Tensor, ...]  # of the rows and of the columns, or none
+    subspace: Tensor  # the last right singular vectors, those below the cutoff included
+    earlier: Tensor  # the right factor of the iterate before
+    rank: int  # of the last proximal point
+
+
+@dataclass(kw_only=True, eq=False)
+class FaNCL(SpectralSolver[FaNCLState]):
+    """Proximal gradient for matrices, on a warm-started subspace of a sparse-plus-low-rank iterate.
+
+    With `Nuclear` this is Soft-Impute.
+
+    Args:
+        offsets: also learn an offset for each row and column, as ratings need.
+        accelerated: adds momentum and takes one power step an iteration. False is the paper's algorithm.
+    """
+
+    regularizer: Regularizer = field(default_factory=lambda: LSP(theta=0.5))
+    offsets: bool = False
+    accelerated: bool = True
+
+    patience: ClassVar[int] = 8
+
+    def check(self, data: Observations) -> None:
+        super().check(data)
+        require_flag("offsets", self.offsets)
+        require_flag("accelerated", self.accelerated)
+        if data.order != 2:
+            raise ValueError(f"FaNCL completes matrices, got shape {data.shape}. For a tensor, use NORT or CoreNORT.")
+
+    def start(self, problem: Problem) -> FaNCLState:
+        values, shape = problem.data.values, problem.data.shape
+        zero = CP(values.new_zeros(0), tuple(values.new_zeros((size, 0)) for size in shape))
+        offsets = tuple(values.new_zeros(size) for size in shape if self.offsets)
+        right = zero.factors[1]
+        return FaNCLState(
+            _form(zero, offsets), torch.zeros_like(values), {0: zero.weights}, zero, offsets, right, right, 0
+        )
+
+    def step(self, problem: Problem, state: FaNCLState) -> FaNCLState:
+        data, state = problem.data, self._with_offsets_updated(problem, state)
+        length = 1 / (MARGIN * problem.lipschitz)
+        descent = -length * problem.loss.gradient(state.predicted, data)
+        parts = [state.low_rank, *problem.smoothing.gradients(state.low_rank, -length)]
+        target = Sum([SparseUnfolding(pattern_of(data), descent, 0), *(_operator(part) for part in parts)])
+
+        guess = with_probes(state.subspace, min(state.rank + PROBES, *data.shape), problem.generator)
+        if not self.accelerated:
+            guess = torch.cat([guess, state.earlier], 1)[:, : min(data.shape)]  # steps 6 and 7
+        bound, earlier = self.objective(problem, state), state.subspace[:, : state.rank]
+        for _ in range(1 + RESTARTS):
+            steps = 1 if self.accelerated else PAPER_POWER_STEPS
+            left, values, guess = leading_singular(target, target.times(guess), steps)
+            shrunk = self.shrink(problem, values, length)  # steps 11 to 16: zero below the cutoff
+            rank = len(shrunk)
+            low_rank = CP(shrunk, (left[:, :rank], guess[:, :rank]))
+            form, subspace = _form(low_rank, state.offsets), guess[:, : rank + PROBES]
+            moved = FaNCLState(
+                form, form.values(data.indices), {0: shrunk}, low_rank, state.offsets, subspace, earlier, rank
+            )
+            decrease = (MARGIN - 1) / 4 * problem.lipschitz * float(low_rank.squared_distance(state.low_rank))
+            if self.objective(problem, moved) <= bound - decrease + problem.rounding(bound):  # equation 3
+                break
+        return moved
+
+    def extrapolate(self, state: FaNCLState, previous: FaNCLState, momentum: float) -> FaNCLState | None:
+        if not self.accelerated:
+            return None
+        low_rank = state.low_rank.plus(previous.low_rank, 1 + momentum, -momentum)
+        offsets = tuple(old.lerp(new, 1 + momentum) for new, old in zip(state.offsets, previous.offsets, strict=True))
+        values = product_singular_values(low_rank.factors[0] * low_rank.weights, low_rank.factors[1])
+        predicted = previous.predicted.lerp(state.predicted, 1 + momentum)
+        ahead = replace(state, form=_form(low_rank, offsets), predicted=predicted, low_rank=low_rank, offsets=offsets)
+        return replace(ahead, spectra={0: values})
+
+    def penalty(self, problem: Problem, state: FaNCLState) -> Tensor:
+        ridge = OFFSET_RIDGE * problem.loss.smoothness
+        return super().penalty(problem, state) + sum(ridge / 2 * offset.square().sum() for offset in state.offsets)
+
+    def roughness(self, problem: Problem, state: FaNCLState) -> Tensor | float:
+        return problem.smoothing.inner(state.low_rank, state.low_rank) / 2
+
+    def _with_offsets_updated(self, problem: Problem, state: FaNCLState) -> FaNCLState:
+        if not state.offsets:
+            return state
+        predicted, offsets, ridge = state.predicted, [], OFFSET_RIDGE * problem.loss.smoothness
+        data = problem.loss.majorise(predicted, problem.data)
+        for mode, old in enumerate(state.offsets):
+            pull = kernels.slice_sums(pattern_of(data), weigh(data.values - predicted, data), mode) - ridge * old
+            mass = kernels.slice_sums(pattern_of(data), weigh(torch.ones_like(predicted), data), mode) + ridge
+            predicted = predicted + (pull / mass).index_select(0, data.indices[mode])
+            offsets.append(old + pull / mass)
+        return replace(state, form=_form(state.low_rank, tuple(offsets)), predicted=predicted, offsets=tuple(offsets))
+
+
+def _form(low_rank: CP, offsets: tuple[Tensor, ...]) -> Form:
+    return WithOffsets(low_rank, offsets) if offsets else low_rank
+
+
+def _operator(matrix: CP) -> Refolded:
+    return Refolded(matrix.shape, 0, matrix.factors[0] * matrix.weights, matrix.factors[1], 0)

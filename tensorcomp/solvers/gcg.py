@@ -1,0 +1,195 @@
+"""The tensor trace norm by generalised conditional gradient: Algorithm 1 of Cheng, Yu, Zhang, Xing and Schuurmans,
+"Scalable and sound low-rank tensor learning", 2016."""
+
+import math
+from dataclasses import dataclass
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from tensorcomp import kernels
+from tensorcomp.errors import require_flag
+from tensorcomp.losses import weigh
+from tensorcomp.models.cp import CP
+from tensorcomp.observations import Observations, assemble, pattern_of
+from tensorcomp.solvers.atoms import find_atoms
+from tensorcomp.solvers.base import Problem, Solver, State
+from tensorcomp.solvers.rows import Coupling, solve_rows
+
+# Slices that the accelerated oracle tries, beside its spectral starts.
+SLICES = 16
+# Iterations of L-BFGS in a step of the paper's local search.
+QUASI_NEWTON_STEPS = 15
+# Quadratic bounds minimised in the two-variable step; one is exact for the square loss.
+BOUNDS = 3
+# An atom below this share of the shrinkage is tried for removal, and atoms more alike than this for merging.
+NEGLIGIBLE = 0.1
+ALIKE = 0.8
+
+
+@dataclass(frozen=True)
+class GCGState(State):
+    atoms: CP  # columns of length 1 and positive weights, whose sum bounds the trace norm
+    pace: float  # how far the next sweep is carried on
+
+
+@dataclass(kw_only=True, eq=False)
+class GCG(Solver[GCGState]):
+    """Adds the rank-one tensors that best fit the gradient, and refines them all by local search. Gives CP factors.
+
+    Args:
+        accelerated: the oracle also starts from the residual's spectrum and may add several atoms, and the local
+            search is reweighted least squares. False is the paper's algorithm: every slice, one atom, and L-BFGS.
+    """
+
+    accelerated: bool = True
+    max_iter: int = 3000
+
+    patience: ClassVar[int] = 2
+    # An offset would become a component of its own, and the components are what this solver is for.
+    centres_beyond: ClassVar[float] = 10.0
+
+    def check(self, data: Observations) -> None:
+        super().check(data)
+        require_flag("accelerated", self.accelerated)
+
+    def noise_strength(self, data: Observations, ranks: tuple[int, ...]) -> float:
+        return math.sqrt(data.density) * sum(map(math.sqrt, data.shape))
+
+    def start(self, problem: Problem) -> GCGState:
+        values = problem.data.values
+        factors = tuple(values.new_zeros((size, 0)) for size in self._sizes(problem))
+        return self._state(problem, CP(values.new_zeros(0), factors))
+
+    def penalty(self, problem: Problem, state: GCGState) -> Tensor:
+        return problem.strength * state.atoms.weights.sum(dtype=torch.float64)
+
+    def grow(self, problem: Problem, state: GCGState) -> GCGState | None:
+        rank = state.atoms.rank
+        room = min(max(2, rank // 2) if self.accelerated else 1, (self.max_rank or math.inf) - rank)
+        if room <= 0:
+            return None
+        descent = -problem.loss.gradient(state.predicted, problem.data)
+        found = self._oracle(problem, assemble(pattern_of(problem.data), descent, None))  # line 3
+        grown = state
+        for atom in range(min(found.rank, int(room))):
+            grown = self._with_atom(problem, grown, found.select([atom]))  # lines 4 and 5
+        return None if grown is state else grown
+
+    def step(self, problem: Problem, state: GCGState) -> GCGState:
+        if state.atoms.rank == 0:
+            return state
+        searched = self._sweep(problem, state) if self.accelerated else self._quasi_newton(problem, state)  # line 6
+        simpler = _simplified(searched.atoms, NEGLIGIBLE * self._shrinkage(problem))
+        rivals = [searched, state]  # the old state, should rounding have spoilt the search
+        if simpler.rank < searched.atoms.rank:
+            rival = self._state(problem, simpler, searched.pace)
+            rivals.insert(0, self._sweep(problem, rival) if simpler.rank else rival)
+        return min(rivals, key=lambda rival: self.objective(problem, rival))
+
+    def _with_atom(self, problem: Problem, state: GCGState, atom: CP) -> GCGState:
+        """The best a * state + b * atom with a, b >= 0; `state` itself if b is 0."""
+        atom = CP(torch.ones_like(atom.weights), atom.factors)
+        forms = state.form, self._expanded(atom)
+        columns = torch.stack([state.predicted, forms[1].values(problem.data.indices)]).double()
+        smooth = columns.new_tensor([[float(problem.smoothing.inner(one, two)) for one in forms] for two in forms])
+        costs = problem.strength * columns.new_tensor([float(state.atoms.weights.sum()), 1.0])
+        amounts = columns.new_tensor([1.0, 0.0])
+        for _ in range(BOUNDS):
+            bound = problem.loss.majorise((amounts @ columns).to(state.predicted), problem.data)
+            weighted = weigh(columns, bound)
+            amounts = _non_negative_pair(weighted @ columns.T + smooth, weighted @ bound.values.double() - costs)
+            if bound is problem.data:
+                break
+        old, new = amounts.tolist()
+        return self._state(problem, state.atoms.plus(atom, old, new)) if new > 0 else state
+
+    def _sweep(self, problem: Problem, state: GCGState) -> GCGState:
+        """Minimise over each factor in turn, with each weight w bounded by (w^2 / current + current) / 2."""
+        data, atoms = problem.loss.majorise(state.predicted, problem.data), state.atoms
+        for mode in range(data.order):
+            ridge = torch.diag(problem.strength / atoms.weights.clamp(min=1e-6 * self._shrinkage(problem)))
+            fitted = self._fit_factor(problem, data, atoms, mode, ridge)
+            atoms = atoms.with_factor(mode, fitted, torch.ones_like(atoms.weights)).normalised()
+        swept = self._state(problem, atoms, state.pace / 2)
+        if swept.atoms.rank < state.atoms.rank:
+            return swept
+        # Alternation crawls when components are alike, in a steady direction.
+        ahead = self._state(problem, state.atoms.lerp(atoms, 1 + state.pace).normalised(), min(2 * state.pace, 8))
+        return min(swept, ahead, key=lambda rival: self.objective(problem, rival))
+
+    def _fit_factor(self, problem: Problem, data: Observations, atoms: CP, mode: int, ridge: Tensor) -> Tensor:
+        coupling = None
+        for other, term in problem.smoothing.modes.items():
+            if other == mode:
+                coupling = Coupling(term, atoms.cosines(mode), atoms.factors[mode] * atoms.weights)
+            else:
+                ridge = ridge + problem.smoothing.projected(other, atoms.factors[other]) * atoms.cosines(mode, other)
+        return solve_rows(data, kernels.cp_design(self._expanded(atoms).factors, mode), mode, ridge, coupling)
+
+    def _quasi_newton(self, problem: Problem, state: GCGState) -> GCGState:
+        """Minimise equation 14."""
+        data, ones = problem.data, torch.ones_like(state.atoms.weights)
+        factors = [(factor * state.atoms.weights ** (1 / data.order)).contiguous() for factor in state.atoms.factors]
+        optimiser = torch.optim.LBFGS(
+            factors, max_iter=QUASI_NEWTON_STEPS, tolerance_grad=0, tolerance_change=0, line_search_fn="strong_wolfe"
+        )
+
+        def evaluate() -> float:
+            model = CP(ones, tuple(factors))
+            predicted = model.values(data.indices)
+            gradient = assemble(pattern_of(data), problem.loss.gradient(predicted, data), None)
+            total = problem.loss.value(predicted, data) + problem.smoothing.inner(model, model) / 2
+            smooth = problem.smoothing.gradients(model)
+            for mode, factor in enumerate(factors):
+                lengths = factor.norm(dim=0)
+                total += problem.strength / data.order * lengths.double().pow(data.order).sum()
+                slope = kernels.mttkrp(gradient, factors, mode) + sum(part.mttkrp(factors, mode) for part in smooth)
+                factor.grad = (slope + problem.strength * lengths ** (data.order - 2) * factor).contiguous()
+            return float(total)
+
+        optimiser.step(evaluate)
+        return self._state(problem, CP(ones, tuple(factor.detach() for factor in factors)).normalised())
+
+    def _state(self, problem: Problem, atoms: CP, pace: float = 1.0) -> GCGState:
+        atoms = atoms.select(atoms.weights != 0)
+        form = self._expanded(atoms)
+        return GCGState(form, form.values(problem.data.indices), atoms, max(pace, 0.25))
+
+    # Multitask regression changes only these, and `_fit_factor`.
+
+    def _shrinkage(self, problem: Problem) -> float:
+        return problem.shrinkage
+
+    def _sizes(self, problem: Problem) -> tuple[int, ...]:
+        return problem.data.shape
+
+    def _expanded(self, atoms: CP) -> CP:
+        """The tensor whose entries are observed."""
+        return atoms
+
+    def _oracle(self, problem: Problem, descent: Observations) -> CP:
+        return find_atoms(descent, problem.generator, SLICES if self.accelerated else None, self.accelerated)
+
+
+def _non_negative_pair(curvature: Tensor, pull: Tensor) -> Tensor:
+    """The x >= 0 that minimises x @ curvature @ x / 2 - pull @ x, in two dimensions."""
+    inside = torch.linalg.solve_ex(curvature, pull)[0]
+    points = torch.cat([torch.diag(pull / curvature.diagonal()), inside[None]]).nan_to_num(0, 0, 0).clamp(min=0)
+    return points[((points @ curvature / 2 - pull) * points).sum(1).argmin()]
+
+
+def _simplified(atoms: CP, floor: float) -> CP:
+    """Without negligible atoms, and with the most alike pair as one: the trace norm does not mind a split atom."""
+    atoms = atoms.select(atoms.weights > floor)
+    if atoms.order == 2:
+        return atoms.as_svd(floor)
+    cosines = atoms.cosines().triu(1)
+    if atoms.rank < 2 or cosines.max() < ALIKE:
+        return atoms
+    first, second = divmod(int(cosines.argmax()), atoms.rank)
+    pair = atoms.select([first, second])
+    means = [factor @ (pair.weights * (factor.T @ factor[:, 0]).sign()) for factor in pair.factors]
+    merged = CP(pair.weights.sum(0, keepdim=True), tuple((mean / mean.norm())[:, None] for mean in means))
+    return atoms.select([atom for atom in range(atoms.rank) if atom not in (first, second)]).plus(merged)

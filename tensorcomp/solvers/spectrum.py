@@ -1,0 +1,25 @@
+"""New directions for a mode, from the Gram matrix of an unfolding without its diagonal (Cai et al. 2019)."""
+
+import torch
+from torch import Tensor
+
+from tensorcomp import kernels
+from tensorcomp.linalg.subspace import gaussian, leading_eigenvectors
+from tensorcomp.observations import Observations, pattern_of
+
+# Blocks in the Krylov space that directions come from. Solvers refine them, so they can be rough.
+# With less than an entry a fibre, steps are cheap, the spectral gap is narrow, and all depends on the start.
+KRYLOV_STEPS = 4
+SPARSE_KRYLOV_STEPS = 12
+
+
+def leading_directions(
+    sparse: Observations, mode: int, avoid: Tensor, count: int, generator: torch.Generator
+) -> Tensor:
+    """`count` orthonormal vectors, orthogonal to the orthonormal `avoid`."""
+    values, size = sparse.values, sparse.shape[mode]
+    # Products of factors have heavy tails, and the largest entries would each draw an eigenvector to themselves.
+    bounded = torch.tanh(values / values.abs().mean().clamp(min=torch.finfo(values.dtype).tiny))
+    steps = KRYLOV_STEPS if sparse.density * size >= 1 else SPARSE_KRYLOV_STEPS
+    apply = kernels.hollow_gram(pattern_of(sparse), bounded, mode)
+    return leading_eigenvectors(apply, gaussian(size, count, values, generator), avoid, steps)

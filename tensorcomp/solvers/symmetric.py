@@ -1,0 +1,178 @@
+"""Algorithms 1 to 3 of Cai, Li, Poor and Chen, "Nonconvex low-rank symmetric tensor completion from noisy
+data", 2019."""
+
+import itertools
+import math
+from dataclasses import dataclass
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from tensorcomp import kernels
+from tensorcomp.errors import DataWarning, require_flag, require_integer, warn
+from tensorcomp.linalg.factorisations import solve_positive
+from tensorcomp.linalg.subspace import gaussian, leading_eigenvectors
+from tensorcomp.losses import Square
+from tensorcomp.models.cp import CP
+from tensorcomp.observations import Observations, Pattern, assemble, pattern_of
+from tensorcomp.observations.checks import first_true
+from tensorcomp.observations.sorting import begins_group, lexicographic_order, take
+from tensorcomp.solvers.base import Problem, Solver, State
+
+# The paper's step (for factors of length 1), restarts L and pruning threshold.
+STEP = 0.2
+RESTARTS = 64
+PRUNING = 0.4
+# Without a rank, components are retrieved one at a time from a subspace of this width.
+WIDTH = 4
+KRYLOV_STEPS = 10
+POWER_STEPS = 8
+HALVINGS = 20
+# Permutations of an entry may differ by this share of the data's size: rounding, but no noise of their own.
+SYMMETRY_TOLERANCE = 1e-4
+
+
+@dataclass(frozen=True)
+class SymmetricState(State):
+    form: CP  # weights of 1, and one factor three times
+
+
+@dataclass(kw_only=True, eq=False)
+class SymmetricGD(Solver[SymmetricState]):
+    """Gradient descent on the factor of a symmetric three-way CP model, from a spectral start. It has no penalty.
+
+    An entry may be given in one permutation or in several.
+
+    Args:
+        rank: the number of components. None adds them while the error on held-out entries falls.
+        accelerated: scales the gradient by the factor's Gram matrix, so that weak components converge as fast as
+            strong ones. False is the paper's plain gradient.
+    """
+
+    rank: int | None = None
+    accelerated: bool = True
+
+    patience: ClassVar[int] = 2
+    centres_beyond: ClassVar[float] = 10.0
+    fits_empty_slices: ClassVar[bool] = True  # the modes share their numbering
+
+    def check(self, data: Observations) -> None:
+        super().check(data)
+        require_flag("accelerated", self.accelerated)
+        if self.rank is not None:
+            require_integer("rank", self.rank, at_least=1)
+            if self.max_rank is not None and self.rank > self.max_rank:
+                raise ValueError(f"rank must be at most max_rank={self.max_rank}, got {self.rank}")
+        if self.strength is not None:
+            raise ValueError(f"SymmetricGD has no penalty, so strength must be None, got {self.strength}. Set rank.")
+        if self.loss != Square():
+            raise ValueError(f"SymmetricGD takes only Square(). For {type(self.loss).__name__}, use GCG or CoreNORT.")
+        if data.order != 3 or len(set(data.shape)) > 1:
+            raise ValueError(f"SymmetricGD needs a symmetric tensor of shape (d, d, d), got {data.shape}. Use GCG.")
+        unseen = torch.bincount(data.indices.flatten(), minlength=data.shape[0]) == 0
+        if unseen.any():
+            warn(f"index {first_true(unseen)} is in no entry of any mode, so nothing is learned of it", DataWarning)
+
+    def prepare(self, data: Observations) -> Observations:
+        """One entry for each set of permutations, with ascending indices."""
+        ascending = data.indices.sort(0).values
+        order = lexicographic_order(ascending, data.shape, range(data.order))
+        ascending, values = take(ascending, order), data.values[order]
+        begins = begins_group(ascending, range(data.order))
+        spread = values.double().std(correction=0) + 1e-3 * values.abs().max()
+        if (clashes := ~begins[1:] & (values.diff().abs() > SYMMETRY_TOLERANCE * spread)).any():
+            pair = [int(order[first_true(clashes) + offset]) for offset in (0, 1)]
+            found = " and ".join(f"{tuple(data.indices[:, at].tolist())} is {float(data.values[at]):g}" for at in pair)
+            raise ValueError(f"SymmetricGD needs symmetric data, but {found}. Average the permutations, or use GCG.")
+        weights = None if data.weights is None else data.weights[order][begins]
+        return assemble(Pattern(ascending[:, begins].contiguous(), data.shape), values[begins], weights)
+
+    def given_strength(self, data: Observations) -> float | None:
+        return None if self.rank is None else 0.0
+
+    def noise_strength(self, data: Observations, ranks: tuple[int, ...]) -> float:
+        return 0.0
+
+    def penalty(self, problem: Problem, state: SymmetricState) -> Tensor:
+        return state.predicted.new_zeros(())
+
+    def start(self, problem: Problem) -> SymmetricState:
+        return _state(problem, problem.data.values.new_zeros((problem.data.shape[0], 0)))
+
+    def grow(self, problem: Problem, state: SymmetricState) -> SymmetricState | None:
+        data, factor = problem.data, state.form.factors[0]
+        room = (self.rank or self.max_rank or math.inf) - factor.shape[1]
+        if room <= 0:
+            return None
+        count, width = (int(room), int(room)) if self.rank else (1, WIDTH)
+        residual = assemble(pattern_of(data), -problem.loss.gradient(state.predicted, data) / _rate(data), None)
+        return _state(problem, torch.cat([factor, _retrieve(residual, count, width, problem.generator)], 1))
+
+    def step(self, problem: Problem, state: SymmetricState) -> SymmetricState:
+        data, factor = problem.data, state.form.factors[0]
+        if factor.shape[1] == 0:
+            return state
+        slopes = assemble(pattern_of(data), problem.loss.gradient(state.predicted, data), None)
+        gradient = (
+            2 / _rate(data) * torch.stack([kernels.mttkrp(slopes, [factor] * 3, mode) for mode in range(3)]).sum(0)
+        )
+        if self.accelerated:
+            # A component's length is three times as stiff as its direction.
+            direction = solve_positive((factor.T @ factor).square().expand(len(factor), -1, -1).clone(), gradient)
+            units = torch.nn.functional.normalize(factor, dim=0)
+            move = 4 * STEP * (direction - 2 / 3 * units * (units * direction).sum(0))
+        else:
+            move = STEP / factor.norm(dim=0).max() ** 4 * gradient  # the printed step of 0.2 diverges
+        loss = problem.loss.value(state.predicted, data)
+        for halvings in range(HALVINGS):
+            moved = _state(problem, factor - move / 2**halvings)
+            if problem.loss.value(moved.predicted, data) <= loss:
+                return moved
+        return state
+
+
+def _state(problem: Problem, factor: Tensor) -> SymmetricState:
+    form = CP(factor.new_ones(factor.shape[1]), (factor,) * 3)
+    return SymmetricState(form, form.values(problem.data.indices))
+
+
+def _rate(data: Observations) -> float:
+    """The sampling rate p."""
+    return data.count / math.comb(data.shape[0] + 2, 3)
+
+
+def _retrieve(residual: Observations, count: int, width: int, generator: torch.Generator) -> Tensor:
+    """Up to `count` components of the symmetric tensor that `residual` estimates without bias."""
+    tensor, size = _all_permutations(residual), residual.shape[0]
+    guess = gaussian(size, min(width, size), tensor.values, generator)
+    apply = kernels.hollow_gram(pattern_of(tensor), tensor.values, 0)
+    subspace = leading_eigenvectors(apply, guess, guess[:, :0], KRYLOV_STEPS)  # Algorithm 2
+    thetas = subspace @ gaussian(subspace.shape[1], RESTARTS, subspace, generator)  # equation 7a
+
+    def leading(avoid: Tensor | None) -> tuple[Tensor, Tensor]:
+        """The top singular value and vector of each M = T x_3 theta, all at once, without forming any."""
+        vectors = thetas if avoid is None else gaussian(size, RESTARTS, thetas, generator)
+        for _ in range(POWER_STEPS):
+            vectors = kernels.mttkrp(tensor, [vectors, torch.nn.functional.normalize(vectors, dim=0), thetas], 0)
+            if avoid is not None:
+                vectors = vectors - avoid * (avoid * vectors).sum(0)
+        return vectors.norm(dim=0), torch.nn.functional.normalize(vectors, dim=0)
+
+    first, vectors = leading(None)
+    gaps = first - leading(vectors)[0]
+    sizes = (kernels.mttkrp(tensor, [vectors] * 3, 0) * vectors).sum(0)
+    overlaps = (vectors.T @ vectors).abs().tolist()
+    kept: list[int] = []
+    for restart in gaps.argsort(descending=True, stable=True).tolist():  # PRUNE
+        if len(kept) < count and all(overlaps[restart][other] <= 1 - PRUNING for other in kept):
+            kept.append(restart)
+    return (vectors * sizes.sign() * sizes.abs() ** (1 / 3))[:, kept]
+
+
+def _all_permutations(data: Observations) -> Observations:
+    indices = torch.cat([data.indices[list(order)] for order in itertools.permutations(range(3))], 1)
+    order = lexicographic_order(indices, data.shape, range(3))
+    indices = take(indices, order)
+    begins = begins_group(indices, range(3))
+    return assemble(Pattern(indices[:, begins].contiguous(), data.shape), data.values.repeat(6)[order][begins], None)
