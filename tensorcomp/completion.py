@@ -109,7 +109,8 @@ def fit_model(
     slices = find_empty_slices(data, () if solver.fits_empty_slices else sorted(set(range(data.order)) - set(graphs)))
 
     job = request.job(solver, scaling)
-    fit = route(job, slices.compact(data) or data, valid and slices.compact(valid))
+    with torch.inference_mode():  # takes a third off the cost of a small operation
+        fit = route(job, slices.compact(data) or data, valid and slices.compact(valid))
     form = slices.expand(fit.form)
     return Model(form, scaling, summarise(job, fit, form, data, valid))
 

@@ -19,8 +19,10 @@ __all__ = ["CappedL1", "Huber", "Laplacian", "Logistic", "Square"]
 MEDIAN_TO_DEVIATION = 1.4826
 # A robust loss scores a held-out residual up to this many scales: 3 leaves normal noise nearly untouched.
 CLIP = 3.0
-# The least share of its scale that a robust loss keeps from one stage to the next.
+# The least share of its scale that a robust loss keeps from one stage to the next, and the share that is no change.
 SLOWEST_FALL = 0.25
+SETTLED = 0.9
+NO_CAP = 1e12
 
 
 class Loss(ABC):
@@ -58,6 +60,10 @@ class Loss(ABC):
     def tightened(self, current: Self | None, predicted: Tensor, data: Observations) -> Self:
         """This loss with what it leaves open set for the next stage, given that of the `current` one."""
         return current or self
+
+    def settled(self, current: Self) -> Self:
+        """This loss for the final fit, with what it leaves open taken from the `current` one."""
+        return self
 
 
 @dataclass(frozen=True)
@@ -150,7 +156,10 @@ class Huber(Loss):
     def tightened(self, current: Self | None, predicted: Tensor, data: Observations) -> Self:
         last = 1.0 if current is None else current.scale or 1.0
         goal = self.scale or max(robust_scale(predicted - data.values), torch.finfo(data.dtype).eps)
-        return replace(self, scale=max(goal, SLOWEST_FALL * last) if goal < last or self.scale else last)
+        return replace(self, scale=max(goal, SLOWEST_FALL * last) if goal < SETTLED * last or self.scale else last)
+
+    def settled(self, current: Self) -> Self:
+        return replace(self, scale=self.scale or current.scale)
 
     def _of_size(self, sizes: Tensor) -> Tensor:
         inner = sizes.clamp(max=self.knee)
@@ -176,6 +185,11 @@ class CappedL1(Huber):
 
     def slope(self, predicted: Tensor, values: Tensor) -> Tensor:
         return super().slope(predicted, values) * ((predicted - values).abs() < self._level)
+
+    def tightened(self, current: Self | None, predicted: Tensor, data: Observations) -> Self:
+        # While the fit is still improving, the cap would shut out for good the entries that it has yet to reach.
+        tight = super().tightened(current, predicted, data)
+        return tight if current is not None and tight.scale == current.scale else replace(tight, cap=NO_CAP)
 
     def _of_size(self, sizes: Tensor) -> Tensor:
         return super()._of_size(sizes.clamp(max=self._level))

@@ -1,6 +1,7 @@
 """Linear regression for many related tasks, whose weights form a low-rank tensor (Cheng et al. 2016, section 6.2)."""
 
 import os
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -8,11 +9,12 @@ from torch import Tensor
 
 from tensorcomp import models
 from tensorcomp.completion import Request, summarise
+from tensorcomp.linalg.factorisations import eigenpairs, gram
 from tensorcomp.losses import Square
 from tensorcomp.models.cp import CP
 from tensorcomp.models.scaling import Scaling
 from tensorcomp.models.summary import Summary
-from tensorcomp.observations import Observations, checks, pattern_of
+from tensorcomp.observations import Observations, assemble, checks, pattern_of
 from tensorcomp.selection import fitting
 from tensorcomp.selection.slices import Compaction
 from tensorcomp.selection.units import choose_scaling, scaled
@@ -21,6 +23,9 @@ from tensorcomp.solvers.monitor import Progress
 from tensorcomp.solvers.multitask import MultitaskGCG
 
 __all__ = ["MultitaskModel", "fit", "load"]
+
+# As multiples of the number of samples.
+POOLED_RIDGES = [10 ** (half / 2) for half in range(-10, 5)]
 
 
 class MultitaskModel:
@@ -108,16 +113,39 @@ def fit(
     standard = torch.nn.functional.pad((matrix - means) * gains, (0, 1), value=1).to(request.dtype)
     solver = MultitaskGCG(features=standard, strength=strength, max_rank=max_rank)
     solver.check(data)
-    job = request.job(solver, scaling)
-    result = fitting.fit(job, data, None)
 
-    assert isinstance(result.state, GCGState)
-    atoms = result.state.atoms
+    # The trace norm shrinks what all the tasks share as much as the rest, so it is also tried around a pooled model.
+    starts = [(standard.new_zeros((standard.shape[1], 0)), data)]
+    if strength is None and max_rank is None:
+        starts.append(_pooled(standard, data))
+        request = replace(request, time_limit=time_limit and time_limit / 2)
+    rivals = []
+    for shared, remainder in starts:
+        job = request.job(solver, scaling)
+        result = fitting.fit(job, remainder, None)
+        assert isinstance(result.state, GCGState)
+        ones = [shared.new_ones((size, shared.shape[1])) for size in data.shape[1:]]
+        atoms = result.state.atoms.plus(CP(ones[0][0], (shared, *ones)))
+        rivals.append((atoms, summarise(job, result, result.form, remainder, None)))
+    atoms, summary = min(rivals, key=lambda rival: rival[1].valid_error or 0)
+
     first, *others = (factor.double() for factor in atoms.factors)
     slopes = first[:-1] * gains[:, None]
     form = CP(atoms.weights.double(), (torch.cat([slopes, first[-1:] - means @ slopes]), *others))
     units = Scaling(scaling.offset, scaling.scale, torch.float64)
-    return MultitaskModel(models.Model(slices.expand(form), units, summarise(job, result, result.form, data, None)))
+    return MultitaskModel(models.Model(slices.expand(form), units, summary))
+
+
+def _pooled(features: Tensor, data: Observations) -> tuple[Tensor, Observations]:
+    """One ridge regression for all tasks, (features, 1), and its leave-one-out residuals, which choose the ridge."""
+    squares, vectors = eigenpairs(gram(features))
+    rotated, targets = features.double() @ vectors, data.values.double()
+    gains = 1 / (squares.clamp(min=0)[:, None] + len(targets) * squares.new_tensor(POOLED_RIDGES))
+    weights = gains * (targets @ rotated)[:, None]
+    residuals = (targets[:, None] - rotated @ weights) / (1 - rotated.square() @ gains)
+    best = residuals.square().sum(0).argmin()
+    remainder = assemble(pattern_of(data), residuals[:, best].to(data.dtype), None)
+    return (vectors @ weights[:, best, None]).to(data.dtype), remainder
 
 
 def load(path: str | os.PathLike[str]) -> MultitaskModel:

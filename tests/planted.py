@@ -7,8 +7,10 @@ import tensorly
 import torch
 
 import tensorcomp as tc
+from tensorcomp.solvers.loop import Leg, Loop
+from tensorcomp.solvers.monitor import Monitor
 
-SOLVERS = [tc.NORT, tc.CoreNORT, tc.ADMM]
+SOLVERS = [tc.NORT, tc.CoreNORT, tc.ADMM, tc.FaNCL, tc.GHOI, tc.GCG, tc.SymmetricGD]
 
 
 class Planted(NamedTuple):
@@ -33,6 +35,28 @@ def planted(shape=(14, 12, 10), rank=2, seen=0.5, noise=0.01, seed=0):
     truth /= rms(truth)
     mask = rng.random(shape) < seen
     return Planted(truth, mask, np.where(mask, truth + noise * rng.standard_normal(shape), np.nan))
+
+
+def suited(solver, rank=2, seen=0.5, noise=0.01):
+    """A planted tensor of the kind that the solver takes."""
+    if solver is not tc.SymmetricGD:
+        return planted((44, 38) if solver is tc.FaNCL else (14, 12, 10), rank, seen, noise)
+    rng, shape = np.random.default_rng(0), (20, 20, 20)
+    truth = np.einsum(
+        "r,ir,jr,kr->ijk", np.linspace(1, 0.5, rank), *[np.linalg.qr(rng.standard_normal((20, rank)))[0]] * 3
+    )
+    truth /= rms(truth)
+    ascending = tuple(np.sort(np.indices(shape), 0))
+    mask, noisy = (rng.random(shape) < seen)[ascending], (truth + noise * rng.standard_normal(shape))[ascending]
+    return Planted(truth, mask, np.where(mask, noisy, np.nan))
+
+
+def iterates(solver, problem, count):
+    """The dense tensor after each of so many iterations."""
+    seen = []
+    loop = Loop(solver, problem, None, Monitor(count, progress=lambda _: seen.append(loop.point.state.form.dense())))
+    loop.run(Leg("fit", tol=-1))
+    return seen
 
 
 def rms(values):

@@ -95,6 +95,52 @@ def test_groups_choose_the_solver_and_its_parts(run):
     assert found["test_rmse"] < 0.01
 
 
+@pytest.mark.parametrize(
+    ("arguments", "key"),
+    [
+        (["loss=huber"], "valid_clipped_rmse"),
+        (["loss=capped_l1", "solver=gcg"], "outliers"),
+        (["loss=laplacian", "loss.weight=1e-4", "loss.decay=0", "loss.power=1"], "valid_rmse"),
+    ],
+)
+def test_losses_are_chosen_by_name(run, arguments, key):
+    run("data.npy", "output=out", *arguments)
+    assert metrics("out")[key] <= 0.02 + 5 * (key == "outliers")
+
+
+def test_labels_report_auc_and_log_loss(run):
+    small = "dataset=synthetic", "dataset.shape=[20,20,20]", "dataset.rank=1", "dataset.seen=0.2", "dataset.labels=true"
+    assert "AUC" in run(*small, "loss=log", "output=out").out
+    found = metrics("out")
+    assert min(found["test_auc"], found["valid_auc"]) > 0.95
+    assert found["test_log_loss"] < found["mean_fill_log_loss"] / 2
+
+
+@pytest.mark.parametrize(
+    ("kind", "text"),
+    [
+        ("edges", "".join(f"{node},{node + 1}\n" for node in range(1, 14))),
+        ("coordinates", "Longitude;Latitude\n" + "".join(f"120;{node},5\n" for node in range(14))),
+        ("features", "".join(f"{node},0\n" for node in range(14))),
+        ("affinity", "".join(",".join(str(int(abs(i - j) == 1)) for j in range(14)) + "\n" for i in range(14))),
+    ],
+)
+def test_a_graph_file_predicts_an_empty_slice(run, kind, text):
+    Path("graph.csv").write_text(text)
+    truth = np.linspace(1, 3, 14)[:, None] * np.sin(np.arange(30))
+    np.save("ramp.npy", np.where(np.arange(14)[:, None] == 2, np.nan, truth))
+    run(
+        "ramp.npy",
+        "loss=laplacian",
+        f"loss.{kind}=graph.csv",
+        "loss.weight=1e-3",
+        "loss.decay=0",
+        "loss.power=1",
+        "output=out",
+    )
+    np.testing.assert_allclose(np.load("out/completed.npy")[2], truth[2], atol=0.1)
+
+
 def test_a_sweep_writes_a_folder_for_each_run(run):
     run("data.npy", "--multirun", "regularizer=lsp,scad", "solver.tol=1e-3", "output=out")
     assert [metrics(f"out/{job}")["settings"]["regularizer"][:3] for job in (0, 1)] == ["LSP", "SCA"]
@@ -130,6 +176,9 @@ def test_results_and_inputs_are_not_overwritten_unasked(run):
         (["dataset=file"], "dataset.path"),
         (["data.npy", "solver.strength=much"], "strength must be a number"),
         (["data.npy", "regularizer=lsp", "regularizer.theta=0"], "theta must be"),
+        (["data.npy", "loss=log"], "labels must be"),
+        (["data.npy", "solver=gcg", "regularizer=lsp"], "GCG takes no regularizer"),
+        (["data.npy", "loss=laplacian", "loss.chain=[7]"], "mode must be from 0 to 2"),
         (["data.npy", "device=cuda:99"], "GPUs"),
         (["data.npy", "dtype=half"], "float32 or float64"),
         (["data.npy", "output=data.npy/out"], "cannot write"),

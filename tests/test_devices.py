@@ -6,7 +6,9 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import tensorcomp as tc
-from planted import SOLVERS, planted
+from planted import SOLVERS, planted, suited
+
+CHAINED = tc.losses.Laplacian({0: tc.graphs.chain(14)}, tc.losses.Huber())
 
 
 class NoStrayTensors(TorchDispatchMode):
@@ -25,16 +27,24 @@ def test_the_check_finds_a_stray_tensor():
 
 
 @pytest.mark.filterwarnings("ignore::tensorcomp.ConvergenceWarning", "ignore::tensorcomp.DataWarning")
-@pytest.mark.parametrize("solver", SOLVERS)
-def test_no_tensor_is_made_on_the_default_device(solver, monkeypatch):
+@pytest.mark.parametrize(
+    ("solver", "options"),
+    [
+        *((solver, {}) for solver in SOLVERS),
+        *((solver, {"accelerated": False}) for solver in (tc.FaNCL, tc.GHOI, tc.GCG, tc.SymmetricGD)),
+        *((solver, {"loss": CHAINED}) for solver in (tc.NORT, tc.CoreNORT, tc.GHOI, tc.GCG)),
+        (tc.FaNCL, {"offsets": True, "loss": tc.losses.CappedL1()}),
+    ],
+)
+def test_no_tensor_is_made_on_the_default_device(solver, options, monkeypatch):
     monkeypatch.setenv("TENSORCOMP_BACKEND", "torch")
-    case = planted()
+    case = suited(solver)
     case.array[3] = float("nan")
     entries, array = case.data, torch.from_numpy(case.array)
     weights = torch.linspace(1, 2, entries.count)
     with torch.device("meta"), NoStrayTensors():
         model = tc.complete(
-            tc.Observations(entries.indices, entries.values, entries.shape, weights), solver(max_iter=12)
+            tc.Observations(entries.indices, entries.values, entries.shape, weights), solver(max_iter=12, **options)
         )
         results = model.predict(entries.indices), model.fill(array)
     assert all(result.isfinite().all() for result in results)
@@ -43,7 +53,7 @@ def test_no_tensor_is_made_on_the_default_device(solver, monkeypatch):
 
 @pytest.mark.parametrize("solver", SOLVERS)
 def test_every_back_end_and_device_recovers_the_tensor(solver, device):
-    case = planted()
+    case = suited(solver)
     model = tc.complete(case.data, solver(), device=device)
     assert model.to_dense().device.type == device.type
     assert case.error(model) < 0.015

@@ -5,23 +5,13 @@ import pytest
 import torch
 
 import tensorcomp as tc
-from planted import generator, planted, rms
+from planted import generator, iterates, planted, rms
 from reference import proximal_average, unfold
 from tensorcomp.regularizers import LSP, MCP, SCAD, TNN, CappedL1, Nuclear, Penalty
 from tensorcomp.solvers.base import Problem
-from tensorcomp.solvers.loop import Leg, Loop
-from tensorcomp.solvers.monitor import Monitor
 
 OVERLAPPED = [tc.NORT, tc.CoreNORT, tc.ADMM]
 REGULARIZERS = [Nuclear(), CappedL1(), LSP(), TNN(1), SCAD(), MCP()]
-
-
-def iterates(solver, data, strength, count):
-    seen = []
-    monitor = Monitor(count, progress=lambda _: seen.append(loop.point.state.form.dense()))
-    loop = Loop(solver, Problem(data, strength, generator()), None, monitor)
-    loop.run(Leg("fit", tol=-1))
-    return seen
 
 
 def dense_iterates(case, regularizer, strength, shares, momentum):
@@ -44,7 +34,9 @@ def dense_iterates(case, regularizer, strength, shares, momentum):
 def test_iterates_equal_the_dense_proximal_average(shape, regularizer, shares, momentum, device):
     case = planted(shape)
     options = {"modes": list(shares), "mode_weights": list(shares.values()), "momentum": momentum}
-    ours = iterates(tc.NORT(regularizer=regularizer, probes=30, **options), case.data.to(device), 2.0, 12)
+    ours = iterates(
+        tc.NORT(regularizer=regularizer, probes=30, **options), Problem(case.data.to(device), 2.0, generator()), 12
+    )
     for iterate, expected in zip(ours, dense_iterates(case, regularizer, 2.0, shares, momentum), strict=False):
         torch.testing.assert_close(iterate.cpu(), expected, atol=1e-7, rtol=0)
     assert len(ours) == 12
@@ -52,7 +44,7 @@ def test_iterates_equal_the_dense_proximal_average(shape, regularizer, shares, m
 
 def test_a_thin_subspace_gives_the_dense_iterates_when_it_has_converged():
     case, shares = planted((24, 22, 20)), dict.fromkeys(range(3), 1 / 3)
-    ours = iterates(tc.NORT(regularizer=LSP(), power_steps=25), case.data, 22.0, 6)
+    ours = iterates(tc.NORT(regularizer=LSP(), power_steps=25), Problem(case.data, 22.0, generator()), 6)
     for iterate, expected in zip(ours, dense_iterates(case, LSP(), 22.0, shares, True), strict=False):
         torch.testing.assert_close(iterate, expected, atol=1e-6, rtol=0)
     assert ours[-1].norm() > 10
@@ -60,7 +52,7 @@ def test_a_thin_subspace_gives_the_dense_iterates_when_it_has_converged():
 
 def test_one_power_step_reaches_the_dense_fixed_point():
     case, shares = planted((24, 22, 20)), dict.fromkeys(range(3), 1 / 3)
-    ours = iterates(tc.NORT(regularizer=LSP()), case.data, 8.0, 60)
+    ours = iterates(tc.NORT(regularizer=LSP()), Problem(case.data, 8.0, generator()), 60)
     *_, (last, expected) = zip(ours, dense_iterates(case, LSP(), 8.0, shares, False), strict=False)
     torch.testing.assert_close(last, expected, atol=1e-5, rtol=0)
 

@@ -9,9 +9,10 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import tensorcomp as tc
-from planted import SOLVERS, planted, rms
+from planted import SOLVERS, planted, rms, suited
 
 every_solver = pytest.mark.parametrize("solver", SOLVERS)
+any_pattern = pytest.mark.parametrize("solver", [solver for solver in SOLVERS if solver is not tc.SymmetricGD])
 
 
 def sampled(shape, count, factors, seed=0):
@@ -43,10 +44,12 @@ class LargestTensor(TorchDispatchMode):
 
 @pytest.mark.filterwarnings("ignore::tensorcomp.DataWarning", "ignore::tensorcomp.ConvergenceWarning")
 @pytest.mark.parametrize("shape", [(15000, 15000, 10000), (512, 3, 3, 512), (500000, 375), (10000,) * 5], ids=str)
-def test_memory_follows_the_entries_and_factors(shape):
-    indices, values = sampled(shape, 20_000, [np.random.default_rng(0).random((size, 1)) for size in shape])
+@pytest.mark.parametrize("solver", [tc.CoreNORT, tc.GHOI, tc.GCG])
+def test_memory_follows_the_entries_and_factors(shape, solver):
+    solver = tc.FaNCL if solver is tc.GHOI and len(shape) == 2 else solver
+    indices, values = sampled(shape, 10_000, [np.random.default_rng(0).random((size, 1)) for size in shape])
     with LargestTensor() as largest:
-        model = tc.complete(tc.Observations(indices, values, shape), tc.CoreNORT(max_iter=2, max_rank=3))
+        model = tc.complete(tc.Observations(indices, values, shape), solver(max_iter=2, max_rank=3))
     assert largest.size < min(10**7 + 32 * max(shape), math.prod(shape) / 2)
     assert model.predict(indices).isfinite().all()
 
@@ -62,19 +65,19 @@ def test_more_than_2_to_the_63_cells_are_fitted():
         model.to_dense()
 
 
-@every_solver
+@any_pattern
 def test_an_empty_slice_is_the_mean_of_the_others_with_a_warning(solver):
-    array = planted().array + 3
+    array = suited(solver).array + 3
     array[:, 4] = np.nan
     with pytest.warns(
-        tc.DataWarning, match="mode 1 has no observation in 1 of its 12 slices, such as slice 4"
+        tc.DataWarning, match="mode 1 has no observation in 1 of its .. slices, such as slice 4"
     ) as caught:
         dense = tc.complete(array, solver(tol=1e-3)).to_dense().numpy()
     np.testing.assert_allclose(dense[:, 4], np.delete(dense, 4, 1).mean(1), atol=1e-4)
     assert caught[0].filename == __file__
 
 
-@every_solver
+@pytest.mark.parametrize("solver", [solver for solver in SOLVERS if solver not in (tc.FaNCL, tc.SymmetricGD)])
 def test_a_mode_of_size_1_and_a_rank_bound_above_every_size(solver):
     case = planted((25, 1, 20), rank=1)
     model = tc.complete(case.data, solver(max_rank=100))
@@ -85,11 +88,11 @@ def test_a_mode_of_size_1_and_a_rank_bound_above_every_size(solver):
 @every_solver
 @pytest.mark.parametrize("value", [0.0, -7.5, 1e-30])
 def test_constant_data_give_that_constant(solver, value):
-    array = np.where(planted().seen, value, np.nan)
+    array = np.where(suited(solver).seen, value, np.nan)
     assert (tc.complete(array, solver()).to_dense() == value).all()
 
 
-@every_solver
+@any_pattern
 @pytest.mark.filterwarnings("ignore::tensorcomp.DataWarning")
 @pytest.mark.parametrize(
     "array", [[[2.0]], [[1.0, np.nan], [np.nan, np.nan]], [[1.0, 2.0], [3.0, np.nan]], [[1.0, 2, 4]]]
@@ -101,14 +104,14 @@ def test_the_smallest_inputs_give_finite_predictions_in_range(solver, array):
 
 @every_solver
 def test_units_do_not_change_the_fit(solver):
-    case = planted()
+    case = suited(solver)
     fits = {unit: tc.complete(unit * case.array, solver(tol=1e-3)).to_dense() / unit for unit in (1e-8, 1e200)}
     torch.testing.assert_close(*fits.values(), atol=1e-3, rtol=0)
 
 
 @every_solver
 def test_a_large_offset_costs_little_accuracy(solver):
-    case = planted((16, 14, 12))
+    case = suited(solver, seen=0.6)
     assert rms(tc.complete(case.array + 1e8, solver()).to_dense().numpy() - 1e8 - case.truth) < 0.015
 
 
@@ -116,7 +119,8 @@ def test_a_large_offset_costs_little_accuracy(solver):
 def test_repeated_singular_values_and_singular_grams_give_no_nan(solver):
     blocks = np.zeros((3, 3, 3), np.float32)
     blocks[range(3), range(3), range(3)] = 1
-    truth = np.kron(blocks, np.ones((4, 4, 4), np.float32))
+    truth = np.kron(blocks, np.ones((5, 5, 5), np.float32))
+    truth = np.kron(truth.max(2), np.ones((2, 2), np.float32)) if solver is tc.FaNCL else truth
     model = tc.complete(np.where(planted(truth.shape, seen=0.7).seen, truth, np.nan), solver())
     np.testing.assert_allclose(model.to_dense(), truth, atol=0.01)
 
@@ -126,7 +130,7 @@ def test_a_seed_gives_the_same_factors_whatever_the_global_state(solver):
     def fit(global_seed):
         torch.manual_seed(global_seed)
         before = torch.get_rng_state()
-        model = tc.complete(planted().data, solver(tol=1e-3), seed=5)
+        model = tc.complete(suited(solver).data, solver(tol=1e-3), seed=5)
         assert torch.equal(torch.get_rng_state(), before)
         return model.state_dict()
 

@@ -32,6 +32,7 @@ def main(description: str, sections: Mapping[str, Section]) -> None:
     if unknown := set(arguments.sections) - set(sections):
         parser.error(f"unknown section {', '.join(unknown)}")
     warnings.simplefilter("ignore", tc.DataWarning)
+    warnings.simplefilter("ignore", tc.ConvergenceWarning)
     print(machine())
     for name in arguments.sections or sections:
         print(f"\n## {name}\n\n{sections[name].__doc__}\n", flush=True)

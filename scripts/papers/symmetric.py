@@ -12,8 +12,8 @@ from benchmarks.harness import Row
 
 SIZE, RANK = 100, 4
 ASCENDING = np.array(list(itertools.combinations_with_replacement(range(SIZE), 3))).T
-PAPER = tc.SymmetricGD(rank=RANK, accelerated=False)
-SOLVERS = {"As in the paper": PAPER, "No options": tc.SymmetricGD()}
+PAPER = tc.SymmetricGD(rank=RANK, accelerated=False, max_iter=500)
+SOLVERS = {"As in the paper": PAPER, "Accelerated, rank not given": tc.SymmetricGD(max_iter=500)}
 
 
 def trial(solver: tc.SymmetricGD, seen: float, seed: int, snr: float = np.inf) -> tuple[float, tc.Model]:

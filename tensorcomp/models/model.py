@@ -31,7 +31,9 @@ class Model(nn.Module):
         super().__init__()
         self._layout, tensors = pack(form)
         self._scaling = scaling
-        self.parts = nn.ParameterDict({name: nn.Parameter(part, requires_grad=False) for name, part in tensors.items()})
+        self.parts = nn.ParameterDict(
+            {name: nn.Parameter(part.clone(), requires_grad=False) for name, part in tensors.items()}
+        )
         self.summary = summary
 
     @property

@@ -77,7 +77,8 @@ def fit(job: Job, data: Observations, valid: Observations | None) -> Fit:
             final.problem.strength / (path.first_strength(job.solver, best.problem.data) or 1)
         )
     if final.problem.data.shape == best.problem.data.shape:
-        problem = replace(final.problem, strength=strength, loss=best.problem.loss)
+        loss = entry_loss(job.solver.loss).settled(best.problem.loss)
+        problem = replace(final.problem, strength=strength, loss=loss)
         final.restart(problem, replace(best.state, predicted=best.state.form.values(problem.data.indices)))
         status, point = final.run(Leg("fit", job.solver.tol))
     elif job.monitor.exhausted(1.0):

@@ -77,7 +77,9 @@ def tune(loop: Loop, best: Point, choice: GraphChoice, observed: Mapping[int, Te
                     tried.append(rival.options)
                     smoothing = rival.smoothing(observed, best.problem.data, best.problem.loss.smoothness)
                     loop.restart(replace(best.problem, smoothing=smoothing), best.state)
-                    status, point = loop.run(stage_leg(loop))
+                    # Held-out slices depend on the graph's shape mainly through their extension, which needs no fit.
+                    refit = name == "weight" or smoothing.modes[mode].extension is None
+                    status, point = loop.run(stage_leg(loop)) if refit else ("converged", loop.point)
                     if status not in ORDINARY:
                         return best, choice
                     if not loop.error(point) < (1 - LEAST_GAIN) * loop.error(best):

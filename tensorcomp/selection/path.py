@@ -27,10 +27,14 @@ OVERGROWN = 1.5
 LEAST_GAIN = 2e-3
 # The share of the iterations and of the time that the stages may take from the final fit.
 SEARCH_SHARE = 0.8
-# A robust loss has settled when a stage keeps this share of its scale.
-SETTLED = 0.9
+# Where held-out entries bear out no growth while this share of the noise is left, the signal may be too weak to show
+# in a few components. The rank is then left to the strength, until the second share is left.
+UNEXPLAINED = 0.75
+EXPLAINED = 0.3
 # Within this multiple of the rounding error, a fit is exact and needs no more rank.
 EXACT = 3
+# An error is all bias if, as a share of the strength, it has risen by less than this factor in a stage.
+BIASED = 1.25
 
 ORDINARY = ("converged", "early_stop")
 
@@ -54,10 +58,11 @@ def descend(loop: Loop, final: float, phase: Phase = "fit") -> Outcome:
     """Fit at the strength `final`. Held-out entries, if any, stop it early where an earlier stage was better."""
     strength, best = loop.problem.strength, None
     while strength > final and not loop.monitor.exhausted(SEARCH_SHARE):
+        ranks = loop.point.ranks
         _enter_stage(loop, strength)
         point = _run_and_grow(loop, stage_leg(loop)).point
         best = point if best is None or loop.error(point) < loop.error(best) else best
-        strength *= DECAY
+        strength *= DECAY**2 if loop.solver.grows and any(ranks) and point.ranks == ranks else DECAY
     leg = Leg("fit", loop.solver.tol) if phase == "fit" else stage_leg(loop)
     _enter_stage(loop, final)
     while (outcome := _run_and_grow(loop, leg)).status in ORDINARY and not _enter_stage(loop, final):
@@ -84,24 +89,40 @@ def search(loop: Loop) -> Outcome:
     """The best point on the held-out entries."""
     data, strength = loop.problem.data, loop.problem.strength
     best, fruitless, bound, rest = loop.point, 0, False, False
+    total, exploring = loop.noise(best), False
     while fruitless < FRUITLESS_STAGES:
         per_noise = HEADROOM * loop.solver.noise_strength(data, loop.point.ranks)
         _enter_stage(loop, strength)
         leg = stage_leg(loop, DECAY * strength / (per_noise or 1))
         # After a growth that came to nothing, growth rests for a stage.
-        point, status, refused = _run_and_try_growth(loop, leg, best if rest else None)
-        rest = not rest and loop.solver.grows and any(point.ranks) and point.ranks == best.ranks
+        exploring = (exploring or fruitless > 0) and loop.noise(best) > (
+            EXPLAINED if exploring else UNEXPLAINED
+        ) * total
+        exploring = exploring and loop.solver.grows
+        point, status, refused = (
+            _run_and_grow(loop, leg) if exploring else _run_and_try_growth(loop, leg, best if rest else None)
+        )
+        steady = loop.solver.grows and any(point.ranks) and point.ranks == best.ranks
+        rest = steady and not rest
+        # An error that falls with the strength is all bias, and at a steady rank nothing is risked by a long stride.
+        biased = steady and loop.noise(point) * best.problem.strength < BIASED * loop.noise(best) * strength
 
-        fruitless = 0 if gains(loop, point, best) else fruitless + 1 + refused
+        fruitless = (
+            0 if gains(loop, point, best) else fruitless + 1 + (refused and loop.noise(best) < UNEXPLAINED * total)
+        )
         # At equal ranks a lower strength has less bias, even where the noise hides the gain.
         if fruitless == 0 or (point.ranks == best.ranks and loop.error(point) < loop.error(best)):
             best, bound = point, refused
-        elif loop.error(loop.point) >= loop.error(best) and _overgrown(loop.point, best):
+        elif _overgrown(loop.point, best) and (
+            gains(loop, best, point) if exploring else loop.error(loop.point) >= loop.error(best)
+        ):
             break
         if status not in ORDINARY:
             return Outcome(best, status, bound)
         per_noise = HEADROOM * loop.solver.noise_strength(data, point.ranks)
-        strength = max(min(DECAY * strength, per_noise * loop.noise(point)), DECAY**4 * strength)
+        strength = max(
+            min(DECAY ** (3 if biased else 1) * strength, per_noise * loop.noise(point)), DECAY**4 * strength
+        )
         if strength <= per_noise * resolution(data):
             break
     return Outcome(best, "converged", bound)
@@ -123,17 +144,14 @@ def _enter_stage(loop: Loop, strength: float) -> bool:
     """Set the strength and tighten the loss. Returns whether the loss has settled."""
     old = loop.problem.loss
     new = entry_loss(loop.solver.loss).tightened(old, *loop.sample(loop.point))
-    settled = not isinstance(new, Huber) or new == old
-    if isinstance(new, Huber) and isinstance(old, Huber) and SETTLED < new.knee / old.knee < 1:
-        settled, new = True, old if new.scale != getattr(entry_loss(loop.solver.loss), "scale", None) else new
     loop.change(strength=strength, loss=new)
-    return settled
+    return new == old
 
 
 def _run_and_grow(loop: Loop, leg: Leg) -> Outcome:
     """Run, and grow for as long as the new directions survive and lower the objective."""
     status, point = _run_if_started(loop, leg)
-    while status in ORDINARY and loop.grow():
+    while status in ORDINARY and loop.noise(point) >= leg.goal and loop.grow():
         status, wider = loop.run(leg)
         if sum(wider.ranks) <= sum(point.ranks) or wider.objective > (1 - leg.tol) * point.objective:
             if wider.objective > point.objective:

@@ -46,14 +46,23 @@ def distinct(atoms: CP) -> CP:
     return atoms.select(kept)
 
 
-def find_atoms(sparse: Observations, generator: torch.Generator, slices: int | None, spectral: bool) -> CP:
-    """Distinct local maxima, from the best of so many `slices` (None: all), and if asked from the spectrum."""
+def find_atoms(
+    sparse: Observations, generator: torch.Generator, slices: int | None, spectral: bool, low_rank: Sequence[CP] = ()
+) -> CP:
+    """Distinct local maxima for `sparse` plus `low_rank`.
+
+    They start from the best of so many `slices` (None: all), and if asked from the spectrum.
+    """
+
+    def contract(factors: Sequence[Tensor], mode: int) -> Tensor:
+        return sum((part.mttkrp(factors, mode) for part in low_rank), kernels.mttkrp(sparse, factors, mode))
+
     starts = [kernels.best_slice(pattern_of(sparse), sparse.values, slices, generator)] if slices != 0 else []
     if spectral:
         starts.append([sparse.values.new_full((size, 1), size**-0.5) for size in sparse.shape])
         starts.append(list(_spectral_starts(sparse, generator)))
     columns = [torch.cat(parts, 1) for parts in zip(*starts, strict=True)]
-    return distinct(ascend(lambda factors, mode: kernels.mttkrp(sparse, factors, mode), columns, ROUNDS))
+    return distinct(ascend(contract, columns, ROUNDS))
 
 
 def _spectral_starts(sparse: Observations, generator: torch.Generator) -> tuple[Tensor, ...]:

@@ -71,7 +71,7 @@ class GCG(Solver[GCGState]):
         if room <= 0:
             return None
         descent = -problem.loss.gradient(state.predicted, problem.data)
-        found = self._oracle(problem, assemble(pattern_of(problem.data), descent, None))  # line 3
+        found = self._oracle(problem, assemble(pattern_of(problem.data), descent, None), state.atoms)  # line 3
         grown = state
         for atom in range(min(found.rank, int(room))):
             grown = self._with_atom(problem, grown, found.select([atom]))  # lines 4 and 5
@@ -169,8 +169,9 @@ class GCG(Solver[GCGState]):
         """The tensor whose entries are observed."""
         return atoms
 
-    def _oracle(self, problem: Problem, descent: Observations) -> CP:
-        return find_atoms(descent, problem.generator, SLICES if self.accelerated else None, self.accelerated)
+    def _oracle(self, problem: Problem, descent: Observations, atoms: CP) -> CP:
+        smooth = problem.smoothing.gradients(atoms, -1)
+        return find_atoms(descent, problem.generator, SLICES if self.accelerated else None, self.accelerated, smooth)
 
 
 def _non_negative_pair(curvature: Tensor, pull: Tensor) -> Tensor:

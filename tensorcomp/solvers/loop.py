@@ -15,8 +15,11 @@ from tensorcomp.solvers.monitor import Monitor
 # gamma_1 and p of Algorithm 2 in Yao et al. 2022.
 FIRST_MOMENTUM = 0.1
 MOMENTUM_DECAY = 0.5
-# A held-out error that falls by less than this share in an iteration has stalled.
+# A held-out error that falls by less than this share in an iteration has stalled. While it falls by more than
+# the second, a stage goes on, however level its objective.
 STALL = 3e-4
+LEARNING = 2e-3
+# Ranks beyond this multiple of those at the start of a run are swollen.
 SWOLLEN = 1.5
 
 
@@ -88,7 +91,8 @@ class Loop(Generic[S]):
                 return "early_stop", point
 
             tolerance = leg.tol * point.objective + self.problem.rounding(0)
-            calm = calm + 1 if abs(point.objective - before) <= tolerance else 0
+            learning = leg.phase == "search" and error < (1 - LEARNING) * min(lowest, opening)
+            calm = calm + 1 if abs(point.objective - before) <= tolerance and not learning else 0
             stalled = 0 if error < (1 - STALL) * min(lowest, opening) else stalled + 1
             if error < lowest:
                 best, lowest = point, error

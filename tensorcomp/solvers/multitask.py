@@ -45,7 +45,7 @@ class MultitaskGCG(GCG):
     def _expanded(self, atoms: CP) -> CP:
         return atoms.with_factor(0, self.features @ atoms.factors[0], atoms.weights)
 
-    def _oracle(self, problem: Problem, descent: Observations) -> CP:
+    def _oracle(self, problem: Problem, descent: Observations, atoms: CP) -> CP:
         def contract(factors: Sequence[Tensor], mode: int) -> Tensor:
             pull = kernels.mttkrp(descent, [self.features @ factors[0], *factors[1:]], mode)
             return pull if mode else self.features.T @ pull

@@ -1,0 +1,68 @@
+"""FaNCL, and robust PCA on it."""
+
+import itertools
+
+import numpy as np
+import pytest
+import torch
+
+import tensorcomp as tc
+from planted import planted, rms
+from reference import proximal_average
+from tensorcomp.regularizers import LSP, MCP, SCAD, TNN, CappedL1, Nuclear, Penalty
+
+
+@pytest.mark.parametrize("accelerated", [True, False])
+@pytest.mark.parametrize("regularizer", [Nuclear(), CappedL1(), LSP(), TNN(2), SCAD(), MCP()], ids=repr)
+def test_the_solution_equals_that_of_full_svds(regularizer, accelerated):
+    case = planted((40, 30), noise=0.05)
+    solver = tc.FaNCL(regularizer=regularizer, strength=1.0, accelerated=accelerated, tol=1e-11)
+    model, scale = tc.complete(case.data, solver, dtype=torch.float64), rms(case.array[case.seen])
+    observed, mask = torch.from_numpy(np.nan_to_num(case.array) / scale), torch.from_numpy(case.seen)
+    penalty = Penalty(regularizer, 1.0, 1.0 / case.seen.mean())
+    dense = proximal_average(observed, mask, penalty, {0: 1.0}, False, torch.from_numpy(case.truth) / scale)
+    torch.testing.assert_close(model.to_dense(), scale * next(itertools.islice(dense, 200, None)), atol=2e-3, rtol=0)
+    assert model.ranks == (2, 2)
+
+
+def test_the_objective_never_rises():
+    history = tc.complete(planted((40, 30), noise=0.3).data, tc.FaNCL(strength=1.0, accelerated=False)).summary.history
+    assert (np.diff([record.objective for record in history]) < 1e-4).all()
+
+
+def test_offsets_take_row_and_column_effects_out_of_the_rank():
+    case, rng = planted((60, 50), noise=0.3), np.random.default_rng(1)
+    effects = rng.standard_normal((60, 1)) + rng.standard_normal(50)
+    model = tc.complete(case.array + effects, tc.FaNCL(offsets=True, regularizer=MCP(), strength=4.0))
+    assert model.ranks == (2, 2)
+    assert rms(model.to_dense().numpy() - case.truth - effects) < 0.25 * effects.std()
+
+
+def corrupted(shape=(80, 60)):
+    rng = np.random.default_rng(0)
+    low_rank = rng.standard_normal((shape[0], 3)) @ rng.standard_normal((3, shape[1]))
+    sparse = 5 * np.abs(low_rank).max() * rng.choice([-1, 0, 1], shape, p=[0.02, 0.96, 0.02])
+    return low_rank, sparse, low_rank + sparse + rng.normal(0, 0.1, shape)
+
+
+@pytest.mark.parametrize("seen", [1.0, 0.7])
+def test_robust_pca_finds_the_rank_and_the_exact_support(seen):
+    low_rank, sparse, matrix = corrupted()
+    mask = np.random.default_rng(1).random(matrix.shape) < seen
+    found = tc.robust_pca(np.where(mask, matrix, np.nan))
+    assert found.rank == 3
+    np.testing.assert_array_equal(found.sparse != 0, (sparse != 0) & mask)
+    assert rms(found.low_rank - low_rank) < 0.06
+
+
+@pytest.mark.parametrize("noise", [0, 0.01])
+def test_robust_pca_takes_a_moving_block_off_a_video(noise):
+    rng = np.random.default_rng(0)
+    background, moving = rng.uniform(0, 0.5, (24, 30, 1)) * np.linspace(1, 1.2, 40), np.zeros((24, 30, 40), bool)
+    for frame in range(40):
+        moving[8:12, frame * 2 // 3 : frame * 2 // 3 + 4, frame] = True
+    video = torch.tensor(np.where(moving, 1, background) + rng.normal(0, noise, moving.shape), dtype=torch.float32)
+    low_rank, sparse = tc.robust_pca(video, axis=-1)
+    assert (low_rank.dtype, low_rank.shape) == (video.dtype, video.shape)
+    np.testing.assert_allclose(low_rank, background, atol=0.03)
+    np.testing.assert_array_equal(sparse.abs() > 0.1, moving)
