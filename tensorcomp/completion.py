@@ -7,10 +7,10 @@ from typing import Any
 import torch
 
 from tensorcomp.errors import ConvergenceWarning, require_integer, require_number, warn
-from tensorcomp.losses import Laplacian, Logistic, entry_loss
+from tensorcomp.losses import Laplacian, Logistic, Square, entry_loss, weigh
 from tensorcomp.metrics import auc
 from tensorcomp.models import Model
-from tensorcomp.models.forms import Form
+from tensorcomp.models.forms import Form, WithOffsets
 from tensorcomp.models.scaling import Scaling
 from tensorcomp.models.summary import Record, Status, Summary
 from tensorcomp.observations import Observations, as_observations
@@ -112,6 +112,10 @@ def fit_model(
     with torch.inference_mode():  # takes a third off the cost of a small operation
         fit = route(job, slices.compact(data) or data, valid and slices.compact(valid))
     form = slices.expand(fit.form)
+    uncentred = scaling.offset == 0 and not isinstance(form, WithOffsets) and isinstance(fit.loss, Square)
+    if uncentred and not any(form.ranks):  # nothing was found, so the mean is the best guess
+        mean = weigh(data.values, data).mean()
+        form = WithOffsets(form, tuple((mean / data.order).repeat(size) for size in data.shape))
     return Model(form, scaling, summarise(job, fit, form, data, valid))
 
 
@@ -122,7 +126,12 @@ def summarise(
     _warn_of(fit.status, job.solver)
     monitor = job.monitor
     held_out = fit.held_out if valid is None else (form.values(valid.indices), valid)
-    both_labels = held_out and isinstance(fit.loss, Logistic) and len(held_out[1].values.unique()) == 2
+    both_labels = (
+        held_out
+        and not isinstance(form, WithOffsets)
+        and isinstance(fit.loss, Logistic)
+        and len(held_out[1].values.unique()) == 2
+    )
     return Summary(
         solver=type(job.solver).__name__,
         settings=job.solver.settings() | {"loss": repr(fit.loss)} | fit.chosen,

@@ -30,6 +30,8 @@ class Loss(ABC):
 
     smoothness: ClassVar[float] = 1.0  # a bound on the second derivative of a term
     measure: ClassVar[str] = "RMSE"  # what `error` gives
+    # Changes are judged against the mean loss plus this. Labels that can be separated have no least loss.
+    baseline: ClassVar[float] = 0.0
 
     @abstractmethod
     def terms(self, predicted: Tensor, values: Tensor) -> Tensor:
@@ -91,6 +93,7 @@ class Logistic(Loss):
 
     smoothness: ClassVar[float] = 0.25
     measure: ClassVar[str] = "log loss"
+    baseline: ClassVar[float] = 0.3
 
     def __post_init__(self) -> None:
         if self.intercept is not None:
@@ -187,9 +190,8 @@ class CappedL1(Huber):
         return super().slope(predicted, values) * ((predicted - values).abs() < self._level)
 
     def tightened(self, current: Self | None, predicted: Tensor, data: Observations) -> Self:
-        # While the fit is still improving, the cap would shut out for good the entries that it has yet to reach.
-        tight = super().tightened(current, predicted, data)
-        return tight if current is not None and tight.scale == current.scale else replace(tight, cap=NO_CAP)
+        # Before the final fit, the cap would shut out for good the entries that it has yet to reach.
+        return replace(super().tightened(current, predicted, data), cap=NO_CAP)
 
     def _of_size(self, sizes: Tensor) -> Tensor:
         return super()._of_size(sizes.clamp(max=self._level))

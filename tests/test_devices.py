@@ -8,7 +8,7 @@ from torch.utils._pytree import tree_leaves
 import tensorcomp as tc
 from planted import SOLVERS, planted, suited
 
-CHAINED = tc.losses.Laplacian({0: tc.graphs.chain(14)}, tc.losses.Huber())
+CHAINED = tc.losses.Laplacian({0: tc.graphs.chain(14)}, tc.losses.Huber(), weight=0.01)
 
 
 class NoStrayTensors(TorchDispatchMode):
@@ -44,7 +44,7 @@ def test_no_tensor_is_made_on_the_default_device(solver, options, monkeypatch):
     weights = torch.linspace(1, 2, entries.count)
     with torch.device("meta"), NoStrayTensors():
         model = tc.complete(
-            tc.Observations(entries.indices, entries.values, entries.shape, weights), solver(max_iter=12, **options)
+            tc.Observations(entries.indices, entries.values, entries.shape, weights), solver(max_iter=16, **options)
         )
         results = model.predict(entries.indices), model.fill(array)
     assert all(result.isfinite().all() for result in results)
@@ -54,7 +54,7 @@ def test_no_tensor_is_made_on_the_default_device(solver, options, monkeypatch):
 @pytest.mark.parametrize("solver", SOLVERS)
 def test_every_back_end_and_device_recovers_the_tensor(solver, device):
     case = suited(solver)
-    model = tc.complete(case.data, solver(), device=device)
+    model = tc.complete(case.data, solver(tol=1e-3), device=device)
     assert model.to_dense().device.type == device.type
     assert case.error(model) < 0.015
 

@@ -31,11 +31,11 @@ def test_the_objective_never_rises():
 
 
 def test_offsets_take_row_and_column_effects_out_of_the_rank():
-    case, rng = planted((60, 50), noise=0.3), np.random.default_rng(1)
-    effects = rng.standard_normal((60, 1)) + rng.standard_normal(50)
-    model = tc.complete(case.array + effects, tc.FaNCL(offsets=True, regularizer=MCP(), strength=4.0))
+    case, rng = planted((90, 80), noise=0.3), np.random.default_rng(1)
+    effects = rng.standard_normal((90, 1)) + rng.standard_normal(80)
+    model = tc.complete(case.array + effects, tc.FaNCL(offsets=True, regularizer=MCP(), strength=3.0))
     assert model.ranks == (2, 2)
-    assert rms(model.to_dense().numpy() - case.truth - effects) < 0.25 * effects.std()
+    assert rms(model.to_dense().numpy() - case.truth - effects) < 0.25
 
 
 def corrupted(shape=(80, 60)):

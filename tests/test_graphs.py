@@ -135,6 +135,6 @@ def test_empty_slices_are_predicted_from_their_neighbours(solver):
     array = np.where(rng.random(truth.shape) < 0.8, rng.normal(truth, 0.02), np.nan)
     array[[3, 10, 11, 20]] = np.nan
     loss = Laplacian({0: graphs.chain(30)}, weight=1e-4, decay=0, power=None if solver is tc.GCG else 2)
-    model = tc.complete(array, solver(loss=loss, tol=1e-4, max_rank=2))
+    model = tc.complete(array, solver(loss=loss, tol=1e-4, max_rank=5))
     assert rms((model.to_dense().numpy() - truth)[[3, 10, 11, 20]]) < 0.03
     assert model.summary.settings["graphs"]["0"]["power"] == 2

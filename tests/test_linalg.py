@@ -44,7 +44,7 @@ def test_singular_and_slightly_indefinite_systems_are_solved():
 
 def test_conjugate_gradient_is_exact_after_as_many_steps_as_unknowns():
     matrix, target = random(5, 9) @ random(5, 9).T, random(5)
-    solution = conjugate_gradient(matrix.mv, target, matrix.diagonal(), 7)
+    solution = conjugate_gradient(matrix.mv, target, lambda residual: residual / matrix.diagonal(), 7)
     torch.testing.assert_close(solution, torch.linalg.solve(matrix, target))
 
 

@@ -65,10 +65,7 @@ def test_the_log_loss_gives_calibrated_probabilities(solver):
 def test_every_spelling_of_the_labels_gives_the_same_model():
     seen, _, labels = labelled(tc.CoreNORT)
     spellings = labels, np.uint8(labels), np.float32(labels * 2 - 1)
-    fits = [
-        tc.complete(tc.Observations.from_dense(each, seen), tc.CoreNORT(loss=Logistic(), strength=2))
-        for each in spellings
-    ]
+    fits = [tc.complete(tc.Observations.from_dense(each, seen), tc.CoreNORT(loss=Logistic())) for each in spellings]
     assert all(torch.equal(fit.to_dense(), fits[0].to_dense()) for fit in fits)
 
 

@@ -62,8 +62,9 @@ def test_the_reported_errors_equal_those_recomputed_from_the_model(solver):
         assert report.valid_error == pytest.approx(valid_error, rel=1e-4)
 
 
+@pytest.mark.filterwarnings("ignore::tensorcomp.ConvergenceWarning")
 def test_a_saved_model_predicts_the_same(solver, tmp_path):
-    model = tc.complete(suited(solver).data, solver(tol=1e-3))
+    model = tc.complete(suited(solver).data, solver(max_iter=20))
     model.save(tmp_path / "model.safetensors")
     loaded = tc.load(tmp_path / "model.safetensors")
     assert torch.equal(loaded.to_dense(), model.to_dense())

@@ -56,8 +56,7 @@ class Model(nn.Module):
 
         CP components come largest first, with their size spread evenly over the modes. Tucker's goes to `core`.
         """
-        form = self._form
-        form = form.base if isinstance(form, WithOffsets) else form
+        form = self._base
         if isinstance(form, Tucker):
             return tuple(factor.detach().to(self._scaling.dtype, copy=True) for factor in form.factors)
         if not isinstance(form, CP):
@@ -69,7 +68,7 @@ class Model(nn.Module):
 
     @property
     def core(self) -> Tensor:
-        if not isinstance(form := self._form, Tucker):
+        if not isinstance(form := self._base, Tucker):
             raise AttributeError(f"a model from {self.summary.solver} has no core; CoreNORT's and GHOI's have")
         return form.core.to(self._scaling.dtype) * self._scaling.scale
 
@@ -144,6 +143,11 @@ class Model(nn.Module):
     @property
     def _form(self) -> Form:
         return unpack(self._layout, dict(self.parts.items()))
+
+    @property
+    def _base(self) -> Form:
+        form = self._form
+        return form.base if isinstance(form, WithOffsets) else form
 
     @property
     def _device(self) -> torch.device:

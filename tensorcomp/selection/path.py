@@ -23,8 +23,10 @@ STAGE_TOL = 1e-3
 # or after one that multiplies the ranks in vain.
 FRUITLESS_STAGES = 3
 OVERGROWN = 1.5
-# A gain must exceed its standard error (twice, if it multiplies the ranks), and this share of the mean misfit.
+# A gain must exceed its standard error (twice, if it multiplies the ranks), and the first share of the mean
+# misfit. The second is always enough: on a few heavy-tailed entries, even an exact fit is within the standard error.
 LEAST_GAIN = 2e-3
+SURE_GAIN = 0.1
 # The share of the iterations and of the time that the stages may take from the final fit.
 SEARCH_SHARE = 0.8
 # Where held-out entries bear out no growth while this share of the noise is left, the signal may be too weak to show
@@ -65,8 +67,11 @@ def descend(loop: Loop, final: float, phase: Phase = "fit") -> Outcome:
         strength *= DECAY**2 if loop.solver.grows and any(ranks) and point.ranks == ranks else DECAY
     leg = Leg("fit", loop.solver.tol) if phase == "fit" else stage_leg(loop)
     _enter_stage(loop, final)
-    while (outcome := _run_and_grow(loop, leg)).status in ORDINARY and not _enter_stage(loop, final):
-        pass
+    if isinstance(loop.problem.loss, Huber):
+        while _run_and_grow(loop, stage_leg(loop)).status in ORDINARY and not _enter_stage(loop, final):
+            continue
+        loop.change(loss=entry_loss(loop.solver.loss).settled(loop.problem.loss))
+    outcome = _run_and_grow(loop, leg)
     if phase == "fit" and loop.valid is not None and best is not None and gains(loop, best, outcome.point):
         return Outcome(best, "early_stop")
     return outcome
@@ -132,8 +137,10 @@ def gains(loop: Loop, point: Point, rival: Point) -> bool:
     """Whether `point` is better than `rival` on the held-out entries, by more than chance."""
     assert loop.valid is not None
     new, old = (loop.problem.loss.misfits(each.held_out, loop.valid).double() for each in (point, rival))
-    doubt = float((old - new).std(correction=0)) / math.sqrt(len(new)) * (2 if _overgrown(point, rival) else 1)
-    return float((old - new).mean()) > max(doubt, LEAST_GAIN * float(old.mean()), resolution(loop.valid) ** 2 / 100)
+    bold = _overgrown(point, rival) or not any(rival.ranks)
+    doubt, size = float((old - new).std(correction=0)) / math.sqrt(len(new)) * (1 + bold), float(old.mean())
+    needed = max(min(doubt, SURE_GAIN * size), LEAST_GAIN * (size + loop.problem.loss.baseline), resolution(loop.valid) ** 2 / 100)
+    return float((old - new).mean()) > needed
 
 
 def _overgrown(point: Point, rival: Point) -> bool:
@@ -156,7 +163,10 @@ def _run_and_grow(loop: Loop, leg: Leg) -> Outcome:
         if sum(wider.ranks) <= sum(point.ranks) or wider.objective > (1 - leg.tol) * point.objective:
             if wider.objective > point.objective:
                 loop.restart(point.problem, point.state)
-            return Outcome(min(wider, point, key=lambda each: each.objective), status)
+                if leg.phase != "fit" or status not in ORDINARY:
+                    return Outcome(point, status)
+                status, wider = loop.run(leg)  # so that the history ends with the model
+            return Outcome(wider, status)
         point = wider
     return Outcome(point, status)
 

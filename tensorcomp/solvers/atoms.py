@@ -20,6 +20,8 @@ LARGEST_CORE = 4096
 # Rounds of block ascent, on that core and then on the entries.
 CORE_ROUNDS = 6
 ROUNDS = 5
+# For a matrix the ascent is the power method: slow at a narrow gap, but it reaches the true maximum.
+MATRIX_ROUNDS = 25
 # Atoms more alike than this are one atom, found twice.
 SAME = 0.5
 
@@ -62,7 +64,7 @@ def find_atoms(
         starts.append([sparse.values.new_full((size, 1), size**-0.5) for size in sparse.shape])
         starts.append(list(_spectral_starts(sparse, generator)))
     columns = [torch.cat(parts, 1) for parts in zip(*starts, strict=True)]
-    return distinct(ascend(contract, columns, ROUNDS))
+    return distinct(ascend(contract, columns, MATRIX_ROUNDS if sparse.order == 2 else ROUNDS))
 
 
 def _spectral_starts(sparse: Observations, generator: torch.Generator) -> tuple[Tensor, ...]:

@@ -80,6 +80,7 @@ class Loop(Generic[S]):
         """Iterate. Returns why it ended, and the last point, or after an early stop the best on held-out entries."""
         best, lowest, opening = self.point, math.inf, self.error(self.point)
         calm, stalled, first = 0, -self.solver.patience, self.point.ranks
+        baseline = self.problem.loss.baseline
         while not (status := self.monitor.exhausted(leg.share)):
             before, ranks = self.point.objective, self.point.ranks
             point = self._score(self.problem, self.solver.step(self.problem, self._launch()))
@@ -90,10 +91,11 @@ class Loop(Generic[S]):
             if leg.goal and self.noise(point) < leg.goal:
                 return "early_stop", point
 
-            tolerance = leg.tol * point.objective + self.problem.rounding(0)
-            learning = leg.phase == "search" and error < (1 - LEARNING) * min(lowest, opening)
+            tolerance = leg.tol * (point.objective + baseline * self.problem.data.count) + self.problem.rounding(0)
+            fall = min(lowest, opening) - error
+            learning = leg.phase == "search" and fall > LEARNING * (error + baseline)
             calm = calm + 1 if abs(point.objective - before) <= tolerance and not learning else 0
-            stalled = 0 if error < (1 - STALL) * min(lowest, opening) else stalled + 1
+            stalled = 0 if fall > STALL * (error + baseline) else stalled + 1
             if error < lowest:
                 best, lowest = point, error
             # Ranks that keep rising in vain cost time and memory, so they get less patience.
