@@ -6,5 +6,5 @@ tol: 1.0e-05
 modes: null
 mode_weights: null
 momentum: true
-probes: 3
+probes: 2
 power_steps: 1

@@ -66,15 +66,13 @@ def densified(data: tc.Observations) -> tuple[torch.Tensor, torch.Tensor]:
 def iteration(_: Path) -> Iterator[Row]:
     """The 400-cube. Memory is the growth of the resident set over a whole fit, beyond the observations."""
     train = tasks.cube(400).train
-    for options in ({"strength": 0.5}, {}):
-        seconds, megabytes = _measured(train, tc.NORT(**options), beyond_data=True)[1:]
-        name = f"NORT({', '.join(f'{name}={value}' for name, value in options.items())})"
-        yield {"Method": name, "Seconds an iteration": round(seconds, 2), "MB": round(megabytes)}
+    seconds, megabytes = _measured(train, tc.NORT(), beyond_data=True)[1:]
+    yield {"Method": "NORT, no options", "Seconds an iteration": round(seconds, 2), "MB": round(megabytes)}
 
     with resident_megabytes() as samples:
         penalty = Penalty(tc.NORT().regularizer, 200.0, 200.0 / train.density)
         iterates = proximal_average(*densified(train), penalty, dict.fromkeys(range(3), 1 / 3), momentum=False)
-        seconds = best_time(lambda: next(iterates), 2)
+        seconds = timed(next, iterates)[1]
     megabytes = round(max(samples) - samples[0])
     yield {"Method": "Dense proximal average", "Seconds an iteration": round(seconds, 2), "MB": megabytes}
 

@@ -104,7 +104,7 @@ def multitask(folder: Path) -> Iterator[Row]:
 
 
 def amino(folder: Path) -> Iterator[Row]:
-    """Appendix F: 40% seen. Congruence is with TensorLy's rank-3 model of the full, clean data, over all three modes."""
+    """Appendix F: 40% seen. Congruence is with TensorLy's rank-3 model of the full data, over all three modes."""
     clean, rng = tasks.matlab(folder / "amino/claus.mat")["X"], np.random.default_rng(0)
     truth = parafac(clean, 3, n_iter_max=2000, tol=1e-10).factors
     seen = rng.random(clean.shape) < 0.4

@@ -21,7 +21,7 @@ def video(folder: Path) -> Iterator[Row]:
     clean, rng = np.load(folder / "video/escalator_gray.npz")["frames"][-100:] / 255, np.random.default_rng(0)
     noisy = np.float32(clean + (rng.random(clean.shape) < 0.01) * rng.uniform(0, 5 * clean.max(), clean.shape))
     for solver in (tc.NORT(), tc.NORT(loss=Huber(), regularizer=Nuclear()), tc.NORT(loss=CappedL1())):
-        model = tc.complete(noisy, solver, time_limit=120)
+        model = tc.complete(noisy, solver, time_limit=90)
         error = float(np.sqrt(np.mean((model.to_dense().numpy() - clean) ** 2)))
         yield {
             "Loss": type(solver.loss).__name__,
@@ -80,7 +80,7 @@ def links(folder: Path) -> Iterator[Row]:
     smooth = Laplacian({0: graph, 1: graph}, Logistic(), weight=0.01, decay=0, power=1)
     solvers = {"NORT": tc.NORT(loss=Logistic(), modes=[0, 1], tol=1e-4), "CoreNORT": tc.CoreNORT(loss=Logistic())}
     for name, solver in (solvers | {"GHOI with the graph of all links": tc.GHOI(loss=smooth)}).items():
-        chances = tc.complete(data, solver, valid, time_limit=120).predict(wanted)
+        chances = tc.complete(data, solver, valid, time_limit=90).predict(wanted)
         yield {
             "Method": name,
             "AUC": tc.metrics.auc(chances, test[:, 3]),

@@ -1,12 +1,12 @@
 """Small factorisations and solves. Their fallbacks and sign conventions all live here."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
 
 # Numbers converted to float64 at a time, so that a Gram matrix never needs a second copy of its input.
-GRAM_CHUNK = 2**19
+GRAM_CHUNK = 2**18
 # A ridge of this many rounding errors of the diagonal lets Cholesky through a singular system.
 JITTER = 16
 
@@ -45,10 +45,12 @@ def left_singular(matrix: Tensor) -> tuple[Tensor, Tensor]:
     return squares[:rank].clamp(min=0).sqrt().to(matrix.dtype), vectors[:, :rank].to(matrix.dtype)
 
 
-def product_singular_values(left: Tensor, right: Tensor) -> Tensor:
-    """Those of left @ right.T, in float64."""
-    triangle = qr(left.double())[1]
-    return eigenpairs(triangle @ gram(right) @ triangle.T)[0].clamp(min=0).sqrt()
+def product_singular_values(lefts: Sequence[Tensor], rights: Sequence[Tensor]) -> Tensor:
+    """Those of the sum of left @ right.T over the pairs, in float64."""
+    triangle = qr(torch.cat(list(lefts), 1).double())[1]
+    length = max(GRAM_CHUNK // max(triangle.shape[1], 1), 1)
+    grams = sum(gram(torch.cat(rows, 1)) for rows in zip(*(right.split(length) for right in rights), strict=True))
+    return eigenpairs(triangle @ grams @ triangle.T)[0].clamp(min=0).sqrt()
 
 
 def polar(tall: Tensor) -> Tensor:

@@ -14,6 +14,7 @@ from tensorcomp.observations import Observations, pattern_of
 from tensorcomp.selection import path
 from tensorcomp.selection.graph_options import GraphChoice, tune
 from tensorcomp.selection.holdout import hold_out, hold_out_slices
+from tensorcomp.selection.search import search
 from tensorcomp.selection.slices import Compaction
 from tensorcomp.selection.units import with_unit_weights
 from tensorcomp.solvers.base import Problem, Solver, State
@@ -64,32 +65,29 @@ def fit(job: Job, data: Observations, valid: Observations | None) -> Fit:
     strength = job.solver.given_strength(data)
     if (strength is not None and not any(graphs.open_options())) or (valid is None and data.count == 1):
         loop = job.loop(data, valid, graphs)
-        return _result(loop, path.descend(loop, loop.problem.strength if strength is None else strength), graphs)
+        return _result(path.descend(loop, loop.problem.strength if strength is None else strength), graphs)
 
     train, held = (data, valid) if valid is not None else _split(data, graphs, job.generator)
     loop = job.loop(train, held, graphs)
-    outcome, graphs = _choose(loop, strength, graphs, observed_slices(train, graphs))
-    best = outcome.point
-
-    final = job.loop(data, valid, graphs)
+    (best, searched, rank_bound), graphs = _choose(loop, strength, graphs, observed_slices(train, graphs))
+    held_out, loop = (best.held_out, held), job.loop(data, valid, graphs)
     if strength is None:
-        strength = best.problem.strength * (
-            final.problem.strength / (path.first_strength(job.solver, best.problem.data) or 1)
+        strength = (
+            best.problem.strength * loop.problem.strength / (path.first_strength(job.solver, best.problem.data) or 1)
         )
-    if final.problem.data.shape == best.problem.data.shape:
-        loss = entry_loss(job.solver.loss).settled(best.problem.loss)
-        problem = replace(final.problem, strength=strength, loss=loss)
-        final.restart(problem, replace(best.state, predicted=best.state.form.values(problem.data.indices)))
-        status, point = final.run(Leg("fit", job.solver.tol))
-    elif job.monitor.exhausted(1.0):
-        status, point = outcome.status, best
+
+    if loop.problem.data.shape == best.problem.data.shape:
+        problem = replace(loop.problem, strength=strength, loss=entry_loss(job.solver.loss).settled(best.problem.loss))
+        loop.restart(problem, replace(best.state, predicted=best.state.form.values(problem.data.indices)))
+        del best, train  # the second copy of the entries
+        status, point = loop.run(Leg("fit", job.solver.tol))
+    elif exhausted := job.monitor.exhausted(1.0):
+        status, point = exhausted, best
     else:  # whole slices were held out, so there is no state to go on from
-        final.solver = replace(job.solver, max_rank=max(*best.ranks, 1)) if outcome.rank_bound else job.solver
-        point, status, _ = path.descend(final, strength)
-    status = status if outcome.status in path.ORDINARY else outcome.status
-    return _result(final, path.Outcome(point, status, outcome.rank_bound), graphs)._replace(
-        held_out=(best.held_out, held)
-    )
+        loop.solver = replace(job.solver, max_rank=max(*best.ranks, 1)) if rank_bound else job.solver
+        point, status, _ = path.descend(loop, strength)
+    outcome = path.Outcome(point, status if searched in path.ORDINARY else searched, rank_bound)
+    return _result(outcome, graphs)._replace(held_out=held_out)
 
 
 def fit_to_threshold(job: Job, data: Observations, valid: Observations | None) -> Fit:
@@ -97,7 +95,7 @@ def fit_to_threshold(job: Job, data: Observations, valid: Observations | None) -
     graphs = GraphChoice.first(job.solver.loss)
     loop = job.loop(data, valid, graphs)
     strength = job.solver.strength
-    return _result(loop, path.follow_threshold(loop) if strength is None else path.descend(loop, strength), graphs)
+    return _result(path.follow_threshold(loop) if strength is None else path.descend(loop, strength), graphs)
 
 
 def _split(data: Observations, graphs: GraphChoice, generator: torch.Generator) -> tuple[Observations, Observations]:
@@ -111,7 +109,7 @@ def _split(data: Observations, graphs: GraphChoice, generator: torch.Generator) 
 def _choose(
     loop: Loop, strength: float | None, graphs: GraphChoice, observed: dict[int, Tensor]
 ) -> tuple[path.Outcome, GraphChoice]:
-    outcome = path.search(loop) if strength is None else path.descend(loop, strength, "search")
+    outcome = search(loop) if strength is None else path.descend(loop, strength, "search")
     if not any(graphs.open_options()):
         return outcome, graphs
     # The best strength depends on the graphs' options, and they on it.
@@ -120,11 +118,11 @@ def _choose(
         loop.restart(point.problem, point.state)
         if last or outcome.status not in path.ORDINARY:
             break
-        outcome = path.search(loop)
+        outcome = search(loop)
     return outcome._replace(point=point, status=loop.monitor.exhausted(path.SEARCH_SHARE) or outcome.status), graphs
 
 
-def _result(loop: Loop, outcome: path.Outcome, graphs: GraphChoice) -> Fit:
+def _result(outcome: path.Outcome, graphs: GraphChoice) -> Fit:
     point = outcome.point
     chosen: dict[str, Any] = {"strength": point.problem.strength or None}
     if outcome.rank_bound:

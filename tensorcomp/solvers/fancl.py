@@ -103,7 +103,7 @@ class FaNCL(SpectralSolver[FaNCLState]):
             return None
         low_rank = state.low_rank.plus(previous.low_rank, 1 + momentum, -momentum)
         offsets = tuple(old.lerp(new, 1 + momentum) for new, old in zip(state.offsets, previous.offsets, strict=True))
-        values = product_singular_values(low_rank.factors[0] * low_rank.weights, low_rank.factors[1])
+        values = product_singular_values([low_rank.factors[0] * low_rank.weights], [low_rank.factors[1]])
         predicted = previous.predicted.lerp(state.predicted, 1 + momentum)
         ahead = replace(state, form=_form(low_rank, offsets), predicted=predicted, low_rank=low_rank, offsets=offsets)
         return replace(ahead, spectra={0: values})

@@ -1,7 +1,7 @@
 """NORT: Algorithm 2 of Yao, Wang, Han and Kwok, "Low-rank tensor learning with nonconvex overlapped nuclear
 norm regularization", JMLR 2022."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import ClassVar
 
 import torch
@@ -21,6 +21,8 @@ from tensorcomp.solvers.spectral import SpectralState
 
 # Blocks the size of a right factor that are alive at once, for each mode: three iterates and the products.
 LIVE_BLOCKS = 8
+# A residual that still holds signal has rows of uneven size, and the largest would enter as directions of their own.
+UNEVEN_ROWS = 1.4
 
 
 @dataclass(frozen=True)
@@ -42,7 +44,7 @@ class NORT(OverlappedSolver[NORTState]):
     # The strength must stay above an unfolding's noise, where the default theta would shrink weak components.
     regularizer: Regularizer = field(default_factory=lambda: LSP(theta=0.3))
     momentum: bool = True
-    probes: int = 3
+    probes: int = 2
     power_steps: int = 1
 
     patience: ClassVar[int] = 10
@@ -53,6 +55,9 @@ class NORT(OverlappedSolver[NORTState]):
         require_integer("probes", self.probes, at_least=1)
         require_integer("power_steps", self.power_steps, at_least=1)
         self._require_room(data, self.probes)
+
+    def noise_strength(self, data: Observations, ranks: tuple[int, ...]) -> float:
+        return UNEVEN_ROWS * super().noise_strength(data, ranks)
 
     def start(self, problem: Problem) -> NORTState:
         values, shape = problem.data.values, problem.data.shape
@@ -86,12 +91,15 @@ class NORT(OverlappedSolver[NORTState]):
         if not self.momentum:
             return None
         new, old = state.form, previous.form
-        lefts, rights, spectra = [], [], {}
-        for term, (mode, share) in enumerate(self.shares(new.shape).items()):
-            lefts.append(torch.cat([(1 + momentum) * new.lefts[term], -momentum * old.lefts[term]], 1))
-            rights.append(torch.cat([new.rights[term], old.rights[term]], 1))
-            spectra[mode] = product_singular_values(lefts[-1], rights[-1]) / share
-        form = replace(new, lefts=tuple(lefts), rights=tuple(rights))
+        ahead, behind = (
+            [scale * left for left in form.lefts] for scale, form in ((1 + momentum, new), (-momentum, old))
+        )
+        spectra = {
+            mode: product_singular_values([ahead[term], behind[term]], [new.rights[term], old.rights[term]]) / share
+            for term, (mode, share) in enumerate(self.shares(new.shape).items())
+        }
+        # Two terms a mode (equation 30): joining them would copy the right factors, which are most of the memory.
+        form = UnfoldedSum(new.shape, new.modes * 2, (*ahead, *behind), new.rights + old.rights)
         return NORTState(form, previous.predicted.lerp(state.predicted, 1 + momentum), spectra, state.subspaces)
 
     def _leading(self, problem: Problem, target: Operator, subspace: Tensor) -> Singular:

@@ -1,0 +1,79 @@
+"""Following the path for as long as held-out entries gain from it."""
+
+from tensorcomp.selection import path
+from tensorcomp.selection.path import DECAY, HEADROOM, Outcome
+from tensorcomp.solvers.base import resolution
+from tensorcomp.solvers.loop import Leg, Loop, Point
+
+# The search ends after this many successive stages with no gain. A refused growth counts as one more.
+FRUITLESS_STAGES = 3
+# Where held-out entries bear out no growth while this share of the noise is left, the signal may be too weak to show
+# in a few components. The search then explores, leaving the rank to the strength, until the second share is left.
+UNEXPLAINED = 0.75
+EXPLAINED = 0.3
+# Within this multiple of the rounding error, a fit is exact and needs no more rank.
+EXACT = 3
+# An error is all bias if, as a share of the strength, it has risen by less than this factor in a stage.
+BIASED = 1.25
+
+
+def search(loop: Loop) -> Outcome:
+    """The best point on the held-out entries."""
+    best, strength, total = Outcome(loop.point, "converged"), loop.problem.strength, loop.noise(loop.point)
+    fruitless, resting, exploring = 0, False, False
+    while fruitless < FRUITLESS_STAGES:
+        path.enter_stage(loop, strength)
+        leg = path.stage_leg(loop, goal=DECAY * strength / (_per_noise(loop, loop.point) or 1))
+        left = loop.noise(best.point) / (total or 1)
+        exploring = loop.solver.grows and (left > EXPLAINED if exploring else fruitless > 0 and left > UNEXPLAINED)
+        if exploring:
+            point, status, refused = path.run_and_grow(loop, leg)
+        else:
+            point, status, refused = _run_and_try_growth(loop, leg, best.point if resting else None)
+
+        steady = loop.solver.grows and any(point.ranks) and point.ranks == best.point.ranks
+        resting = steady and not resting  # growth that came to nothing rests for a stage
+        strength = _next_strength(loop, point, best.point if steady else None)
+        fruitless = 0 if path.gains(loop, point, best.point) else fruitless + 1 + (refused and left < UNEXPLAINED)
+        # At equal ranks a lower strength has less bias, even where the noise hides the gain.
+        if fruitless == 0 or (point.ranks == best.point.ranks and loop.error(point) < loop.error(best.point)):
+            best = Outcome(point, "converged", refused)
+        elif path.overgrown(loop.point, best.point):
+            if path.gains(loop, best.point, point) if exploring else loop.error(loop.point) >= loop.error(best.point):
+                break
+        if status not in path.ORDINARY:
+            return best._replace(status=status)
+        if strength <= _per_noise(loop, point) * resolution(loop.problem.data):
+            break
+    return best
+
+
+def _per_noise(loop: Loop, point: Point) -> float:
+    return HEADROOM * loop.solver.noise_strength(loop.problem.data, point.ranks)
+
+
+def _next_strength(loop: Loop, point: Point, same_rank: Point | None) -> float:
+    strength, noise = loop.problem.strength, loop.noise(point)
+    # At a steady rank, nothing is risked by a long stride against an error that is all bias.
+    biased = same_rank is not None and noise * same_rank.problem.strength < BIASED * loop.noise(same_rank) * strength
+    return max(min(DECAY ** (3 if biased else 1) * strength, _per_noise(loop, point) * noise), DECAY**4 * strength)
+
+
+def _run_and_try_growth(loop: Loop, leg: Leg, rest: Point | None) -> Outcome:
+    """Run at the current rank, then keep each growth that the held-out entries bear out.
+
+    No growth is tried while the error is plunging, or if the run alone has gained on the point `rest`.
+    """
+    status, point = path.run_if_started(loop, leg)
+    if rest is not None and path.gains(loop, point, rest):
+        return Outcome(point, status, True)
+    exact = EXACT * resolution(loop.problem.data)
+    while status in path.ORDINARY and loop.noise(point) >= max(leg.goal, exact) and loop.grow():
+        status, wider = loop.run(leg)
+        grew, gained = sum(wider.ranks) > sum(point.ranks), path.gains(loop, wider, point)
+        if not gained:
+            loop.restart(point.problem, point.state)
+        if not (grew and gained):
+            return Outcome(wider if gained else point, status, grew)
+        point = wider
+    return Outcome(point, status)
