@@ -50,12 +50,14 @@ def saved(save, *arrays, **named):
         "Readings,,\n,,\n" + TABLE + ",,\n\n",
         "# made today\n" + TABLE + "# the end, at last, really\n",
         TABLE.replace("\n", ",\n"),
+        f"```csv\n{TABLE}```\n",
+        "value,row,column\n1.5,0,0\n-2,0,2\n1234.25,1,1\n0,1,2\n",
         TABLE + "0,1,NA\n1,0,\n",
         "i,j,x\n1,1,1.5\n1,3,-2\n2,2,1234.25\n2,3,0\n",
         ",i,j,x\n0,0,0,1.5\n1,0,2,-2\n2,1,1,1234.25\n3,1,2,0\n",
         "0.0e+00,0,1.5\n0,2.0,-2\n1,1,1.23425e3\n1,2,0\n",
     ],
-    ids=range(23),
+    ids=range(25),
 )
 def test_a_table_reads_the_same_however_it_was_saved(read, content):
     assert read(content) == ENTRIES
@@ -75,6 +77,7 @@ def test_frostt_modes_count_from_1_unless_they_hold_a_0(read):
     [
         (TABLE + "\n1,0,n.a\n", r'data.csv, line 7, column "value": "n.a" is not a number.*missing=n.a'),
         (TABLE + "1,0,inf\n", "line 6.*finite"),
+        (TABLE + "#REF!,0,3\n", 'line 6, column "row": "#REF!" is not a number. If the column holds no indices'),
         (TABLE + "1,0\n", "line 6 has 2 cells"),
         (TABLE + "1,0.5,3\n", 'line 6, column "column": "0.5" is not an index'),
         (TABLE + "-1,0,3\n", 'line 6, column "row": "-1" is not an index'),
@@ -85,7 +88,7 @@ def test_frostt_modes_count_from_1_unless_they_hold_a_0(read):
         (b"\x89PNG\0\0\1" * 9, "not a text file|not .* text"),
         (gzip.compress(TABLE.encode())[:-9], "not a whole gzip"),
     ],
-    ids=range(11),
+    ids=range(12),
 )
 def test_a_bad_table_is_refused_with_the_place_and_the_cure(read, content, message):
     with pytest.raises(ValueError, match=message):

@@ -17,6 +17,8 @@ from tensorcomp.io.numbers import looks_missing, looks_numeric
 # In order of preference: a file of semicolons may hold decimal commas, and any file may hold spaces.
 DELIMITERS = ("\t", ";", "|", ",", " ")
 SAMPLE_LINES = 200
+COMMENT = "^(#|```)"
+SPREADSHEET_ERROR = "^#(N/A|[A-Z/0]+[!?]|##+$)"
 PADDING = " \t\u00a0"
 
 
@@ -32,6 +34,10 @@ class Table:
 
     def name(self, column: int) -> str:
         return f'column "{self.header[column]}"' if self.header and self.header[column] else f"column {column}"
+
+    def is_whole(self, column: int) -> bool:
+        """Whether the first cells of a column are all whole numbers from 0 up."""
+        return all(re.fullmatch(r"\d+([.,]0*)?", cell) for cell in self.columns[column][:SAMPLE_LINES].to_pylist())
 
     def place(self, row: int, column: int) -> str:
         """Where a cell is, for a message."""
@@ -78,7 +84,7 @@ def _records(text: bytes, delimiter: str) -> Iterator[tuple[int, list[str]]]:
 
 
 def _is_comment(start: str) -> bool:
-    return start.startswith("#")
+    return bool(re.match(COMMENT, start)) and not re.match(SPREADSHEET_ERROR, start)
 
 
 def _usual_width(sample: list[tuple[int, list[str]]]) -> int:
@@ -146,7 +152,8 @@ def _parse(text: bytes, delimiter: str, first_line: int, width: int) -> list[pa.
     keep = _filled(columns[0])
     for column in columns[1:]:
         keep = pc.or_(keep, _filled(column))
-    keep = pc.and_not(keep, pc.starts_with(columns[0], "#").combine_chunks())
+    comments, errors = (pc.match_substring_regex(columns[0], pattern) for pattern in (COMMENT, SPREADSHEET_ERROR))
+    keep = pc.and_not(keep, pc.and_not(comments, errors).combine_chunks())
     return [column.filter(keep) for column in columns] if keep.false_count else columns
 
 

@@ -22,24 +22,27 @@ def read_graph(kind: str, name: str, size: int) -> graphs.Graph:
             from scipy import sparse
 
             return graphs.from_affinity(sparse.load_npz(path))
-        header, table = _numbers(path)
+        table = _numbers(path, kind == "coordinates")
         if kind in ("affinity", "features"):
             return graphs.from_affinity(table) if kind == "affinity" else graphs.from_features(table)
-        return _from_edges(table, size) if kind == "edges" else _from_coordinates(header, table)
+        return _from_edges(table, size) if kind == "edges" else _from_coordinates(table)
     except ValueError as error:
         raise ValueError(f"{name}: {error}") from None
 
 
-def _numbers(path: Path) -> tuple[list[str], ndarray]:
+def _numbers(path: Path, coordinates: bool) -> ndarray:
+    """Every column, or for `coordinates` those named latitude and longitude, if there are such."""
     if path.suffix == ".npy":
         with path.open("rb") as stream:
-            return [], load_array(stream, path.stat().st_size)
+            return load_array(stream, path.stat().st_size)
     table = split_table(read_text(path, None)[0], None)
+    names = [name.lower() for name in table.header or ()]
+    named = [place for word in ("lat", ("lon", "lng")) for place, name in enumerate(names) if name.startswith(word)]
     columns = [
-        parse_numbers(cells, ReadOptions(), table.delimiter, partial(table.place, column=column)).values
-        for column, cells in enumerate(table.columns)
+        parse_numbers(table.columns[column], ReadOptions(), table.delimiter, partial(table.place, column=column)).values
+        for column in (named if coordinates and len(named) == 2 else range(len(table.columns)))
     ]
-    return table.header or [], np.stack(columns, 1)
+    return np.stack(columns, 1)
 
 
 def _from_edges(table: ndarray, size: int) -> graphs.Graph:
@@ -53,13 +56,7 @@ def _from_edges(table: ndarray, size: int) -> graphs.Graph:
     return graphs.from_edges(ends - (ends.min() > 0), size, table[:, 2] if table.shape[1] == 3 else None)
 
 
-def _from_coordinates(header: list[str], table: ndarray) -> graphs.Graph:
-    named = [
-        [place for place, name in enumerate(header) if name.lower().startswith(word)]
-        for word in ("lat", ("lon", "lng"))
-    ]
-    if all(len(places) == 1 for places in named):
-        return graphs.from_coordinates(*(table[:, places[0]] for places in named))
+def _from_coordinates(table: ndarray) -> graphs.Graph:
     if table.shape[1:] != (2,):
         raise ValueError("coordinates are two columns, latitude and longitude, or columns with those names")
     return graphs.from_coordinates(*table.T)

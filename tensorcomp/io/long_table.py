@@ -13,7 +13,7 @@ from numpy import ndarray
 
 from tensorcomp.io.delimited import Table, split_table
 from tensorcomp.io.entry_lists import count_gaps, gaps_of
-from tensorcomp.io.numbers import format_numbers, parse_numbers
+from tensorcomp.io.numbers import format_numbers, looks_numeric, parse_numbers
 from tensorcomp.io.source import ReadOptions, Source
 from tensorcomp.io.text import read_text
 from tensorcomp.models import Model
@@ -60,14 +60,16 @@ def read_table(path: Path, options: ReadOptions) -> Source:
 
 
 def _choose_columns(table: Table, options: ReadOptions) -> tuple[list[int], int]:
-    """By default the last column holds the values, and all others the indices."""
+    """By default the values are the last column, or under a header the only one that cannot be indices."""
     every = range(len(table.columns))
     keys = None if options.key_columns is None else [_find(table, name) for name in options.key_columns]
     others = [column for column in every if column not in (keys or ())]
     if options.value_column is not None:
         target = _find(table, options.value_column)
     elif keys is None or len(others) == 1:
-        target = others[-1]
+        fractional = [column for column in others if not table.is_whole(column)]
+        numeric = len(fractional) == 1 and all(map(looks_numeric, table.columns[fractional[0]][:1].to_pylist()))
+        target = fractional[0] if numeric and table.header else others[-1]
     else:
         raise ValueError("value_column must say which of the other columns holds the values")
     if keys is None:
@@ -89,7 +91,13 @@ def _find(table: Table, name: str | int) -> int:
 
 
 def _whole_numbers(table: Table, column: int) -> ndarray:
-    numbers = parse_numbers(table.columns[column], ReadOptions(), table.delimiter, partial(table.place, column=column))
+    try:
+        numbers = parse_numbers(
+            table.columns[column], ReadOptions(), table.delimiter, partial(table.place, column=column)
+        )
+    except ValueError as error:  # whose advice is for a column of values
+        cause = str(error).partition(". If it means")[0]
+        raise ValueError(f"{cause}. If the column holds no indices, set key_columns and value_column") from None
     wrong = ~((numbers.values >= 0) & (numbers.values <= checks.MAX_INDEX) & (numbers.values % 1 == 0))
     if wrong.any():
         row = int(wrong.argmax())

@@ -38,14 +38,17 @@ def search(loop: Loop) -> Outcome:
         # At equal ranks a lower strength has less bias, even where the noise hides the gain.
         if fruitless == 0 or (point.ranks == best.point.ranks and loop.error(point) < loop.error(best.point)):
             best = Outcome(point, "converged", refused)
-        elif path.overgrown(loop.point, best.point):
-            if path.gains(loop, best.point, point) if exploring else loop.error(loop.point) >= loop.error(best.point):
-                break
+        elif path.overgrown(loop.point, best.point) and _in_vain(loop, best.point, exploring):
+            break
         if status not in path.ORDINARY:
             return best._replace(status=status)
         if strength <= _per_noise(loop, point) * resolution(loop.problem.data):
             break
     return best
+
+
+def _in_vain(loop: Loop, best: Point, exploring: bool) -> bool:
+    return path.gains(loop, best, loop.point) if exploring else loop.error(loop.point) >= loop.error(best)
 
 
 def _per_noise(loop: Loop, point: Point) -> float:
