@@ -22,7 +22,7 @@ CLIP = 3.0
 # The least share of its scale that a robust loss keeps from one stage to the next, and the share that is no change.
 SLOWEST_FALL = 0.25
 SETTLED = 0.9
-NO_CAP = 1e12
+CAP, LEAST_LEVEL, NO_CAP = 8.0, 2.0, 1e12  # see CappedL1
 
 
 class Loss(ABC):
@@ -177,14 +177,16 @@ class Huber(Loss):
 class CappedL1(Huber):
     """`Huber`, but level beyond a residual of cap * scale, so that outliers have no pull at all.
 
-    This is equation 41 of Yao et al. 2022, times its delta.
+    This is equation 41 of Yao et al. 2022, times its delta. A `cap` of None is 8, but never levels off below twice
+    the data's size: real residuals have heavy tails, and one that the signal itself could explain is no gross error.
     """
 
-    cap: float = 8.0
+    cap: float | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        require_number("cap", self.cap, above=self.threshold)
+        if self.cap is not None:
+            require_number("cap", self.cap, above=self.threshold)
 
     def slope(self, predicted: Tensor, values: Tensor) -> Tensor:
         return super().slope(predicted, values) * ((predicted - values).abs() < self._level)
@@ -201,7 +203,8 @@ class CappedL1(Huber):
 
     @property
     def _level(self) -> float:
-        return self.cap * (self.scale or 1)
+        scale = self.scale or 1
+        return max(CAP * scale, LEAST_LEVEL, self.knee) if self.cap is None else self.cap * scale
 
 
 PerMode = float | Mapping[int, float] | None

@@ -1,4 +1,4 @@
 _target_: tensorcomp.losses.CappedL1
 threshold: 1.345
 scale: null
-cap: 8.0
+cap: null

@@ -1,6 +1,7 @@
 """Timing, memory and tables."""
 
 import argparse
+import inspect
 import multiprocessing
 import os
 import platform
@@ -35,7 +36,7 @@ def main(description: str, sections: Mapping[str, Section]) -> None:
     warnings.simplefilter("ignore", tc.ConvergenceWarning)
     print(machine())
     for name in arguments.sections or sections:
-        print(f"\n## {name}\n\n{sections[name].__doc__}\n", flush=True)
+        print(f"\n## {name}\n\n{inspect.getdoc(sections[name])}\n", flush=True)
         try:
             print_table(sections[name](arguments.data))
         except FileNotFoundError as error:

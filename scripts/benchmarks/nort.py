@@ -31,7 +31,6 @@ def synthetic(_: Path) -> Iterator[Row]:
                 "Test RMSE by seed": ", ".join(f"{task.rmse(m):.6f}" for task, m in zip(cubes, models, strict=True)),
                 "Limit": f"{limit:.6f}",
                 "Ranks (5, 5, 5)": f"{sum(model.ranks == (5, 5, 5) for model in models)} of {seeds}",
-                "Median seconds": round(statistics.median(model.summary.seconds for model in models), 1),
             }
 
 

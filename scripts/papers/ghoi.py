@@ -19,18 +19,20 @@ def tucker(shape: tuple[int, ...], rank: int) -> ndarray:
     return tensorly.tucker_to_tensor((rng.standard_normal((rank,) * len(shape), np.float32), factors))
 
 
-def recover(truth: ndarray, seen: float, solver: tc.GHOI | tc.ADMM) -> tuple[float, tc.Model]:
+def recover(
+    truth: ndarray, seen: float, solver: tc.GHOI | tc.ADMM, seconds: float | None = None
+) -> tuple[float, tc.Model]:
     """The RSE over all entries, and the model."""
     array = np.where(np.random.default_rng(1).random(truth.shape, np.float32) < seen, truth, np.nan)
-    model = tc.complete(array, solver)
+    model = tc.complete(array, solver, time_limit=seconds)
     return tasks.relative_error(model.fill(array), truth), model
 
 
 def high_orders(_: Path) -> Iterator[Row]:
-    """Table III: multilinear rank 10, 10% seen, the paper's rank bound of 12, one seed."""
+    """Table III: multilinear rank 10, 10% seen, the paper's rank bound of 12, one seed, a time limit of 300 s."""
     for size, order, published in ((60, 4, 0.0381), (30, 5, 0.1031)):
-        error, model = recover(tucker((size,) * order, 10), 0.1, tc.GHOI(max_rank=12))
-        scores = {"RSE": f"{error:.1e}", "Paper": published, "Ranks": model.ranks}
+        error, model = recover(tucker((size,) * order, 10), 0.1, tc.GHOI(max_rank=12), seconds=300)
+        scores = {"RSE": f"{error:.1e}", "Paper": published, "Ranks": model.ranks, "Status": model.summary.status}
         yield {"Shape": f"{size}^{order}", **scores, "Seconds": round(model.summary.seconds)}
 
 

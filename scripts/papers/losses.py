@@ -17,10 +17,11 @@ from tensorcomp.regularizers import Nuclear
 
 
 def video(folder: Path) -> Iterator[Row]:
-    """Section 5.4 on the escalator's last 100 frames: 1% of the pixels gain up to 5 times the largest value."""
-    clean, rng = np.load(folder / "video/escalator_gray.npz")["frames"][-100:] / 255, np.random.default_rng(0)
+    """Section 5.4 on the escalator's last 100 frames at half size: 1% of the pixels gain up to 5 times the maximum."""
+    clean, rng = np.load(folder / "video/escalator_gray.npz")["frames"][-100:, ::2, ::2] / 255, np.random.default_rng(0)
     noisy = np.float32(clean + (rng.random(clean.shape) < 0.01) * rng.uniform(0, 5 * clean.max(), clean.shape))
-    for solver in (tc.NORT(), tc.NORT(loss=Huber(), regularizer=Nuclear()), tc.NORT(loss=CappedL1())):
+    for options in ({}, {"loss": Huber(), "regularizer": Nuclear()}, {"loss": CappedL1()}):
+        solver = tc.NORT(tol=1e-4, **options)
         model = tc.complete(noisy, solver, time_limit=90)
         error = float(np.sqrt(np.mean((model.to_dense().numpy() - clean) ** 2)))
         yield {
@@ -103,7 +104,7 @@ def climate(folder: Path) -> Iterator[Row]:
     """Table 12 on CCDS: 10% of the places to fit, 10% to validate and the rest to test, over 3 splits."""
     series, places = stations(folder, "ccds/climateP17")
     graph = Laplacian({0: tc.graphs.from_coordinates(*places.T)})
-    for solver, loss, published in ((tc.NORT, Square(), 0.997), (tc.NORT, graph, 0.793), (tc.CoreNORT, graph, "")):
+    for solver, loss, published in ((tc.NORT, Square(), 0.997), (tc.NORT, graph, 0.793)):
         errors = []
         for seed in range(3):
             train, valid, test = (
@@ -138,11 +139,14 @@ def kriged(series: ndarray, places: ndarray, held_out: list[ndarray]) -> float:
 
 
 def kriging(folder: Path) -> Iterator[Row]:
-    """The mean RMSE on the ten sets of held-out places that come with each data set (Bahadori, Yu and Liu 2014)."""
+    """The mean RMSE on the ten sets of held-out places that come with each data set (Bahadori, Yu and Liu 2014).
+
+    The fitted places have no gaps, so only the cheapest unfolding is penalised.
+    """
     for name in ("ccds/climateP17", "ushcn/climateP3"):
         series, places = stations(folder, name)
         held_out = list(tasks.matlab(folder / f"{name}_missIdx.mat")["idx_Missing"].T.astype(int) - 1)
-        solver, errors = tc.NORT(loss=Laplacian({0: tc.graphs.from_coordinates(*places.T)})), []
+        solver, errors = tc.NORT(loss=Laplacian({0: tc.graphs.from_coordinates(*places.T)}), modes=[2]), []
         for test in held_out:
             task = tasks.Task(at(series, np.setdiff1d(range(len(series)), test)), at(series, test))
             errors.append(task.rmse(tc.complete(task.train, solver)))

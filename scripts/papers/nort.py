@@ -14,11 +14,10 @@ from tensorcomp.regularizers import LSP, TNN, CappedL1, Nuclear
 def regularizers(_: Path) -> Iterator[Row]:
     """Table 3: the 200-cube, one seed."""
     task = tasks.cube(200)
-    for solver in (tc.NORT(regularizer=CappedL1()), tc.NORT(regularizer=TNN(5)), tc.NORT(momentum=False, tol=1e-6)):
+    for solver in (tc.NORT(regularizer=CappedL1()), tc.NORT(regularizer=TNN(5))):
         model = tc.complete(task.train, solver)
-        name = f"{'NORT' if solver.momentum else 'sNORT'}, {solver.regularizer}"
         yield {
-            "Solver": name,
+            "Regularizer": solver.regularizer,
             "Test RMSE": task.rmse(model),
             "Ranks": model.ranks,
             "Iterations": model.summary.iterations,

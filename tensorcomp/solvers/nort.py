@@ -38,6 +38,7 @@ class NORT(OverlappedSolver[NORTState]):
     Args:
         momentum: False gives the paper's sNORT.
         probes: directions tracked beyond the current rank, and so the most that it can grow in an iteration.
+            A quarter of the rank is tracked if that is more.
         power_steps: power steps for each proximal step. They start from the last iteration's vectors.
     """
 
@@ -112,7 +113,7 @@ class NORT(OverlappedSolver[NORTState]):
 
     def _tracked(self, problem: Problem, target: Operator, right: Tensor, rank: int) -> Tensor:
         """The first `rank` vectors and the probes, with new random ones in place of those that survived."""
-        width = min(rank + self.probes, *target.shape)
+        width = min(rank + max(self.probes, rank // 4), *target.shape)
         if width > right.shape[1]:
             self._require_room(problem.data, width)
         return with_probes(right, width, problem.generator)
