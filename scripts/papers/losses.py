@@ -141,12 +141,18 @@ def kriged(series: ndarray, places: ndarray, held_out: list[ndarray]) -> float:
 def kriging(folder: Path) -> Iterator[Row]:
     """The mean RMSE on the ten sets of held-out places that come with each data set (Bahadori, Yu and Liu 2014).
 
-    The fitted places have no gaps, so only the cheapest unfolding is penalised.
+    The fitted places have no gaps, so the rank hardly matters: only the cheapest unfolding is penalised, weakly.
     """
     for name in ("ccds/climateP17", "ushcn/climateP3"):
         series, places = stations(folder, name)
-        held_out = list(tasks.matlab(folder / f"{name}_missIdx.mat")["idx_Missing"].T.astype(int) - 1)
-        solver, errors = tc.NORT(loss=Laplacian({0: tc.graphs.from_coordinates(*places.T)}), modes=[2]), []
+        listed = tasks.matlab(folder / f"{name}_missIdx.mat")["idx_Missing"].T.astype(int) - 1
+        held_out = [np.unique(test) for test in listed]
+        solver, errors = (
+            tc.NORT(
+                loss=Laplacian({0: tc.graphs.from_coordinates(*places.T)}, weight=0.01), modes=[2], strength=1, tol=1e-3
+            ),
+            [],
+        )
         for test in held_out:
             task = tasks.Task(at(series, np.setdiff1d(range(len(series)), test)), at(series, test))
             errors.append(task.rmse(tc.complete(task.train, solver)))
