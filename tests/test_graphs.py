@@ -130,7 +130,7 @@ def test_eliminating_empty_slices_leaves_the_least_roughness():
 @pytest.mark.parametrize("solver", [tc.NORT, tc.CoreNORT, tc.FaNCL, tc.GHOI, tc.GCG])
 def test_empty_slices_are_predicted_from_their_neighbours(solver):
     rng = np.random.default_rng(0)
-    truth = np.sin(np.linspace(0, 2 * np.pi, 30))[:, None] * rng.standard_normal(24)
+    truth = np.sin(np.linspace(0, 2 * np.pi, 30))[:, None] * np.kron(rng.standard_normal(6), rng.standard_normal(4))
     truth = truth if solver is tc.FaNCL else truth.reshape(30, 6, 4)
     array = np.where(rng.random(truth.shape) < 0.8, rng.normal(truth, 0.02), np.nan)
     array[[3, 10, 11, 20]] = np.nan

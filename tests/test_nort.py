@@ -44,7 +44,7 @@ def test_iterates_equal_the_dense_proximal_average(shape, regularizer, shares, m
 
 def test_a_thin_subspace_gives_the_dense_iterates_when_it_has_converged():
     case, shares = planted((24, 22, 20)), dict.fromkeys(range(3), 1 / 3)
-    ours = iterates(tc.NORT(regularizer=LSP(), power_steps=25), Problem(case.data, 22.0, generator()), 6)
+    ours = iterates(tc.NORT(regularizer=LSP(), probes=3, power_steps=25), Problem(case.data, 22.0, generator()), 6)
     for iterate, expected in zip(ours, dense_iterates(case, LSP(), 22.0, shares, True), strict=False):
         torch.testing.assert_close(iterate, expected, atol=1e-6, rtol=0)
     assert ours[-1].norm() > 10
