@@ -39,6 +39,11 @@ def test_max_rank_is_a_bound(solver):
     assert max(tc.complete(suited(solver, rank=4).data, solver(max_rank=2)).ranks) == 2
 
 
+def test_a_rank_bound_of_1_finds_a_component_of_mean_zero(solver):
+    case = suited(solver, rank=1)
+    assert case.error(tc.complete(case.data, solver(max_rank=1, tol=1e-4))) < 0.02
+
+
 def test_weights_discount_unreliable_entries(solver):
     case = suited(solver, seen=0.7)
     data = case.data

@@ -105,9 +105,11 @@ def widen(
     """The same tensor at higher `ranks`, with new directions from the spectrum of the residual, or random ones."""
     factors = []
     for mode, (factor, rank) in enumerate(zip(model.factors, ranks, strict=True)):
-        if factor.shape[1] == 0:  # on the sparsest data, only the means of slices can be found at first
+        # On the sparsest data, only the means of slices can be found at first. But a mean may be zero, so the
+        # constant is never the only direction.
+        if factor.shape[1] == 0 and rank > 1:
             factor = factor.new_full((len(factor), 1), 1 / math.sqrt(len(factor)))
-        if rank > factor.shape[1] and residual is not None and data.density * len(factor) < 1:
+        if rank > factor.shape[1] > 0 and residual is not None and data.density * len(factor) < 1:
             sums = kernels.slice_sums(pattern_of(data), residual, mode)  # fibres may be too empty for a spectrum
             factor = qr(torch.cat([factor, sums[:, None]], 1))[0]
         if rank > factor.shape[1] and residual is None:
