@@ -13,6 +13,7 @@ seed: 0
 device: cpu
 dtype: float32
 time_limit: null
+bounds: null
 
 hydra:
   job:

@@ -11,7 +11,7 @@ if [[ $(cat "$root/.venv/installed" 2>/dev/null) != "$wanted" ]]; then
     fi
     echo "Installing into .venv; this happens once." >&2
     "$python" -m venv "$root/.venv"
-    "$bin/python" -m pip install --quiet --disable-pip-version-check \
+    "$bin/python" -m pip install --quiet --disable-pip-version-check --no-compile \
         --requirement "$root/scripts/requirements.txt" --editable "$root" >&2
     echo "$wanted" > "$root/.venv/installed"
 fi

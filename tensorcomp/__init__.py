@@ -7,13 +7,15 @@ from tensorcomp.io import read
 from tensorcomp.models import Model, load
 from tensorcomp.observations import Observations
 from tensorcomp.robust import robust_pca
-from tensorcomp.solvers import ADMM, GCG, GHOI, NORT, CoreNORT, FaNCL, SymmetricGD
+from tensorcomp.selection.auto import Auto
+from tensorcomp.solvers import ADMM, GCG, GHOI, NORT, CoreNORT, FaNCL, SymmetricGD, VariationalCP
 
 __all__ = [
     "ADMM",
     "GCG",
     "GHOI",
     "NORT",
+    "Auto",
     "ConvergenceWarning",
     "CoreNORT",
     "DataWarning",
@@ -21,6 +23,7 @@ __all__ = [
     "Model",
     "Observations",
     "SymmetricGD",
+    "VariationalCP",
     "complete",
     "graphs",
     "load",

@@ -8,14 +8,15 @@ import torch
 from torch import Tensor
 
 from tensorcomp import models
-from tensorcomp.completion import Request, summarise
 from tensorcomp.linalg.factorisations import eigenpairs, gram
 from tensorcomp.losses import Square
 from tensorcomp.models.cp import CP
 from tensorcomp.models.scaling import Scaling
+from tensorcomp.models.spread import Spread
 from tensorcomp.models.summary import Summary
 from tensorcomp.observations import Observations, assemble, checks, pattern_of
-from tensorcomp.selection import fitting
+from tensorcomp.selection import fitting, summaries
+from tensorcomp.selection.request import Request
 from tensorcomp.selection.slices import Compaction
 from tensorcomp.selection.units import choose_scaling, scaled
 from tensorcomp.solvers.gcg import GCGState
@@ -126,14 +127,15 @@ def fit(
         assert isinstance(result.state, GCGState)
         ones = [shared.new_ones((size, shared.shape[1])) for size in data.shape[1:]]
         atoms = result.state.atoms.plus(CP(ones[0][0], (shared, *ones)))
-        rivals.append((atoms, summarise(job, result, result.form, remainder, None)))
+        rivals.append((atoms, summaries.of_solver(job, result, result.form, remainder, result.held_out)))
     atoms, summary = min(rivals, key=lambda rival: rival[1].valid_error or 0)
 
     first, *others = (factor.double() for factor in atoms.factors)
     slopes = first[:-1] * gains[:, None]
     form = CP(atoms.weights.double(), (torch.cat([slopes, first[-1:] - means @ slopes]), *others))
     units = Scaling(scaling.offset, scaling.scale, torch.float64)
-    return MultitaskModel(models.Model(slices.expand(form), units, summary))
+    whole = slices.expand(form)
+    return MultitaskModel(models.Model(whole, units, summary, Spread.normal(whole.shape, 0.0, whole.like)))
 
 
 def _pooled(features: Tensor, data: Observations) -> tuple[Tensor, Observations]:

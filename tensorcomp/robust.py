@@ -7,13 +7,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from tensorcomp.completion import Request, fit_model
+from tensorcomp.completion import fit_model
 from tensorcomp.errors import require_integer
 from tensorcomp.losses import Huber
 from tensorcomp.models.summary import Summary
 from tensorcomp.observations import Observations, checks
 from tensorcomp.regularizers import Regularizer
 from tensorcomp.selection.fitting import fit_to_threshold
+from tensorcomp.selection.request import Request
 from tensorcomp.solvers import FaNCL
 from tensorcomp.solvers.monitor import Progress
 

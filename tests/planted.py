@@ -10,7 +10,7 @@ import tensorcomp as tc
 from tensorcomp.solvers.loop import Leg, Loop
 from tensorcomp.solvers.monitor import Monitor
 
-SOLVERS = [tc.NORT, tc.CoreNORT, tc.ADMM, tc.FaNCL, tc.GHOI, tc.GCG, tc.SymmetricGD]
+SOLVERS = [tc.NORT, tc.CoreNORT, tc.ADMM, tc.FaNCL, tc.GHOI, tc.GCG, tc.SymmetricGD, tc.VariationalCP]
 
 
 class Planted(NamedTuple):

@@ -66,3 +66,16 @@ def test_robust_pca_takes_a_moving_block_off_a_video(noise):
     assert (low_rank.dtype, low_rank.shape) == (video.dtype, video.shape)
     np.testing.assert_allclose(low_rank, background, atol=0.03)
     np.testing.assert_array_equal(sparse.abs() > 0.1, moving)
+
+
+def test_labels_with_offsets_report_an_auc():
+    case = planted((60, 50))
+    labels = tc.Observations.from_dense(case.truth > 0, case.seen)
+    assert tc.complete(labels, tc.FaNCL(offsets=True, loss=tc.losses.Logistic())).summary.valid_auc > 0.9
+
+
+def test_a_gain_from_less_shrinkage_is_not_credited_to_noise_components():
+    rng = np.random.default_rng(0)
+    truth = rng.standard_normal((500, 5)) @ rng.standard_normal((5, 500))
+    noisy = np.where(rng.random(truth.shape) < 0.124, rng.normal(truth, 0.1), np.nan)
+    assert tc.complete(noisy, tc.FaNCL(accelerated=False)).ranks == (5, 5)

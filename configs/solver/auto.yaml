@@ -1,5 +1,9 @@
-# Chosen from the data. null keeps the default of the solver that is chosen.
-strength: null
+# The options of tensorcomp.Auto, which races several methods; null keeps the default.
+effort: null
 max_rank: null
 max_iter: null
+root: null
+blend: null
+# With one of these, a regularizer, or a loss other than square and log, CoreNORT or ADMM is used alone.
+strength: null
 tol: null

@@ -4,6 +4,9 @@ from benchmarks.harness import main
 main(
     "Measure tensorcomp beside its peers, and print Markdown tables.",
     {
+        "automatic": accuracy.with_no_options,
+        "further": accuracy.further_data,
+        "effort": accuracy.by_effort,
         "synthetic": nort.synthetic,
         "tensorly": nort.against_tensorly,
         "iteration": nort.iteration,

@@ -14,6 +14,7 @@ from tensorly.decomposition import parafac
 import tensorcomp as tc
 from benchmarks import tasks
 from benchmarks.harness import Row, best_time, in_new_process, resident_megabytes, timed
+from benchmarks.peers import densified
 from reference import proximal_average
 from tensorcomp.regularizers import Penalty
 
@@ -54,12 +55,6 @@ def against_tensorly(_: Path) -> Iterator[Row]:
         "Seconds": round(peer_seconds, 1),
         "Ratio": round(peer_seconds / seconds),
     }
-
-
-def densified(data: tc.Observations) -> tuple[torch.Tensor, torch.Tensor]:
-    dense, mask = torch.zeros((2, *data.shape))
-    dense[tuple(data.indices)], mask[tuple(data.indices)] = data.values, 1
-    return dense, mask
 
 
 def iteration(_: Path) -> Iterator[Row]:

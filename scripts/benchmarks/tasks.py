@@ -81,6 +81,29 @@ def ratings_1m(folder: Path) -> Task:
     return from_list(np.stack(stars.coords), stars.data, stars.shape, np.random.default_rng(0).random(stars.nnz) < 0.75)
 
 
+def ratings_small(folder: Path) -> Task:
+    users, films, stars, _ = np.loadtxt(folder / "movielens-latest-small/ratings.csv", delimiter=",", skiprows=1).T
+    indices = np.stack([np.unique(ids, return_inverse=True)[1] for ids in (users, films)])
+    return from_list(indices, stars, tuple(indices.max(1) + 1), np.random.default_rng(0).random(len(stars)) < 0.8)
+
+
+def kinetic(folder: Path) -> ndarray:
+    with np.load(folder / "kinetic/kinetic.npz") as archive:
+        return np.where(archive["missing"], np.nan, archive["tensor"])
+
+
+def speeds(folder: Path) -> ndarray:
+    """Time of day x road x day. A zero is a missing reading."""
+    readings = np.load(folder / "guangzhou-small/guangzhou_speed.npy")
+    return np.where(readings > 0, readings, np.nan)
+
+
+def faces(folder: Path) -> ndarray:
+    """The first five people, as picture x row x column."""
+    archive = matlab(folder / "yale-b/YaleB_32x32.mat")
+    return archive["fea"][archive["gnd"][:, 0] <= 5].reshape(-1, 32, 32)
+
+
 def matlab(path: Path) -> dict[str, Any]:
     return scipy.io.loadmat(str(path))
 
@@ -99,5 +122,19 @@ def parts(data: tc.Observations, shares: tuple[float, ...], seed: int = 0) -> li
 
 REAL: dict[str, Callable[[Path], Task]] = {
     "metro-30-missing": lambda folder: metro(folder, 0.3),
+    "metro-90-missing": lambda folder: metro(folder, 0.9),
+    "metro-days-missing": lambda folder: metro(folder, 0.3, whole_days=True),
+    "movielens-100k": ratings_100k,
+    "movielens-1m": ratings_1m,
     "facade-10-seen": lambda folder: scattered(picture(folder / "images/facade.bmp"), 0.1),
+    "pines-5-seen": lambda folder: scattered(np.load(folder / "indian-pines/indian_pines.npz")["cube"], 0.05),
+    "kinetic-5-seen": lambda folder: scattered(kinetic(folder), 0.05),
+    "amino-5-seen": lambda folder: scattered(matlab(folder / "amino/claus.mat")["X"], 0.05),
+}
+FURTHER: dict[str, Callable[[Path], Task]] = {
+    "guangzhou-30-seen": lambda folder: scattered(speeds(folder), 0.3),
+    "yale-10-seen": lambda folder: scattered(faces(folder), 0.1),
+    "astronaut-10-seen": lambda folder: scattered(picture(folder / "images/astronaut.png"), 0.1),
+    "escalator-5-seen": lambda folder: scattered(np.load(folder / "video/escalator_gray.npz")["frames"][:60], 0.05),
+    "movielens-small": ratings_small,
 }

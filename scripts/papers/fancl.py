@@ -10,7 +10,7 @@ import torch
 import tensorcomp as tc
 from benchmarks import tasks
 from benchmarks.harness import Row, timed
-from benchmarks.nort import densified
+from benchmarks.peers import densified
 from reference import proximal_average
 from tensorcomp.regularizers import LSP, Nuclear, Penalty
 

@@ -17,19 +17,21 @@ from tensorcomp.regularizers import Nuclear
 
 
 def video(folder: Path) -> Iterator[Row]:
-    """Section 5.4 on the escalator's last 100 frames at half size: 1% of the pixels gain up to 5 times the maximum."""
-    clean, rng = np.load(folder / "video/escalator_gray.npz")["frames"][-100:, ::2, ::2] / 255, np.random.default_rng(0)
-    noisy = np.float32(clean + (rng.random(clean.shape) < 0.01) * rng.uniform(0, 5 * clean.max(), clean.shape))
-    for options in ({}, {"loss": Huber(), "regularizer": Nuclear()}, {"loss": CappedL1()}):
-        solver = tc.NORT(tol=1e-4, **options)
-        model = tc.complete(noisy, solver, time_limit=90)
-        error = float(np.sqrt(np.mean((model.to_dense().numpy() - clean) ** 2)))
-        yield {
-            "Loss": type(solver.loss).__name__,
-            "Regularizer": solver.regularizer,
-            "RMSE": error,
-            "Status": model.summary.status,
-        }
+    """Section 5.4: 1% of the pixels gain up to 5 times the maximum. RMSE is against the clean video."""
+    hall, escalator = tasks.matlab(folder / "video/hall.mat")["ImData"], np.load(folder / "video/escalator_gray.npz")
+    for name, frames, seconds in (("Hall", hall, 60), ("Escalator", escalator["frames"][-100:], 240)):
+        clean, rng = frames / 255, np.random.default_rng(0)
+        noisy = np.float32(clean + (rng.random(clean.shape) < 0.01) * rng.uniform(0, 5 * clean.max(), clean.shape))
+        for options in ({}, {"loss": Huber(), "regularizer": Nuclear()}, {"loss": CappedL1()}):
+            solver = tc.NORT(tol=1e-4, **options)
+            model = tc.complete(noisy, solver, time_limit=seconds)
+            yield {
+                "Video": name,
+                "Loss": type(solver.loss).__name__,
+                "Regularizer": solver.regularizer,
+                "RMSE": float(np.sqrt(np.mean((model.to_dense().numpy() - clean) ** 2))),
+                "Status": model.summary.status,
+            }
 
 
 def planted_outliers(_: Path) -> Iterator[Row]:
@@ -141,21 +143,19 @@ def kriged(series: ndarray, places: ndarray, held_out: list[ndarray]) -> float:
 def kriging(folder: Path) -> Iterator[Row]:
     """The mean RMSE on the ten sets of held-out places that come with each data set (Bahadori, Yu and Liu 2014).
 
-    The fitted places have no gaps, so the rank hardly matters: only the cheapest unfolding is penalised, weakly.
+    Each variable is a matrix of its own, with its own graph options. The fitted places have no gaps, so the
+    penalties are weak, and all depends on how the graph extends them.
     """
     for name in ("ccds/climateP17", "ushcn/climateP3"):
         series, places = stations(folder, name)
         listed = tasks.matlab(folder / f"{name}_missIdx.mat")["idx_Missing"].T.astype(int) - 1
-        held_out = [np.unique(test) for test in listed]
-        solver, errors = (
-            tc.NORT(
-                loss=Laplacian({0: tc.graphs.from_coordinates(*places.T)}, weight=0.01), modes=[2], strength=1, tol=1e-3
-            ),
-            [],
-        )
+        held_out, errors = [np.unique(test) for test in listed], []
+        loss = Laplacian({0: tc.graphs.from_coordinates(*places.T)}, weight=1e-3)
         for test in held_out:
-            task = tasks.Task(at(series, np.setdiff1d(range(len(series)), test)), at(series, test))
-            errors.append(task.rmse(tc.complete(task.train, solver)))
+            train, variables = np.setdiff1d(range(len(series)), test), np.split(series, series.shape[2], 2)
+            cases = [tasks.Task(at(each, train), at(each, test)) for each in variables]
+            solver = tc.NORT(loss=loss, strength=0.05, tol=1e-2, probes=len(series))
+            errors.append(np.sqrt(np.mean([case.rmse(tc.complete(case.train, solver)) ** 2 for case in cases])))
         yield {
             "Data": name.partition("/")[0],
             "NORT with a graph": np.mean(errors),

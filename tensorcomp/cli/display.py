@@ -38,6 +38,8 @@ def show_result(model: Model, metrics: dict[str, Any], files: list[Path]) -> Non
     summary = model.summary
     _line("Model", f"{summary.solver}, ranks {model.ranks}")
     _line("Fit", f"{summary.status.replace('_', ' ')} after {summary.iterations} iterations, {summary.seconds:.1f} s")
+    for remark in (*summary.trials, *summary.notes):
+        _line("", str(remark))
     plain = "log_loss" if "valid_auc" in metrics else "rmse"
     held_out = metrics.get(f"test_{plain}", summary.valid_error)
     measure = "RMSE" if "test_rmse" in metrics else summary.measure

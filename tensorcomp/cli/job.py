@@ -37,6 +37,7 @@ def run(config: DictConfig) -> None:
             time_limit=options["time_limit"],
             progress=progress,
             dtype=DTYPES[options["dtype"]],
+            bounds=options["bounds"],
         )
     metrics = results.measure(model, source)
     display.show_result(model, metrics, results.write(folder, model, source, metrics))

@@ -7,6 +7,7 @@ from hydra.utils import get_object
 
 from tensorcomp import graphs, losses
 from tensorcomp.observations import Observations
+from tensorcomp.selection.auto import Auto
 from tensorcomp.selection.choice import choose_solver
 from tensorcomp.solvers import Solver
 
@@ -19,18 +20,29 @@ def build(options: dict[str, Any]) -> Any:
     return get_object(options["_target_"])(**{name: value for name, value in options.items() if name != "_target_"})
 
 
-def build_solver(options: dict[str, Any], data: Observations) -> Solver:
+def build_solver(options: dict[str, Any], data: Observations) -> Solver | Auto:
     parts = {group: build(options[group]) for group in ("regularizer", "loss") if options[group].get("_target_")}
     if "inner" in options["loss"]:
         parts["loss"] = _laplacian(options["loss"], data.shape)
     if "_target_" in options["solver"]:
         solver, given = build(options["solver"]), {}
     else:
-        solver = choose_solver(data, parts.get("loss"))
         given = {name: value for name, value in options["solver"].items() if value is not None}
+        solver = _automatic(given | parts, data)
     if "regularizer" in parts and not hasattr(solver, "regularizer"):
         raise ValueError(f"{type(solver).__name__} takes no regularizer; nort, core_nort, admm and fancl do")
     return dataclasses.replace(solver, **given, **parts)
+
+
+def _automatic(given: dict[str, Any], data: Observations) -> Solver | Auto:
+    """The race, unless an option is given that only one of the papers' solvers can take."""
+    raced = {field.name for field in dataclasses.fields(Auto)}
+    if set(given) <= raced and type(given.get("loss", losses.Square())) in (losses.Square, losses.Logistic):
+        return Auto()
+    solver = choose_solver(data, given.get("loss"))
+    if stray := [name for name in given if not hasattr(solver, name)]:
+        raise ValueError(f"solver.{stray[0]} is for the race, which takes no regularizer, strength, tol or other loss")
+    return solver
 
 
 def _laplacian(options: dict[str, Any], shape: tuple[int, ...]) -> losses.Laplacian:

@@ -2,6 +2,7 @@
 
 import json
 import tempfile
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -43,6 +44,8 @@ def measure(model: Model, source: Source) -> dict[str, Any]:
         "seconds": summary.seconds,
         f"train_{measure}": summary.train_error,
         f"valid_{measure}": summary.valid_error,
+        "trials": [asdict(trial) for trial in summary.trials],
+        "notes": summary.notes,
     }
     predicted = None if test is None else model.predict(test.indices).cpu()
     if summary.measure == Logistic.measure:

@@ -1,4 +1,4 @@
-"""The five passes that a back end provides, and the choice of back end."""
+"""What a back end provides, and the choice of back end."""
 
 import os
 from collections.abc import Mapping
@@ -40,6 +40,22 @@ class Backend(Protocol):
 
     def hollow_gram(self, rows: Tensor, starts: Tensor, entries: Tensor, block: Tensor) -> Tensor:
         """(A A^T less its diagonal) @ block, for A in compressed columns."""
+
+    def invert(
+        self, matrices: Tensor, ridges: Tensor, targets: Tensor, guesses: Tensor, jitter: float
+    ) -> tuple[Tensor, ...]:
+        """Inverses, solutions and pivots for packed positive matrices plus diag(ridges), one system a row.
+
+        The solutions are one step from the `guesses`, so the `jitter` on the diagonal slows but does not bias them.
+        """
+
+    def solve(
+        self, matrices: Tensor, ridges: Tensor, targets: Tensor, draws: Tensor, jitter: float
+    ) -> tuple[Tensor, Tensor]:
+        """With L L^T = matrix + diag(ridge), for each square matrix: L^-T L^-1 target and L^-T draw."""
+
+    def add_outer(self, matrices: Tensor, vectors: Tensor) -> None:
+        """Add to each contiguous packed matrix the outer product of a vector with itself."""
 
 
 def backend_for(tensor: Tensor) -> Backend:

@@ -4,10 +4,12 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from tensorcomp.kernels.backends import backend_for
 from tensorcomp.kernels.designs import Design, Hadamard, Lookup, strides_over
+from tensorcomp.kernels.packed import JITTER
 from tensorcomp.observations import Observations, Pattern, rows_of
 
 # Numbers in one batch of Gram matrices, which would otherwise take rank times the memory of the factor.
@@ -43,6 +45,15 @@ def row_systems(data: Observations, design: Design, mode: int) -> Iterator[RowSy
     batch = max(GRAM_BATCH // max(design.rank, PADDED_RANK) ** 2, 1)
     for first in range(0, data.shape[mode], batch):
         yield RowSystems(*backend.row_systems(rows._replace(starts=rows.starts[first : first + batch + 1]), design))
+
+
+def all_row_systems(data: Observations, design: Design, mode: int) -> RowSystems:
+    return RowSystems(*backend_for(data.values).row_systems(rows_of(data, mode), design))
+
+
+def solve_rows(grams: Tensor, ridges: Tensor, targets: Tensor, draws: Tensor) -> tuple[Tensor, Tensor]:
+    """The solutions of (gram + diag(ridge)) x = target, and white `draws` given the inverse as their covariance."""
+    return backend_for(grams).solve(grams, ridges, targets, draws, JITTER * torch.finfo(grams.dtype).eps)
 
 
 def unfolding_values(indices: Tensor, shape: Sequence[int], mode: int, left: Tensor, right: Tensor) -> Tensor:

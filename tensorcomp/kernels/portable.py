@@ -96,6 +96,38 @@ def hollow_gram(rows: Tensor, starts: Tensor, entries: Tensor, block: Tensor) ->
     return transposed.mT @ (transposed @ block) - diagonal[:, None] * block
 
 
+def invert(matrices: Tensor, ridges: Tensor, targets: Tensor, guesses: Tensor, jitter: float) -> tuple[Tensor, ...]:
+    rank = ridges.shape[1]
+    lines, columns = torch.tril_indices(rank, rank, device=ridges.device)
+    full = ridges.new_zeros((len(ridges), rank, rank), dtype=torch.float64)
+    full[:, lines, columns] = full[:, columns, lines] = matrices.double()
+    full.diagonal(dim1=1, dim2=2).add_(ridges)
+    residuals = targets[..., None] - full @ guesses.double()[..., None]
+    lower = _cholesky(full, jitter)
+    inverses = torch.cholesky_inverse(lower)
+    parts = inverses[:, lines, columns], guesses + (inverses @ residuals)[..., 0], lower.diagonal(dim1=1, dim2=2) ** 2
+    return tuple(part.to(ridges.dtype).contiguous() for part in parts)
+
+
+def solve(matrices: Tensor, ridges: Tensor, targets: Tensor, draws: Tensor, jitter: float) -> tuple[Tensor, Tensor]:
+    lower = _cholesky(matrices.double() + torch.diag_embed(ridges), jitter)
+    forward = torch.linalg.solve_triangular(lower, targets.double()[..., None], upper=False)
+    both = torch.linalg.solve_triangular(lower.mT, torch.cat([forward, draws[..., None]], 2), upper=True).to(targets)
+    return both[..., 0], both[..., 1]
+
+
+def add_outer(matrices: Tensor, vectors: Tensor) -> None:
+    lines, columns = torch.tril_indices(vectors.shape[1], vectors.shape[1], device=vectors.device)
+    matrices.addcmul_(vectors[:, lines], vectors[:, columns])
+
+
+def _cholesky(matrices: Tensor, jitter: float) -> Tensor:
+    """Where rounding has made a matrix indefinite, that of a diagonal bound on it."""
+    diagonal = matrices.diagonal(dim1=1, dim2=2).mul_(1 + jitter).add_(1e-30)
+    lower, failures = torch.linalg.cholesky_ex(matrices)
+    return torch.where(failures[:, None, None] > 0, torch.diag_embed((diagonal.shape[1] * diagonal).sqrt()), lower)
+
+
 def _vectors(indices: Tensor, design: Design) -> Tensor:
     """The design's vector at each entry: (count, rank)."""
     if isinstance(design, Hadamard):

@@ -10,7 +10,11 @@ POWER_STEPS = 6
 
 
 def slice_sums(pattern: Pattern, values: Tensor, mode: int) -> Tensor:
-    return values.new_zeros(pattern.shape[mode]).index_add_(0, pattern.indices[mode], values)
+    return group_sums(pattern.indices[mode], values, pattern.shape[mode])
+
+
+def group_sums(groups: Tensor, values: Tensor, size: int) -> Tensor:
+    return values.new_zeros(size).index_add_(0, groups, values)
 
 
 def best_slice(pattern: Pattern, values: Tensor, limit: int | None, generator: torch.Generator) -> list[Tensor]:
@@ -45,4 +49,4 @@ def best_slice(pattern: Pattern, values: Tensor, limit: int | None, generator: t
 
 
 def _sums(groups: Tensor, values: Tensor) -> Tensor:
-    return values.new_zeros(int(groups.max()) + 1).index_add_(0, groups, values)
+    return group_sums(groups, values, int(groups.max()) + 1)

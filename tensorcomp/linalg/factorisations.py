@@ -1,6 +1,6 @@
 """Small factorisations and solves. Their fallbacks and sign conventions all live here."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import torch
 from torch import Tensor
@@ -99,6 +99,24 @@ def conjugate_gradient(
             size, previous = (residual * scaled).sum(), size
             direction = scaled + _ratio(size, previous) * direction
     return solution
+
+
+def conjugate_residuals(
+    apply: Callable[[Tensor], Tensor], target: Tensor, guess: Tensor, steps: int, enough: float
+) -> Iterator[Tensor]:
+    """`guess`, and then ever smaller residuals of apply(x) = target, until their sum of squares is small `enough`."""
+    solution, residual = guess, target - apply(guess) if guess.any() else target
+    direction, image, size = torch.zeros_like(target), torch.zeros_like(target), target.new_zeros(())
+    yield solution
+    for _ in range(steps):
+        if not residual.square().sum() > enough:
+            return
+        applied = apply(residual)
+        size, previous = (residual * applied).sum(), size
+        direction, image = residual + _ratio(size, previous) * direction, applied + _ratio(size, previous) * image
+        length = _ratio(size, image.square().sum())
+        solution, residual = solution + length * direction, residual - length * image
+        yield solution
 
 
 def _ratio(numerator: Tensor, denominator: Tensor) -> Tensor:

@@ -1,5 +1,6 @@
 """Sums of rank-one tensors."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Self
@@ -21,6 +22,19 @@ class CP(Form):
 
     def __post_init__(self) -> None:
         require_fit(self.weights.ndim == 1 and all(factor.shape[1:] == self.weights.shape for factor in self.factors))
+
+    @classmethod
+    def zero(cls, shape: Sequence[int], like: Tensor) -> Self:
+        return cls(like.new_zeros(0), tuple(like.new_zeros((size, 0)) for size in shape))
+
+    @classmethod
+    def constant(cls, shape: Sequence[int], value: Tensor) -> Self:
+        return cls(value.reshape(1), tuple(value.new_ones((size, 1)) for size in shape))
+
+    @classmethod
+    def mean(cls, models: Sequence[Self]) -> Self:
+        factors = (torch.cat(parts, 1) for parts in zip(*(model.factors for model in models), strict=True))
+        return cls(torch.cat([model.weights for model in models]) / len(models), tuple(factors))
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -45,10 +59,15 @@ class CP(Form):
 
     def dense(self) -> Tensor:
         *others, longest = sorted(range(self.order), key=lambda mode: self.shape[mode])
-        rows = self.weights
-        for mode in others:
-            rows = rows[..., None, :] * self.factors[mode]
-        return (rows @ self.factors[longest].T).movedim(tuple(range(self.order)), (*others, longest)).contiguous()
+        total = self.weights.new_zeros((math.prod(self.shape) // self.shape[longest], self.shape[longest]))
+        width = max(self.shape[longest], 16)  # so many components at a time take no more memory than the result
+        for part in (slice(first, first + width) for first in range(0, self.rank, width)):
+            rows = self.weights[part]
+            for mode in others:
+                rows = rows[..., None, :] * self.factors[mode][:, part]
+            total.addmm_(rows.flatten(0, -2), self.factors[longest][:, part].T)
+        tensor = total.view([self.shape[mode] for mode in (*others, longest)])
+        return tensor.movedim(tuple(range(self.order)), (*others, longest)).contiguous()
 
     def mixed(self, mode: int, mix: Mix) -> Self:
         return self.with_factor(mode, mix(self.factors[mode]), self.weights)
@@ -95,6 +114,12 @@ class CP(Form):
         divisors[0] = divisors[0].copysign(self.weights)
         factors = tuple(factor / divisor for factor, divisor in zip(self.factors, divisors, strict=True))
         return replace(self, weights=self.weights.abs() * lengths.prod(0), factors=factors)
+
+    def balanced(self) -> tuple[Tensor, ...]:
+        """The factors with the weights shared out, so that a component has the same mean square in every mode."""
+        unit = self.normalised()
+        sizes = (unit.weights / math.sqrt(math.prod(self.shape))) ** (1 / self.order)
+        return tuple(factor * (math.sqrt(len(factor)) * sizes) for factor in unit.factors)
 
     def as_svd(self, floor: float) -> Self:
         """For a matrix, its singular triplets above `floor`."""

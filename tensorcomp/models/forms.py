@@ -4,12 +4,12 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 from torch import Tensor
 
 from tensorcomp import kernels
-from tensorcomp.linalg.factorisations import gram
+from tensorcomp.linalg.factorisations import gram, qr
 from tensorcomp.linalg.multilinear import along, fold, mode_product, without
 from tensorcomp.linalg.operators import Refolded
 
@@ -40,6 +40,17 @@ class Form(ABC):
     @abstractmethod
     def mixed(self, mode: int, mix: Mix) -> Self:
         """The tensor with new slices along `mode`, which the linear function `mix` makes from the old ones."""
+
+    @property
+    def like(self) -> Tensor:
+        """A tensor of the form's dtype, on its device."""
+        part: Any = self
+        while not isinstance(part, Tensor):
+            members = part if isinstance(part, tuple) else vars(part).values()
+            part = next(
+                each for each in members if isinstance(each[0] if isinstance(each, tuple) else each, Tensor | Form)
+            )
+        return part
 
     def inner(self, other: Self) -> Tensor:
         """The sum of the products of corresponding entries."""
@@ -86,6 +97,13 @@ class Tucker(Form):
         for mode, (mine, theirs) in enumerate(zip(self.factors, other.factors, strict=True)):
             core = mode_product(core, gram(theirs, mine), mode)
         return (core * other.core).sum()
+
+    def orthonormal(self) -> Self:
+        model = self
+        for mode, factor in enumerate(self.factors):
+            basis, triangle = qr(factor)
+            model = model.with_factor(mode, basis, mode_product(model.core, triangle, mode))
+        return model
 
     def projected(self, bases: Sequence[Tensor | None]) -> Tensor:
         """The tensor times the transpose of each basis. A mode with None stays in this form's own coordinates."""

@@ -9,15 +9,20 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from tensorcomp.losses import robust_scale
+from tensorcomp.errors import require_integer, require_number
+from tensorcomp.linalg.multilinear import without
+from tensorcomp.losses import Logistic, Square, robust_scale
 from tensorcomp.memory import require_memory
 from tensorcomp.models import storage
+from tensorcomp.models.blend import Blend
 from tensorcomp.models.cp import CP
 from tensorcomp.models.forms import Form, Tucker, WithOffsets
+from tensorcomp.models.new_slices import fold_in
 from tensorcomp.models.packing import pack, unpack
 from tensorcomp.models.scaling import Scaling
+from tensorcomp.models.spread import Spread
 from tensorcomp.models.summary import Summary
-from tensorcomp.observations import Observations, as_observations, checks
+from tensorcomp.observations import Observations, as_observations, assemble, checks, pattern_of
 from tensorcomp.observations.entries import is_sparse
 
 # The chance that normal noise alone gets any entry called an outlier.
@@ -27,13 +32,16 @@ FALSE_ALARM = 1e-3
 class Model(nn.Module):
     """A completed tensor, from `complete` or `load`. It answers in the units and precision of the data."""
 
-    def __init__(self, form: Form, scaling: Scaling, summary: Summary) -> None:
+    def __init__(self, form: Form, scaling: Scaling, summary: Summary, spread: Spread) -> None:
         super().__init__()
         self._layout, tensors = pack(form)
         self._scaling = scaling
         self.parts = nn.ParameterDict(
             {name: nn.Parameter(part.clone(), requires_grad=False) for name, part in tensors.items()}
         )
+        self._spread_layout, tensors = pack(spread, "spread")
+        for name, part in tensors.items():
+            self.register_buffer(name, part.clone())
         self.summary = summary
 
     @property
@@ -55,6 +63,7 @@ class Model(nn.Module):
         """One (size, rank) matrix a mode, for a CP or Tucker model. Less `offset`, they give the data's units.
 
         CP components come largest first, with their size spread evenly over the modes. Tucker's goes to `core`.
+        A blend gives the factors of its `VariationalCP` fit, which are of the values' roots if those were fitted.
         """
         form = self._base
         if isinstance(form, Tucker):
@@ -76,6 +85,40 @@ class Model(nn.Module):
         """The values at `indices` (order, count), on the model's device: (count,). For labels, probabilities."""
         form = self._form
         return self._scaling.undo(form.values(checks.check_indices(indices, form.shape).to(self._device)))
+
+    def interval(self, indices: Any, level: float = 0.9) -> tuple[Tensor, Tensor]:
+        """Bounds (low, high) that hold about this share of the values that would be measured at `indices`."""
+        require_number("level", level, above=0)
+        if level >= 1:
+            raise ValueError(f"level must be between 0 and 1, such as 0.9, got {level!r}")
+        form, scaling, spread = self._form, self._scaling, self._spread
+        indices = checks.check_indices(indices, form.shape).to(self._device)
+        predicted, reach = form.values(indices), spread.sizes(indices) * spread.reach(level)
+        centre = scaling.undo(predicted)
+        if scaling.labels:
+            return (centre - reach).clamp(min=0).to(centre), (centre + reach).clamp(max=1).to(centre)
+        low, high = (scaling.undo(end, lifted=False) for end in (predicted - reach, predicted + reach))
+        return low, high.maximum(centre)
+
+    def fold_in(self, data: Any, mode: int = 0) -> "Model":
+        """A model of new slices along `mode`, such as new users or days, from their entries and with no refit.
+
+        `data` is of any kind that `complete` takes, and has this model's size in every other mode.
+        """
+        require_integer("mode", mode, at_least=0)
+        blank = not (isinstance(data, Observations) or is_sparse(data))
+        blank = blank and not checks.observed_cells(checks.as_tensor(data, "data"), None).any()
+        entries = None if blank else as_observations(data).to(self._device)
+        shape, form, scaling = tuple(data.shape if entries is None else entries.shape), self._form, self._scaling
+        if mode >= len(shape) or without(shape, mode) != without(self.shape, mode) or len(shape) != len(self.shape):
+            raise ValueError(f"new slices must have the model's shape {self.shape} in all but mode {mode}, got {shape}")
+        if entries is not None:
+            weights = None if entries.weights is None else (entries.weights / entries.weights.mean()).to(form.like)
+            entries = assemble(pattern_of(entries), scaling.apply(entries.values, form.like.dtype), weights)
+        loss = Logistic(scaling.offset) if scaling.labels else Square()
+        with torch.no_grad():
+            form, spread = fold_in(form, self._spread, entries, shape[mode], mode, loss)
+        return Model(form, scaling, self.summary, spread)
 
     def forward(self, indices: Any) -> Tensor:
         return self.predict(indices)
@@ -112,7 +155,7 @@ class Model(nn.Module):
         if entries.shape != self.shape or self._scaling.labels:
             raise ValueError(f"outliers needs real values of the model's shape {self.shape}, got {entries.shape}")
         residuals = entries.values - self.predict(entries.indices).to(entries.values)
-        rounding = 100 * torch.finfo(next(self.parameters()).dtype).eps * self._scaling.scale
+        rounding = 100 * torch.finfo(next(self.parameters()).dtype).eps * self._scaling.unit
         # Fitted entries have smaller residuals than the noise, and held-out ones have not.
         held_out = (self.summary.valid_error or 0) if self.summary.measure != "RMSE" else 0
         scale = max(robust_scale(residuals), held_out, rounding)
@@ -130,7 +173,7 @@ class Model(nn.Module):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a safetensors file for `load`. It appears whole or not at all."""
-        storage.write(path, self._form, self._scaling, self.summary)
+        storage.write(path, contents_of(self))
 
     def __getattr__(self, name: str) -> Any:
         if isinstance(own := getattr(type(self), name, None), property):
@@ -147,11 +190,19 @@ class Model(nn.Module):
     @property
     def _base(self) -> Form:
         form = self._form
-        return form.base if isinstance(form, WithOffsets) else form
+        return form.guide if isinstance(form, Blend) else form.base if isinstance(form, WithOffsets) else form
+
+    @property
+    def _spread(self) -> Spread:
+        return unpack(self._spread_layout, dict(self.named_buffers()))
 
     @property
     def _device(self) -> torch.device:
         return next(self.parameters()).device
+
+
+def contents_of(model: Model) -> storage.Contents:
+    return storage.Contents(model._form, model._scaling, model.summary, model._spread)
 
 
 def load(path: str | os.PathLike[str]) -> Model:

@@ -6,20 +6,24 @@ from typing import Any
 
 from torch import Tensor
 
+from tensorcomp.models.blend import Blend
 from tensorcomp.models.cp import CP
 from tensorcomp.models.forms import Dense, Form, Tucker, UnfoldedSum, WithOffsets
+from tensorcomp.models.spread import Spread
 
 # The names that forms have in files.
-FORMS: dict[str, type[Form]] = {
+FORMS: dict[str, type] = {
+    "blend": Blend,
     "cp": CP,
     "dense": Dense,
+    "spread": Spread,
     "tucker": Tucker,
     "unfolded_sum": UnfoldedSum,
     "with_offsets": WithOffsets,
 }
 
 
-def pack(form: Form) -> tuple[Any, dict[str, Tensor]]:
+def pack(form: Form | Spread, *prefix: str) -> tuple[Any, dict[str, Tensor]]:
     tensors: dict[str, Tensor] = {}
 
     def describe(part: Any, path: tuple[str, ...]) -> Any:
@@ -35,7 +39,7 @@ def pack(form: Form) -> tuple[Any, dict[str, Tensor]]:
             return {"form": kind, "fields": {name: describe(getattr(part, name), (*path, name)) for name in names}}
         return part
 
-    return describe(form, ()), tensors
+    return describe(form, prefix), tensors
 
 
 def unpack(layout: Any, tensors: Mapping[str, Tensor]) -> Any:

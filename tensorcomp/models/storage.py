@@ -6,7 +6,7 @@ import zlib
 from collections.abc import Mapping
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import safetensors
 import safetensors.torch
@@ -17,26 +17,36 @@ from tensorcomp.files import atomic_write
 from tensorcomp.models.forms import Form
 from tensorcomp.models.packing import pack, unpack
 from tensorcomp.models.scaling import Scaling
-from tensorcomp.models.summary import Record, Summary
+from tensorcomp.models.spread import Spread
+from tensorcomp.models.summary import Record, Summary, Trial
 
 FORMAT = "tensorcomp.model"
-VERSION = 1
+VERSION = 2
 DTYPES = {"float32": torch.float32, "float64": torch.float64}
 
 
-def write(path: str | os.PathLike[str], form: Form, scaling: Scaling, summary: Summary) -> None:
-    layout, tensors = pack(form)
+class Contents(NamedTuple):
+    form: Form
+    scaling: Scaling
+    summary: Summary
+    spread: Spread
+
+
+def write(path: str | os.PathLike[str], contents: Contents) -> None:
+    form, scaling, summary, spread = contents
+    (layout, tensors), (errors, more) = pack(form), pack(spread, "spread")
     tensors = {
-        name: tensor.detach().cpu().clone(memory_format=torch.contiguous_format) for name, tensor in tensors.items()
+        name: tensor.detach().cpu().clone(memory_format=torch.contiguous_format)
+        for name, tensor in (tensors | more).items()
     }
     units = asdict(scaling) | {"dtype": str(scaling.dtype).removeprefix("torch.")}
-    description = json.dumps({"layout": layout, "scaling": units, "summary": asdict(summary)})
+    description = json.dumps({"layout": layout, "scaling": units, "summary": asdict(summary), "spread": errors})
     header = {"format": FORMAT, "version": str(VERSION), "model": description, "crc32": _checksum(description, tensors)}
     with atomic_write(path) as stream:
         stream.write(safetensors.torch.save(tensors, header))
 
 
-def read(path: str | os.PathLike[str]) -> tuple[Form, Scaling, Summary]:
+def read(path: str | os.PathLike[str]) -> Contents:
     Path(path).open("rb").close()  # the usual errors for a missing file or a folder
     try:
         with safetensors.safe_open(path, "pt") as file:
@@ -51,7 +61,11 @@ def read(path: str | os.PathLike[str]) -> tuple[Form, Scaling, Summary]:
         description = json.loads(header["model"])
         units = description["scaling"]
         scaling = Scaling(**units | {"dtype": DTYPES[units["dtype"]]})
-        return unpack(description["layout"], tensors), scaling, _summary(description["summary"])
+        form, summary = unpack(description["layout"], tensors), _summary(description["summary"])
+        if "spread" in description:
+            return Contents(form, scaling, summary, unpack(description["spread"], tensors))
+        deviation = (summary.valid_error or summary.train_error) / scaling.scale  # version 1 kept no residuals
+        return Contents(form, scaling, summary, Spread.normal(form.shape, deviation, form.like))
     except (KeyError, TypeError, ValueError) as error:
         raise ValueError(f"{path} holds a model that this release cannot read ({error!r})") from None
 
@@ -59,7 +73,7 @@ def read(path: str | os.PathLike[str]) -> tuple[Form, Scaling, Summary]:
 def _check_format(path: str | os.PathLike[str], header: Mapping[str, str]) -> None:
     if header.get("format") != FORMAT:
         raise ValueError(f"{path} is a safetensors file, but not a tensorcomp model")
-    if header.get("version") != str(VERSION):
+    if header.get("version", "") not in map(str, range(1, VERSION + 1)):
         raise ValueError(
             f"{path} has format version {header.get('version')}, and this release reads up to {VERSION}. "
             "Upgrade tensorcomp."
@@ -76,4 +90,6 @@ def _checksum(description: str, tensors: Mapping[str, Tensor]) -> str:
 
 def _summary(fields: dict[str, Any]) -> Summary:
     fields["history"] = tuple(Record(**record | {"ranks": tuple(record["ranks"])}) for record in fields["history"])
+    fields["trials"] = tuple(Trial(**trial) for trial in fields.get("trials", ()))
+    fields["notes"] = tuple(fields.get("notes", ()))
     return Summary(**fields)

@@ -19,13 +19,28 @@ class Record:
     train_error: float
     valid_error: float | None
     ranks: tuple[int, ...]
+    method: str = ""  # which one took the step, where several race
 
     def __str__(self) -> str:
         valid = "" if self.valid_error is None else f"  held out {self.valid_error:.4g}"
-        return (
-            f"{self.phase} {self.iteration}  strength {self.strength:.3g}  "
-            f"error {self.train_error:.4g}{valid}  ranks {self.ranks}"
-        )
+        what = self.method or f"strength {self.strength:.3g}"
+        return f"{self.phase} {self.iteration}  {what}  error {self.train_error:.4g}{valid}  ranks {self.ranks}"
+
+
+@dataclass(frozen=True)
+class Trial:
+    """How one method did in a race."""
+
+    method: str
+    valid_error: float | None
+    share: float  # of the blend
+    seconds: float  # on the first fold
+    dropped: bool  # stopped early, as hopeless or for lack of time
+
+    def __str__(self) -> str:
+        error = "" if self.valid_error is None else f"{self.valid_error:.4g}"
+        fate = "dropped" if self.dropped else f"{self.share:.0%} of the blend" if self.share else "not used"
+        return f"{self.method:15} {error:10} {self.seconds:5.1f} s  {fate}"
 
 
 @dataclass(frozen=True)
@@ -42,11 +57,20 @@ class Summary:
     history: tuple[Record, ...] = field(repr=False)
     measure: str = "RMSE"  # or "clipped RMSE" for a robust loss, or "log loss"
     valid_auc: float | None = None  # for labels
+    trials: tuple[Trial, ...] = ()
+    notes: tuple[str, ...] = ()  # what else was found or decided, in sentences
+
+    @property
+    def expected_error(self) -> float | None:
+        """On the missing entries, if they are like the held-out ones."""
+        return self.valid_error
 
     def __str__(self) -> str:
         valid = "" if self.valid_error is None else f", {self.valid_error:.4g} on held-out ones"
         valid += "" if self.valid_auc is None else f", where the AUC is {self.valid_auc:.4f}"
-        return (
-            f"{self.solver}: {self.status.replace('_', ' ')} after {self.iterations} iterations, {self.seconds:.1f} s\n"
-            f"{self.measure} {self.train_error:.4g} on the fitted entries{valid}"
-        )
+        lines = [
+            f"{self.solver}: {self.status.replace('_', ' ')} after {self.iterations} iterations, {self.seconds:.1f} s",
+            f"{self.measure} {self.train_error:.4g} on the fitted entries{valid}",
+            *(f"  {trial}" for trial in self.trials),
+        ]
+        return "\n".join([*lines, *self.notes])

@@ -82,10 +82,19 @@ def tune(loop: Loop, best: Point, choice: GraphChoice, observed: Mapping[int, Te
                     status, point = loop.run(stage_leg(loop)) if refit else ("converged", loop.point)
                     if status not in ORDINARY:
                         return best, choice
-                    if not loop.error(point) < (1 - LEAST_GAIN) * loop.error(best):
+                    new, old = (loop.error(each) if refit else _slice_error(loop, each, mode) for each in (point, best))
+                    if not new < (1 - LEAST_GAIN) * old:
                         break
                     best, choice, improved = point, rival, True
     return best, choice
+
+
+def _slice_error(loop: Loop, point: Point, mode: int) -> float:
+    """On the held-out slices and on each fitted one left out in turn: a few slices alone would choose by chance."""
+    assert loop.valid is not None
+    data, loss = point.problem.data, loop.problem.loss
+    left_out = point.problem.smoothing.from_neighbours(mode, point.state.form).values(data.indices)
+    return loss.error(left_out, data) * data.count + loop.error(point) * loop.valid.count
 
 
 def _among(choice: GraphChoice, tried: list[Mapping[int, GraphOptions]]) -> bool:

@@ -3,36 +3,70 @@
 import math
 
 import torch
+from torch import Tensor
 
 from tensorcomp.observations import Observations, pattern_of, subset
+from tensorcomp.selection.gaps import gap_sides
 
 # A tenth leaves the fit much as it will be on everything; beyond the cap, more entries sharpen no decision.
 HELD_OUT_SHARE = 0.1
 MOST_HELD_OUT = 100_000
 # The entries of a slice err together, so it takes a larger share of slices to tell options apart.
 HELD_OUT_SLICES = 0.2
+# Blocks shrink until the entries fill this many, so that several are held out.
+FEWEST_BLOCKS = 40
+
+Parts = tuple[Observations, Observations]
 
 
-def split(data: Observations, count: int, generator: torch.Generator) -> tuple[Observations, Observations]:
+def split(data: Observations, count: int, generator: torch.Generator) -> Parts:
     """The remaining entries, and `count` entries chosen at random."""
-    chosen = torch.randperm(data.count, generator=generator, device="cpu", dtype=torch.int32)[:count]
-    held = torch.zeros(data.count, dtype=torch.bool, device=data.device)
-    held[chosen.to(data.device)] = True
-    return subset(data, ~held), subset(data, held)
+    return _parts(data, _chosen(data.count, count, 1, generator, data.device)[0])
 
 
-def hold_out(data: Observations, generator: torch.Generator) -> tuple[Observations, Observations]:
-    """Entries to fit and entries to validate on. `data` has two entries or more."""
-    return split(data, max(1, min(round(HELD_OUT_SHARE * data.count), MOST_HELD_OUT)), generator)
+def hold_out(data: Observations, generator: torch.Generator) -> Parts:
+    """Scattered entries to validate on, after those to fit. `data` has two entries or more."""
+    return split(data, _share_of(data.count, data.count), generator)
 
 
-def hold_out_slices(
-    data: Observations, modes: list[int], generator: torch.Generator
-) -> tuple[Observations, Observations] | None:
-    """The same, with whole slices of each of `modes` held out. None if that would leave nothing to fit."""
+def hold_out_like_gaps(
+    data: Observations, folds: int, generator: torch.Generator
+) -> tuple[list[Parts], tuple[int, ...]]:
+    """Disjoint sets of entries in blocks the shape of the data's own gaps, and the sides of those blocks."""
+    sides = list(gap_sides(data))
+    while max(sides) > 1:
+        blocks = torch.zeros(data.count, dtype=torch.int64, device=data.device)
+        for index, side, size in zip(data.indices, sides, data.shape, strict=True):
+            blocks = blocks * -(-size // side) + index // side
+        used, blocks = blocks.unique(return_inverse=True)
+        if len(used) >= FEWEST_BLOCKS:
+            marks = _chosen(len(used), _share_of(len(used), data.count), folds, generator, data.device)
+            return [_parts(data, held[blocks]) for held in marks], tuple(sides)
+        longest = sides.index(max(sides))
+        sides[longest] = -(-sides[longest] // 2)
+    marks = _chosen(data.count, _share_of(data.count, data.count), folds, generator, data.device)
+    return [_parts(data, held) for held in marks], tuple(sides)
+
+
+def hold_out_slices(data: Observations, modes: list[int], generator: torch.Generator) -> Parts | None:
+    """Whole slices of each of `modes`. None if that would leave nothing to fit."""
     held = torch.zeros(data.count, dtype=torch.bool, device=data.device)
     for mode in modes:
         seen = pattern_of(data).slice_counts(mode).nonzero()[:, 0]
         order = torch.randperm(len(seen), generator=generator, device="cpu").to(data.device)
         held |= torch.isin(data.indices[mode], seen[order[: math.ceil(HELD_OUT_SLICES / len(modes) * len(seen))]])
-    return None if held.all() else (subset(data, ~held), subset(data, held))
+    return None if held.all() else _parts(data, held)
+
+
+def _share_of(groups: int, entries: int) -> int:
+    return max(1, round(min(HELD_OUT_SHARE, MOST_HELD_OUT / entries) * groups))
+
+
+def _chosen(total: int, count: int, folds: int, generator: torch.Generator, device: torch.device) -> list[Tensor]:
+    order = torch.randperm(total, generator=generator, device="cpu", dtype=torch.int32).to(device)
+    parts = order[: count * min(folds, total // count)].split(count)
+    return [torch.zeros(total, dtype=torch.bool, device=device).index_fill_(0, part.long(), True) for part in parts]
+
+
+def _parts(data: Observations, held: Tensor) -> Parts:
+    return subset(data, ~held), subset(data, held)

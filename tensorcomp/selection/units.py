@@ -1,11 +1,12 @@
 """Bringing data to a size of 1, so that no result depends on their units."""
 
 import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from tensorcomp.losses import Huber, Logistic, Loss, robust_scale, weigh
+from tensorcomp.losses import Huber, Logistic, Loss, Square, robust_scale, weigh
 from tensorcomp.models.scaling import Scaling
 from tensorcomp.observations import Observations, assemble, checks, pattern_of
 
@@ -36,6 +37,17 @@ def choose_scaling(data: Observations, loss: Loss, centres_beyond: float) -> Sca
     if abs(mean) > centres_beyond * spread:
         return Scaling(mean * peak, spread * peak, data.dtype)
     return Scaling(0.0, math.hypot(mean, spread) * peak, data.dtype)
+
+
+def root_scaling(data: Observations, centres_beyond: float) -> Scaling:
+    roots = assemble(pattern_of(data), data.values.sqrt(), data.weights)
+    return replace(choose_scaling(roots, Square(), centres_beyond), root=True)
+
+
+def has_labels(data: Observations) -> bool:
+    """Whether the values are 0 and 1, or -1 and 1."""
+    least, most = (float(end) for end in data.values.aminmax())
+    return least in (0, -1) and most == 1 and bool(((data.values == least) | (data.values == most)).all())
 
 
 def scaled(data: Observations, scaling: Scaling, dtype: torch.dtype) -> Observations:

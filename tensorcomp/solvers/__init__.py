@@ -8,5 +8,6 @@ from tensorcomp.solvers.gcg import GCG
 from tensorcomp.solvers.ghoi import GHOI
 from tensorcomp.solvers.nort import NORT
 from tensorcomp.solvers.symmetric import SymmetricGD
+from tensorcomp.solvers.variational import VariationalCP
 
-__all__ = ["ADMM", "GCG", "GHOI", "NORT", "CoreNORT", "FaNCL", "Solver", "SymmetricGD"]
+__all__ = ["ADMM", "GCG", "GHOI", "NORT", "CoreNORT", "FaNCL", "Solver", "SymmetricGD", "VariationalCP"]

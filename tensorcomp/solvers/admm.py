@@ -11,7 +11,7 @@ from tensorcomp.linalg.factorisations import left_singular
 from tensorcomp.linalg.multilinear import fold, unfold
 from tensorcomp.losses import Laplacian
 from tensorcomp.memory import require_memory
-from tensorcomp.models.forms import Dense, mode_ranks
+from tensorcomp.models.forms import Dense, Form, mode_ranks
 from tensorcomp.observations import Observations
 from tensorcomp.solvers.base import Problem
 from tensorcomp.solvers.overlapped import OverlappedSolver
@@ -59,6 +59,10 @@ class ADMM(OverlappedSolver[ADMMState]):
         return ADMMState(
             form, torch.zeros_like(data.values), spectra, dict.fromkeys(modes, zeros), math.nan, COUPLING, math.inf
         )
+
+    def resume(self, problem: Problem, form: Form) -> ADMMState:
+        dense = Dense(form.dense(), form.ranks)
+        return replace(self.start(problem), form=dense, predicted=dense.values(problem.data.indices))
 
     def step(self, problem: Problem, state: ADMMState) -> ADMMState:
         data, shares = problem.loss.majorise(state.predicted, problem.data), self.shares(problem.data.shape)

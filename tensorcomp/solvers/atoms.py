@@ -1,6 +1,7 @@
 """Rank-one tensors that correlate best with a sparse tensor: its spectral norm, which can only be approximated."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -24,6 +25,9 @@ ROUNDS = 5
 MATRIX_ROUNDS = 25
 # Atoms more alike than this are one atom, found twice.
 SAME = 0.5
+# Rounds in which many atoms are fitted together, and the ridge that keeps pairs of them from cancelling.
+JOINT_ROUNDS = 4
+APART = 0.1
 
 Contraction = Callable[[Sequence[Tensor], int], Tensor]
 
@@ -65,6 +69,21 @@ def find_atoms(
         starts.append(list(_spectral_starts(sparse, generator)))
     columns = [torch.cat(parts, 1) for parts in zip(*starts, strict=True)]
     return distinct(ascend(contract, columns, MATRIX_ROUNDS if sparse.order == 2 else ROUNDS))
+
+
+def many_atoms(sparse: Observations, count: int, generator: torch.Generator) -> CP:
+    """`count` different atoms: the local maxima that the spectrum leads to, and others that fit what those leave."""
+    found = find_atoms(sparse, generator, 0, True) if sparse.order > 2 else None
+    factors = [gaussian(size, count, sparse.values, generator) for size in sparse.shape]
+    for mode, known in enumerate(found.factors if found else ()):
+        factors[mode] = torch.cat([known, normalize(factors[mode], dim=0)], 1)[:, :count]
+    # Alternating least squares with the gaps as zeros. On a matrix, that is subspace iteration.
+    atoms, ridge = CP(sparse.values.new_ones(count), tuple(factors)), APART * torch.eye(count, device=sparse.device)
+    for mode in list(range(sparse.order)) * (0 if found and found.rank >= count else JOINT_ROUNDS):
+        pull = kernels.mttkrp(sparse, atoms.factors, mode)
+        fitted = torch.linalg.solve_ex(atoms.cosines(mode) + ridge, pull, left=False)[0].nan_to_num(0, 0, 0)
+        atoms = atoms.with_factor(mode, fitted, torch.ones_like(atoms.weights)).normalised()
+    return replace(atoms, weights=(kernels.mttkrp(sparse, atoms.factors, 0) * atoms.factors[0]).sum(0))
 
 
 def _spectral_starts(sparse: Observations, generator: torch.Generator) -> tuple[Tensor, ...]:

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from tensorcomp.errors import require_integer, require_number
 from tensorcomp.losses import Laplacian, Loss, Square
-from tensorcomp.models.forms import Form
+from tensorcomp.models.forms import Form, WithOffsets
 from tensorcomp.observations import Observations
 from tensorcomp.solvers.smoothing import Smoothing
 
@@ -64,6 +64,7 @@ class State:
 
 
 S = TypeVar("S", bound=State)
+F = TypeVar("F", bound=Form)
 
 
 @dataclass(kw_only=True, eq=False)
@@ -89,7 +90,8 @@ class Solver(nn.Module, ABC, Generic[S]):
     # Subtracting the mean adds one to the rank of an exactly low-rank tensor, so it is done only when the mean
     # exceeds this many standard deviations.
     centres_beyond: ClassVar[float] = 0.5
-    fits_empty_slices: ClassVar[bool] = False
+    # A mode's empty slices stay in the fit if they are at most this share of it.
+    empty_slices: ClassVar[float] = 0.0
 
     def __post_init__(self) -> None:
         nn.Module.__init__(self)
@@ -122,6 +124,10 @@ class Solver(nn.Module, ABC, Generic[S]):
     @abstractmethod
     def start(self, problem: Problem) -> S: ...
 
+    def resume(self, problem: Problem, form: Form) -> S:
+        """A state at a form that this solver found before."""
+        raise NotImplementedError
+
     @abstractmethod
     def step(self, problem: Problem, state: S) -> S: ...
 
@@ -136,6 +142,10 @@ class Solver(nn.Module, ABC, Generic[S]):
     def objective(self, problem: Problem, state: S) -> float:
         loss = problem.loss.value(state.predicted, problem.data)
         return float(loss + self.penalty(problem, state) + self.roughness(problem, state))
+
+    def moved(self, problem: Problem, state: S) -> S:
+        """A state that was reached on other entries of the same shape, as one of `problem`."""
+        return dataclasses.replace(state, predicted=state.form.values(problem.data.indices))
 
     def extrapolate(self, state: S, previous: S, momentum: float) -> S | None:
         """state + momentum * (state - previous), or None for a solver without momentum."""
@@ -157,6 +167,14 @@ class Solver(nn.Module, ABC, Generic[S]):
 def require_kind(name: str, value: object, kind: type, example: str) -> None:
     if not isinstance(value, kind):
         raise TypeError(f"{name} must be an object such as {example}, got {value!r}")
+
+
+def require_form(form: Form, kind: type[F]) -> F:
+    """`form` without its offsets, which the first steps take up."""
+    base = form.base if isinstance(form, WithOffsets) else form
+    if not isinstance(base, kind):
+        raise ValueError("start was fitted by a solver with another kind of model. Leave out the solver, or start.")
+    return base
 
 
 def _plain(value: Any) -> Any:

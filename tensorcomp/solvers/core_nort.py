@@ -11,9 +11,9 @@ from torch import Tensor
 
 from tensorcomp.linalg.factorisations import left_singular
 from tensorcomp.linalg.multilinear import along, mode_product, unfold
-from tensorcomp.models.forms import Tucker
+from tensorcomp.models.forms import Form, Tucker
 from tensorcomp.observations import Observations
-from tensorcomp.solvers.base import Problem
+from tensorcomp.solvers.base import Problem, require_form
 from tensorcomp.solvers.overlapped import OverlappedSolver
 from tensorcomp.solvers.spectral import SpectralState
 from tensorcomp.solvers.tucker import (
@@ -50,6 +50,9 @@ class CoreNORT(OverlappedSolver[CoreState]):
 
     def start(self, problem: Problem) -> CoreState:
         return self._state(problem, empty_tucker(problem.data))
+
+    def resume(self, problem: Problem, form: Form) -> CoreState:
+        return self._state(problem, require_form(form, Tucker).orthonormal())
 
     def step(self, problem: Problem, state: CoreState) -> CoreState:
         model = state.form

@@ -16,7 +16,7 @@ from tensorcomp.models.cp import CP
 from tensorcomp.models.forms import Form, WithOffsets
 from tensorcomp.observations import Observations, pattern_of
 from tensorcomp.regularizers import LSP, Regularizer
-from tensorcomp.solvers.base import Problem
+from tensorcomp.solvers.base import Problem, require_form
 from tensorcomp.solvers.spectral import SpectralSolver, SpectralState
 
 # The paper's tau over the gradient's Lipschitz constant, and its T_pm.
@@ -64,13 +64,15 @@ class FaNCL(SpectralSolver[FaNCLState]):
             raise ValueError(f"FaNCL completes matrices, got shape {data.shape}. For a tensor, use NORT or CoreNORT.")
 
     def start(self, problem: Problem) -> FaNCLState:
-        values, shape = problem.data.values, problem.data.shape
-        zero = CP(values.new_zeros(0), tuple(values.new_zeros((size, 0)) for size in shape))
-        offsets = tuple(values.new_zeros(size) for size in shape if self.offsets)
-        right = zero.factors[1]
-        return FaNCLState(
-            _form(zero, offsets), torch.zeros_like(values), {0: zero.weights}, zero, offsets, right, right, 0
-        )
+        return self.resume(problem, CP.zero(problem.data.shape, problem.data.values))
+
+    def resume(self, problem: Problem, form: Form) -> FaNCLState:
+        data, low_rank = problem.data, require_form(form, CP).as_svd(0.0)
+        zeros = tuple(data.values.new_zeros(size) for size in data.shape)
+        offsets = (form.offsets if isinstance(form, WithOffsets) else zeros) if self.offsets else ()
+        form, right = _form(low_rank, offsets), low_rank.factors[1]
+        spectra = {0: low_rank.weights}
+        return FaNCLState(form, form.values(data.indices), spectra, low_rank, offsets, right, right, low_rank.rank)
 
     def step(self, problem: Problem, state: FaNCLState) -> FaNCLState:
         data, state = problem.data, self._with_offsets_updated(problem, state)

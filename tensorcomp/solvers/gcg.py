@@ -12,9 +12,10 @@ from tensorcomp import kernels
 from tensorcomp.errors import require_flag
 from tensorcomp.losses import weigh
 from tensorcomp.models.cp import CP
+from tensorcomp.models.forms import Form
 from tensorcomp.observations import Observations, assemble, pattern_of
 from tensorcomp.solvers.atoms import find_atoms
-from tensorcomp.solvers.base import Problem, Solver, State
+from tensorcomp.solvers.base import Problem, Solver, State, require_form
 from tensorcomp.solvers.rows import Coupling, solve_rows
 
 # Slices that the accelerated oracle tries, beside its spectral starts.
@@ -58,9 +59,10 @@ class GCG(Solver[GCGState]):
         return math.sqrt(data.density) * sum(map(math.sqrt, data.shape))
 
     def start(self, problem: Problem) -> GCGState:
-        values = problem.data.values
-        factors = tuple(values.new_zeros((size, 0)) for size in self._sizes(problem))
-        return self._state(problem, CP(values.new_zeros(0), factors))
+        return self._state(problem, CP.zero(self._sizes(problem), problem.data.values))
+
+    def resume(self, problem: Problem, form: Form) -> GCGState:
+        return self._state(problem, require_form(form, CP).normalised())
 
     def penalty(self, problem: Problem, state: GCGState) -> Tensor:
         return problem.strength * state.atoms.weights.sum(dtype=torch.float64)

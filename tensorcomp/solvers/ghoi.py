@@ -16,11 +16,11 @@ from tensorcomp.errors import require_flag
 from tensorcomp.linalg.factorisations import left_singular, polar
 from tensorcomp.linalg.multilinear import mode_product, unfold
 from tensorcomp.losses import weigh
-from tensorcomp.models.forms import Tucker
+from tensorcomp.models.forms import Form, Tucker
 from tensorcomp.observations import Observations, assemble, pattern_of
 from tensorcomp.regularizers import Nuclear, Regularizer
 from tensorcomp.solvers import tucker
-from tensorcomp.solvers.base import Problem
+from tensorcomp.solvers.base import Problem, require_form
 from tensorcomp.solvers.overlapped import OverlappedSolver
 from tensorcomp.solvers.spectral import SpectralState
 
@@ -79,6 +79,11 @@ class GHOI(OverlappedSolver[GHOIState]):
         zero = tucker.empty_tucker(problem.data)
         multipliers = dict.fromkeys(self.shares(zero.shape), zero.core)
         return self._state(problem, zero, 1 / problem.largest_curvature, multipliers, zero.factors)
+
+    def resume(self, problem: Problem, form: Form) -> GHOIState:
+        model = require_form(form, Tucker).orthonormal()
+        multipliers = dict.fromkeys(self.shares(model.shape), torch.zeros_like(model.core))
+        return self._state(problem, model, 1 / problem.largest_curvature, multipliers, model.factors)
 
     def step(self, problem: Problem, state: GHOIState) -> GHOIState:
         if state.form.core.numel() == 0:

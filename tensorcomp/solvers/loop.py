@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Generic
 
 from torch import Tensor
@@ -19,6 +20,8 @@ MOMENTUM_DECAY = 0.5
 # the second, a stage goes on, however level its objective.
 STALL = 3e-4
 LEARNING = 2e-3
+# Errors within this share of each other are tied.
+TIE = 1e-4
 # Ranks beyond this multiple of those at the start of a run are swollen.
 SWOLLEN = 1.5
 
@@ -31,6 +34,7 @@ class Leg:
     tol: float
     share: float = 1.0  # of the limits on iterations and time that may be used up by its end
     goal: float = 0.0  # a held-out noise level that is low enough
+    watches: bool = True  # whether a search ends once the held-out error has stalled
 
 
 @dataclass(frozen=True)
@@ -52,9 +56,11 @@ class Loop(Generic[S]):
 
     point: Point[S]
 
-    def __init__(self, solver: Solver[S], problem: Problem, valid: Observations | None, monitor: Monitor) -> None:
+    def __init__(
+        self, solver: Solver[S], problem: Problem, valid: Observations | None, monitor: Monitor, state: S | None = None
+    ) -> None:
         self.solver, self.valid, self.monitor = solver, valid, monitor
-        self.restart(problem, solver.start(problem))
+        self.restart(problem, solver.start(problem) if state is None else state)
 
     @property
     def problem(self) -> Problem:
@@ -80,31 +86,35 @@ class Loop(Generic[S]):
         """Iterate. Returns why it ended, and the last point, or after an early stop the best on held-out entries."""
         best, lowest, opening = self.point, math.inf, self.error(self.point)
         calm, stalled, first = 0, -self.solver.patience, self.point.ranks
-        baseline = self.problem.loss.baseline
+        baseline, watching = (
+            self.problem.loss.baseline,
+            self.valid is not None and leg.watches and leg.phase == "search",
+        )
         while not (status := self.monitor.exhausted(leg.share)):
             before, ranks = self.point.objective, self.point.ranks
             point = self._score(self.problem, self.solver.step(self.problem, self._launch()))
             if not math.isfinite(point.objective):
                 return "diverged", self.point
             self._previous, self.point, error = self.point.state, point, self.error(point)
-            self._record(leg.phase, error)
+            self._record(leg.phase)
             if leg.goal and self.noise(point) < leg.goal:
                 return "early_stop", point
 
             tolerance = leg.tol * (point.objective + baseline * self.problem.data.count) + self.problem.rounding(0)
             fall = min(lowest, opening) - error
-            learning = leg.phase == "search" and fall > LEARNING * (error + baseline)
+            learning = watching and fall > LEARNING * (error + baseline)
             calm = calm + 1 if abs(point.objective - before) <= tolerance and not learning else 0
             stalled = 0 if fall > STALL * (error + baseline) else stalled + 1
-            if error < lowest:
-                best, lowest = point, error
+            # A tie goes to the later point, so that the earlier one can be freed.
+            if error < lowest or (error < (1 + TIE) * lowest and point.ranks == best.ranks):
+                best, lowest = point, min(error, lowest)
             # Ranks that keep rising in vain cost time and memory, so they get less patience.
             swelling = (
                 error > (1 - STALL) * opening
                 and sum(point.ranks) > max(sum(ranks), SWOLLEN * sum(first))
                 and any(first)
             )
-            if self.valid is not None and (stalled >= self.solver.patience or swelling) and leg.phase == "search":
+            if watching and (stalled >= self.solver.patience or swelling):
                 return "early_stop", best
             if calm >= self.solver.patience:
                 return "converged", point
@@ -139,16 +149,16 @@ class Loop(Generic[S]):
             held_out = problem.smoothing.extend(state.form).values(self.valid.indices)
         return Point(state, problem, self.solver.objective(problem, state), held_out)
 
-    def _record(self, phase: Phase, valid_error: float) -> None:
-        point, scale = self.point, self.monitor.scale
+    def _record(self, phase: Phase) -> None:
+        point, measure = self.point, partial(self.monitor.measure, self.problem.loss)
         record = Record(
-            iteration=len(self.monitor.history) + 1,
-            seconds=self.monitor.seconds,
+            iteration=0,
+            seconds=0.0,
             phase=phase,
             strength=self.problem.strength,
             objective=point.objective,
-            train_error=scale * self.problem.loss.error(point.state.predicted, self.problem.data),
-            valid_error=None if self.valid is None else scale * valid_error,
+            train_error=measure(point.state.predicted, self.problem.data),
+            valid_error=None if self.valid is None else measure(point.held_out, self.valid),
             ranks=point.ranks,
         )
         self.monitor.record(record)

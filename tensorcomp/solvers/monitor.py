@@ -2,11 +2,18 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from time import perf_counter
 
+from torch import Tensor
+
+from tensorcomp.losses import Loss
 from tensorcomp.models.summary import Record, Status
+from tensorcomp.observations import Observations
 
 Progress = Callable[[Record], object]
+# The error of scaled predictions, in the data's units.
+Measure = Callable[[Loss, Tensor, Observations], float]
 
 
 class Monitor:
@@ -14,18 +21,21 @@ class Monitor:
 
     def __init__(self, max_iter: int, time_limit: float | None = None, progress: Progress | None = None) -> None:
         self.history: list[Record] = []
-        self.scale = 1.0  # turns errors into the data's units
+        self.measure: Measure = lambda loss, predicted, data: loss.error(predicted, data)
         self._max_iter = max_iter
         self._time_limit = math.inf if time_limit is None else time_limit
         self._progress = progress
         self._began = perf_counter()
         self._stopped = False
+        self._trunk: tuple[Monitor, float] | None = None
 
     @property
     def seconds(self) -> float:
         return perf_counter() - self._began
 
     def record(self, record: Record) -> None:
+        """The monitor numbers and times the record."""
+        record = replace(record, iteration=len(self.history) + 1, seconds=self.seconds)
         self.history.append(record)
         if self._progress is not None:
             try:
@@ -33,10 +43,23 @@ class Monitor:
             except StopIteration:
                 self._stopped = True
 
+    def branch(self, method: str, max_iter: int, share: float, progress: Progress) -> "Monitor":
+        """A monitor for one of several methods. It reports to this one, and may use up `share` of its limits."""
+
+        def report(record: Record) -> None:
+            self.record(replace(record, method=method))
+            progress(record)
+
+        branch = Monitor(max_iter, None, report)
+        branch._trunk = self, share
+        return branch
+
     def exhausted(self, share: float) -> Status | None:
         """Why no more may be done within this share of the limits. The first iteration is always allowed."""
         if self._stopped:
             return "stopped"
+        if self._trunk and (status := self._trunk[0].exhausted(share * self._trunk[1])):
+            return status
         if len(self.history) >= max(share * self._max_iter // 1, 1):
             return "max_iter"
         return "time_limit" if self.history and self.seconds >= share * self._time_limit else None

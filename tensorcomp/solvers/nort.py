@@ -12,10 +12,11 @@ from tensorcomp.linalg.factorisations import product_singular_values
 from tensorcomp.linalg.operators import Operator, SparseUnfolding, Sum, identity, unfolded_shape
 from tensorcomp.linalg.subspace import Singular, leading_singular, with_probes
 from tensorcomp.memory import require_memory
-from tensorcomp.models.forms import UnfoldedSum
+from tensorcomp.models.cp import CP
+from tensorcomp.models.forms import Form, UnfoldedSum
 from tensorcomp.observations import Observations, pattern_of
 from tensorcomp.regularizers import LSP, Regularizer
-from tensorcomp.solvers.base import Problem
+from tensorcomp.solvers.base import Problem, require_form
 from tensorcomp.solvers.overlapped import OverlappedSolver
 from tensorcomp.solvers.spectral import SpectralState
 
@@ -68,6 +69,22 @@ class NORT(OverlappedSolver[NORTState]):
         form, spectra = UnfoldedSum(shape, modes, lefts, rights), dict.fromkeys(modes, values.new_zeros(0))
         return NORTState(form, torch.zeros_like(values), spectra, dict(zip(modes, rights, strict=True)))
 
+    def resume(self, problem: Problem, form: Form) -> NORTState:
+        old, shares = require_form(form, UnfoldedSum), self.shares(form.shape)
+        if old.modes != tuple(shares):
+            raise ValueError(f"start penalised the modes {old.modes}, so the solver must too")
+        terms = [
+            CP(left.new_ones(left.shape[1]), (left, right)).as_svd(0.0)
+            for left, right in zip(old.lefts, old.rights, strict=True)
+        ]
+        lefts, rights = (
+            tuple(term.factors[0] * term.weights for term in terms),
+            tuple(term.factors[1] for term in terms),
+        )
+        spectra = {mode: term.weights / share for (mode, share), term in zip(shares.items(), terms, strict=True)}
+        form = UnfoldedSum(old.shape, old.modes, lefts, rights)
+        return NORTState(form, form.values(problem.data.indices), spectra, dict(zip(shares, rights, strict=True)))
+
     def step(self, problem: Problem, state: NORTState) -> NORTState:
         data = problem.data
         # The authors' code takes this step too; the paper's bound is safe but several times slower.
@@ -83,8 +100,8 @@ class NORT(OverlappedSolver[NORTState]):
             spectra[mode] = self.shrink(problem, values, length)
             rank = len(spectra[mode])
             lefts.append(left[:, :rank] * (share * spectra[mode]))
-            rights.append(right[:, :rank])
-            subspaces[mode] = self._tracked(problem, target, right, rank)
+            subspaces[mode] = right = self._tracked(problem, target, right, rank)
+            rights.append(right[:, :rank])  # a view, so that the vectors are held once
         form = UnfoldedSum(data.shape, tuple(spectra), tuple(lefts), tuple(rights))
         return NORTState(form, form.values(data.indices), spectra, subspaces)
 

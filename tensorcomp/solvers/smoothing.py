@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from tensorcomp.graphs import Graph
+from tensorcomp.linalg.multilinear import along
 from tensorcomp.memory import require_memory
 from tensorcomp.models.forms import Form
 
@@ -60,6 +61,16 @@ class Smoothing:
 
     def projected(self, mode: int, factor: Tensor) -> Tensor:
         return factor.T @ (self.modes[mode].matrix @ factor)
+
+    def from_neighbours(self, mode: int, form: Form) -> Form:
+        """Each slice of `mode` as it would be predicted if it alone had no observation."""
+        term = self.modes[mode]
+        inverse = torch.where(term.diagonal > 0, 1 / term.diagonal, 0)
+
+        def mix(slices: Tensor) -> Tensor:
+            return slices - along(inverse, 0, slices.ndim) * _times(term.matrix, 1.0, slices)
+
+        return form.mixed(mode, mix)
 
     def extend(self, form: Form) -> Form:
         """`form` with the slices that have no observation put back."""

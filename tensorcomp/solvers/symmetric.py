@@ -15,10 +15,11 @@ from tensorcomp.linalg.factorisations import solve_positive
 from tensorcomp.linalg.subspace import gaussian, leading_eigenvectors
 from tensorcomp.losses import Square
 from tensorcomp.models.cp import CP
+from tensorcomp.models.forms import Form
 from tensorcomp.observations import Observations, Pattern, assemble, pattern_of
 from tensorcomp.observations.checks import first_true
 from tensorcomp.observations.sorting import begins_group, lexicographic_order, take
-from tensorcomp.solvers.base import Problem, Solver, State
+from tensorcomp.solvers.base import Problem, Solver, State, require_form
 
 # The paper's step (for factors of length 1), restarts L and pruning threshold.
 STEP = 0.2
@@ -55,7 +56,7 @@ class SymmetricGD(Solver[SymmetricState]):
 
     patience: ClassVar[int] = 2
     centres_beyond: ClassVar[float] = 10.0
-    fits_empty_slices: ClassVar[bool] = True  # the modes share their numbering
+    empty_slices: ClassVar[float] = 1.0  # the modes share their numbering
 
     def check(self, data: Observations) -> None:
         super().check(data)
@@ -99,6 +100,9 @@ class SymmetricGD(Solver[SymmetricState]):
 
     def start(self, problem: Problem) -> SymmetricState:
         return _state(problem, problem.data.values.new_zeros((problem.data.shape[0], 0)))
+
+    def resume(self, problem: Problem, form: Form) -> SymmetricState:
+        return _state(problem, require_form(form, CP).factors[0])
 
     def grow(self, problem: Problem, state: SymmetricState) -> SymmetricState | None:
         data, factor = problem.data, state.form.factors[0]

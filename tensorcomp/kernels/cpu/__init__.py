@@ -8,7 +8,7 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from tensorcomp.kernels.cpu import loops
+from tensorcomp.kernels.cpu import loops, sums, triangles
 from tensorcomp.kernels.cpu.compiling import launch, task_count
 from tensorcomp.kernels.cpu.loops import BLOCK, TILE, Packed, Scratch
 from tensorcomp.kernels.cpu.vectors import VECTOR_BYTES
@@ -29,12 +29,11 @@ def values(indices: Tensor, design: Design, mode: int, factor: Tensor) -> Tensor
 
 def row_sums(rows: Rows, design: Hadamard) -> Tensor:
     packed, starts = _pack(design), _array(rows.starts)
-    bounds, first_rows = _divide_rows(starts, work=1)
+    bounds, first_rows = _divide_rows(starts, work=-(-design.rank // 16))
     tasks = len(first_rows)
-    sums = _zeros((len(starts) - 1 + tasks, packed.table.shape[2]), packed.table)
-    entries = _array(rows.indices), starts, _array(rows.values)
-    launch(loops.row_sums, tasks, *entries, packed, bounds, first_rows, _scratch(tasks, packed), sums)
-    return torch.from_numpy(_join_rows(sums, first_rows)[:, : design.rank])
+    totals = _zeros((len(starts) - 1 + tasks, packed.table.shape[2]), packed.table)
+    launch(sums.row_sums, tasks, _array(rows.indices), starts, _array(rows.values), packed, bounds, first_rows, totals)
+    return torch.from_numpy(_join_rows(totals, first_rows)[:, : design.rank])
 
 
 def row_systems(rows: Rows, design: Design) -> tuple[Tensor, Tensor]:
@@ -70,17 +69,36 @@ def scatter(
         # Each task needs its own copy of the result, which is worth clearing only if it has as many entries as rows.
         copies = tasks = max(1, min(tasks, count // size))
         bounds = _even_bounds(0, count, tasks)
-    sums = _zeros((copies, size, depth, width), packed.table)
-    launch(loops.scatter, tasks, positions, _array(coefficients), packed, target, bounds, _scratch(tasks, target), sums)
-    return torch.from_numpy(_sum_copies(sums)[..., : source.rank])
+    out = _zeros((copies, size, depth, width), packed.table)
+    launch(loops.scatter, tasks, positions, _array(coefficients), packed, target, bounds, _scratch(tasks, target), out)
+    return torch.from_numpy(_sum_copies(out)[..., : source.rank])
 
 
 def hollow_gram(rows: Tensor, starts: Tensor, entries: Tensor, block: Tensor) -> Tensor:
     padded, tasks = _padded(block), task_count(entries.shape[0])
     cuts = np.searchsorted(_array(starts), _even_bounds(0, entries.shape[0], tasks))
-    sums = _zeros((tasks, *padded.shape), padded)
-    launch(loops.hollow_gram, tasks, _array(rows), _array(starts), _array(entries), padded, cuts, sums)
-    return torch.from_numpy(_sum_copies(sums)[:, : block.shape[1]])
+    out = _zeros((tasks, *padded.shape), padded)
+    launch(loops.hollow_gram, tasks, _array(rows), _array(starts), _array(entries), padded, cuts, out)
+    return torch.from_numpy(_sum_copies(out)[:, : block.shape[1]])
+
+
+def invert(matrices: Tensor, ridges: Tensor, targets: Tensor, guesses: Tensor, jitter: float) -> tuple[Tensor, ...]:
+    flat, vectors = _spanned(matrices), torch.stack([ridges, targets, guesses])
+    (bounds, rooms), inverses = _rooms(ridges.shape, flat), _empty(matrices.shape, flat)
+    launch(triangles.invert, len(rooms), flat, matrices.stride(0), vectors.numpy(), jitter, bounds, rooms, inverses)
+    return torch.from_numpy(inverses), vectors[2], vectors[0]
+
+
+def solve(matrices: Tensor, ridges: Tensor, targets: Tensor, draws: Tensor, jitter: float) -> tuple[Tensor, Tensor]:
+    flat, vectors = _spanned(matrices), torch.stack([ridges, targets, draws])
+    bounds, rooms = _rooms(ridges.shape, flat)
+    launch(triangles.solve, len(rooms), flat, np.array(matrices.stride()), vectors.numpy(), jitter, bounds, rooms)
+    return vectors[1], vectors[2]
+
+
+def add_outer(matrices: Tensor, vectors: Tensor) -> None:
+    tasks = task_count(matrices.numel() // 4)
+    launch(triangles.add_outer, tasks, _array(vectors), _even_bounds(0, len(vectors), tasks), matrices.numpy())
 
 
 # The rest is in NumPy, whose calls cost a tenth of torch's. That decides the speed on small problems.
@@ -90,25 +108,34 @@ def _pack(design: Design) -> Packed:
     if isinstance(design, Lookup):
         inner = {mode: _array(factor) for mode, factor in design.inner.items()}
         return _packed(_padded(design.table), design.strides, inner)
-    factors = {mode: _padded(factor) for mode, factor in design.factors.items()}
+    factors = {mode: factor.numpy(force=True) for mode, factor in design.factors.items()}
     some = next(iter(factors.values()))
-    return _packed(np.empty((0, 1, some.shape[1]), some.dtype), (), factors)
+    width = _width(design.rank, some.itemsize)
+    return _packed(np.empty((0, 1, width), some.dtype), (), factors, width)
 
 
-def _packed(table: ndarray, strides: tuple[int, ...], factors: Mapping[int, ndarray]) -> Packed:
-    flat = _empty((sum(factor.size for factor in factors.values()),), table)
+def _packed(table: ndarray, strides: tuple[int, ...], factors: Mapping[int, ndarray], width: int = 0) -> Packed:
+    """With the factors' rows padded to `width`, if it is given."""
+    flat = _empty((sum(len(factor) * (width or factor.shape[1]) for factor in factors.values()),), table)
     layout, offset = np.empty((len(factors), 3), np.int64), 0
     for place, (mode, factor) in enumerate(factors.items()):
-        layout[place] = mode, offset, factor.shape[1]
-        flat[offset : offset + factor.size] = factor.ravel()
-        offset += factor.size
+        (size, rank), length = factor.shape, width or factor.shape[1]
+        layout[place] = mode, offset, length
+        rows = flat[offset : offset + size * length].reshape(size, length)
+        rows[:, :rank], rows[:, rank:] = factor, 0
+        offset += rows.size
     return Packed(table, np.array(strides, np.int64) * (table.shape[1] * table.shape[2]), flat, layout)
 
 
+def _width(rank: int, itemsize: int) -> int:
+    """A whole number of vectors and of tiles."""
+    return _round_up(rank, max(VECTOR_BYTES // itemsize, TILE))
+
+
 def _padded(rows: Tensor) -> ndarray:
-    """`rows`, contiguous, with zeros appended up to a whole number of vectors and of tiles."""
+    """`rows`, contiguous, with zeros appended up to their width."""
     rank = rows.shape[-1]
-    width = _round_up(rank, max(VECTOR_BYTES // rows.element_size(), TILE))
+    width = _width(rank, rows.element_size())
     if width == rank:
         return _array(rows)
     given = rows.numpy(force=True)
@@ -137,6 +164,19 @@ def _scratch(tasks: int, design: Packed) -> Scratch:
     return Scratch(np.empty((tasks, 3, BLOCK), np.int64), products, _empty((tasks, 2, BLOCK * width), design.table))
 
 
+def _spanned(tensor: Tensor) -> ndarray:
+    """The memory from the first element to the last. The last axis must be contiguous."""
+    length = 1 + sum((size - 1) * stride for size, stride in zip(tensor.shape, tensor.stride(), strict=True))
+    return tensor.as_strided((length,), (1,)).numpy(force=True)
+
+
+def _rooms(shape: tuple[int, ...], like: ndarray) -> tuple[ndarray, ndarray]:
+    """Each task's range of small systems, and its room for one system a lane."""
+    count, rank = shape
+    tasks, room = task_count(count * rank**2 * (rank + 16) // 32), (rank + 1) * (rank + 6) // 2 * VECTOR_BYTES
+    return _even_bounds(0, count, tasks), _zeros((tasks, room // like.itemsize), like)
+
+
 def _even_bounds(begin: int, end: int, tasks: int) -> ndarray:
     return np.array([begin + (end - begin) * task // tasks for task in range(tasks + 1)], np.int64)
 
@@ -148,12 +188,12 @@ def _divide_rows(starts: ndarray, work: int) -> tuple[ndarray, ndarray]:
     return bounds, np.minimum(starts.searchsorted(bounds[:-1], side="right"), len(starts) - 1) - 1
 
 
-def _join_rows(sums: ndarray, first_rows: ndarray) -> ndarray:
+def _join_rows(totals: ndarray, first_rows: ndarray) -> ndarray:
     """Add each task's spare row to the row that it took over from the task before."""
-    size = len(sums) - len(first_rows)
+    size = len(totals) - len(first_rows)
     for task in range(1, len(first_rows)):
-        sums[first_rows[task]] += sums[size + task]
-    return sums[:size]
+        totals[first_rows[task]] += totals[size + task]
+    return totals[:size]
 
 
 def _sum_copies(copies: ndarray) -> ndarray:

@@ -86,7 +86,7 @@ def _kronecker(indices: ndarray, design: Packed, first: int, length: int, offset
 
 
 @helper
-def _stage(indices: ndarray, design: Packed, first: int, length: int, scratch: Scratch, task: int) -> None:
+def stage(indices: ndarray, design: Packed, first: int, length: int, scratch: Scratch, task: int) -> None:
     """Put the design's vectors for a block of entries in `scratch.vectors[task, 0]`, one after another."""
     table, factors, layout = design.table, design.factors, design.layout
     depth, width, step = table.shape[1], table.shape[2], lanes(table)
@@ -147,7 +147,7 @@ def _values(
     vectors = scratch.vectors[task, 0]
     for first in range(bounds[task], bounds[task + 1], BLOCK):
         length = min(BLOCK, bounds[task + 1] - first)
-        _stage(indices, design, first, length, scratch, task)
+        stage(indices, design, first, length, scratch, task)
         for entry in range(length):
             row = width * at(indices, base + first + entry)
             total = multiply(load(vectors, entry * width), load(factor, row))
@@ -167,73 +167,10 @@ def values(
 
 
 @helper
-def _share(starts: ndarray, bounds: ndarray, task: int, row: int) -> tuple[int, int, int]:
+def share(starts: ndarray, bounds: ndarray, task: int, row: int) -> tuple[int, int, int]:
     """This task's entries of `row`, and where their sum goes: to a spare row if an earlier task began this one."""
     slot = row if starts[row] >= bounds[task] else len(starts) - 1 + task
     return max(starts[row], bounds[task]), min(starts[row + 1], bounds[task + 1]), slot
-
-
-@helper
-def _row_sums(
-    indices: ndarray,
-    starts: ndarray,
-    entries: ndarray,
-    design: Packed,
-    bounds: ndarray,
-    row: int,
-    scratch: Scratch,
-    task: int,
-    out: ndarray,
-) -> None:
-    factors, layout = design.factors, design.layout
-    width, step, count = out.shape[1], lanes(out), indices.shape[1]
-    left, right, vectors = layout[0, 0] * count, layout[-1, 0] * count, scratch.vectors[task, 0]
-    while row < len(starts) - 1 and starts[row] < bounds[task + 1]:
-        begin, end, slot = _share(starts, bounds, task, row)
-        row += 1
-        if len(layout) > 2:
-            for first in range(begin, end, BLOCK):
-                length = min(BLOCK, end - first)
-                _stage(indices, design, first, length, scratch, task)
-                for lane in range(0, width, step):
-                    total = load(out, slot * width + lane)
-                    for entry in range(length):
-                        total = multiply_add(spread(entries, first + entry), load(vectors, entry * width + lane), total)
-                    store(out, slot * width + lane, total)
-            continue
-        # Matrices and three-way tensors are common enough to skip the staging.
-        for lane in range(0, width, step):
-            near, far = factors[lane:], factors[layout[-1, 1] + lane :]
-            even = odd = zero(out)
-            for entry in range(begin, end - 1, 2):
-                one = load(near, width * at(indices, left + entry))
-                two = load(near, width * at(indices, left + entry + 1))
-                if left != right:
-                    one = multiply(one, load(far, width * at(indices, right + entry)))
-                    two = multiply(two, load(far, width * at(indices, right + entry + 1)))
-                even = multiply_add(spread(entries, entry), one, even)
-                odd = multiply_add(spread(entries, entry + 1), two, odd)
-            if (end - begin) % 2:
-                one = load(near, width * at(indices, left + end - 1))
-                if left != right:
-                    one = multiply(one, load(far, width * at(indices, right + end - 1)))
-                even = multiply_add(spread(entries, end - 1), one, even)
-            store(out, slot * width + lane, add(even, odd))
-
-
-@kernel
-def row_sums(
-    indices: ndarray,
-    starts: ndarray,
-    entries: ndarray,
-    design: Packed,
-    bounds: ndarray,
-    first_rows: ndarray,
-    scratch: Scratch,
-    out: ndarray,
-) -> None:
-    for task in prange(len(bounds) - 1):
-        _row_sums(indices, starts, entries, design, bounds, first_rows[task], scratch, np.int64(task), out)
 
 
 @helper
@@ -276,12 +213,12 @@ def _row_systems(
     height, width, step = grams.shape[1], grams.shape[2], lanes(grams)
     vectors, weighted = scratch.vectors[task, 0], scratch.vectors[task, 1 if len(weights) else 0]
     while row < len(starts) - 1 and starts[row] < bounds[task + 1]:
-        begin, end, slot = _share(starts, bounds, task, row)
+        begin, end, slot = share(starts, bounds, task, row)
         row += 1
         gram = grams[slot]
         for first in range(begin, end, BLOCK):
             length = min(BLOCK, end - first)
-            _stage(indices, design, first, length, scratch, task)
+            stage(indices, design, first, length, scratch, task)
             if len(weights):
                 for lane in range(0, width, step):
                     for entry in range(length):

@@ -1,0 +1,58 @@
+"""How far from a model's predictions the true values lie."""
+
+import math
+from dataclasses import dataclass, replace
+from statistics import NormalDist
+from typing import Self
+
+import torch
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class Spread:
+    """An entry's error has the size sqrt(product of its slices' noises * (1 + sum of their doubts)^power).
+
+    For labels the errors are of probabilities, and otherwise in the solver's units.
+    """
+
+    noises: tuple[Tensor, ...]  # each (size,)
+    doubts: tuple[Tensor, ...]
+    power: float
+    quantiles: (
+        Tensor  # ascending: held-out errors over their sizes, at the levels 1 / (count + 1), 2 / (count + 1), ...
+    )
+    variance: float  # of the held-out errors
+
+    @classmethod
+    def normal(cls, shape: tuple[int, ...], deviation: float, like: Tensor) -> Self:
+        """The same normal error everywhere."""
+        quantiles = like.new_tensor([deviation * _normal(step / 200) for step in range(1, 200)])
+        noises, doubts = (tuple(like.new_full((size,), value) for size in shape) for value in (1, 0))
+        return cls(noises, doubts, 1.0, quantiles, deviation**2)
+
+    def sizes(self, indices: Tensor) -> Tensor:
+        noises, doubts = (
+            torch.stack([part.index_select(0, index) for part, index in zip(parts, indices, strict=True)])
+            for parts in (self.noises, self.doubts)
+        )
+        return (noises.prod(0) * (1 + doubts.sum(0)) ** self.power).sqrt()
+
+    def reach(self, level: float) -> Tensor:
+        """The multiple of the size that holds this share of the errors: the conformal quantile, or a normal tail."""
+        count = len(self.quantiles)
+        place = math.ceil(level * (count + 1) - 1e-9)
+        if place <= count:
+            return self.quantiles[max(place, 1) - 1]
+        return self.quantiles[-1] * (_normal(level) / _normal(count / (count + 1)))
+
+    def with_mode(self, mode: int, noises: Tensor, doubts: Tensor) -> Self:
+        return replace(
+            self,
+            noises=(*self.noises[:mode], noises, *self.noises[mode + 1 :]),
+            doubts=(*self.doubts[:mode], doubts, *self.doubts[mode + 1 :]),
+        )
+
+
+def _normal(level: float) -> float:
+    return NormalDist().inv_cdf((1 + level) / 2)

@@ -1,0 +1,37 @@
+"""The shape of a typical gap: a cell, a block, a whole fibre or a whole slice."""
+
+import math
+
+import torch
+
+from tensorcomp.observations import Observations
+from tensorcomp.observations.sorting import begins_group, lexicographic_order, take
+
+# Gaps are long if they are this many times as long as scattered ones would be.
+LONG = 2.5
+# Entries come in runs if the next cell is observed this often. Skewed sparse data have long gaps but no runs.
+RUNS = 0.5
+# Below this density, the positions that users ask for are seldom typical of the gaps.
+SPARSEST = 0.01
+
+
+def gap_sides(data: Observations) -> tuple[int, ...]:
+    """Along each mode, the length of the gap that the median missing cell lies in; 1 if chance explains that."""
+    return tuple(_side(data, mode) if SPARSEST <= data.density < 1 else 1 for mode in range(data.order))
+
+
+def _side(data: Observations, mode: int) -> int:
+    size, others = data.shape[mode], [other for other in range(data.order) if other != mode]
+    indices = take(data.indices, lexicographic_order(data.indices, data.shape, others))
+    begins, places = begins_group(indices, others), indices[mode]
+    before = torch.where(begins, places, places - places.roll(1) - 1)
+    followed = ((before == 0) & ~begins).sum() / (places < size - 1).sum().clamp(min=1)
+    if followed < RUNS:
+        return 1
+    gaps = torch.bincount(torch.cat([before, size - 1 - places[begins.roll(-1)]]), minlength=size + 1)
+    gaps[size] = math.prod(data.shape) // size - begins.sum()
+    cells = (gaps * torch.arange(size + 1, device=data.device)).cumsum(0)
+    median = int((2 * cells < cells[-1]).sum())
+    by_chance = min(1 / data.density + (1 - data.density) / data.density, size)  # the mean for scattered gaps
+    whole = median == size and (1 - data.density) ** size < 0.5 * float(gaps[size]) * size / math.prod(data.shape)
+    return median if whole or median >= LONG * by_chance else 1
