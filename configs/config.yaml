@@ -14,6 +14,15 @@ device: cpu
 dtype: float32
 time_limit: null
 bounds: null
+# Beside the filled values: a mark on each, and the level of their intervals, such as 0.9.
+mark: false
+interval: null
+# A table of labels to predict; how many of the best unobserved cells to list for each row; a saved model to ask.
+queries: null
+top: null
+model: null
+# A pytorch-lightning logger, such as '{_target_:pytorch_lightning.loggers.CSVLogger,save_dir:logs}'.
+logger: null
 
 hydra:
   job:
@@ -31,6 +40,11 @@ hydra:
 
         tensorcomp                              a bundled real data set, end to end
         tensorcomp readings.csv output=out      your own file
+        tensorcomp readings.xlsx mark=true interval=0.9 dataset.fold_time=time
+        tensorcomp photo.png dataset.mask=mask.png
+        tensorcomp ratings.csv top=10 bounds=[1,5]
+        tensorcomp model=out/model.safetensors queries=wanted.csv
+        tensorcomp dataset=kg dataset.path=wn18rr
         tensorcomp dataset=synthetic solver=nort regularizer=lsp loss=square device=cuda
         tensorcomp --multirun regularizer=lsp,scad,mcp
 

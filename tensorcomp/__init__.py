@@ -1,6 +1,6 @@
 """Fill in the missing entries of matrices and tensors."""
 
-from tensorcomp import graphs, losses, metrics, multitask, regularizers
+from tensorcomp import graphs, integrations, kg, losses, metrics, multitask, regularizers, report
 from tensorcomp.completion import complete
 from tensorcomp.errors import ConvergenceWarning, DataWarning
 from tensorcomp.io import read
@@ -26,11 +26,14 @@ __all__ = [
     "VariationalCP",
     "complete",
     "graphs",
+    "integrations",
+    "kg",
     "load",
     "losses",
     "metrics",
     "multitask",
     "read",
     "regularizers",
+    "report",
     "robust_pca",
 ]

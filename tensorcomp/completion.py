@@ -1,5 +1,6 @@
 """The one call: scale the data, choose what was left open, and fit."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -7,7 +8,7 @@ import torch
 
 from tensorcomp.losses import Laplacian, Logistic, Square, entry_loss, weigh
 from tensorcomp.models import Model
-from tensorcomp.models.blend import Blend
+from tensorcomp.models.blend import Blend, bare
 from tensorcomp.models.cp import CP
 from tensorcomp.models.forms import WithOffsets
 from tensorcomp.models.model import contents_of
@@ -19,6 +20,7 @@ from tensorcomp.selection.calibration import calibrate
 from tensorcomp.selection.request import Bounds, Request
 from tensorcomp.selection.slices import find_empty_slices
 from tensorcomp.selection.units import choose_scaling, has_labels, root_scaling, scaled
+from tensorcomp.selection.variables import Variables
 from tensorcomp.solvers import Solver, VariationalCP
 from tensorcomp.solvers.base import require_form, require_kind
 from tensorcomp.solvers.monitor import Progress
@@ -41,7 +43,7 @@ def complete(
     """Fit a model that predicts every entry of a matrix or tensor from the observed ones.
 
     Args:
-        data: `Observations`, a tensor or array with NaN in its gaps, or a torch or SciPy sparse tensor.
+        data: `Observations`; a torch, NumPy, pandas or xarray object with NaN in its gaps; or a sparse tensor.
         solver: such as `CoreNORT()`. None is `Auto()`, which chooses everything.
         valid: entries of the same shape to choose the strength on; they are never fitted. With None, a part
             of `data` serves, and is fitted too once the choice is made.
@@ -60,16 +62,34 @@ def complete(
     valid = None if valid is None else as_observations(valid).to(data.device)
     if valid is not None and valid.shape != data.shape:
         raise ValueError(f"valid must have the data's shape {data.shape}, got {valid.shape}")
+    if valid is not None and valid.axes and data.axes and valid.axes != data.axes:
+        raise ValueError("valid must have the data's labels, in the same order")
     request.warn_of_bounds(data)
     earlier = None
     if start is not None:
         require_kind("start", start, Model, "what complete or load returns")
         earlier = resuming.adapted(contents_of(start), data, dtype)
-        solver = resuming.solver_of(earlier.summary) if solver is None else solver
-    if solver is None or isinstance(solver, Auto):
-        return Model(*_fit_automatically(data, solver or Auto(), valid, request, earlier))
-    require_kind("solver", solver, Solver, "tensorcomp.CoreNORT()")
-    return fit_model(data, solver, valid, request, fitting.fit, solver.centres_beyond, earlier)
+        found = any(start.ranks)  # otherwise there is nothing to go on from, and the search is made anew
+        solver = resuming.solver_of(earlier.summary, found) if solver is None else solver
+        earlier = earlier if found else None
+    solver = Auto() if solver is None else solver
+    if not isinstance(solver, Auto):
+        require_kind("solver", solver, Solver, "tensorcomp.CoreNORT()")
+    if (variables := Variables.of(data)) is None:
+        return Model(*_fit(data, solver, valid, request, earlier)._replace(axes=data.axes))
+    solver = replace(solver, root=False) if isinstance(solver, Auto) else solver
+    standard, valid = variables.standardised(data), valid and variables.standardised(valid)
+    earlier = earlier and variables.standardised_start(earlier)
+    fitted = variables.restored(_fit(standard, solver, valid, replace(request, bounds=None), earlier))
+    return Model(*fitted._replace(scaling=request.bounded(fitted.scaling), axes=data.axes))
+
+
+def _fit(
+    data: Observations, solver: Solver | Auto, valid: Observations | None, request: Request, earlier: Contents | None
+) -> Contents:
+    if isinstance(solver, Auto):
+        return _fit_automatically(data, solver, valid, request, earlier)
+    return contents_of(fit_model(data, solver, valid, request, fitting.fit, solver.centres_beyond, earlier))
 
 
 def fit_model(
@@ -129,9 +149,7 @@ def _fit_automatically(
     loss = Logistic(scalings[0].offset) if isinstance(loss, Logistic) else loss
     slices, start = find_empty_slices(data, range(data.order), VariationalCP.empty_slices), None
     if earlier is not None:
-        start = require_form(
-            slices.restrict(earlier.form.guide if isinstance(earlier.form, Blend) else earlier.form), CP
-        )
+        start = require_form(slices.restrict(bare(earlier.form)), CP)
 
     task = race.Task(auto, loss, scalings, request.dtype, request.monitor(auto.max_iter, plain), int(request.seed))
     with torch.inference_mode():
@@ -139,6 +157,6 @@ def _fit_automatically(
     form, scaling = slices.expand(result.form), result.scaling
     data, valid = scaled(data, scaling, request.dtype), valid and scaled(valid, scaling, request.dtype)
     held_out = slices.expand_held_out(result.held_out) if valid is None else (form.values(valid.indices), valid)
-    spread = calibrate(form, scaling, data, held_out, slices.expand_doubts(result.doubts))
+    spread = calibrate(form, scaling, data, held_out, slices.expand_doubts(result.doubts), result.sides)
     summary = summaries.of_race(task, result._replace(form=form, held_out=held_out), data)
     return resuming.inheriting(Contents(form, scaling, summary, spread), earlier)

@@ -2,18 +2,19 @@
 
 import math
 from collections.abc import Sequence
-from typing import BinaryIO
+from pathlib import Path
 
 import numpy as np
 import torch
 
 from tensorcomp import kernels
 from tensorcomp.errors import require_integer, require_number
-from tensorcomp.io.entry_lists import count_gaps
-from tensorcomp.io.source import Source
+from tensorcomp.io.entry_lists import MOST_ADDED_ROWS
+from tensorcomp.io.source import Extras, Source
 from tensorcomp.memory import require_memory
 from tensorcomp.models import Model
-from tensorcomp.observations import Observations, assemble, checks, pattern_of
+from tensorcomp.observations import Observations, assemble, checks, pattern_of, with_axes
+from tensorcomp.observations.axes import counted
 from tensorcomp.selection.holdout import split
 
 MOST_TEST_ENTRIES = 200_000
@@ -26,6 +27,7 @@ def kinetic(seen: float = 0.05, seed: int = 0) -> Source:
     bunch = load_kinetic()
     known = Observations.from_dense(bunch.tensor, ~bunch.missing_values_position)
     test, train = split(known, _share_of(known.count, seen), _generator(seed))
+    with_axes(train, counted(train.shape, ("sample", "emission", "excitation", "time")))
     return _source(train, test, f"TensorLy's kinetic fluorescence data, with {1 - seen:.0%} hidden for testing")
 
 
@@ -75,9 +77,11 @@ def _generator(seed: int) -> torch.Generator:
 
 
 def _source(train: Observations, test: Observations, note: str) -> Source:
-    def write(model: Model, stream: BinaryIO) -> None:
+    def write(model: Model, path: Path, _: Extras) -> None:
         dense = model.to_dense().cpu()
         dense[tuple(train.indices)] = train.values
-        np.save(stream, dense.numpy())
+        np.save(path, dense.numpy())
 
-    return Source(train, ".npy", None if count_gaps(train) is None else write, (note,), test)
+    return Source(
+        train, ".npy", write if math.prod(train.shape) - train.count <= MOST_ADDED_ROWS else None, (note,), test
+    )

@@ -1,5 +1,12 @@
+import sys
+
+import numpy as np
 import pytest
 import torch
+
+from planted import planted
+from tensorcomp import report
+from tensorcomp.cli import main
 
 # The problems are small, so tests gain more from parallel processes than from threads.
 torch.set_num_threads(1)
@@ -12,3 +19,20 @@ def device(request, monkeypatch):
     """Runs a test on each back end on the CPU, and on CUDA where there is one."""
     monkeypatch.setenv("TENSORCOMP_BACKEND", "numba" if request.param == "numba" else "torch")
     return torch.device("cuda" if request.param == "cuda" else "cpu")
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    """Runs the command in an empty folder that holds data.npy, and returns what it printed."""
+    monkeypatch.chdir(tmp_path)
+    np.save("data.npy", planted().array)
+
+    def run(*arguments, reporting=False):
+        with monkeypatch.context() as patch:
+            patch.setattr(sys, "argv", ["tensorcomp", *arguments])
+            if not reporting:  # its plots take longer than most of these fits
+                patch.setattr(report, "write", lambda *_: None, raising=False)
+            main()
+        return capsys.readouterr()
+
+    return run

@@ -12,6 +12,9 @@ from tensorcomp.solvers.monitor import Monitor
 
 SOLVERS = [tc.NORT, tc.CoreNORT, tc.ADMM, tc.FaNCL, tc.GHOI, tc.GCG, tc.SymmetricGD, tc.VariationalCP]
 
+# For tests of the command line that are not about the race.
+QUICK = "solver.effort=0.3"
+
 
 class Planted(NamedTuple):
     truth: np.ndarray
@@ -49,6 +52,17 @@ def suited(solver, rank=2, seen=0.5, noise=0.01):
     ascending = tuple(np.sort(np.indices(shape), 0))
     mask, noisy = (rng.random(shape) < seen)[ascending], (truth + noise * rng.standard_normal(shape))[ascending]
     return Planted(truth, mask, np.where(mask, noisy, np.nan))
+
+
+def ring_triples():
+    """Six groups of ten entities in a ring. Each relation links most of a group to most of the one so far ahead."""
+    rng, steps = np.random.default_rng(0), {"next": 1, "second": 2, "opposite": 3}
+    return [
+        (f"{group}-{head}", relation, f"{(group + step) % 6}-{tail}")
+        for relation, step in steps.items()
+        for group, head, tail in np.ndindex(6, 10, 10)
+        if rng.random() < 0.97
+    ]
 
 
 def iterates(solver, problem, count):

@@ -1,6 +1,6 @@
 import dataclasses
 import json
-import sys
+import re
 from importlib import resources
 from pathlib import Path
 
@@ -10,24 +10,9 @@ from hydra.utils import get_object
 from omegaconf import OmegaConf
 
 import tensorcomp as tc
-from planted import planted
-from tensorcomp.cli import main
+from planted import QUICK, planted, ring_triples
 
 CASE = planted()
-
-
-@pytest.fixture
-def run(tmp_path, monkeypatch, capsys):
-    """Runs the command in an empty folder that holds data.npy, and returns what it printed."""
-    monkeypatch.chdir(tmp_path)
-    np.save("data.npy", CASE.array)
-
-    def run(*arguments):
-        monkeypatch.setattr(sys, "argv", ["tensorcomp", *arguments])
-        main()
-        return capsys.readouterr()
-
-    return run
 
 
 def metrics(folder):
@@ -50,7 +35,7 @@ def test_no_arguments_completes_the_kinetic_data(run):
 @pytest.mark.parametrize("name", ["data.npy", "d\u00e9j\u00e0 vu, a=b ${x} (1).npy"])
 def test_an_array_comes_back_filled_whatever_its_name(run, name):
     np.save(name, CASE.array)
-    run(name, "output=my results, \u00e9")
+    run(name, "output=my results, \u00e9", QUICK)
     completed = np.load("my results, \u00e9/completed.npy")
     np.testing.assert_array_equal(completed[CASE.seen], CASE.array[CASE.seen])
     np.testing.assert_allclose(completed, CASE.truth, atol=0.06)
@@ -60,7 +45,7 @@ def test_an_array_comes_back_filled_whatever_its_name(run, name):
 def test_a_table_comes_back_in_its_own_style_and_order(run, gaps):
     cells = [cell for cell in np.ndindex(CASE.seen.shape) if CASE.seen[cell] or gaps == "empty"][::-1]
     write_table("t.csv", [(*cell, f"{CASE.array[cell]:.4f}".replace(".", ",").replace("nan", "")) for cell in cells])
-    run("t.csv", "output=out")
+    run("t.csv", "output=out", QUICK)
     before, after = (Path(name).read_text().splitlines() for name in ("t.csv", "out/completed.csv"))
     assert all(
         new == old or (old.endswith(";") and new.startswith(old)) for old, new in zip(before, after, strict=False)
@@ -73,7 +58,7 @@ def test_an_archive_comes_back_with_its_other_arrays(run, layout):
     data = CASE.data
     arrays = {"x": CASE.array} if layout == "dense" else {"indices": data.indices, "values": data.values}
     np.savez("a.npz", note=[1, 2], **arrays)
-    run("a.npz", "output=out")
+    run("a.npz", "output=out", QUICK)
     assert np.load("out/completed.npz")["note"].tolist() == [1, 2]
     np.testing.assert_allclose(tc.read("out/completed.npz").values.view(data.shape), CASE.truth, atol=0.06)
 
@@ -81,7 +66,7 @@ def test_an_archive_comes_back_with_its_other_arrays(run, layout):
 @pytest.mark.filterwarnings("default::tensorcomp.DataWarning")
 def test_billions_of_cells_are_not_written(run):
     write_table("t.csv", [(0, 0, 0, 1), (1, 1, 1, 2), (4000, 4000, 4000, 3)])
-    printed = run("t.csv", "output=out")
+    printed = run("t.csv", "dataset.index_base=1", "output=out")
     assert "too many cells" in printed.out
     assert printed.err.startswith("warning: mode 0 has no observation")
     assert sorted(path.name for path in Path("out").iterdir()) == ["metrics.json", "model.safetensors"]
@@ -142,8 +127,30 @@ def test_a_graph_file_predicts_an_empty_slice(run, kind, text):
 
 
 def test_a_sweep_writes_a_folder_for_each_run(run):
-    run("data.npy", "--multirun", "regularizer=lsp,scad", "solver.tol=1e-3", "output=out")
+    table = run("data.npy", "--multirun", "regularizer=lsp,scad", "solver.tol=1e-3", "output=out").out.split("options")[
+        1
+    ]
+    for job, name in enumerate(("lsp", "scad")):
+        assert re.search(rf"out/{job} +regularizer={name} .* {metrics(f'out/{job}')['valid_rmse']:.4g}", table)
     assert [metrics(f"out/{job}")["settings"]["regularizer"][:3] for job in (0, 1)] == ["LSP", "SCA"]
+
+
+def test_a_knowledge_graph_is_fitted_and_ranked(run):
+    Path("all.tsv").write_text("".join("\t".join(triple) + "\n" for triple in ring_triples()))
+    printed = run(
+        "dataset=kg", "dataset.path=all.tsv", "solver=n3", "solver.rank=8", "solver.max_epochs=4", "output=o"
+    ).out
+    scores = tc.kg.evaluate(tc.kg.load_model("o/model.safetensors"), tc.kg.load("all.tsv"))
+    assert metrics("o")["test_mrr"] == scores["mrr"] > 0.8
+    assert f"mrr {scores['mrr']:.4g}" in printed
+    assert "test: opposite" in Path("o/report.html").read_text()
+
+
+def test_an_array_gets_its_marks_and_intervals_in_a_file_of_their_own(run):
+    run("data.npy", "output=out", "mark=true", "interval=0.999", QUICK)
+    details = np.load("out/details.npz")
+    np.testing.assert_array_equal(details["filled"], ~CASE.seen)
+    np.testing.assert_array_equal((details["low"] < CASE.truth) & (details["high"] > CASE.truth), ~CASE.seen)
 
 
 def test_a_terminal_gets_a_progress_bar(run, monkeypatch):
@@ -167,7 +174,7 @@ def test_results_and_inputs_are_not_overwritten_unasked(run):
     ("arguments", "message"),
     [
         (["absent.csv"], "absent.csv: No such file"),
-        (["."], "Is a directory"),
+        (["."], "folder with no pictures"),
         (["data.npy", "other.npy"], "give one file"),
         (["solver=nrot"], "solver must be one of .*nort, .*got nrot|solver must be one of .*nort, got nrot"),
         (["sead=1"], "sead is not an option"),
@@ -182,6 +189,12 @@ def test_results_and_inputs_are_not_overwritten_unasked(run):
         (["data.npy", "device=cuda:99"], "GPUs"),
         (["data.npy", "dtype=half"], "float32 or float64"),
         (["data.npy", "output=data.npy/out"], "cannot write"),
+        (["data.npy", "interval=90"], "between 0 and 1"),
+        (["data.npy", "top=0"], "top must be"),
+        (["data.npy", "queries=absent.csv"], "No such file"),
+        (["data.npy", "solver=n3"], "for dataset=kg"),
+        (["data.npy", "solver.effort=2", "loss=huber"], "takes no effort"),
+        (["dataset=kg", "dataset.path=."], "no file of training triples"),
         (["dataset=synthetic", "dataset.seen=2"], "between 0 and 1"),
     ],
 )

@@ -7,6 +7,7 @@ from torch.utils._pytree import tree_leaves
 
 import tensorcomp as tc
 from planted import SOLVERS, planted, suited
+from tensorcomp.selection.auto import METHODS
 
 CHAINED = tc.losses.Laplacian({0: tc.graphs.chain(14)}, tc.losses.Huber(), weight=0.01)
 
@@ -33,6 +34,7 @@ def test_the_check_finds_a_stray_tensor():
         *((solver, {}) for solver in SOLVERS),
         *((solver, {"accelerated": False}) for solver in (tc.FaNCL, tc.GHOI, tc.GCG, tc.SymmetricGD)),
         *((solver, {"loss": CHAINED}) for solver in (tc.NORT, tc.CoreNORT, tc.GHOI, tc.GCG)),
+        (tc.Auto, {"blend": dict.fromkeys(METHODS, 1), "effort": 0.05, "max_iter": 400}),
         (tc.FaNCL, {"offsets": True, "loss": tc.losses.CappedL1()}),
     ],
 )
@@ -44,9 +46,10 @@ def test_no_tensor_is_made_on_the_default_device(solver, options, monkeypatch):
     weights = torch.linspace(1, 2, entries.count)
     with torch.device("meta"), NoStrayTensors():
         model = tc.complete(
-            tc.Observations(entries.indices, entries.values, entries.shape, weights), solver(max_iter=16, **options)
+            tc.Observations(entries.indices, entries.values, entries.shape, weights),
+            solver(**{"max_iter": 16} | options),
         )
-        results = model.predict(entries.indices), model.fill(array)
+        results = *model.interval(entries.indices), model.fill(array), model.fold_in(array[:2]).to_dense()
     assert all(result.isfinite().all() for result in results)
     assert max(model.ranks) > 0
 

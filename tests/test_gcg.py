@@ -28,7 +28,8 @@ def test_the_slicing_oracle_finds_the_slice_of_largest_spectral_norm(shape, monk
 @pytest.mark.parametrize("loss", [tc.losses.Square(), tc.losses.Huber(scale=1.0)], ids=repr)
 def test_the_objective_never_rises(accelerated, loss):
     solver = tc.GCG(strength=0.8, loss=loss, accelerated=accelerated, tol=1e-4)
-    history = tc.complete(planted(rank=3, noise=0.2).data, solver).summary.history
+    data = planted(rank=3, noise=0.2).data
+    history = tc.complete(data, solver, valid=data).summary.history  # so that the same entries are fitted throughout
     assert (np.diff([record.objective for record in history]) < 1e-4).all()
 
 

@@ -65,11 +65,18 @@ def test_a_table_reads_the_same_however_it_was_saved(read, content):
 
 def test_options_choose_columns_and_missing_marks(read):
     table = "value,when,j,i\n1.5,noon,0,0\n-999,dusk,1,0\nn.a,dawn,1,1\n"
-    assert read(table, key_columns=["i", 2], value_column="value", missing=[-999, "n.a"]) == {(0, 0): 1.5}
+    assert read(table, key_columns=["i", 2], value_columns="value", missing=[-999, "n.a"]) == {(0, 0): 1.5}
 
 
 def test_frostt_modes_count_from_1_unless_they_hold_a_0(read):
     assert read("# comment\n1 2 0 3.5\n2 1 1 4\n", "data.tns") == {(0, 1, 0): 3.5, (1, 0, 1): 4}
+
+
+@pytest.mark.parametrize("index", ["0.5", "-1", "7"])
+def test_with_a_shape_keys_must_be_indices_within_it(read, index):
+    assert read(TABLE.replace("1,1,", "3,1,"), shape=(4, 3))[3, 1] == 1234.25
+    with pytest.raises(ValueError, match=f'line 6, column "column": "{index}" is not an index'):
+        read(f"{TABLE}1,{index},3\n", shape=(4, 3), key_columns=[0, 1])
 
 
 @pytest.mark.parametrize(
@@ -77,12 +84,12 @@ def test_frostt_modes_count_from_1_unless_they_hold_a_0(read):
     [
         (TABLE + "\n1,0,n.a\n", r'data.csv, line 7, column "value": "n.a" is not a number.*missing=n.a'),
         (TABLE + "1,0,inf\n", "line 6.*finite"),
-        (TABLE + "#REF!,0,3\n", 'line 6, column "row": "#REF!" is not a number. If the column holds no indices'),
+        (TABLE + "#REF!,0,3\n", 'line 6, column "row": "#REF!" is not a label. If the column holds no keys'),
         (TABLE + "1,0\n", "line 6 has 2 cells"),
-        (TABLE + "1,0.5,3\n", 'line 6, column "column": "0.5" is not an index'),
-        (TABLE + "-1,0,3\n", 'line 6, column "row": "-1" is not an index'),
+        ("a,b,x\np,01/02/2024,1\np,03/02/2024,2\nq,01/02/2024,3\n", 'line 2, column "b".*Set day_first'),
+        ("a,b,x\np,2024-02-30,1\np,2024-02-01,2\nq,2024-02-01,3\n", "line 2.*not a date in the calendar"),
         ("0;0;1,234\n0;1;5\n", "decimals or thousands"),
-        ("i,x\n0,1\n1,2\n", "two or more columns of indices"),
+        ("i,x\n0,1\n1,2\n", "single series"),
         ("i,j,x\n", "no rows"),
         ("", "no rows"),
         (b"\x89PNG\0\0\1" * 9, "not a text file|not .* text"),

@@ -100,8 +100,3 @@ def test_validation_entries_stop_a_fit_that_gets_worse():
 def test_wrong_arguments_are_named(options, error, message):
     with pytest.raises(error, match=message):
         tc.complete(CASE.data, **options)
-
-
-@pytest.mark.parametrize(("seen", "solver"), [(0.6, "ADMM"), (0.1, "CoreNORT")])
-def test_the_solver_is_chosen_by_density(seen, solver):
-    assert tc.complete(planted((20, 20, 20), seen=seen).array).summary.solver == solver

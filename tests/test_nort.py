@@ -9,6 +9,8 @@ from planted import generator, iterates, planted, rms
 from reference import proximal_average, unfold
 from tensorcomp.regularizers import LSP, MCP, SCAD, TNN, CappedL1, Nuclear, Penalty
 from tensorcomp.solvers.base import Problem
+from tensorcomp.solvers.loop import Leg, Loop
+from tensorcomp.solvers.monitor import Monitor
 
 OVERLAPPED = [tc.NORT, tc.CoreNORT, tc.ADMM]
 REGULARIZERS = [Nuclear(), CappedL1(), LSP(), TNN(1), SCAD(), MCP()]
@@ -58,9 +60,11 @@ def test_one_power_step_reaches_the_dense_fixed_point():
 
 
 def test_momentum_saves_iterations():
-    data = planted((20, 20, 20), seen=0.15).data
-    fast, slow = (tc.complete(data, tc.NORT(momentum=momentum, strength=2.0)) for momentum in (True, False))
-    assert fast.summary.iterations < 0.7 * slow.summary.iterations
+    data, fast, slow = planted((20, 20, 20), seen=0.15).data, Monitor(1000), Monitor(1000)
+    for momentum, monitor in ((True, fast), (False, slow)):
+        loop = Loop(tc.NORT(momentum=momentum), Problem(data, 4.0, generator()), None, monitor)
+        assert loop.run(Leg("fit", 1e-5))[0] == "converged"
+    assert len(fast.history) < 0.7 * len(slow.history)
 
 
 @pytest.mark.parametrize("regularizer", REGULARIZERS, ids=repr)

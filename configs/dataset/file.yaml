@@ -2,11 +2,15 @@
 _target_: tensorcomp.io.open_source
 path: ???
 key_columns: null
-value_column: null
+value_columns: null
+fold_time: null
 variable: null
+mask: null
 missing: null
 shape: null
 index_base: null
+header: null
 delimiter: null
 decimal: null
+day_first: null
 encoding: null

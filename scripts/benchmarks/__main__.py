@@ -1,4 +1,4 @@
-from benchmarks import accuracy, kernels, nort
+from benchmarks import accuracy, files, kernels, links, nort
 from benchmarks.harness import main
 
 main(
@@ -13,5 +13,9 @@ main(
         "memory": nort.large_tensor,
         "real": accuracy.by_solver,
         "kernels": kernels.back_ends,
+        "graphs": links.with_no_options,
+        "pykeen": links.against_pykeen,
+        "reading": files.reading,
+        "import": files.importing,
     },
 )

@@ -63,7 +63,7 @@ def by_effort(folder: Path) -> Iterator[Row]:
     """RMSE and seconds, by `Auto(effort=...)`."""
     for name in ("metro-90-missing", "facade-10-seen"):
         task, row = tasks.REAL[name](folder), {"Task": name}
-        for effort in (0.1, 0.3, 3):
+        for effort in (0.25, 1, 4):
             model, seconds = timed(tc.complete, task.train, tc.Auto(effort=effort))
             row[f"{effort:g}"] = f"{task.rmse(model):.4g} in {seconds:.1f} s"
         yield row

@@ -1,3 +1,4 @@
+from benchmarks import links
 from benchmarks import nort as nort_benchmarks
 from benchmarks.harness import main
 from papers import fancl, gcg, ghoi, losses, nort, symmetric
@@ -8,6 +9,7 @@ main(
         "nort-synthetic": nort_benchmarks.synthetic,
         "nort-regularizers": nort.regularizers,
         "nort-image": nort.image,
+        "nort-graphs": links.relations_among_500,
         "nort-video": losses.video,
         "nort-climate": losses.climate,
         "fancl-synthetic": fancl.synthetic,

@@ -14,6 +14,7 @@ from omegaconf import DictConfig
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
 from tensorcomp.cli.arguments import to_overrides
+from tensorcomp.cli.display import Run, show_sweep
 from tensorcomp.cli.job import run
 
 INTERRUPTED = 130
@@ -24,9 +25,11 @@ def main() -> None:
     arguments, full_errors = sys.argv, os.environ.get("HYDRA_FULL_ERROR", "")
     reporting = nullcontext if full_errors == "1" else _reporting_mistakes
 
+    runs: list[Run] = []
+
     def job(config: DictConfig) -> None:
         with reporting():  # before Hydra adds lines of its own
-            run(config)
+            runs.append(run(config))
 
     os.environ["HYDRA_FULL_ERROR"] = "1"  # otherwise Hydra prints tracebacks itself
     try:
@@ -34,6 +37,8 @@ def main() -> None:
             warnings.showwarning = _show_warning
             sys.argv = [arguments[0], *to_overrides(arguments[1:])]
             hydra.main("pkg://tensorcomp.configs", "config", version_base="1.3")(job)()
+            if len(runs) > 1:
+                show_sweep(runs)
     finally:
         sys.argv, os.environ["HYDRA_FULL_ERROR"] = arguments, full_errors
 
@@ -42,7 +47,7 @@ def main() -> None:
 def _reporting_mistakes() -> Iterator[None]:
     try:
         yield
-    except (ValueError, TypeError, OSError, MemoryError, HydraException, OmegaConfBaseException) as error:
+    except (ValueError, TypeError, OSError, MemoryError, ImportError, HydraException, OmegaConfBaseException) as error:
         sys.exit(f"error: {_one_line(error)}")
     except KeyboardInterrupt:
         print("interrupted", file=sys.stderr)

@@ -5,7 +5,10 @@ import re
 
 from omegaconf import OmegaConf
 
-PATH_OPTIONS = ("output", "dataset.path", "loss.affinity", "loss.edges", "loss.coordinates", "loss.features")
+PATH_OPTIONS = (
+    *("output", "queries", "model", "dataset.path", "dataset.mask", "dataset.checkpoint"),
+    *("loss.affinity", "loss.edges", "loss.coordinates", "loss.features"),
+)
 # Hydra's flags that take the next argument as their value.
 VALUED_FLAGS = (
     *("--cfg", "-c", "--package", "-p", "--info", "-i"),

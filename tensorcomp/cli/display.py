@@ -1,24 +1,32 @@
 """What a run prints."""
 
-from collections.abc import Iterator
+import re
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
+from rich import box
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
+from rich.table import Table
 
-from tensorcomp.cli.results import COMPLETED
 from tensorcomp.io.source import Source
 from tensorcomp.models import Model
 from tensorcomp.solvers import monitor
 
 
+class Run(NamedTuple):
+    folder: str
+    overrides: tuple[str, ...]
+    metrics: dict[str, Any]
+
+
 def show_source(source: Source) -> None:
     data = source.data
-    _line("Data", f"{' x '.join(map(str, data.shape))}, {data.count:,} entries observed ({100 * data.density:.3g}%)")
+    line("Data", f"{' x '.join(map(str, data.shape))}, {data.count:,} entries observed ({100 * data.density:.3g}%)")
     for note in source.notes:
-        _line("", note)
+        line("", note)
 
 
 @contextmanager
@@ -34,25 +42,44 @@ def progress_bar() -> Iterator[monitor.Progress | None]:
         yield lambda record: bar.update(task, description=str(record))
 
 
-def show_result(model: Model, metrics: dict[str, Any], files: list[Path]) -> None:
+def show_result(model: Model, metrics: dict[str, Any]) -> None:
     summary = model.summary
-    _line("Model", f"{summary.solver}, ranks {model.ranks}")
-    _line("Fit", f"{summary.status.replace('_', ' ')} after {summary.iterations} iterations, {summary.seconds:.1f} s")
+    line("Model", f"{summary.solver}, ranks {model.ranks}")
+    line("Fit", f"{summary.status.replace('_', ' ')} after {summary.iterations} iterations, {summary.seconds:.1f} s")
     for remark in (*summary.trials, *summary.notes):
-        _line("", str(remark))
+        line("", str(remark))
     plain = "log_loss" if "valid_auc" in metrics else "rmse"
     held_out = metrics.get(f"test_{plain}", summary.valid_error)
     measure = "RMSE" if "test_rmse" in metrics else summary.measure
     error = f"{summary.train_error:.4g} on the fitted" if held_out is None else f"{held_out:.4g} on held-out"
-    _line("Error", f"{measure} {error} entries; filling with the mean gives {metrics[f'mean_fill_{plain}']:.4g}")
+    line("Error", f"{measure} {error} entries; filling with the mean gives {metrics[f'mean_fill_{plain}']:.4g}")
     if (area := metrics.get("test_auc", summary.valid_auc)) is not None:
-        _line("", f"AUC {area:.4f}")
+        line("", f"AUC {area:.4f}")
     if "outliers" in metrics:
-        _line("", f"{metrics['outliers']:,} entries are outliers")
-    _line("Wrote", f"{files[0].parent}: {', '.join(file.name for file in files)}")
-    if not any(file.name.startswith(COMPLETED) for file in files):
-        _line("", "There are too many cells to list. Add rows with empty values for those that you need.")
+        line("", f"{metrics['outliers']:,} entries are outliers")
 
 
-def _line(label: str, text: str) -> None:
-    print(f"{label:6} {text}", flush=True)
+def show_files(files: list[Path], unlisted: bool = False) -> None:
+    line("Wrote", f"{files[0].parent}: {', '.join(file.name for file in files)}")
+    if unlisted:
+        line("", "There are too many cells to list. Give queries=FILE or top=K, or add rows with empty values.")
+
+
+def show_sweep(runs: Sequence[Run]) -> None:
+    """One row for each run, with the options that tell it from the others."""
+    shared = set.intersection(*(set(run.overrides) for run in runs))
+    scores = [name for run in runs for name in run.metrics if re.match("(valid|test)_(?!hits@3|mean_rank)", name)]
+    names = [
+        name
+        for name in ("solver", "ranks", *dict.fromkeys(scores), "seconds")
+        if any(name in run.metrics for run in runs)
+    ]
+    table = Table("output", "options", *names, box=box.SIMPLE_HEAD)
+    for run in runs:
+        cells = (f"{cell:.4g}" if isinstance(cell := run.metrics.get(name, ""), float) else str(cell) for name in names)
+        table.add_row(run.folder, " ".join(each for each in run.overrides if each not in shared), *cells)
+    Console(width=400, markup=False).print(table)
+
+
+def line(label: str, text: str) -> None:
+    print(f"{label:6} {''.join(filter(str.isprintable, text))}", flush=True)  # a label could hold terminal commands

@@ -1,5 +1,8 @@
 """One run: read, fit, write."""
 
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, cast
 
@@ -8,36 +11,150 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
+from tensorcomp import integrations, kg, report
 from tensorcomp.cli import display, results
-from tensorcomp.cli.parts import build, build_solver
+from tensorcomp.cli.parts import build, build_link_solver, build_solver
 from tensorcomp.completion import complete
-from tensorcomp.io.source import Source
+from tensorcomp.errors import require_flag, require_number
+from tensorcomp.io.source import Extras, ReadOptions, Source
+from tensorcomp.models import load
+from tensorcomp.observations import Axis, Observations
+from tensorcomp.observations.axes import counted
 
 DTYPES = {"float32": torch.float32, "float64": torch.float64}
+Options = dict[str, Any]
 
 
-def run(config: DictConfig) -> None:
-    options = cast(dict[str, Any], OmegaConf.to_container(config, resolve=True, throw_on_missing=True))
-    if options["dtype"] not in DTYPES:
-        raise ValueError(f"dtype must be float32 or float64, got {options['dtype']}")
+def run(config: DictConfig) -> display.Run:
+    options = cast(Options, OmegaConf.to_container(config, resolve=True, throw_on_missing=True))
     folder, hydra = Path(str(options["output"])).expanduser(), HydraConfig.get()
     if hydra.mode == RunMode.MULTIRUN:
         folder /= str(hydra.job.num)
+    inputs = [*(options["dataset"].get(name) for name in ("path", "mask")), options["queries"], options["model"]]
+    results.check_folder(folder, options["overwrite"], [Path(str(name)).expanduser() for name in inputs if name])
+    task = _links if hydra.runtime.choices["dataset"] == "kg" else _answers if options["model"] else _completion
+    return display.Run(str(folder), tuple(hydra.overrides.task), task(options, folder))
 
-    source: Source = build(options["dataset"])
-    results.check_folder(folder, options["overwrite"], options["dataset"].get("path"))
-    display.show_source(source)
-    solver = build_solver(options, source.data)
-    with display.progress_bar() as progress:
-        model = complete(
-            source.data,
-            solver,
-            seed=options["seed"],
-            device=options["device"],
-            time_limit=options["time_limit"],
-            progress=progress,
-            dtype=DTYPES[options["dtype"]],
-            bounds=options["bounds"],
-        )
+
+def _completion(options: Options, folder: Path) -> dict[str, Any]:
+    if options["dtype"] not in DTYPES:
+        raise ValueError(f"dtype must be float32 or float64, got {options['dtype']}")
+    extras = _extras(options)
+    with _noting_warnings() as warned:
+        source: Source = build(options["dataset"])
+        data = source.data
+        display.show_source(source)
+        writers = results.writers_for(source, extras) | _asked(options, data.axes or counted(data.shape), data)
+        with _progress(options) as progress:
+            model = complete(
+                data,
+                build_solver(options, data),
+                seed=options["seed"],
+                device=options["device"],
+                time_limit=options["time_limit"],
+                progress=progress,
+                dtype=DTYPES[options["dtype"]],
+                bounds=options["bounds"] or source.bounds,
+            )
     metrics = results.measure(model, source)
-    display.show_result(model, metrics, results.write(folder, model, source, metrics))
+    files = results.write_fit(folder, model, metrics) + results.write_all(folder, model, writers, extras)
+    report.write(model, data, folder / results.REPORT, _title(options), [*source.notes, *warned])
+    display.show_result(model, metrics)
+    display.show_files([*files, folder / results.REPORT], unlisted=not writers)
+    return metrics
+
+
+def _answers(options: Options, folder: Path) -> dict[str, Any]:
+    """From a saved model, with no fit. A FILE is taken for the queries."""
+    model = load(Path(str(options["model"])).expanduser())
+    options = options | {"queries": options["queries"] or options["dataset"].get("path")}
+    if not (writers := _asked(options, model.axes, None)):
+        raise ValueError("with model, give queries=FILE, a table of the labels to predict; or top=K")
+    display.show_files(results.write_all(folder, model, writers, _extras(options)))
+    return {}
+
+
+def _links(options: Options, folder: Path) -> dict[str, Any]:
+    from tensorcomp.report.page import write_links
+
+    if stray := [name for name in ("bounds", "mark", "interval", "queries", "top", "model") if options[name]]:
+        raise ValueError(f"{stray[0]} is not an option for dataset=kg")
+    dataset, shared = options["dataset"], {name: options[name] for name in ("seed", "device", "time_limit")}
+    graph = kg.load(str(dataset["path"]), options["seed"], encoding=dataset["encoding"])
+    display.line("Data", repr(graph))
+    solver = build_link_solver(options, (len(graph.entities), len(graph.relations), len(graph.entities)))
+    with _progress(options) as progress:
+        model = kg.fit(
+            graph, solver, **shared, progress=progress, checkpoint=dataset["checkpoint"], negatives=dataset["negatives"]
+        )
+    scores = {split: kg.evaluate(model, graph, split) for split in ("valid", "test") if len(getattr(graph, split))}
+    relations = kg.evaluate(model, graph, by_relation=True) if "test" in scores else {}
+    summary = model.summary
+    metrics = {
+        "solver": summary.solver,
+        "settings": summary.settings,
+        "status": summary.status,
+        "seconds": summary.seconds,
+    }
+    metrics |= {f"{split}_{name}": value for split, each in scores.items() for name, value in each.items()}
+    files = results.write_fit(folder, model, metrics | scores.get("test", {}) | {"by_relation": relations})
+    rows = scores | {f"test: {name}": each for name, each in relations.items()}
+    write_links(model, graph, rows, folder / results.REPORT, _title(options))
+    display.line("Fit", str(summary))
+    for split, each in scores.items():
+        display.line(split.title(), ", ".join(f"{name} {value:.4g}" for name, value in each.items()))
+    display.show_files([*files, folder / results.REPORT])
+    return metrics
+
+
+def _extras(options: Options) -> Extras:
+    require_flag("mark", options["mark"])
+    if options["interval"] is not None:
+        require_number("interval", options["interval"], above=0)
+        if options["interval"] >= 1:
+            raise ValueError(f"interval must be a level between 0 and 1, such as 0.9, got {options['interval']}")
+    return Extras(options["mark"], options["interval"])
+
+
+def _asked(options: Options, axes: tuple[Axis, ...], data: Observations | None) -> results.Writers:
+    """The queries are read at once, so that a mistake in them costs no fit."""
+    if options["queries"] is None and options["top"] is None:
+        return {}
+    from tensorcomp.io import queries
+
+    writers = (
+        {} if options["top"] is None else {"top.csv": queries.top_of_rows(tuple(map(len, axes)), options["top"], data)}
+    )
+    if options["queries"] is not None:
+        style = {name: options["dataset"].get(name) for name in ("day_first", "decimal", "encoding")}
+        suffix, write = queries.read_queries(Path(str(options["queries"])).expanduser(), axes, ReadOptions(**style))
+        writers[f"predictions{suffix}"] = write
+    return writers
+
+
+@contextmanager
+def _progress(options: Options) -> Iterator[Any]:
+    log = integrations.log_to if options["logger"] else None  # first, for its advice if lightning is not installed
+    logger = build(options["logger"]) if options["logger"] else None
+    with display.progress_bar() as show:
+        callbacks = [each for each in (show, log and log(logger)) if each]
+        yield lambda record: [callback(record) for callback in callbacks]
+    if logger is not None:
+        logger.finalize("success")
+
+
+@contextmanager
+def _noting_warnings() -> Iterator[list[str]]:
+    noted, show = [], warnings.showwarning
+
+    def note(message: Warning | str, *where: Any, **more: Any) -> None:
+        noted.append(f"warning: {message}")
+        show(message, *where, **more)
+
+    with warnings.catch_warnings():
+        warnings.showwarning = note
+        yield noted
+
+
+def _title(options: Options) -> str:
+    return Path(str(options["dataset"].get("path", "Completed data"))).name

@@ -1,11 +1,12 @@
 """From config groups to objects."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 from hydra.utils import get_object
 
-from tensorcomp import graphs, losses
+from tensorcomp import graphs, kg, losses
 from tensorcomp.observations import Observations
 from tensorcomp.selection.auto import Auto
 from tensorcomp.selection.choice import choose_solver
@@ -21,17 +22,29 @@ def build(options: dict[str, Any]) -> Any:
 
 
 def build_solver(options: dict[str, Any], data: Observations) -> Solver | Auto:
-    parts = {group: build(options[group]) for group in ("regularizer", "loss") if options[group].get("_target_")}
+    solver = _configured(options, data.shape, lambda given: _automatic(given, data))
+    if isinstance(solver, kg.N3):
+        raise ValueError("solver=n3 is for dataset=kg")
+    return solver
+
+
+def build_link_solver(options: dict[str, Any], shape: tuple[int, ...]) -> Solver | kg.N3:
+    return _configured(options, shape, lambda _: kg.N3())
+
+
+def _configured(options: dict[str, Any], shape: tuple[int, ...], choose: Callable[[dict[str, Any]], Any]) -> Any:
+    given = {group: build(options[group]) for group in ("regularizer", "loss") if options[group].get("_target_")}
     if "inner" in options["loss"]:
-        parts["loss"] = _laplacian(options["loss"], data.shape)
+        given["loss"] = _laplacian(options["loss"], shape)
     if "_target_" in options["solver"]:
-        solver, given = build(options["solver"]), {}
+        solver = build(options["solver"])
     else:
-        given = {name: value for name, value in options["solver"].items() if value is not None}
-        solver = _automatic(given | parts, data)
-    if "regularizer" in parts and not hasattr(solver, "regularizer"):
-        raise ValueError(f"{type(solver).__name__} takes no regularizer; nort, core_nort, admm and fancl do")
-    return dataclasses.replace(solver, **given, **parts)
+        given |= {name: value for name, value in options["solver"].items() if value is not None}
+        solver = choose(given)
+    if stray := [name for name in given if not hasattr(solver, name)]:
+        hint = "; nort, core_nort, admm and fancl do" * (stray[0] == "regularizer")
+        raise ValueError(f"{type(solver).__name__} takes no {stray[0]}{hint}")
+    return dataclasses.replace(solver, **given)
 
 
 def _automatic(given: dict[str, Any], data: Observations) -> Solver | Auto:
@@ -39,10 +52,7 @@ def _automatic(given: dict[str, Any], data: Observations) -> Solver | Auto:
     raced = {field.name for field in dataclasses.fields(Auto)}
     if set(given) <= raced and type(given.get("loss", losses.Square())) in (losses.Square, losses.Logistic):
         return Auto()
-    solver = choose_solver(data, given.get("loss"))
-    if stray := [name for name in given if not hasattr(solver, name)]:
-        raise ValueError(f"solver.{stray[0]} is for the race, which takes no regularizer, strength, tol or other loss")
-    return solver
+    return choose_solver(data, given.get("loss"))
 
 
 def _laplacian(options: dict[str, Any], shape: tuple[int, ...]) -> losses.Laplacian:

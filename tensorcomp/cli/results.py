@@ -1,26 +1,42 @@
 """The files that a run leaves."""
 
 import json
+import math
 import tempfile
+from collections.abc import Callable, Sequence
 from dataclasses import asdict
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-from tensorcomp.files import atomic_write
-from tensorcomp.io.source import Source
+import numpy as np
+
+from tensorcomp import kg
+from tensorcomp.files import atomic_path, atomic_write
+from tensorcomp.io.entry_lists import MOST_ADDED_ROWS, absent_cells
+from tensorcomp.io.source import Extras, Source
 from tensorcomp.losses import Huber, Logistic
 from tensorcomp.metrics import auc, log_loss
 from tensorcomp.models import Model
+from tensorcomp.observations import Observations
 from tensorcomp.selection.units import error_of_mean, root_mean_square
 
-MODEL, METRICS, COMPLETED = "model.safetensors", "metrics.json", "completed"
+MODEL, METRICS, REPORT, DETAILS = "model.safetensors", "metrics.json", "report.html", "details.npz"
+NAMES = (MODEL, METRICS, REPORT, DETAILS, "top.csv", "completed", "completed.*", "predictions.*")
+
+# By file name.
+Writers = dict[str, Callable[[Model, Path, Extras], None]]
 
 
-def check_folder(folder: Path, overwrite: bool, input_path: str | None) -> None:
+def check_folder(folder: Path, overwrite: bool, inputs: Sequence[Path]) -> None:
     """Refuse, before any work, a folder where writing would fail or would replace something."""
-    earlier = [path for pattern in (MODEL, METRICS, f"{COMPLETED}.*") for path in folder.glob(pattern)]
-    if input_path and any(path.samefile(Path(input_path).expanduser()) for path in earlier):
-        raise ValueError(f"the results would replace the input, {input_path}. Choose another output")
+    earlier = [path for pattern in NAMES for path in folder.glob(pattern)]
+    for given in (each for each in inputs if each.exists()):
+        if any(
+            path.exists() and (path.samefile(given) or given.resolve().is_relative_to(path.resolve()))
+            for path in earlier
+        ):
+            raise ValueError(f"the results would replace the input, {given}. Choose another output")
     if earlier and overwrite is not True:
         raise ValueError(f"{earlier[0]} exists. Choose another output, or pass overwrite=true")
     nearest = next(path for path in (folder.absolute(), *folder.absolute().parents) if path.exists())
@@ -62,14 +78,37 @@ def measure(model: Model, source: Source) -> dict[str, Any]:
     return metrics
 
 
-def write(folder: Path, model: Model, source: Source, metrics: dict[str, Any]) -> list[Path]:
-    """Write the model first: it is the one that took time. Returns the files."""
-    written = [folder / MODEL, folder / METRICS]
+def writers_for(source: Source, extras: Extras) -> Writers:
+    writers = {} if source.write is None else {f"completed{source.suffix}": source.write}
+    if any(extras) and not source.tabular:
+        if math.prod(source.data.shape) > 5 * MOST_ADDED_ROWS:
+            raise ValueError("there are too many cells to give each a mark or an interval. Use queries.")
+        writers[DETAILS] = partial(_write_details, source.data)
+    return writers
+
+
+def write_fit(folder: Path, model: Model | kg.Model, metrics: dict[str, Any]) -> list[Path]:
+    """The model goes first: it is the one that took time."""
     model.save(folder / MODEL)
     with atomic_write(folder / METRICS) as stream:
         stream.write(json.dumps(metrics, indent=2).encode() + b"\n")
-    if source.write is not None:
-        written.append(folder / f"{COMPLETED}{source.suffix}")
-        with atomic_write(written[-1]) as stream:
-            source.write(model, stream)
-    return written
+    return [folder / MODEL, folder / METRICS]
+
+
+def write_all(folder: Path, model: Model, writers: Writers, extras: Extras) -> list[Path]:
+    for name, write in writers.items():
+        with atomic_path(folder / name) as scratch:
+            write(model, scratch, extras)
+    return [folder / name for name in writers]
+
+
+def _write_details(data: Observations, model: Model, path: Path, extras: Extras) -> None:
+    """The extras as arrays, for formats that have no place for them."""
+    gaps, arrays = absent_cells(data.indices.numpy(), data.shape), dict[str, Any](filled=np.zeros(data.shape, bool))
+    arrays["filled"][tuple(gaps)] = True
+    for name, end in (
+        zip(("low", "high"), model.interval(gaps, extras.interval), strict=True) if extras.interval else ()
+    ):
+        arrays[name] = np.full(data.shape, np.nan, end.cpu().numpy().dtype)
+        arrays[name][tuple(gaps)] = end.cpu().numpy()
+    np.savez_compressed(path, **arrays)

@@ -1,41 +1,73 @@
-"""Files to observations, and results back to files."""
+"""Files to observations, and results back to files. A reader is imported when it is needed, and with it its library."""
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
 from tensorcomp.io.source import ReadOptions, Source
 from tensorcomp.observations import Observations
 
-TABLES = (".csv", ".tsv", ".txt", ".tns", ".dat", ".data")
+READERS = {
+    "tables.read_table": (
+        ".csv",
+        ".tsv",
+        ".txt",
+        ".tab",
+        ".tns",
+        ".dat",
+        ".data",
+        ".base",
+        ".test",
+        ".parquet",
+        ".xlsx",
+    ),
+    "numpy_files.read_npy": (".npy",),
+    "numpy_files.read_npz": (".npz",),
+    "torch_files.read_torch": (".pt", ".pth"),
+    "matlab.read_matlab": (".mat",),
+    "matrix_market.read_matrix_market": (".mtx",),
+    "netcdf.read_netcdf": (".nc", ".nc4", ".cdf"),
+    "images.read_image": (".png", ".bmp", ".jpg", ".jpeg", ".tif", ".tiff", ".webp", ".gif", ".pgm", ".ppm"),
+    "video.read_video": (".avi", ".mkv", ".mov", ".mp4"),
+}
 
 
 def read(
     path: str | os.PathLike[str],
     *,
     key_columns: Sequence[str | int] | None = None,
-    value_column: str | int | None = None,
+    value_columns: str | int | Sequence[str | int] | None = None,
+    fold_time: str | int | None = None,
     variable: str | None = None,
+    mask: str | os.PathLike[str] | None = None,
     missing: str | float | Sequence[str | float] | None = None,
     shape: Sequence[int] | None = None,
     index_base: int | None = None,
+    header: bool | None = None,
     delimiter: str | None = None,
     decimal: str | None = None,
+    day_first: bool | None = None,
     encoding: str | None = None,
 ) -> Observations:
-    """The observed entries in a file. Options that are None are inferred.
+    """The observed entries in a file, with their labels as `axes`. Options that are None are inferred.
 
     Args:
-        path: a .npy or .npz file, a FROSTT .tns file, or a delimited table of indices and values.
-        key_columns: a table's columns of indices, by name or by number from 0.
-        value_column: its column of values.
-        variable: the array to take from an archive.
+        path: a table, an array, a picture, a video or a folder of frames. docs/files.md lists the formats.
+        key_columns: a table's columns of labels, by name or by number from 0. A wide table has one, or none.
+        value_columns: its column of values. Several make one more mode.
+        fold_time: a key column of dates, to be split into a mode of days and a mode of times of day.
+        variable: the array to take from an archive, or the sheet from a workbook.
+        mask: a picture that is white where a picture or video is observed.
         missing: one or more words or numbers that mean missing, beside NaN, empty cells, NA and the like.
-        shape: the size of each mode of a list of entries, if its last slices are empty.
+        shape: the size of each mode. With this or `index_base`, a table's keys are indices and not labels.
         index_base: 0 or 1, the first index.
+        header: whether a table's first row names its columns.
         delimiter: the character between cells; a space stands for any white space.
         decimal: "." or ",".
+        day_first: whether 01/02/2024 is in February.
         encoding: of a text file.
     """
     return open_source(**locals()).data
@@ -43,22 +75,32 @@ def read(
 
 def open_source(path: str | os.PathLike[str], **options: Any) -> Source:
     file, settings = Path(path).expanduser(), ReadOptions(**options)
-    file.open("rb").close()  # the usual errors for a missing file or a folder
+    if not file.is_dir():
+        file.open("rb").close()  # the usual error for a missing file
+    with naming(path):
+        return _reader(file, settings)(file, settings)
+
+
+@contextmanager
+def naming(path: str | os.PathLike[str]) -> Iterator[None]:
+    """Puts the file's name before any complaint."""
     try:
-        return _reader(file)(file, settings)
+        yield
     except (TypeError, ValueError) as error:
         kind = TypeError if isinstance(error, TypeError) else ValueError
-        raise kind(f"{path}{',' if str(error).startswith('line ') else ':'} {error}") from None
+        raise kind(f"{path}{',' if str(error).startswith(('line ', 'row ')) else ':'} {error}") from None
 
 
-def _reader(path: Path) -> Callable[[Path, ReadOptions], Source]:
-    name = path.name.lower()
-    if name.endswith((".npy", ".npz")):
-        from tensorcomp.io import arrays
-
-        return arrays.read_npy if name.endswith(".npy") else arrays.read_npz
-    if name.removesuffix(".gz").endswith(TABLES):
-        from tensorcomp.io import long_table  # importing pyarrow takes a noticeable time
-
-        return long_table.read_table
-    raise ValueError(f"its name must end in one of .npy, .npz, {', '.join(TABLES)}")
+def _reader(path: Path, options: ReadOptions) -> Callable[[Path, ReadOptions], Source]:
+    name = path.name.lower().removesuffix(".gz")
+    found = (
+        "images.read_frames" if path.is_dir() else next((k for k, ends in READERS.items() if name.endswith(ends)), None)
+    )
+    if found is None:
+        raise ValueError(f"its name must end in one of {' '.join(end for ends in READERS.values() for end in ends)}")
+    module, function = found.split(".")
+    if options.mask is not None and module not in ("images", "video"):
+        raise ValueError("mask is for pictures and videos. Mark the gaps with NaN, or set missing.")
+    if module != "tables" and (options.key_columns, options.value_columns, options.fold_time) != (None,) * 3:
+        raise ValueError("it is not a table, so it has no columns to choose")
+    return getattr(import_module(f"{__name__}.{module}"), function)

@@ -1,24 +1,56 @@
-"""The cells that a list of entries leaves out."""
+"""Files that list entries by their indices."""
 
 import math
+from collections.abc import Callable, Sequence
+from pathlib import Path
 
 import numpy as np
 from numpy import ndarray
 
-from tensorcomp.observations import Observations
+from tensorcomp.io.arrays import observed_in
+from tensorcomp.io.guards import require_sizes
+from tensorcomp.io.source import Extras, ReadOptions, Source
+from tensorcomp.models import Model
+from tensorcomp.observations import Observations, checks, with_axes
+from tensorcomp.observations.axes import counted
 
 # A completed list gains at most this many rows, some hundred megabytes of text.
 MOST_ADDED_ROWS = 10_000_000
+UNLISTED = "unlisted cells are missing, not zero"
+
+# Saves indices (order, count) from 0, and their values.
+Save = Callable[[Path, ndarray, ndarray], None]
 
 
-def count_gaps(data: Observations) -> int | None:
-    """The number of unobserved cells, or None if they are too many to list."""
-    gaps = math.prod(data.shape) - data.count
-    return gaps if gaps <= MOST_ADDED_ROWS else None
+def list_source(
+    indices: ndarray,
+    values: ndarray,
+    shape: Sequence[int],
+    options: ReadOptions,
+    suffix: str,
+    save: Save,
+    notes: tuple[str, ...] = (),
+    base: int = 0,
+    weights: ndarray | None = None,
+) -> Source:
+    """The list's missing values are filled. If it has none, the cells that it leaves out are added."""
+    require_sizes(shape := checks.check_shape(shape))
+    checks.check_indices(indices, shape)
+    known = observed_in(values, options)
+    data = Observations(indices[:, known], values[known], shape, None if weights is None else weights[known])
+
+    def write(model: Model, path: Path, _: Extras) -> None:
+        every = np.concatenate([indices, absent_cells(indices, shape)], 1) if known.all() else indices
+        predicted = model.predict(every).cpu().numpy()
+        predicted[: len(values)][known] = values[known]
+        save(path, every, predicted)
+
+    fits = not known.all() or math.prod(shape) - data.count <= MOST_ADDED_ROWS
+    return Source(with_axes(data, counted(shape, base=base) if base else None), suffix, write if fits else None, notes)
 
 
-def gaps_of(data: Observations) -> ndarray:
-    """The unobserved cells in lexicographic order: (order, count)."""
-    absent = np.ones(data.shape, bool)
-    absent[tuple(data.indices.cpu().numpy())] = False
+def absent_cells(indices: ndarray, shape: Sequence[int]) -> ndarray:
+    """In lexicographic order: (order, count)."""
+    absent = np.ones(shape, bool)
+    absent[tuple(indices)] = False
     return np.stack(absent.nonzero())

@@ -1,17 +1,14 @@
 """Graphs from files of numbers."""
 
-from functools import partial
 from pathlib import Path
 
 import numpy as np
 from numpy import ndarray
 
 from tensorcomp import graphs
-from tensorcomp.io.arrays import load_array
-from tensorcomp.io.delimited import split_table
-from tensorcomp.io.numbers import parse_numbers
+from tensorcomp.io.numpy_files import load_array
 from tensorcomp.io.source import ReadOptions
-from tensorcomp.io.text import read_text
+from tensorcomp.io.tables import open_table
 
 
 def read_graph(kind: str, name: str, size: int) -> graphs.Graph:
@@ -35,14 +32,11 @@ def _numbers(path: Path, coordinates: bool) -> ndarray:
     if path.suffix == ".npy":
         with path.open("rb") as stream:
             return load_array(stream, path.stat().st_size)
-    table = split_table(read_text(path, None)[0], None)
+    table = open_table(path, ReadOptions())
     names = [name.lower() for name in table.header or ()]
     named = [place for word in ("lat", ("lon", "lng")) for place, name in enumerate(names) if name.startswith(word)]
-    columns = [
-        parse_numbers(table.columns[column], ReadOptions(), table.delimiter, partial(table.place, column=column)).values
-        for column in (named if coordinates and len(named) == 2 else range(len(table.columns)))
-    ]
-    return np.stack(columns, 1)
+    columns = named if coordinates and len(named) == 2 else range(len(table.columns))
+    return np.stack([table.numbers(column) for column in columns], 1)
 
 
 def _from_edges(table: ndarray, size: int) -> graphs.Graph:

@@ -1,91 +1,113 @@
 """Numbers as people write them."""
 
 import re
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 from numpy import ndarray
 
-from tensorcomp.io.source import ReadOptions
-
-MISSING_WORDS = ("", "na", "n/a", "#n/a", "nan", "null", "none")
+MISSING_WORDS = ("", "na", "n/a", "#n/a", "<na>", "nan", "null", "none")
 SPACES = " '\u00a0\u2009\u202f\u2019"  # all used to group thousands
-PLAIN = r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?"
+PLAIN = r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$"
 # Written with a decimal point or comma: each may group thousands with the other.
 WRITTEN = {
-    mark: rf"^[-+]?((\d*|[1-9]\d{{0,2}}([{group}{SPACES}]\d{{3}})+)([{mark}]\d*)?)([eE][-+]?\d+)?$"
+    mark: rf"^[-+\x{{2212}}]?((\d*|[1-9]\d{{0,2}}([{group}{SPACES}]\d{{3}})+)([{mark}]\d*)?)([eE][-+]?\d+)?$"
     for mark, group in ((".", ","), (",", "."))
 }
+NUMERIC = re.compile("|".join(WRITTEN.values()).replace(r"\x{2212}", "\u2212"))
+
+Cells: TypeAlias = pa.Array | pa.ChunkedArray
 
 
-class Numbers(NamedTuple):
-    values: ndarray  # float64, NaN where missing
-    decimal: str
+class Notation(NamedTuple):
+    decimal: str | None  # None if nothing tells which mark it is
+    missing: Sequence[str] = ()
 
 
 def looks_numeric(cell: str) -> bool:
-    cell = cell.replace("\u2212", "-")
-    return any(map(str.isdigit, cell)) and any(re.match(pattern, cell) for pattern in WRITTEN.values())
+    return any(map(str.isdigit, cell)) and bool(NUMERIC.match(cell))
 
 
 def looks_missing(cell: str) -> bool:
     return cell.lower() in MISSING_WORDS
 
 
-def parse_numbers(cells: pa.ChunkedArray, options: ReadOptions, delimiter: str, place: Callable[[int], str]) -> Numbers:
-    """The column's numbers. `place` says where a row's cell is."""
-    marks = pa.array([*MISSING_WORDS, *(mark.lower() for mark in options.missing_marks)])
-    cells = pc.if_else(pc.is_in(pc.utf8_lower(cells), marks), None, cells)
-    # Semicolons are the sign of a country where 1.234 may be a thousand and more.
-    values = None if options.decimal == "," or delimiter == ";" else _cast(cells)
-    decimal = "."
+def is_text(cells: Cells) -> bool:
+    return pa.types.is_string(cells.type) or pa.types.is_large_string(cells.type)
+
+
+def decimal_mark(columns: Iterable[Cells]) -> str | None:
+    """The mark that most of the cells which can be read in only one way have."""
+    texts = [np.asarray(column, object) for column in columns if is_text(column)]
+    cells = pa.array(np.concatenate(texts) if texts else [], pa.string())
+    cells = cells.filter(pc.match_substring_regex(cells, r"\d"))
+    point, comma = (pc.match_substring_regex(cells, WRITTEN[mark]) for mark in ".,")
+    only_point, only_comma = pc.and_not(point, comma).true_count, pc.and_not(comma, point).true_count
+    return None if only_point == only_comma == 0 else "." if only_point >= only_comma else ","
+
+
+def read_numbers(cells: Cells, notation: Notation) -> tuple[ndarray, ndarray]:
+    """Float64 values with NaN where there is none, and which cells are neither numbers nor missing."""
+    values, wrong = _cast(cells) if not is_text(cells) else None, np.zeros(len(cells), bool)
+    if values is None and not is_text(cells):
+        return np.full(len(cells), np.nan), np.asarray(cells.is_valid())
+    if values is None and notation.decimal == ".":
+        values = _cast(pc.if_else(pc.equal(cells, ""), None, cells))
     if values is None:
-        cells = pc.replace_substring(cells, "\u2212", "-")
-        decimal = options.decimal or _decimal_mark(cells, place)
+        marks = pa.array([*MISSING_WORDS, *(mark.lower() for mark in notation.missing)])
+        cells = pc.if_else(pc.is_in(pc.utf8_lower(cells), marks), None, cells)
+        values = _cast(cells) if notation.decimal == "." else None
+    if values is None:
+        decimal = notation.decimal or "."
         plain = pc.replace_substring_regex(cells, f"[{SPACES}{',' if decimal == '.' else '.'}]", "")
-        plain = pc.replace_substring(plain, ",", ".")
-        fits = pc.and_(pc.match_substring_regex(cells, WRITTEN[decimal]), pc.match_substring_regex(plain, f"^{PLAIN}$"))
-        if (row := pc.index(fits, False).as_py()) >= 0:
-            cell = cells[row].as_py()
-            if looks_numeric(cell):
-                raise ValueError(f'{place(row)}: "{cell}" does not have the decimal mark "{decimal}" of the others')
-            raise ValueError(f'{place(row)}: "{cell}" is not a number. If it means missing, set missing={cell}')
-        values = _cast(plain)
-    assert values is not None
+        plain = pc.replace_substring(pc.replace_substring(plain, ",", "."), "\u2212", "-")
+        fits = pc.and_(pc.match_substring_regex(cells, WRITTEN[decimal]), pc.match_substring_regex(plain, PLAIN))
+        values, wrong = pc.cast(pc.if_else(fits, plain, None), pa.float64()), ~np.asarray(fits.fill_null(True))
+        values = np.asarray(values)
+    numbers = [float(mark) for mark in notation.missing if re.match(rf"{PLAIN}|^-?inf$", mark.lower())]
+    return np.where(np.isin(values, numbers), np.nan, values) if numbers else values, wrong
+
+
+def parse_numbers(cells: Cells, notation: Notation, place: Callable[[int], str]) -> ndarray:
+    """The column's numbers, with NaN where they are missing. `place` says where a row's cell is."""
+    marked = (
+        pc.index(pc.match_substring_regex(cells, "[.,]"), True).as_py()
+        if notation.decimal is None and is_text(cells)
+        else -1
+    )
+    if marked >= 0:
+        notation = notation._replace(decimal=decimal_mark([cells]))
+        if notation.decimal is None and looks_numeric(cell := cells[marked].as_py()):
+            raise ValueError(f'{place(marked)}: "{cell}" may have decimals or thousands. Set decimal to "." or ","')
+    values, wrong = read_numbers(cells, notation._replace(decimal=notation.decimal or "."))
+    if wrong.any():
+        cell = str(cells[row := int(wrong.argmax())].as_py())
+        if looks_numeric(cell):
+            raise ValueError(
+                f'{place(row)}: "{cell}" does not have the decimal mark "{notation.decimal}" of the others'
+            )
+        raise ValueError(f'{place(row)}: "{cell}" is not a number. If it means missing, set missing={cell}')
     if np.isinf(values).any():
         row = int(np.isinf(values).argmax())
         raise ValueError(f"{place(row)}: values must be finite. If it means missing, set missing={cells[row].as_py()}")
-    if options.missing_numbers:
-        values = np.where(np.isin(values, options.missing_numbers), np.nan, values)
-    return Numbers(values, decimal)
+    return values
 
 
-def _cast(cells: pa.ChunkedArray) -> ndarray | None:
-    try:
-        return pc.cast(cells, pa.float64()).to_numpy()
-    except pa.ArrowInvalid:
-        return None
-
-
-def _decimal_mark(cells: pa.ChunkedArray, place: Callable[[int], str]) -> str:
-    point, comma = (pc.match_substring_regex(cells, WRITTEN[mark]) for mark in ".,")
-    only_point, only_comma = (pc.sum(pc.and_not(*pair)).as_py() or 0 for pair in ((point, comma), (comma, point)))
-    if only_point or only_comma:
-        return "." if only_point >= only_comma else ","
-    if (row := pc.index(pc.and_(point, pc.match_substring_regex(cells, "[.,]")), True).as_py()) >= 0:
-        raise ValueError(
-            f'{place(row)}: "{cells[row].as_py()}" may have decimals or thousands. Set decimal to "." or ","'
-        )
-    return "."
-
-
-def format_numbers(values: ndarray, decimal: str) -> pa.Array:
-    """Predictions as text, to the precision of a fit."""
+def format_numbers(values: ndarray, decimal: str | None) -> pa.Array:
+    """Predictions as text, to the precision of a fit. NaN becomes null."""
+    known = values[~np.isnan(values)]
     # float32 prints shortest, but it has neither the range nor, beside a large offset, the digits.
-    spread, peak = (float(np.ptp(values)), float(np.abs(values).max())) if len(values) else (1.0, 1.0)
+    spread, peak = (float(np.ptp(known)), float(np.abs(known).max())) if len(known) else (1.0, 1.0)
     short = 1e-30 < peak < 1e30 and peak < 100 * spread
-    cells = pc.cast(pa.array(values.astype(np.float32) if short else values), pa.string())
-    return cells if decimal == "." else pc.replace_substring(cells, ".", decimal)
+    cells = pc.cast(pa.array(values.astype(np.float32) if short else values, from_pandas=True), pa.string())
+    return pc.replace_substring(cells, ".", ",") if decimal == "," else cells
+
+
+def _cast(cells: Cells) -> ndarray | None:
+    try:
+        return np.asarray(pc.cast(cells, pa.float64(), safe=False))
+    except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
+        return None

@@ -1,9 +1,12 @@
-"""What a reader returns."""
+"""What a reader takes and returns."""
 
+import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import BinaryIO
+from pathlib import Path
+from typing import NamedTuple
 
+from tensorcomp.errors import require_flag
 from tensorcomp.models import Model
 from tensorcomp.observations import Observations
 
@@ -13,13 +16,17 @@ class ReadOptions:
     """What a file may leave open. `tensorcomp.read` describes each."""
 
     key_columns: Sequence[str | int] | None = None
-    value_column: str | int | None = None
+    value_columns: str | int | Sequence[str | int] | None = None
+    fold_time: str | int | None = None
     variable: str | None = None
+    mask: str | os.PathLike[str] | None = None
     missing: str | float | Sequence[str | float] | None = None
     shape: Sequence[int] | None = None
     index_base: int | None = None
+    header: bool | None = None
     delimiter: str | None = None
     decimal: str | None = None
+    day_first: bool | None = None
     encoding: str | None = None
 
     def __post_init__(self) -> None:
@@ -30,7 +37,10 @@ class ReadOptions:
         if self.delimiter is not None and not (isinstance(self.delimiter, str) and len(self.delimiter) == 1):
             raise ValueError(f"delimiter must be one character, got {self.delimiter!r}")
         if isinstance(self.key_columns, str | int):
-            raise TypeError(f"key_columns must be a list of two columns or more, got {self.key_columns!r}")
+            raise TypeError(f"key_columns must be a list of columns, got {self.key_columns!r}")
+        for name in ("header", "day_first"):
+            if getattr(self, name) is not None:
+                require_flag(name, getattr(self, name))
 
     @property
     def missing_marks(self) -> list[str]:
@@ -42,15 +52,24 @@ class ReadOptions:
         return [float(mark) for mark in self.missing_marks if _is_float(mark)]
 
 
+class Extras(NamedTuple):
+    """What is to be written beside the filled values."""
+
+    mark: bool = False
+    interval: float | None = None  # its level
+
+
 @dataclass(frozen=True)
 class Source:
     """Entries, and the way back to the format that they came in."""
 
     data: Observations
     suffix: str  # of the completed file
-    write: Callable[[Model, BinaryIO], None] | None  # None if there are too many cells to write
+    write: Callable[[Model, Path, Extras], None] | None  # None if there are too many cells to write
     notes: tuple[str, ...] = ()  # what was inferred
     test: Observations | None = None  # true values that the fit must not see
+    bounds: tuple[float, float] | None = None  # of what the format can hold
+    tabular: bool = False  # whether the extras go into the completed file
 
 
 def _is_float(text: str) -> bool:

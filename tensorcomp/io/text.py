@@ -2,8 +2,14 @@
 
 import codecs
 import gzip
+import io
 import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
+from typing import NamedTuple, TextIO
+
+from tensorcomp.io.guards import require_bytes
 
 # UTF-32's little-endian mark begins with UTF-16's, so it comes first.
 MARKS = (
@@ -14,17 +20,30 @@ MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 GZIP_MARK = b"\x1f\x8b"
+# Reading a table takes about this many times its text. A gzip file may grow to so many times its size, or to this size.
+WORKING_COPIES = 6
+MOST_GROWTH, ALWAYS_UNPACKED = 200, 2**26
 
 
-def read_text(path: Path, encoding: str | None) -> tuple[bytes, list[str]]:
-    """The text as UTF-8 with line feeds, and notes on anything that was guessed."""
-    raw, notes = path.read_bytes(), []
-    if raw.startswith(GZIP_MARK):
-        try:
-            raw = gzip.decompress(raw)
-        except (EOFError, OSError, zlib.error) as error:
-            raise ValueError(f"not a whole gzip file ({error})") from None
-    encoding = encoding or _marked_encoding(raw)
+class Text(NamedTuple):
+    content: bytes  # UTF-8 with line feeds
+    notes: tuple[str, ...]  # on anything that was guessed
+    encoding: str
+    line_end: str
+    zipped: bool
+
+    @contextmanager
+    def writing(self, path: Path) -> Iterator[TextIO]:
+        """A new file that is saved as this one was."""
+        with path.open("wb") as raw:
+            stream = gzip.GzipFile("", "wb", 4, raw, 0) if self.zipped else raw
+            with io.TextIOWrapper(stream, self.encoding, newline=self.line_end) as text:
+                yield text
+
+
+def read_text(path: Path, encoding: str | None) -> Text:
+    raw, zipped = read_bytes(path)
+    encoding, notes = encoding or _marked_encoding(raw), []
     if encoding is None and not _is_utf8(raw):
         encoding = "cp1252"
         notes.append("not UTF-8, so read as Windows-1252; if names look wrong, set encoding")
@@ -37,9 +56,33 @@ def read_text(path: Path, encoding: str | None) -> tuple[bytes, list[str]]:
             raise ValueError(f"it is not {encoding} text ({error}). Set encoding to the one that it has.") from None
     if b"\0" in raw:
         raise ValueError("it is not a text file")
+    line_end = "\n"
     if b"\r" in raw:
+        line_end = "\r\n" if b"\r\n" in raw else "\r"
         raw = raw.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-    return raw.removesuffix(b"\x1a"), notes  # the end-of-file mark of DOS
+    content = raw.removesuffix(b"\x1a")  # the end-of-file mark of DOS
+    return Text(content, tuple(notes), encoding or "utf-8", line_end, zipped)
+
+
+def read_bytes(path: Path) -> tuple[bytes, bool]:
+    """The file's contents, unpacked, and whether they were gzipped."""
+    require_bytes(WORKING_COPIES * path.stat().st_size, "Reading it")
+    raw = path.read_bytes()
+    if not raw.startswith(GZIP_MARK):
+        return raw, False
+    most, parts = max(MOST_GROWTH * len(raw), ALWAYS_UNPACKED), []
+    try:
+        with gzip.open(io.BytesIO(raw)) as stream:
+            while part := stream.read(ALWAYS_UNPACKED // 4):
+                parts.append(part)
+                if (size := sum(map(len, parts))) > most:
+                    raise ValueError(
+                        f"it unpacks to over {MOST_GROWTH} times its size. If that is right, unpack it first."
+                    )
+                require_bytes(WORKING_COPIES * size, "Unpacking it")
+    except (EOFError, OSError, zlib.error) as error:
+        raise ValueError(f"not a whole gzip file ({error})") from None
+    return b"".join(parts), True
 
 
 def _marked_encoding(raw: bytes) -> str | None:

@@ -8,7 +8,7 @@ from typing import Self
 from torch import Tensor
 
 from tensorcomp.models.cp import CP
-from tensorcomp.models.forms import Dense, Form, Mix, require_fit
+from tensorcomp.models.forms import Dense, Form, Mix, WithOffsets, require_fit
 
 
 @dataclass(frozen=True)
@@ -52,3 +52,8 @@ def _weighted(shares: Sequence[float], terms: Iterator[Tensor]) -> Tensor:
     for share, term in zip(shares[1:], terms, strict=True):
         total.add_(term, alpha=share)
     return total
+
+
+def bare(form: Form) -> Form:
+    """Without its offsets, and for a blend its guide."""
+    return bare(form.base) if isinstance(form, WithOffsets) else form.guide if isinstance(form, Blend) else form

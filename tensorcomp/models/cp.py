@@ -32,6 +32,13 @@ class CP(Form):
         return cls(value.reshape(1), tuple(value.new_ones((size, 1)) for size in shape))
 
     @classmethod
+    def additive(cls, offsets: Sequence[Tensor]) -> Self:
+        """The sum of a number for each slice of each mode."""
+        own = torch.eye(len(offsets), dtype=torch.bool, device=offsets[0].device)
+        factors = (torch.where(own[mode], offset[:, None], 1) for mode, offset in enumerate(offsets))
+        return cls(offsets[0].new_ones(len(offsets)), tuple(factors))
+
+    @classmethod
     def mean(cls, models: Sequence[Self]) -> Self:
         factors = (torch.cat(parts, 1) for parts in zip(*(model.factors for model in models), strict=True))
         return cls(torch.cat([model.weights for model in models]) / len(models), tuple(factors))

@@ -2,10 +2,11 @@
 
 import math
 import os
+from collections.abc import Sequence
+from html import escape
 from statistics import NormalDist
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -13,16 +14,18 @@ from tensorcomp.errors import require_integer, require_number
 from tensorcomp.linalg.multilinear import without
 from tensorcomp.losses import Logistic, Square, robust_scale
 from tensorcomp.memory import require_memory
-from tensorcomp.models import storage
-from tensorcomp.models.blend import Blend
+from tensorcomp.models import filling, storage
+from tensorcomp.models.blend import bare
 from tensorcomp.models.cp import CP
-from tensorcomp.models.forms import Form, Tucker, WithOffsets
+from tensorcomp.models.forms import Form, Tucker
+from tensorcomp.models.gradients import differentiable_values
 from tensorcomp.models.new_slices import fold_in
 from tensorcomp.models.packing import pack, unpack
 from tensorcomp.models.scaling import Scaling
 from tensorcomp.models.spread import Spread
 from tensorcomp.models.summary import Summary
-from tensorcomp.observations import Observations, as_observations, assemble, checks, pattern_of
+from tensorcomp.observations import Axis, Observations, as_observations, assemble, checks, pattern_of
+from tensorcomp.observations.axes import counted
 from tensorcomp.observations.entries import is_sparse
 
 # The chance that normal noise alone gets any entry called an outlier.
@@ -32,13 +35,13 @@ FALSE_ALARM = 1e-3
 class Model(nn.Module):
     """A completed tensor, from `complete` or `load`. It answers in the units and precision of the data."""
 
-    def __init__(self, form: Form, scaling: Scaling, summary: Summary, spread: Spread) -> None:
+    def __init__(
+        self, form: Form, scaling: Scaling, summary: Summary, spread: Spread, axes: tuple[Axis, ...] | None = None
+    ) -> None:
         super().__init__()
         self._layout, tensors = pack(form)
-        self._scaling = scaling
-        self.parts = nn.ParameterDict(
-            {name: nn.Parameter(part.clone(), requires_grad=False) for name, part in tensors.items()}
-        )
+        self._scaling, self._axes = scaling, axes
+        self.parts = nn.ParameterDict({name: nn.Parameter(part.clone()) for name, part in tensors.items()})
         self._spread_layout, tensors = pack(spread, "spread")
         for name, part in tensors.items():
             self.register_buffer(name, part.clone())
@@ -54,6 +57,11 @@ class Model(nn.Module):
         return self._form.ranks
 
     @property
+    def axes(self) -> tuple[Axis, ...]:
+        """Each mode's `name` and `labels`. Data that had none get their indices."""
+        return self._axes or counted(self.shape)
+
+    @property
     def offset(self) -> float:
         """The constant that is added to the factors' tensor."""
         return self._scaling.offset
@@ -65,7 +73,7 @@ class Model(nn.Module):
         CP components come largest first, with their size spread evenly over the modes. Tucker's goes to `core`.
         A blend gives the factors of its `VariationalCP` fit, which are of the values' roots if those were fitted.
         """
-        form = self._base
+        form = bare(self._form)
         if isinstance(form, Tucker):
             return tuple(factor.detach().to(self._scaling.dtype, copy=True) for factor in form.factors)
         if not isinstance(form, CP):
@@ -77,9 +85,18 @@ class Model(nn.Module):
 
     @property
     def core(self) -> Tensor:
-        if not isinstance(form := self._base, Tucker):
+        if not isinstance(form := bare(self._form), Tucker):
             raise AttributeError(f"a model from {self.summary.solver} has no core; CoreNORT's and GHOI's have")
         return form.core.to(self._scaling.dtype) * self._scaling.scale
+
+    def locate(self, *labels: Sequence[Any]) -> Tensor:
+        """Indices for `predict` and `interval`, from a list of labels for each mode."""
+        if len(labels) != len(self.axes) or any(
+            isinstance(each, str) or not hasattr(each, "__len__") for each in labels
+        ):
+            raise TypeError(f"locate takes a list of labels for each of {', '.join(axis.name for axis in self.axes)}")
+        places = [axis.require(list(each)) for axis, each in zip(self.axes, labels, strict=True)]
+        return checks.check_indices(places, self.shape).to(self._device)
 
     def predict(self, indices: Any) -> Tensor:
         """The values at `indices` (order, count), on the model's device: (count,). For labels, probabilities."""
@@ -112,38 +129,31 @@ class Model(nn.Module):
         shape, form, scaling = tuple(data.shape if entries is None else entries.shape), self._form, self._scaling
         if mode >= len(shape) or without(shape, mode) != without(self.shape, mode) or len(shape) != len(self.shape):
             raise ValueError(f"new slices must have the model's shape {self.shape} in all but mode {mode}, got {shape}")
+        axes = None if entries is None else entries.axes
+        for other, (ours, theirs) in enumerate(zip(self._axes or (), axes or (), strict=False)):
+            if other != mode and ours.labels != theirs.labels:
+                raise ValueError(f"new slices must have the model's labels for {ours.name}, in the same order")
         if entries is not None:
             weights = None if entries.weights is None else (entries.weights / entries.weights.mean()).to(form.like)
             entries = assemble(pattern_of(entries), scaling.apply(entries.values, form.like.dtype), weights)
         loss = Logistic(scaling.offset) if scaling.labels else Square()
-        with torch.no_grad():
-            form, spread = fold_in(form, self._spread, entries, shape[mode], mode, loss)
-        return Model(form, scaling, self.summary, spread)
+        form, spread = fold_in(form, self._spread, entries, shape[mode], mode, loss)
+        return Model(form, scaling, self.summary, spread, axes)
 
     def forward(self, indices: Any) -> Tensor:
-        return self.predict(indices)
+        """As `predict`, and differentiable in the model's parameters."""
+        form = unpack(self._layout, dict(self.parts.items()))
+        indices = checks.check_indices(indices, form.shape).to(self._device)
+        return self._scaling.undo(differentiable_values(form, indices))
 
     def fill(self, array: Any, mask: Any = None) -> Any:
-        """A copy of a dense tensor or array with its gaps filled. Gaps are as for `Observations.from_dense`.
+        """A copy of a dense array with its gaps filled. Gaps are as for `Observations.from_dense`.
 
-        Observed entries are untouched. Integers with gaps come back as floats, so that nothing is rounded.
+        Observed entries are untouched. Integers with gaps come back as floats, so that nothing is rounded. A pandas
+        or xarray object is matched by its labels, so it may be in another order, or a part of the whole.
         """
-        if isinstance(array, Tensor) and array.layout != torch.strided:
-            raise TypeError("fill takes a dense array; for sparse data, use predict at the positions that you need")
-        values = checks.as_tensor(array, "array")
-        if values.shape != self.shape:
-            raise ValueError(f"array must have the model's shape {self.shape}, got {tuple(values.shape)}")
-        gaps = ~checks.observed_cells(values, mask)
-        filled = (values if values.is_floating_point() or not gaps.any() else checks.as_floats(values)).clone()
-        # A list of the gaps takes more memory than the whole tensor, unless they are few.
-        few = int(gaps.count_nonzero()) * len(self.shape) * 4 < gaps.numel()
-        if few:
-            filled[gaps] = self.predict(gaps.nonzero().T).to(filled)
-        else:
-            torch.where(gaps, self.to_dense().to(filled), filled, out=filled)
-        if isinstance(array, Tensor):
-            return filled
-        return np.ma.array(filled.numpy(), mask=False) if np.ma.isMaskedArray(array) else filled.numpy()
+        filled = filling.fill(self, turned := filling.arranged(self, array), filling.arranged(self, mask))
+        return filled if turned is array else filled.transpose(*array.dims)
 
     def outliers(self, data: Any, mask: Any = None) -> Any:
         """Which observed entries lie further from the model than normal noise would put any of them.
@@ -183,14 +193,17 @@ class Model(nn.Module):
     def __repr__(self) -> str:
         return f"Model(shape={self.shape}, ranks={self.ranks}, solver={self.summary.solver})"
 
-    @property
-    def _form(self) -> Form:
-        return unpack(self._layout, dict(self.parts.items()))
+    def _repr_html_(self) -> str:
+        rows = "".join(
+            f"<tr><th>{escape(axis.name)}</th><td>{len(axis):,}</td><td>{rank}</td></tr>"
+            for axis, rank in zip(self.axes, self.ranks, strict=True)
+        )
+        head = "<tr><th>Mode</th><th>Size</th><th>Rank</th></tr>"
+        return f"<table>{head}{rows}</table><pre>{escape(str(self.summary))}</pre>"
 
     @property
-    def _base(self) -> Form:
-        form = self._form
-        return form.guide if isinstance(form, Blend) else form.base if isinstance(form, WithOffsets) else form
+    def _form(self) -> Form:
+        return unpack(self._layout, {name: part.detach() for name, part in self.parts.items()})
 
     @property
     def _spread(self) -> Spread:
@@ -202,7 +215,7 @@ class Model(nn.Module):
 
 
 def contents_of(model: Model) -> storage.Contents:
-    return storage.Contents(model._form, model._scaling, model.summary, model._spread)
+    return storage.Contents(model._form, model._scaling, model.summary, model._spread, model._axes)
 
 
 def load(path: str | os.PathLike[str]) -> Model:

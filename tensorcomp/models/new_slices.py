@@ -14,6 +14,7 @@ from tensorcomp.kernels.designs import Lookup
 from tensorcomp.linalg.factorisations import left_singular
 from tensorcomp.losses import Logistic, Loss
 from tensorcomp.models.forms import Form
+from tensorcomp.models.spectra import random_fibres
 from tensorcomp.models.spread import Spread
 from tensorcomp.observations import Observations, Pattern, assemble, rows_of
 
@@ -42,12 +43,9 @@ def fold_in(
 
 def _directions(form: Form, mode: int) -> Tensor:
     """(size, count): combinations of the slices that add up to zero, scaled to give amounts of variance 1."""
-    size, generator = form.shape[mode], torch.Generator("cpu").manual_seed(0)
+    size = form.shape[mode]
     fibres = min(max(SAMPLED_VALUES // size, 2 * DIRECTIONS), MOST_FIBRES)
-    places = torch.stack([torch.randint(each, (fibres,), generator=generator, device="cpu") for each in form.shape])
-    indices = places.int().to(form.like.device).repeat(1, size)
-    indices[mode] = torch.arange(size, device=indices.device).repeat_interleave(fibres)
-    sample = form.values(indices).view(size, fibres)
+    sample = random_fibres(form, mode, fibres)
     floor, sample = 100 * torch.finfo(sample.dtype).eps * sample.norm(), sample - sample.mean(0)
     values, vectors = left_singular(sample if size <= fibres else sample.T)
     count = int((values[:DIRECTIONS] > floor).sum())

@@ -23,6 +23,7 @@ class Spread:
         Tensor  # ascending: held-out errors over their sizes, at the levels 1 / (count + 1), 2 / (count + 1), ...
     )
     variance: float  # of the held-out errors
+    sample: tuple[Tensor, ...] = ()  # some held-out entries: their indices, values and predictions, in the data's units
 
     @classmethod
     def normal(cls, shape: tuple[int, ...], deviation: float, like: Tensor) -> Self:
@@ -49,6 +50,7 @@ class Spread:
     def with_mode(self, mode: int, noises: Tensor, doubts: Tensor) -> Self:
         return replace(
             self,
+            sample=(),
             noises=(*self.noises[:mode], noises, *self.noises[mode + 1 :]),
             doubts=(*self.doubts[:mode], doubts, *self.doubts[mode + 1 :]),
         )

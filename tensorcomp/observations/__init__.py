@@ -1,9 +1,20 @@
 """Validated entries in coordinate form, and their cached orderings."""
 
-from tensorcomp.observations.entries import Observations, Rows, as_observations, assemble, pattern_of, rows_of, subset
+from tensorcomp.observations.axes import Axis
+from tensorcomp.observations.entries import (
+    Observations,
+    Rows,
+    as_observations,
+    assemble,
+    pattern_of,
+    rows_of,
+    subset,
+    with_axes,
+)
 from tensorcomp.observations.pattern import Fibres, Pattern
 
 __all__ = [
+    "Axis",
     "Fibres",
     "Observations",
     "Pattern",
@@ -13,4 +24,5 @@ __all__ = [
     "pattern_of",
     "rows_of",
     "subset",
+    "with_axes",
 ]

@@ -8,6 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from tensorcomp.observations import foreign
+
 # Indices and permutations are 32-bit, which halves the memory traffic of every kernel.
 MAX_INDEX = 2**31 - 1
 
@@ -21,7 +23,7 @@ def as_tensor(array: Any, name: str) -> Tensor:
             raise ValueError(f"the rows of {name} must have one length, got {[tuple(row.shape) for row in array]}")
         tensor = torch.stack(array).detach()
     else:
-        tensor = _from_numpy(array, name)
+        tensor = _from_numpy(foreign.numbers_of(array) if foreign.is_labelled(array) else array, name)
     if tensor.is_complex():
         raise TypeError(f"{name} must be real, got {tensor.dtype}")
     if tensor.dtype in (torch.uint16, torch.uint32, torch.uint64):  # torch has few operators for these

@@ -1,17 +1,18 @@
 """The observed entries of a matrix or tensor."""
 
-import sys
 from collections.abc import Sequence
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, TypeVar
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from tensorcomp.errors import DataWarning, warn
-from tensorcomp.observations import checks
+from tensorcomp.observations import checks, foreign
+from tensorcomp.observations.axes import Axis
 from tensorcomp.observations.pattern import Pattern
 from tensorcomp.observations.sorting import begins_group, lexicographic_order, take
+
+Labelled = TypeVar("Labelled", bound="Observations")
 
 
 class Rows(NamedTuple):
@@ -41,6 +42,7 @@ class Observations:
     _rows: dict[int, Rows]
     values: Tensor
     weights: Tensor | None
+    axes: tuple[Axis, ...] | None = None  # each mode's name and labels, if the entries came with any
 
     def __init__(self, indices: Any, values: Any, shape: Sequence[int], weights: Any = None) -> None:
         shape = checks.check_shape(shape)
@@ -64,22 +66,31 @@ class Observations:
 
     @classmethod
     def from_dense(cls, array: Any, mask: Any = None) -> Self:
-        """The entries of a tensor or array that are not NaN, not masked by `numpy.ma`, and True in `mask`."""
+        """The entries that are not NaN, not masked by `numpy.ma`, and True in `mask`.
+
+        `array` is of torch, NumPy, pandas or xarray. A Series has a level of its index for each mode.
+        """
         if is_sparse(array):
             raise TypeError("from_dense takes a dense array; for a sparse one, use Observations.from_sparse")
+        if foreign.is_of(array, "pandas", "Series"):
+            indices, axes = foreign.listed_positions(array)
+            known = checks.observed_cells(values := checks.as_tensor(array, "array"), mask).numpy()
+            return with_axes(cls(indices[:, known], values[known], tuple(map(len, axes))), axes)
         dense = checks.as_tensor(array, "array")
         shape = checks.check_shape(dense.shape)
         observed = checks.observed_cells(dense, mask)
-        return cls(observed.nonzero().T, dense[observed], shape)
+        data = cls(observed.nonzero().T, dense[observed], shape)
+        return with_axes(data, foreign.dense_axes(array)) if foreign.is_labelled(array) else data
 
     @classmethod
     def from_sparse(cls, array: Any) -> Self:
-        """The stored entries, zeros included, of a torch or SciPy sparse tensor. Repeats are summed."""
+        """The stored entries, zeros included, of a sparse tensor of torch, SciPy, pydata sparse or torch_sparse."""
         if not is_sparse(array):
             raise TypeError(f"from_sparse takes a torch or SciPy sparse tensor, got {type(array).__name__}")
-        indices, values = _stored_by_torch(array) if isinstance(array, Tensor) else _stored_by_scipy(array)
+        *stored, shape = _stored_by_torch(array) if isinstance(array, Tensor) else foreign.stored_entries(array)
+        indices, values = (checks.as_tensor(each, "the sparse tensor") for each in stored)
         known = ~values.isnan()
-        return cls(indices[:, known], values[known], array.shape)
+        return cls(indices[:, known], values[known], shape)
 
     @property
     def indices(self) -> Tensor:
@@ -117,7 +128,7 @@ class Observations:
         if values is self.values:
             return self
         weights = None if self.weights is None else self.weights.to(device)
-        return assemble(Pattern(self.indices.to(device), self.shape), values, weights)
+        return with_axes(assemble(Pattern(self.indices.to(device), self.shape), values, weights), self.axes)
 
     def __len__(self) -> int:
         return self.count
@@ -133,6 +144,11 @@ def assemble(pattern: Pattern, values: Tensor, weights: Tensor | None) -> Observ
     """Observations from parts that are known to be valid."""
     data = Observations.__new__(Observations)
     data._pattern, data.values, data.weights, data._rows = pattern, values, weights, {}
+    return data
+
+
+def with_axes(data: Labelled, axes: tuple[Axis, ...] | None) -> Labelled:
+    data.axes = axes
     return data
 
 
@@ -190,18 +206,11 @@ def _merge_repeats(indices: Tensor, values: Tensor, weights: Tensor | None) -> t
 def is_sparse(array: Any) -> bool:
     if isinstance(array, Tensor):
         return array.layout != torch.strided
-    scipy_sparse = sys.modules.get("scipy.sparse")  # whoever holds a SciPy matrix has imported it
-    return scipy_sparse is not None and scipy_sparse.issparse(array)
+    return foreign.is_foreign_sparse(array)
 
 
-def _stored_by_torch(array: Tensor) -> tuple[Tensor, Tensor]:
+def _stored_by_torch(array: Tensor) -> tuple[Tensor, Tensor, tuple[int, ...]]:
     if array.dense_dim():
         raise ValueError(f"every mode of a sparse tensor must be sparse, but {array.dense_dim()} are dense")
     summed = array.detach().to_sparse_coo().coalesce()
-    return summed.indices(), checks.as_tensor(summed.values(), "values")
-
-
-def _stored_by_scipy(array: Any) -> tuple[Tensor, Tensor]:
-    summed = array.tocoo(copy=True)
-    summed.sum_duplicates()
-    return checks.as_tensor(np.stack(summed.coords), "indices"), checks.as_tensor(summed.data, "values")
+    return summed.indices(), summed.values(), tuple(array.shape)

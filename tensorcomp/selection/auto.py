@@ -15,7 +15,7 @@ class Auto:
     """Races several methods on held-out entries, and blends the best. It is what `complete` uses by default.
 
     Args:
-        effort: trades time for accuracy. It scales the ranks, sweeps and folds that are allowed; below 0.25,
+        effort: trades time for accuracy. It scales the ranks, sweeps and folds that are allowed; below 0.5,
             only `VariationalCP` is fitted.
         loss: `Square()` or `Logistic()`. None takes the second if the values are 0 and 1, or -1 and 1.
         max_rank: a bound on the rank of the low-rank methods.

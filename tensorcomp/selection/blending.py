@@ -13,6 +13,10 @@ MOST_ENTRIES = 30_000
 # A smaller share is not worth a refit.
 LEAST_SHARE = 0.07
 
+# The entries of a held-out block err together, and the worst blocks are too rare to be among those held out. So methods
+# within this multiple of the best error count as tied there, and this much of the blend is spread evenly over them.
+BLOCK_TIE, BLOCK_HEDGE = 1.2, 0.5
+
 # predictions (..., entries) -> misfits (..., entries)
 Misfits = Callable[[Tensor], Tensor]
 
@@ -35,3 +39,10 @@ def blend_shares(predictions: Tensor, misfits: Misfits, generator: torch.Generat
             total, votes[best] = total + predictions[best], votes[best] + 1
     votes *= votes >= LEAST_SHARE * votes.sum()
     return votes / votes.sum()
+
+
+def hedged(shares: Tensor, misfits: Tensor) -> Tensor:
+    """For `shares` that were chosen on blocks. `misfits` has a row for each method."""
+    means = misfits.mean(1).nan_to_num(math.inf)
+    tied = (means <= BLOCK_TIE**2 * means.min()).to(shares)
+    return shares.lerp(tied / tied.sum(), BLOCK_HEDGE)

@@ -12,6 +12,7 @@ from tensorcomp.models.forms import Form
 from tensorcomp.models.scaling import Scaling
 from tensorcomp.models.spread import Spread
 from tensorcomp.observations import Observations, pattern_of
+from tensorcomp.observations.sorting import begins_group, lexicographic_order, take
 
 # A slice's noise level is shrunk to the common one as if it had this many more entries.
 PRIOR_ENTRIES = 10
@@ -20,14 +21,23 @@ NOISE_POWERS = (0.0, 0.5, 1.0)
 DOUBT_POWERS = (0.25, 0.5, 1.0, 2.0)
 MOST_QUANTILES = 1999
 MOST_ENTRIES = 1_000_000
+SAMPLE_SIZE = 4000
 
 HeldOut = tuple[Tensor, Observations]
 
 
 def calibrate(
-    form: Form, scaling: Scaling, data: Observations, held_out: HeldOut | None, doubts: Sequence[Tensor] | None
+    form: Form,
+    scaling: Scaling,
+    data: Observations,
+    held_out: HeldOut | None,
+    doubts: Sequence[Tensor] | None,
+    sides: Sequence[int] = (),
 ) -> Spread:
-    """The shape comes from the fitted entries and any posterior `doubts`, and the size from the held-out entries."""
+    """The shape comes from the fitted entries and any posterior `doubts`, and the size from the held-out entries.
+
+    Those lie in blocks with these `sides`.
+    """
     counts = [pattern_of(data).slice_counts(mode).to(data.dtype) for mode in range(data.order)]
     if doubts is None:  # a slice has about as many parameters as the rank
         doubts = [(rank + 1) / (count + (rank + 1) / 2) for rank, count in zip(form.ranks, counts, strict=True)]
@@ -40,6 +50,7 @@ def calibrate(
     if held_out is None:
         errors, spread = fitted, replace(spread, power=1.0)
     else:
+        spread = replace(spread, sample=_sample(held_out, scaling, sides or [1] * data.order))
         noises = ones if scaling.labels else _noise_levels(indices, fitted, data.shape)
         indices, errors = held_out[1].indices, _errors(held_out[0], held_out[1].values, scaling)
         rivals = (
@@ -52,6 +63,20 @@ def calibrate(
         levels = torch.arange(1, MOST_QUANTILES + 1, device=data.device) * len(ordered) // (MOST_QUANTILES + 1)
         ordered = ordered[levels]
     return replace(spread, quantiles=ordered, variance=float(errors.square().mean()))
+
+
+def _sample(held_out: HeldOut, scaling: Scaling, sides: Sequence[int]) -> tuple[Tensor, ...]:
+    """Whole blocks, so that a rival which is scored on them faces the same gaps."""
+    predicted, held = held_out
+    corners = held.indices // held.indices.new_tensor(sides)[:, None]
+    order = lexicographic_order(corners, held.shape, range(held.order))
+    blocks = begins_group(take(corners, order), range(held.order)).cumsum(0) - 1
+    kept = order[blocks % -(-held.count // SAMPLE_SIZE) == 0]
+    values = held.values[kept]
+    values = (
+        (values > 0).to(scaling.dtype) if scaling.labels else replace(scaling, low=None, high=None).undo(values, False)
+    )
+    return held.indices[:, kept], values, scaling.undo(predicted[kept])
 
 
 def _errors(predicted: Tensor, values: Tensor, scaling: Scaling) -> Tensor:

@@ -11,7 +11,7 @@ DENSE_ENOUGH = 0.25
 # Up to this many multiplications in its Gram matrices, an ADMM iteration takes a fraction of a second.
 SMALL_ENOUGH = 2e9
 # In a race, ADMM may take this share of that.
-RACED = 0.05
+RACED = 0.015
 
 
 def choose_solver(data: Observations, loss: Loss | Laplacian | None = None) -> Solver:

@@ -2,8 +2,8 @@
 
 import math
 import zlib
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -25,7 +25,9 @@ from tensorcomp.solvers.loop import Loop, Point
 from tensorcomp.solvers.monitor import Monitor
 
 # The multiplications in one of the guide's sweeps, at an effort of 1.
-SWEEP_WORK = 2e9
+SWEEP_WORK = 5e8
+# That is multiplied by these for as long as the objective falls faster than this power of the rank.
+EXTENSIONS, STEEP = (4, 16), 0.5
 TREND_RANK = 4
 # A method is dropped if it would stay this far behind the leader, were it to gain twice what its last third gained.
 BEHIND = 1.08
@@ -61,7 +63,7 @@ class Fold:
     def __post_init__(self) -> None:
         rank = self.auto.max_rank or variational.affordable_rank(self.train, self.auto.effort * SWEEP_WORK)
         self.loop = self._variational_loop("VariationalCP", rank, self.start)
-        self._growth = climb(self.loop)
+        self._growth = self._climb()
         self.outcome = path.Outcome(self.loop.point, "converged")
 
     def grow(self, rank: float = math.inf) -> Point:
@@ -109,6 +111,20 @@ class Fold:
     ) -> Record:
         objective, error = float(self.loss.value(predicted, data)), self.scaling.error(self.loss, predicted, data)
         return Record(0, 0.0, phase, 0.0, objective, error, self.error(held_out) if len(held_out) else None, ranks)
+
+    def _climb(self) -> Iterator[path.Outcome]:
+        objectives = {}
+        for extension in (*EXTENSIONS, None):
+            for outcome in climb(self.loop):
+                objectives[max(outcome.point.ranks[0], 1)] = outcome.point.objective
+                yield outcome
+            rank, cap = max(objectives), self.loop.solver.max_rank
+            earlier = max((each for each in objectives if each < 0.9 * rank), default=rank)
+            steep = objectives[rank] < objectives[earlier] * (earlier / rank) ** STEEP
+            if not (extension and steep and rank == cap and outcome.status in path.ORDINARY) or self.auto.max_rank:
+                return
+            wider = variational.affordable_rank(self.train, extension * self.auto.effort * SWEEP_WORK)
+            self.loop.solver = replace(self.loop.solver, max_rank=max(wider, round(1.5 * rank)))
 
     def _variational_loop(self, name: str, rank: int, start: CP | None) -> Loop:
         solver = VariationalCP(loss=self.loss, max_rank=rank)

@@ -19,19 +19,21 @@ from tensorcomp.solvers import ADMM, CoreNORT, Solver, gibbs, kriging
 from tensorcomp.solvers.base import Problem
 from tensorcomp.solvers.loop import Leg, Loop
 
-LEAST_EFFORT = 0.25
-# The tolerance of the last sweeps.
-TOLERANCE = 3e-4
+LEAST_EFFORT = 0.5
+# The tolerance of the last sweeps, and the most that a refit takes.
+TOLERANCE, REFIT_SWEEPS = 1e-3, 30
 # Sampling: the work of a chain, of one sweep at most, and of one however small; bounds on its sweeps; samples kept.
-CHAIN_WORK, SAMPLE_WORK, OVERHEAD = 5e10, 1.5e9, 5e7
-FEWEST_SWEEPS, MOST_SWEEPS, BURN_IN = 60, 400, 0.1
+CHAIN_WORK, SAMPLE_WORK, OVERHEAD = 1.5e10, 4e8, 5e7
+FEWEST_SWEEPS, MOST_SWEEPS, BURN_IN = 50, 140, 0.1
 MOST_SAMPLES, SAMPLED_NUMBERS, SAMPLES_ON_TRIAL = 40, 3e7, 10
 # Kriging: the most work in a product, rounds of learning, and steps of the solve.
-PRODUCT_WORK, ROUNDS, STEPS = 3e10, 10, 60
+PRODUCT_WORK, ROUNDS, STEPS = 1e10, 5, 28
 # It is tried if adjacent residuals of the trend are this much alike, and its error within this multiple of the best.
 LEAST_CORRELATION, WORST_TREND = 0.1, 5.0
+# A guide whose error is beyond this multiple of the best has nothing to teach it.
+WORST_GUIDE = 1.2
 # The iterations of each paper's solver, and those before it can be dropped.
-ITERATIONS: dict[type[Solver], tuple[int, int]] = {CoreNORT: (120, 15), ADMM: (400, 60)}
+ITERATIONS: dict[type[Solver], tuple[int, int]] = {CoreNORT: (30, 15), ADMM: (140, 60)}
 
 
 def suited(fold: Fold) -> Iterator[str]:
@@ -42,10 +44,12 @@ def suited(fold: Fold) -> Iterator[str]:
     tensor = sum(size > 1 for size in data.shape) > 2
     if isinstance(fold.loss, Square):
         yield "slice_noise"
-        local = _has_local_detail(fold)
-        yield from ("kriging", "guided_kriging") if local else ()
+        if local := _has_local_detail(fold):
+            yield "kriging"
+            if fold.error(fold.grow().held_out) < WORST_GUIDE * fold.leader:
+                yield "guided_kriging"
         # A matrix with nothing ordered has a posterior that the approximation fits well.
-        if (tensor or local or effort > 1) and _sample_count(fold) > 1:
+        if (tensor or local or effort > 2) and _sample_count(fold) > 1:
             yield "sampling"
     if tensor:  # on a matrix, a core adds nothing to CP
         yield from ("CoreNORT", "ADMM") if suits_admm(data, effort) else ("CoreNORT",)
@@ -70,8 +74,9 @@ def _variational(fold: Fold, method: str) -> Entry:
 
     def refit(data: Observations) -> tuple[Form, Status]:
         problem = replace(point.problem, data=data)
-        loop = Loop(solver, problem, None, fold.branch(method, 1), solver.moved(problem, point.state))
-        status, refitted = loop.run(Leg("fit", TOLERANCE / fold.auto.effort))
+        monitor = fold.branch(method, 1, max_iter=math.ceil(REFIT_SWEEPS * max(fold.auto.effort, 1)))
+        loop = Loop(solver, problem, None, monitor, solver.moved(problem, point.state))
+        status, refitted = loop.run(Leg("fit", TOLERANCE / max(fold.auto.effort, 1)))
         return refitted.state.form, status
 
     return Entry(point.state.form, point.held_out, status, refit)
@@ -80,8 +85,7 @@ def _variational(fold: Fold, method: str) -> Entry:
 def _sampled(fold: Fold) -> Entry:
     guide, effort, rank = fold.grow().state.form, fold.auto.effort, _sampled_rank(fold)
     affordable = CHAIN_WORK * effort / fold.folds / (gibbs.sweep_work(fold.train, rank) + OVERHEAD)
-    sweeps = round(min(max(affordable, FEWEST_SWEEPS), MOST_SWEEPS * effort))
-    stride = math.ceil(sweeps * (1 - BURN_IN) / max(_sample_count(fold), 1))
+    sweeps = round(min(max(affordable, FEWEST_SWEEPS), MOST_SWEEPS * effort / fold.folds))
     solver, problem = gibbs.Gibbs(max_rank=rank), Problem(fold.train, 0.0, fold.generator("sampling"))
     state = solver.resume(problem, guide)
 
@@ -91,11 +95,13 @@ def _sampled(fold: Fold) -> Entry:
         monitor = fold.branch("sampling", RACE_SHARE if racing else 1, SAMPLES_ON_TRIAL * racing)
         samples: list[CP] = []
         total, at, status = data.values.new_zeros(1), replace(problem, data=data), None
-        for sweep in range(1, sweeps + 1):
+        length = sweeps // 2 if racing and fold.held else sweeps  # a trial need only tell if the method is of use
+        stride = math.ceil(length * (1 - BURN_IN) / max(_sample_count(fold), 1))
+        for sweep in range(1, length + 1):
             if status := monitor.exhausted(1.0):
                 break
             state = solver.step(at, state)
-            if sweep >= BURN_IN * sweeps and (sweeps - sweep) % stride == 0:
+            if sweep >= BURN_IN * length and (length - sweep) % stride == 0:
                 samples.append(state.form)
                 total = total + fold.held_out(state.form) if racing else total[:0]
                 monitor.record(fold.record(phase, state.predicted, data, total / len(samples), state.form.ranks))

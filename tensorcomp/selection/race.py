@@ -28,7 +28,7 @@ GUIDE = "VariationalCP"
 # With fewer entries than this, none can be spared.
 FEWEST_ENTRIES = 20
 # Small data get more folds, so that about this many entries take part in all of them together.
-FOLDED_ENTRIES, MOST_FOLDS = 45_000, 4
+FOLDED_ENTRIES, MOST_FOLDS = 7_000, 2
 # The values and their roots are compared at this rank, if noise in proportion to the root gains so many nats an entry.
 ROOT_RANK, ROOT_GAIN = 12, 0.05
 # The evidence, in nats, that counts as structure.
@@ -75,7 +75,7 @@ def race(task: Task, data: Observations, valid: Observations | None, start: CP |
         )
 
     first = _in_best_scaling([partial(fold, 0, each) for each in task.scalings])
-    entries, seconds = _first_round(first, task)
+    entries, seconds = _first_round(first, task, blending.BLOCK_TIE if max(sides) > 1 else 1.0)
     rounds = [(first, entries)]
     survivors = [name for name, entry in entries.items() if name == GUIDE or entry.status in path.ORDINARY]
     for number in range(1, len(parts)):
@@ -89,7 +89,7 @@ def race(task: Task, data: Observations, valid: Observations | None, start: CP |
     predictions = {name: torch.cat([found[name].held_out for _, found in rounds]) for name in survivors}
     scaling, everything = first.scaling, scaled(data, first.scaling, task.dtype)
     mean = weigh(everything.values, everything).mean() * isinstance(task.loss, Square)
-    blend = _choose_blend(task, first, predictions, held, mean)
+    blend = _choose_blend(task, first, predictions, held, mean, max(sides) > 1)
     blended = sum(
         (share * predictions[name] for name, share in blend.items()), mean * (not blend) + 0 * predictions[GUIDE]
     )
@@ -131,23 +131,23 @@ def _root_gain(fold: Fold, predicted: Tensor) -> float:
     return float((squares.mean() / (squares / variances).mean()).log().sub(variances.log().mean()).nan_to_num(0)) / 2
 
 
-def _first_round(fold: Fold, task: Task) -> tuple[dict[str, Entry], dict[str, float]]:
-    """Each method's entry and seconds."""
+def _first_round(fold: Fold, task: Task, tie: float) -> tuple[dict[str, Entry], dict[str, float]]:
+    """Each method's entry and seconds. Errors within `tie` times the leader's count as level with it."""
     entries, seconds = {GUIDE: methods.enter(fold, GUIDE)}, {GUIDE: task.monitor.seconds}
     racing = task.auto.blend is None
     can_race = racing and fold.held and not task.monitor.exhausted(RACE_SHARE)
+    fold.leader = tie * fold.error(entries[GUIDE].held_out) if can_race else math.inf
     for name in methods.suited(fold) if can_race else task.auto.blend or ():
-        if racing:
-            fold.leader = min(fold.error(entry.held_out) for entry in entries.values())
         if name not in entries and not task.monitor.exhausted(RACE_SHARE):
             began = task.monitor.seconds
             entries[name] = methods.enter(fold, name)
             seconds[name] = task.monitor.seconds - began
+            fold.leader = min(fold.leader, tie * fold.error(entries[name].held_out)) if racing else math.inf
     return entries, seconds
 
 
 def _choose_blend(
-    task: Task, fold: Fold, predictions: dict[str, Tensor], held: Observations | None, mean: Tensor
+    task: Task, fold: Fold, predictions: dict[str, Tensor], held: Observations | None, mean: Tensor, blocks: bool
 ) -> dict[str, float]:
     if task.auto.blend is not None:
         shares = {name: share for name, share in task.auto.blend.items() if name in predictions}
@@ -171,7 +171,9 @@ def _choose_blend(
     if nats < STRUCTURE and not blending.clearly_lower(blended, misfits(mean.expand(sample.count))):
         return {}
     gain = 1 - float(blended.mean() / alone.mean())
-    if not (gain > SURE_GAIN or (gain > LEAST_GAIN and blending.clearly_lower(blended, alone, 1.0))):
+    if blocks:
+        found = blending.hedged(found, misfits(table))
+    elif not (gain > SURE_GAIN or (gain > LEAST_GAIN and blending.clearly_lower(blended, alone, 1.0))):
         return {GUIDE: 1.0}
     shares = {name: round(share, 3) for name, share in zip(predictions, found.tolist(), strict=True) if share}
     return {name: share / math.fsum(shares.values()) for name, share in shares.items()}

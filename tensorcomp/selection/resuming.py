@@ -15,6 +15,8 @@ from tensorcomp.observations import Observations
 from tensorcomp.selection.auto import Auto
 from tensorcomp.selection.slices import padded
 
+SEARCHED = ("strength", "max_rank", "root", "blend")
+
 
 def adapted(earlier: Contents, data: Observations, dtype: torch.dtype) -> Contents:
     """With its form at the shape, on the device and in the precision of a new fit."""
@@ -23,6 +25,9 @@ def adapted(earlier: Contents, data: Observations, dtype: torch.dtype) -> Conten
         raise ValueError(
             f"start has shape {shape}, so the data must be at least as large in each mode, got {data.shape}"
         )
+    for old, new in zip(earlier.axes or (), data.axes or (), strict=False):
+        if old.labels != new.labels[: len(old)]:
+            raise ValueError(f"the labels of {new.name} must begin with those of start, in the same order")
     layout, tensors = pack(earlier.form)
     form = unpack(layout, {name: tensor.detach().to(data.device, dtype) for name, tensor in tensors.items()})
     return earlier._replace(form=padded(form, data.shape))
@@ -42,7 +47,7 @@ def inheriting(fitted: Contents, earlier: Contents | None) -> Contents:
     noises = tuple(
         torch.cat([kept.to(ones), ones[len(kept) :]]) for kept, ones in zip(old.noises, new.noises, strict=True)
     )
-    spread = replace(old, noises=noises, doubts=new.doubts, quantiles=old.quantiles.to(new.quantiles))
+    spread = replace(old, noises=noises, doubts=new.doubts, quantiles=old.quantiles.to(new.quantiles), sample=())
     notes = (
         *fitted.summary.notes,
         "The held-out error and the intervals are those of the model that this went on from.",
@@ -53,9 +58,9 @@ def inheriting(fitted: Contents, earlier: Contents | None) -> Contents:
     return fitted._replace(summary=summary, spread=spread)
 
 
-def solver_of(summary: Summary) -> solvers.Solver | Auto:
-    """The solver that a summary describes, with everything that was chosen for it."""
-    options = dict(summary.settings)
+def solver_of(summary: Summary, chosen: bool) -> solvers.Solver | Auto:
+    """The solver that a summary describes, with or without what a search has `chosen` for it."""
+    options = {name: value for name, value in summary.settings.items() if chosen or name not in SEARCHED}
     if options.pop("graphs", None):
         raise ValueError("a model does not keep its graphs. Pass the solver, with its Laplacian loss, beside start.")
     for name, module in (("loss", losses), ("regularizer", regularizers)):

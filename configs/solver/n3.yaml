@@ -1,0 +1,9 @@
+# For dataset=kg, where it is the default.
+_target_: tensorcomp.kg.N3
+rank: 200
+strength: null
+relation_weight: null
+complex: true
+max_epochs: null
+learning_rate: 0.2
+samples: 1000

@@ -1,0 +1,92 @@
+"""Link prediction in knowledge graphs."""
+
+import logging
+import time
+from collections.abc import Iterator
+from pathlib import Path
+
+import torch
+
+import tensorcomp as tc
+from benchmarks.harness import Row, in_new_process, resident_megabytes, timed
+
+# Filtered test MRR, from Dettmers et al. 2018 and from the code of Lacroix et al. 2018.
+PUBLISHED = {
+    "kinships": "ConvE 0.83",
+    "umls": "ConvE 0.94",
+    "wn18rr": "ConvE 0.43; ComplEx-N3 at rank 100, 0.47",
+    "fb15k-237": "ConvE 0.32; ComplEx-N3 at rank 100, 0.35",
+}
+# PyKEEN's defaults but for the epochs, of which it takes 5; and its usual recipe for a softmax over entities.
+PIPELINES = {
+    "defaults, 100 epochs": {},
+    "softmax and reciprocals, 100 epochs": {
+        "training_loop": "lcwa",
+        "loss": "crossentropy",
+        "dataset_kwargs": {"create_inverse_triples": True},
+        "optimizer_kwargs": {"lr": 0.01},
+    },
+}
+
+
+def with_no_options(folder: Path) -> Iterator[Row]:
+    """Filtered test figures. Time and memory are a whole process's, from reading the files to the ranks."""
+    for name, published in PUBLISHED.items():
+        if not (folder / name).is_dir():
+            raise FileNotFoundError(folder / name)
+        yield {"Graph": name, **in_new_process(_measured, folder / name), "Published MRR": published}
+
+
+def against_pykeen(_: Path) -> Iterator[Row]:
+    """Kinships. Our time is the least limit, doubled from 0.05 s, with which a default fit has PyKEEN's test MRR."""
+    from pykeen.datasets import Kinships
+    from pykeen.pipeline import pipeline
+
+    logging.getLogger("pykeen").setLevel(logging.ERROR)
+    graph, quiet = tc.kg.load(Kinships()), {"use_tqdm": False}
+    for name, options in PIPELINES.items():
+        options = options | {"training_kwargs": quiet, "evaluation_kwargs": quiet}
+        result = pipeline(dataset="kinships", model="ComplEx", epochs=100, random_seed=0, device="cpu", **options)
+        theirs = result.get_metric("both.realistic.inverse_harmonic_mean_rank")
+        for doublings in range(10):
+            model, seconds = timed(tc.kg.fit, graph, time_limit=0.05 * 2**doublings)
+            if (ours := tc.kg.evaluate(model, graph)["mrr"]) >= theirs:
+                break
+        yield {
+            "PyKEEN's ComplEx": name,
+            "Its MRR": f"{theirs:.3f}",
+            "Its seconds of training": round(result.train_seconds, 1),
+            "Our MRR": f"{ours:.3f}",
+            "Our seconds": round(seconds, 2),
+            "Ratio": round(result.train_seconds / seconds) if ours >= theirs else "not reached",
+        }
+
+
+def relations_among_500(folder: Path) -> Iterator[Row]:
+    """Section 5.3: the 500 most frequent entities; the unfiltered test MRR of the relation. Each fit has 60 s."""
+    for name, paper in (("wn18rr", 0.523), ("fb15k-237", 0.677)):
+        graph = tc.kg.load(folder / name).most_frequent(500)
+        counts = torch.bincount(graph.train[:, 1], minlength=len(graph.relations))
+        true = counts[graph.test[:, 1], None]
+        ranks = (counts > true).sum(1) + ((counts == true).sum(1) + 1) / 2
+        row = {"Graph": name, "Relations": len(graph.relations), "Test triples": len(graph.test)}
+        for solver in (tc.NORT(), tc.CoreNORT(), tc.GCG(), tc.kg.N3(relation_weight=1)):
+            model = tc.kg.fit(graph, solver, time_limit=60)
+            scores = tc.kg.evaluate(model, graph, targets=["relation"], filtered=False)
+            row[type(solver).__name__] = f"{scores['mrr']:.3f}"
+        yield row | {"By frequency": f"{float(ranks.reciprocal().mean()):.3f}", "Paper": paper}
+
+
+def _measured(folder: Path) -> Row:
+    began = time.perf_counter()
+    with resident_megabytes() as samples:
+        graph = tc.kg.load(folder)
+        model = tc.kg.fit(graph)
+        scores = tc.kg.evaluate(model, graph)
+    settings = model.summary.settings
+    return {
+        **{name: f"{scores[name.lower()]:.3f}" for name in ("MRR", "Hits@1", "Hits@10")},
+        "Strength, relation weight": f"{settings['strength']:g}, {settings['relation_weight']:g}",
+        "Seconds": round(time.perf_counter() - began),
+        "Peak MB": round(max(samples)),
+    }

@@ -1,0 +1,75 @@
+"""The one kind of file that this package saves: safetensors, with JSON and a checksum in the header."""
+
+import json
+import os
+import zlib
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import safetensors
+import safetensors.torch
+import torch
+from torch import Tensor
+
+from tensorcomp.files import atomic_write
+
+OPENERS = {
+    "tensorcomp.model": "tensorcomp.load",
+    "tensorcomp.kg-model": "tensorcomp.kg.load_model",
+    "tensorcomp.kg-checkpoint": "tensorcomp.kg.fit(checkpoint=...)",
+}
+
+
+class Container(NamedTuple):
+    """A format and its newest version. Every earlier version can be read too."""
+
+    format: str
+    version: int
+
+    def write(self, path: str | os.PathLike[str], description: Any, tensors: Mapping[str, Tensor]) -> None:
+        plain = {
+            name: each.detach().cpu().clone(memory_format=torch.contiguous_format) for name, each in tensors.items()
+        }
+        text = json.dumps(description)
+        header = {"format": self.format, "version": str(self.version), "model": text, "crc32": _checksum(text, plain)}
+        with atomic_write(path) as stream:
+            stream.write(safetensors.torch.save(plain, header))
+
+    @contextmanager
+    def reading(self, path: str | os.PathLike[str]) -> Iterator[tuple[Any, dict[str, Tensor]]]:
+        """The description and the tensors. If the block cannot make sense of them, the error names the file."""
+        Path(path).open("rb").close()  # the usual errors for a missing file or a folder
+        try:
+            with safetensors.safe_open(path, "pt") as file:
+                header, names = file.metadata() or {}, file.keys()
+                self._check(path, header)
+                tensors = {name: file.get_tensor(name).clone() for name in names}  # not views of the mapped file
+        except safetensors.SafetensorError as error:
+            raise ValueError(f"{path} is damaged, or is not a file that tensorcomp saved: {error}") from None
+        if header.get("crc32") != _checksum(header.get("model", ""), tensors):
+            raise ValueError(f"{path} is damaged: its contents do not match its checksum")
+        try:
+            yield json.loads(header["model"]), tensors
+        except (KeyError, TypeError, ValueError) as error:
+            raise ValueError(f"{path} holds something that this release cannot read ({error!r})") from None
+
+    def _check(self, path: str | os.PathLike[str], header: Mapping[str, str]) -> None:
+        found, version = header.get("format", ""), header.get("version", "")
+        if found not in OPENERS:
+            raise ValueError(f"{path} is a safetensors file, but not a tensorcomp model")
+        if found != self.format:
+            raise ValueError(f"{path} is a {found}. Open it with {OPENERS[found]}.")
+        if version not in map(str, range(1, self.version + 1)):
+            raise ValueError(
+                f"{path} has format version {version}, and this release reads up to {self.version}. Upgrade tensorcomp."
+            )
+
+
+def _checksum(description: str, tensors: Mapping[str, Tensor]) -> str:
+    total = zlib.crc32(description.encode())
+    for name, tensor in sorted(tensors.items()):
+        total = zlib.crc32(f"{name} {tuple(tensor.shape)}".encode(), total)
+        total = zlib.crc32(tensor.numpy().tobytes(), total)
+    return f"{total:08x}"

@@ -1,0 +1,68 @@
+"""PyTorch Lightning's loggers, and fine-tuning in its `Trainer`."""
+
+from collections.abc import Callable
+from dataclasses import asdict
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.utils.data import BatchSampler, DataLoader, RandomSampler, TensorDataset
+
+from tensorcomp import extras
+from tensorcomp.losses import weigh
+from tensorcomp.models import Model
+from tensorcomp.models.model import contents_of
+from tensorcomp.observations import as_observations, checks
+
+extras.require("pytorch_lightning")
+
+from pytorch_lightning import LightningModule  # noqa: E402
+
+
+def log_to(logger: Any) -> Callable[[Any], None]:
+    """A `progress` callback that logs each record's figures. Call `logger.finalize("success")` after the fit."""
+    step = 0
+
+    def log(record: Any) -> None:
+        nonlocal step
+        logger.log_metrics({name: value for name, value in asdict(record).items() if isinstance(value, float)}, step)
+        step += 1
+
+    return log
+
+
+class FineTuner(LightningModule):
+    """Trains `model` in place on `data` with Adam, by the square loss or, for labels, the log loss.
+
+    The model's summary and intervals stay those of its fit.
+    """
+
+    def __init__(self, model: Model, data: Any, learning_rate: float = 1e-3, batch_size: int = 4096) -> None:
+        super().__init__()
+        self.model, self.learning_rate, self.batch_size = model.requires_grad_(), learning_rate, batch_size
+        self._scaling, data = contents_of(model).scaling, as_observations(data).to("cpu")
+        if data.shape != model.shape:
+            raise ValueError(f"data must have the model's shape {model.shape}, got {data.shape}")
+        values = checks.positive_labels(data.values) if self._scaling.labels else data.values
+        weights = weigh(torch.ones_like(data.values), data)
+        self._entries = TensorDataset(data.indices.T, values, weights / weights.mean())
+
+    def forward(self, indices: Any) -> Tensor:
+        return self.model(indices)
+
+    def train_dataloader(self) -> DataLoader:
+        batches = BatchSampler(RandomSampler(self._entries), self.batch_size, drop_last=False)
+        return DataLoader(self._entries, batch_size=None, sampler=batches)
+
+    def training_step(self, batch: tuple[Tensor, Tensor, Tensor]) -> Tensor:
+        positions, values, weights = batch
+        predicted = self.model(positions.T)
+        if self._scaling.labels:
+            loss = torch.nn.functional.binary_cross_entropy(predicted, values.to(predicted), weights.to(predicted))
+        else:
+            loss = (((predicted - values) / self._scaling.unit).square() * weights).mean()
+        self.log("train_loss", loss, batch_size=len(values))
+        return loss
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        return torch.optim.Adam(self.model.parameters(), self.learning_rate)

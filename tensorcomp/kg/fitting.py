@@ -1,0 +1,115 @@
+"""From a graph to a link predictor."""
+
+import os
+import sys
+from collections.abc import Callable
+from dataclasses import asdict, replace
+from pathlib import Path
+from time import perf_counter
+from typing import Any
+
+import torch
+
+from tensorcomp.completion import complete
+from tensorcomp.errors import DataWarning, require_integer, warn
+from tensorcomp.kg import checkpoints
+from tensorcomp.kg.graph import Graph
+from tensorcomp.kg.model import Model
+from tensorcomp.kg.n3 import N3
+from tensorcomp.kg.negatives import labelled
+from tensorcomp.kg.runs import Setup
+from tensorcomp.kg.scorers import Completed
+from tensorcomp.kg.search import Search
+from tensorcomp.kg.summary import Check, Summary
+from tensorcomp.losses import Laplacian, Logistic, Square, entry_loss
+from tensorcomp.selection.auto import Auto
+from tensorcomp.selection.request import Request, usable_device
+from tensorcomp.solvers import Solver
+from tensorcomp.solvers.base import require_kind
+
+CHECKPOINT_SECONDS = 20.0
+# A completed tensor ranks slowly, and its summary's figure decides nothing.
+VALID_FOR_SUMMARY = 200
+
+
+def fit(
+    graph: Graph,
+    solver: N3 | Solver | Auto | None = None,
+    seed: int = 0,
+    device: torch.device | str | None = None,
+    time_limit: float | None = None,
+    progress: Callable[[Any], object] | bool | None = None,
+    *,
+    checkpoint: str | os.PathLike[str] | None = None,
+    negatives: int = 4,
+) -> Model:
+    """Fit the training triples, with all choices made on the validation triples. The test triples are never read.
+
+    Args:
+        solver: None is `N3()`. A solver of `complete`, such as `CoreNORT()`, is fitted with the log loss.
+        seed, device, time_limit, progress: as for `complete`.
+        checkpoint: for `N3`, a file that is kept up to date. If it exists, the fit goes on from it.
+        negatives: for the other solvers, the false triples that are drawn for each true one.
+    """
+    require_kind("graph", graph, Graph, "what kg.load returns")
+    require_integer("negatives", negatives, at_least=1)
+    request = Request(seed, device, time_limit, progress, torch.float32)
+    if solver is None or isinstance(solver, N3):
+        return _fit_embeddings(graph, solver or N3(), request, checkpoint)
+    if not isinstance(solver, Solver | Auto):
+        raise TypeError(f"solver must be an object such as kg.N3() or tensorcomp.CoreNORT(), got {solver!r}")
+    if checkpoint is not None:
+        raise ValueError(f"only N3 keeps checkpoints, and the solver is {type(solver).__name__}")
+    return _fit_tensor(graph, solver, request, negatives)
+
+
+def _fit_embeddings(graph: Graph, solver: N3, request: Request, checkpoint: str | os.PathLike[str] | None) -> Model:
+    solver.check()
+    if len(graph.valid) == 0 and solver.strength is None:
+        warn("there are no validation triples, so the strength and the stopping point are guesses", DataWarning)
+    setup = Setup.of(graph, usable_device(request.device or "cpu"), int(request.seed))
+    search = checkpoints.read(checkpoint, solver, setup) if checkpoint and Path(checkpoint).exists() else Search()
+    report = _print if request.progress is True else request.progress or None
+    saved = -CHECKPOINT_SECONDS  # so that a path that cannot be written is found at once
+    for event in search.go_on(solver, setup, request.time_limit):
+        if checkpoint and (not isinstance(event, Check) or perf_counter() - saved >= CHECKPOINT_SECONDS):
+            checkpoints.write(checkpoint, search, solver, setup)
+            saved = perf_counter()
+        if isinstance(event, Check) and _stops(report, event):
+            if checkpoint:
+                checkpoints.write(checkpoint, search, solver, setup)
+            break
+    assert search.best is not None
+    model, chosen, valid_mrr = search.best
+    status = "stopped" if isinstance(event, Check) else event
+    summary = Summary("N3", asdict(chosen), status, search.history[-1].seconds, valid_mrr, tuple(search.history))
+    return Model(graph.entities, graph.relations, summary, model, graph.train)
+
+
+def _fit_tensor(graph: Graph, solver: Solver | Auto, request: Request, negatives: int) -> Model:
+    if solver.loss is None or isinstance(entry_loss(solver.loss), Square):
+        loss = replace(solver.loss, loss=Logistic()) if isinstance(solver.loss, Laplacian) else Logistic()
+        solver = replace(solver, loss=loss)  # type: ignore[arg-type]
+    elif not isinstance(entry_loss(solver.loss), Logistic):
+        raise ValueError(f"a graph is fitted with the log loss, got {solver.loss!r}")
+    train, valid = labelled(graph, negatives, torch.Generator("cpu").manual_seed(int(request.seed)))
+    model = complete(train, solver, valid, request.seed, request.device, request.time_limit, request.progress)
+    scorer, fitted = Completed(model), model.summary
+    valid_mrr = Setup.of(graph, scorer.device, int(request.seed), VALID_FOR_SUMMARY).valid_mrr(scorer)
+    summary = Summary(
+        fitted.solver, fitted.settings | {"negatives": negatives}, fitted.status, fitted.seconds, valid_mrr
+    )
+    return Model(graph.entities, graph.relations, summary, scorer, graph.train)
+
+
+def _stops(report: Callable[[Any], object] | None, check: Check) -> bool:
+    try:
+        if report is not None:
+            report(check)
+    except StopIteration:
+        return True
+    return False
+
+
+def _print(check: Check) -> None:
+    print(check, file=sys.stderr)

@@ -1,0 +1,40 @@
+"""A graph as a tensor of labels, for the solvers that complete tensors."""
+
+import torch
+from torch import Tensor
+
+from tensorcomp.kg.graph import Graph, among
+from tensorcomp.observations import Observations
+
+# Draws that hit a known triple are repeated, at most this often: a nearly complete graph has few false triples.
+ROUNDS = 20
+
+
+def labelled(graph: Graph, ratio: int, generator: torch.Generator) -> tuple[Observations, Observations | None]:
+    """The training and validation triples as ones, each with about `ratio` zeros. The test triples are not read."""
+    shape = len(graph.entities), len(graph.relations), len(graph.entities)
+    train, valid = graph.train.unique(dim=0), graph.valid.unique(dim=0)
+    known, parts = torch.cat([train, valid]), []
+    for true in (train, valid) if len(valid) else (train,):
+        false = corrupted(true.repeat(ratio, 1), known, shape, generator)
+        known, values = torch.cat([known, false]), torch.arange(len(true) + len(false), device="cpu") < len(true)
+        parts.append(Observations(torch.cat([true, false]).T, values, shape))
+    return parts[0], parts[1] if len(valid) else None
+
+
+def corrupted(triples: Tensor, known: Tensor, shape: tuple[int, ...], generator: torch.Generator) -> Tensor:
+    """Distinct triples that are not `known`, each one of `triples` with its head, relation or tail drawn anew."""
+    found, sizes = triples[:0], triples.new_tensor(shape)
+    for _ in range(ROUNDS):
+        columns = torch.randint(3, (len(triples), 1), generator=generator, device="cpu")
+        drawn = triples.scatter(
+            1, columns, torch.randint(2**62, columns.shape, generator=generator, device="cpu") % sizes[columns]
+        )
+        distinct, groups = drawn.unique(dim=0, return_inverse=True)
+        rows = torch.arange(len(drawn), device="cpu")
+        firsts = rows.new_zeros(len(distinct)).scatter_reduce_(0, groups, rows, "amin", include_self=False)
+        fresh = (firsts[groups] == rows) & ~among(drawn, torch.cat([known, found]))
+        found, triples = torch.cat([found, drawn[fresh]]), triples[~fresh]
+        if len(triples) == 0:
+            break
+    return found

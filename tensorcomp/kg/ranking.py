@@ -1,0 +1,59 @@
+"""The rank of each true triple among its rivals."""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from tensorcomp.kg.scorers import Scorer
+
+# Scores held at once.
+BATCH_SCORES = 2**22
+
+
+class Answers:
+    """What the `known` triples have in one column, for each pair of values in the other two."""
+
+    def __init__(self, known: Tensor, column: int) -> None:
+        self.column = column
+        self._keys, order = self._pairs(known).sort()
+        self._answers = known[order, column]
+
+    def of(self, triples: Tensor) -> tuple[Tensor, Tensor]:
+        """Row numbers of `triples`, and beside each a known answer."""
+        pairs = self._pairs(triples)
+        firsts, ends = (torch.searchsorted(self._keys, pairs, right=right) for right in (False, True))
+        counts = ends - firsts
+        rows = torch.repeat_interleave(counts)
+        return rows, self._answers[torch.arange(len(rows), device=rows.device) + (ends - counts.cumsum(0))[rows]]
+
+    def _pairs(self, triples: Tensor) -> Tensor:
+        first, second = (triples[:, other] for other in range(3) if other != self.column)
+        return (first << 31) + second
+
+
+def ranks(scorer: Scorer, triples: Tensor, filtered: Answers) -> Tensor:
+    """From 1, in float64. The other known answers are no rivals, and tied candidates share their mean rank."""
+    return torch.cat([_ranks(scores, batch, filtered) for batch, scores in _batches(scorer, triples, filtered.column)])
+
+
+def _batches(scorer: Scorer, triples: Tensor, column: int) -> Iterator[tuple[Tensor, Tensor]]:
+    candidates = scorer.scores(triples[:1], column).shape[1]
+    for batch in triples.split(max(BATCH_SCORES // candidates, 1)):
+        yield batch, scorer.scores(batch, column)
+
+
+def _ranks(scores: Tensor, triples: Tensor, filtered: Answers) -> Tensor:
+    if scores.max().isnan():
+        raise ValueError("the model gives NaN scores, which have no rank")
+    answers = triples[:, filtered.column, None]
+    true = scores.gather(1, answers)
+    scores[filtered.of(triples)] = torch.nan  # neither above nor level with anything
+    scores.scatter_(1, answers, torch.nan)
+    above, level = ((compare(scores, true)).sum(1, dtype=torch.int32) for compare in (torch.gt, torch.eq))
+    return 1 + above + level.double() / 2
+
+
+def measures(found: Tensor) -> dict[str, float]:
+    hits = {f"hits@{k}": float((found <= k).double().mean()) for k in (1, 3, 10)}
+    return {"mrr": float(found.reciprocal().mean()), **hits, "mean_rank": float(found.mean())}

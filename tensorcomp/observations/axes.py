@@ -1,0 +1,58 @@
+"""The names of a tensor's modes, and the labels of their slices."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, Literal
+
+import numpy as np
+
+# "variable" is for slices that may each have units of their own, such as a table's columns. "day" and "time" are
+# the two modes that one column of dates was folded into.
+Kind = Literal["text", "number", "date", "day", "time", "variable"]
+
+
+@dataclass(frozen=True)
+class Axis:
+    """Labels are text, with numbers in their shortest form and dates as in ISO 8601; or a range of whole numbers."""
+
+    name: str
+    labels: tuple[str, ...] | range = field(repr=False)
+    kind: Kind = "text"
+
+    def __len__(self) -> int:
+        return len(self.labels)
+
+    def places(self, labels: Iterable[Any]) -> list[int]:
+        """The index of each label, or -1 for one that is not here."""
+        texts = map(label_text, labels)
+        if isinstance(span := self.labels, range):
+            return [int(text) - span.start if text.isdecimal() and int(text) in span else -1 for text in texts]
+        return [self._places.get(text, -1) for text in texts]
+
+    def require(self, labels: Sequence[Any]) -> list[int]:
+        places = self.places(labels)
+        if -1 in places:
+            known = ", ".join(map(str, self.labels[:3])) + ", ..." * (len(self) > 3)
+            raise ValueError(f'{self.name} has no label "{labels[places.index(-1)]}"; its labels are {known}')
+        return places
+
+    @cached_property
+    def _places(self) -> dict[Any, int]:
+        return dict(zip(self.labels, range(len(self)), strict=True))
+
+
+def counted(shape: Sequence[int], names: Sequence[str] | None = None, base: int = 0) -> tuple[Axis, ...]:
+    names = names or [f"mode {mode}" for mode in range(len(shape))]
+    return tuple(Axis(name, range(base, base + size), "number") for name, size in zip(names, shape, strict=True))
+
+
+def label_text(label: Any) -> str:
+    """One spelling for equal numbers, and for equal dates."""
+    if isinstance(label, np.datetime64):
+        label = label.astype("datetime64[us]").item()
+    if isinstance(label, float | np.floating):
+        return str(int(label)) if float(label).is_integer() else str(label)
+    if hasattr(label, "isoformat"):
+        return label.isoformat().removesuffix("T00:00:00")
+    return str(label.item() if getattr(label, "ndim", None) == 0 else label)

@@ -1,0 +1,89 @@
+"""Other libraries' arrays. Whoever holds one has imported its library, so none is imported here."""
+
+import sys
+from typing import Any
+
+import numpy as np
+from numpy import ndarray
+
+from tensorcomp.observations.axes import Axis, Kind, label_text
+
+
+def is_of(thing: object, module: str, kind: str) -> bool:
+    return isinstance(thing, getattr(sys.modules.get(module), kind, ()))
+
+
+def is_labelled(thing: object) -> bool:
+    return (
+        is_of(thing, "pandas", "DataFrame") or is_of(thing, "pandas", "Series") or is_of(thing, "xarray", "DataArray")
+    )
+
+
+def numbers_of(labelled: Any) -> ndarray:
+    """The values of a DataFrame, Series or DataArray, with NaN for every kind of missing."""
+    if is_of(labelled, "xarray", "DataArray"):
+        return labelled.to_numpy()
+    frame = labelled.to_frame() if labelled.ndim == 1 else labelled
+    for name, dtype in frame.dtypes.items():
+        if dtype.kind not in "biuf":
+            raise TypeError(f'column "{name}" holds {dtype}, not numbers. If it labels the rows, use set_index.')
+    single = all(dtype.kind == "f" and dtype.itemsize <= 4 for dtype in frame.dtypes)
+    return labelled.to_numpy(np.float32 if single else np.float64, na_value=np.nan)
+
+
+def dense_axes(labelled: Any) -> tuple[Axis, ...]:
+    """Of a DataFrame or DataArray."""
+    if is_of(labelled, "xarray", "DataArray"):
+        return tuple(_axis(name, labelled.get_index(name)) for name in labelled.dims)
+    rows, columns = labelled.axes
+    return _axis(rows.name or "row", rows), _axis(columns.name or "column", columns, "variable")
+
+
+def listed_positions(series: Any) -> tuple[ndarray, tuple[Axis, ...]]:
+    """The indices (order, count) and axes of a Series with a level of its index for each mode."""
+    if series.index.nlevels < 2:
+        raise ValueError("a Series needs an index of two levels or more, one for each mode. Use set_index.")
+    index = series.index.remove_unused_levels()
+    if (indices := np.stack(index.codes)).min(initial=0) < 0:
+        raise ValueError(f"row {int(indices.min(0).argmin())} of the Series has a missing label")
+    return indices, tuple(_axis(level.name or f"level {mode}", level) for mode, level in enumerate(index.levels))
+
+
+def refilled(labelled: Any, values: ndarray) -> Any:
+    """A copy with new `values` in its gaps. Columns with none are untouched, and floats keep their precision."""
+    if is_of(labelled, "xarray", "DataArray"):
+        return labelled.copy(data=values)
+    if labelled.ndim == 1:
+        if not labelled.hasnans:
+            return labelled.copy()
+        dtype = labelled.dtype if labelled.dtype.kind == "f" else "Float64"  # only nullable integers can have gaps
+        return type(labelled)(values, labelled.index, name=labelled.name).astype(dtype).__finalize__(labelled)
+    filled = labelled.copy()
+    for place in range(labelled.shape[1]):
+        filled.isetitem(place, refilled(labelled.iloc[:, place], values[:, place]).array)
+    return filled
+
+
+def stored_entries(array: Any) -> tuple[Any, Any, tuple[int, ...]]:
+    """The indices, values and shape of a sparse array of SciPy, pydata sparse or torch_sparse. Repeats are summed."""
+    if is_of(array, "torch_sparse", "SparseTensor"):
+        summed = array.coalesce().to_torch_sparse_coo_tensor().coalesce()
+        return summed.indices(), summed.values(), tuple(array.sizes())
+    if is_of(array, "sparse", "SparseArray"):
+        summed = array.asformat("coo")
+        return summed.coords, summed.data, summed.shape
+    summed = array.tocoo(copy=True)
+    summed.sum_duplicates()
+    return np.stack(summed.coords), summed.data, summed.shape
+
+
+def is_foreign_sparse(array: object) -> bool:
+    kinds = ("scipy.sparse", "sparray"), ("scipy.sparse", "spmatrix"), ("sparse", "SparseArray")
+    return any(is_of(array, *kind) for kind in (*kinds, ("torch_sparse", "SparseTensor")))
+
+
+def _axis(name: object, index: Any, kind: Kind | None = None) -> Axis:
+    kind = kind or ("number" if index.dtype.kind in "iuf" else "date" if index.dtype.kind == "M" else "text")
+    if is_of(index, "pandas", "RangeIndex") and index.step == 1 and index.start >= 0:
+        return Axis(str(name), range(index.start, index.stop), kind)
+    return Axis(str(name), tuple(map(label_text, index)), kind)

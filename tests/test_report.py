@@ -1,0 +1,58 @@
+import re
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import tensorcomp as tc
+from planted import QUICK, planted, rms
+from tensorcomp.models.model import contents_of
+from tensorcomp.models.spectra import spectrum
+from tensorcomp.selection import baselines
+
+CASE = planted((30, 20), seen=0.6)
+
+
+@pytest.fixture(scope="module")
+def model():
+    return tc.complete(CASE.array + 5, tc.Auto(effort=0.3))
+
+
+def test_a_run_writes_one_page_that_loads_nothing_and_keeps_labels_as_text(run):
+    hostile = "<script>$\\x$"
+    pd.DataFrame(CASE.array, pd.Index([f"{hostile}{row}" for row in range(30)], name=hostile)).to_csv("<b>.csv")
+    run("<b>.csv", "output=out", QUICK, reporting=True)
+    page = Path("out/report.html").read_text()
+    assert not re.search("<script|<b>|href=|https?:", page)
+    assert "&lt;script&gt;" in page
+    assert page.count('src="data:image/png') == page.count("src=") == 5
+    assert re.search(r'"verdict">On 3\d known entries.* 9\d% lower than', page)
+
+
+def test_the_page_doubts_a_fit_to_noise(tmp_path):
+    noise = np.where(CASE.seen, np.random.default_rng(0).normal(size=CASE.seen.shape), np.nan)
+    tc.report.write(tc.complete(noise), noise, tmp_path / "page.html")
+    assert re.search('"verdict doubt">.*no structure', (tmp_path / "page.html").read_text())
+
+
+def test_baselines_equal_numpys_on_the_held_out_entries(model):
+    array, (indices, actual, _) = CASE.array + 5, contents_of(model).spread.sample
+    errors, asked = baselines.compare(model, tc.Observations.from_dense(array)), tuple(indices.numpy())
+    np.testing.assert_allclose(actual, array[asked], rtol=1e-6)
+    array[asked] = np.nan
+    lines = [pd.DataFrame(array).interpolate(axis=axis, limit_direction="both").to_numpy()[asked] for axis in (0, 1)]
+    best = min(rms(line - actual.numpy()) for line in lines)
+    assert list(errors.values())[:2] == pytest.approx([model.summary.valid_error, best], rel=1e-4)
+    assert errors["The mean"] == pytest.approx(rms(np.nanmean(array) - actual.numpy()))
+
+
+def test_the_spectrum_is_that_of_the_unfolding(model):
+    form = contents_of(model).form
+    values, _ = spectrum(form, 1)
+    np.testing.assert_allclose(values, np.linalg.svd(form.dense(), compute_uv=False)[: len(values)], rtol=1e-3)
+
+
+def test_the_plot_of_gaps_shows_the_mask_and_a_notebook_shows_the_summary(model):
+    np.testing.assert_allclose(tc.report.gaps(CASE.array).axes[0].images[0].get_array(), 100 * CASE.seen)
+    assert "held-out" in model._repr_html_()
