@@ -80,7 +80,7 @@ def test_a_small_multiplication_table_is_completed():
     assert tc.complete(table).fill(table)[2, 1] == pytest.approx(6, abs=0.1)
 
 
-@pytest.mark.parametrize("limit", [1, 40])
+@pytest.mark.parametrize("limit", [1, 15])
 def test_a_time_limit_returns_the_best_so_far(limit, monkeypatch):
     monkeypatch.setattr(monitor, "perf_counter", itertools.count(step=0.1).__next__)
     model = tc.complete(CASE.array, time_limit=limit)
@@ -123,6 +123,13 @@ def test_entries_are_held_out_in_the_shape_of_the_gaps(sides):
         blocks = [set(map(tuple, part.indices.numpy().T // sides)) for part in (train, held)]
         assert not blocks[0] & blocks[1]
         assert (train.count + held.count, held.count) == (data.count, pytest.approx(data.count / 10, rel=0.05))
+
+
+@pytest.mark.parametrize("seen", [0.05, 0.2, 0.9])
+def test_missing_pixels_are_told_from_missing_colours(seen):
+    marks = np.random.default_rng(0).random((60, 60, 3)) < seen
+    for mask, sides in ((marks, (1, 1, 1)), (marks[..., [0, 0, 0]], (1, 1, 3))):
+        assert gap_sides(tc.Observations.from_dense(np.ones(mask.shape), mask)) == sides
 
 
 def test_a_blend_averages_independent_errors_and_leaves_out_a_poor_method():

@@ -62,7 +62,7 @@ def show_result(model: Model, metrics: dict[str, Any]) -> None:
 def show_files(files: list[Path], unlisted: bool = False) -> None:
     line("Wrote", f"{files[0].parent}: {', '.join(file.name for file in files)}")
     if unlisted:
-        line("", "There are too many cells to list. Give queries=FILE or top=K, or add rows with empty values.")
+        line("", "There are too many cells to list. Choose some with queries=FILE, top=K, or rows with empty values.")
 
 
 def show_sweep(runs: Sequence[Run]) -> None:

@@ -1,5 +1,6 @@
 """One run: read, fit, write."""
 
+import math
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -22,6 +23,8 @@ from tensorcomp.observations import Axis, Observations
 from tensorcomp.observations.axes import counted
 
 DTYPES = {"float32": torch.float32, "float64": torch.float64}
+# A matrix with too many gaps to list gets the top of each row, up to this size.
+CELLS_RANKED_UNASKED = 10**9
 Options = dict[str, Any]
 
 
@@ -45,6 +48,8 @@ def _completion(options: Options, folder: Path) -> dict[str, Any]:
         data = source.data
         display.show_source(source)
         writers = results.writers_for(source, extras) | _asked(options, data.axes or counted(data.shape), data)
+        if not writers and data.order == 2 and math.prod(data.shape) <= CELLS_RANKED_UNASKED:
+            writers = _asked(options | {"top": 10}, data.axes or counted(data.shape), data)
         with _progress(options) as progress:
             model = complete(
                 data,
@@ -60,7 +65,7 @@ def _completion(options: Options, folder: Path) -> dict[str, Any]:
     files = results.write_fit(folder, model, metrics) + results.write_all(folder, model, writers, extras)
     report.write(model, data, folder / results.REPORT, _title(options), [*source.notes, *warned])
     display.show_result(model, metrics)
-    display.show_files([*files, folder / results.REPORT], unlisted=not writers)
+    display.show_files([*files, folder / results.REPORT], unlisted=source.write is None)
     return metrics
 
 

@@ -14,8 +14,8 @@ from tensorcomp.models import Model
 from tensorcomp.observations import Observations, checks, with_axes
 from tensorcomp.observations.axes import counted
 
-# A completed list gains at most this many rows, some hundred megabytes of text.
-MOST_ADDED_ROWS = 10_000_000
+# A completed list may always gain the first number of rows, and never over the second; between them, this many a row.
+ALWAYS_ADDED, MOST_ADDED_ROWS, ADDED_EACH = 1_000_000, 10_000_000, 20
 UNLISTED = "unlisted cells are missing, not zero"
 
 # Saves indices (order, count) from 0, and their values.
@@ -45,8 +45,12 @@ def list_source(
         predicted[: len(values)][known] = values[known]
         save(path, every, predicted)
 
-    fits = not known.all() or math.prod(shape) - data.count <= MOST_ADDED_ROWS
+    fits = not known.all() or can_list(shape, data.count)
     return Source(with_axes(data, counted(shape, base=base) if base else None), suffix, write if fits else None, notes)
+
+
+def can_list(shape: Sequence[int], rows: int) -> bool:
+    return math.prod(shape) - rows <= min(max(ALWAYS_ADDED, ADDED_EACH * rows), MOST_ADDED_ROWS)
 
 
 def absent_cells(indices: ndarray, shape: Sequence[int]) -> ndarray:

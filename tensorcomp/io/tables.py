@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 from numpy import ndarray
 
 from tensorcomp.io import toolbox
-from tensorcomp.io.entry_lists import MOST_ADDED_ROWS, absent_cells
+from tensorcomp.io.entry_lists import absent_cells, can_list
 from tensorcomp.io.guards import require_sizes
 from tensorcomp.io.keys import LATEST_SECONDS, Key, folded_keys, index_keys, labelled_key
 from tensorcomp.io.layout import Layout, choose_columns
@@ -109,8 +109,8 @@ def _source(table: Table, layout: Layout, modes: dict[int, list[Key]], suffix: s
             extra |= extra_columns(model, wanted, gaps, extras, f"{name}_" if table.header else f"{column}_")
         table.save(path, Changes(added.shape[1], _key_cells(table, modes, added), filled, extra))
 
-    most = MOST_SHEET_ROWS - len(table) if suffix.lower() == ".xlsx" else MOST_ADDED_ROWS // len(names)
-    fits = not known.all() or math.prod(grid) - len(table) <= most
+    room = suffix.lower() != ".xlsx" or math.prod(grid) <= MOST_SHEET_ROWS
+    fits = not known.all() or (room and can_list(data.shape, data.count))
     return Source(data, suffix, write if fits else None, _notes(table, layout, keys), tabular=True)
 
 

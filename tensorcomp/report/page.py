@@ -106,7 +106,7 @@ def _verdict(model: Model, errors: Mapping[str, float]) -> str:
         return '<p class="verdict doubt">No entries were held out, so the error of the filled values is not known.</p>'
     (rival, theirs), ours = min(list(errors.items())[1:], key=lambda pair: pair[1]), errors[baselines.MODEL]
     count, gain = len(contents_of(model).spread.sample[1]), 1 - ours / theirs if theirs else 0.0
-    comparison = f"{gain:.0%} lower than" if gain >= LEAST_GAIN else "no better than"
+    comparison = f"{gain:.0%} lower than" if gain >= LEAST_GAIN else "worse than" if gain < -LEAST_GAIN else "about"
     text = (
         f"On {count:,} known entries that were hidden from it, the model's typical error (RMSE) is {ours:.3g}. That is "
         f"{comparison} that of the best simple method ({rival[0].lower()}{rival[1:]}, {theirs:.3g})."

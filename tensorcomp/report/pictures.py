@@ -9,13 +9,13 @@ from matplotlib import colormaps
 from matplotlib.figure import Figure
 from numpy import ndarray
 
+from tensorcomp.io.entry_lists import absent_cells
 from tensorcomp.models import Model
-from tensorcomp.observations import Observations, as_observations
+from tensorcomp.observations import Axis, Observations, as_observations
 from tensorcomp.report import style
 
 # A larger slice is cut to this side, unless it is a picture; and a longer series to this length.
 LONGEST_SIDE, LONGEST_SERIES, SERIES = 300, 400, 3
-ORDERED = ("date", "day", "time")
 
 
 def before_after(model: Model, data: Any) -> Figure:
@@ -29,14 +29,16 @@ def before_after(model: Model, data: Any) -> Figure:
     if len(shape) == 3 and shape[2] == 3 and min(shape[:2]) >= 16 and data.axes is None:
         return _picture(model, data, [0, 1, 2])
 
-    by_length = sorted(range(len(shape)), key=lambda mode: (model.axes[mode].kind not in ORDERED, -shape[mode]))
+    by_length = sorted(range(len(shape)), key=lambda mode: (_unsuited(model.axes[mode]), -shape[mode]))
     figure = style.blank(2.8 + 1.5 * SERIES)
     grid = figure.add_gridspec(1 + SERIES, 2, height_ratios=[2.8, *[1.5] * SERIES])
     along = by_length[0]
     across = next(
         (mode for mode in by_length[1:] if model.axes[mode].kind != "variable" and shape[mode] > 1), by_length[1]
     )
-    anchors = data.indices[:, [data.count * (2 * number + 1) // (2 * SERIES) for number in range(SERIES)]].T.tolist()
+    # The rarer of observed cells and gaps are sought out, so that both show.
+    cells = absent_cells(data.indices.numpy(), shape) if 0.5 < data.density < 1 else data.indices.numpy()
+    anchors = cells[:, [cells.shape[1] * (2 * number + 1) // (2 * SERIES) for number in range(SERIES)]].T.tolist()
     before, after, corner = _window(model, data, anchors[SERIES // 2], [across, along], LONGEST_SIDE)
     if model.axes[across].kind == "variable":  # each on a scale of its own
         before, after = ((each - after.mean(1)[:, None]) / (after.std(1)[:, None] + 1e-30) for each in (before, after))
@@ -54,6 +56,12 @@ def before_after(model: Model, data: Any) -> Figure:
         *figure.axes[-1].get_legend_handles_labels(), loc="outside lower center", ncols=3, fontsize=8, frameon=False
     )
     return figure
+
+
+def _unsuited(axis: Axis) -> int:
+    """For a series to run along."""
+    timed = len(axis) > 4 and (axis.kind in ("date", "day", "time") or "time" in axis.name.lower())
+    return 0 if timed else 2 if axis.kind == "variable" else 1
 
 
 def _picture(model: Model, data: Observations, modes: list[int]) -> Figure:

@@ -114,7 +114,7 @@ def predictions(model: Model) -> Figure:
     left.axline((float(predicted.mean()),) * 2, slope=1, color=style.GREY, linewidth=1)
     errors = predicted - actual
     reach = float(np.quantile(abs(errors), 0.995)) or 1.0
-    right.hist(errors.clip(-reach, reach), 41, (-reach, reach), color=style.BLUE)
+    right.hist(errors.clip(-reach, reach), 41, range=(-reach, reach), color=style.BLUE)
     style.name(left.xaxis, "predicted")
     style.name(left.yaxis, "share of ones" if contents.scaling.labels else "actual")
     style.name(right.xaxis, "predicted less actual")

@@ -26,7 +26,7 @@ from tensorcomp.solvers.monitor import Monitor
 
 # The multiplications in one of the guide's sweeps, at an effort of 1.
 SWEEP_WORK = 5e8
-# That is multiplied by these for as long as the objective falls faster than this power of the rank.
+# That is multiplied by these for as long as the held-out error falls faster than this power of the rank.
 EXTENSIONS, STEEP = (4, 16), 0.5
 TREND_RANK = 4
 # A method is dropped if it would stay this far behind the leader, were it to gain twice what its last third gained.
@@ -113,14 +113,14 @@ class Fold:
         return Record(0, 0.0, phase, 0.0, objective, error, self.error(held_out) if len(held_out) else None, ranks)
 
     def _climb(self) -> Iterator[path.Outcome]:
-        objectives = {}
+        errors = {}
         for extension in (*EXTENSIONS, None):
             for outcome in climb(self.loop):
-                objectives[max(outcome.point.ranks[0], 1)] = outcome.point.objective
+                errors[max(outcome.point.ranks[0], 1)] = self.error(outcome.point.held_out)
                 yield outcome
-            rank, cap = max(objectives), self.loop.solver.max_rank
-            earlier = max((each for each in objectives if each < 0.9 * rank), default=rank)
-            steep = objectives[rank] < objectives[earlier] * (earlier / rank) ** STEEP
+            rank, cap = max(errors), self.loop.solver.max_rank
+            earlier = max((each for each in errors if each < 0.9 * rank), default=rank)
+            steep = errors[rank] < errors[earlier] * (earlier / rank) ** STEEP
             if not (extension and steep and rank == cap and outcome.status in path.ORDINARY) or self.auto.max_rank:
                 return
             wider = variational.affordable_rank(self.train, extension * self.auto.effort * SWEEP_WORK)

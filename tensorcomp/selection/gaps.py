@@ -33,5 +33,6 @@ def _side(data: Observations, mode: int) -> int:
     cells = (gaps * torch.arange(size + 1, device=data.device)).cumsum(0)
     median = int((2 * cells < cells[-1]).sum())
     by_chance = min(1 / data.density + (1 - data.density) / data.density, size)  # the mean for scattered gaps
-    whole = median == size and (1 - data.density) ** size < 0.5 * float(gaps[size]) * size / math.prod(data.shape)
+    empty, empty_by_chance = float(gaps[size]) * size / math.prod(data.shape), (1 - data.density) ** size
+    whole = median == size and empty / (1 - empty) > LONG * empty_by_chance / (1 - empty_by_chance)
     return median if whole or median >= LONG * by_chance else 1

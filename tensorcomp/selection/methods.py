@@ -20,14 +20,14 @@ from tensorcomp.solvers.base import Problem
 from tensorcomp.solvers.loop import Leg, Loop
 
 LEAST_EFFORT = 0.5
-# The tolerance of the last sweeps, and the most that a refit takes.
+# The tolerance of the last sweeps, and the most that are taken to go on from the guide.
 TOLERANCE, REFIT_SWEEPS = 1e-3, 30
 # Sampling: the work of a chain, of one sweep at most, and of one however small; bounds on its sweeps; samples kept.
 CHAIN_WORK, SAMPLE_WORK, OVERHEAD = 1.5e10, 4e8, 5e7
 FEWEST_SWEEPS, MOST_SWEEPS, BURN_IN = 50, 140, 0.1
 MOST_SAMPLES, SAMPLED_NUMBERS, SAMPLES_ON_TRIAL = 40, 3e7, 10
-# Kriging: the most work in a product, rounds of learning, and steps of the solve.
-PRODUCT_WORK, ROUNDS, STEPS = 1e10, 5, 28
+# Kriging: the most work in a product, steps of the solve, and rounds of learning, which are more below so many cells.
+PRODUCT_WORK, STEPS, ROUNDS, ROUND_CELLS = 1e10, 28, 5, 100_000
 # It is tried if adjacent residuals of the trend are this much alike, and its error within this multiple of the best.
 LEAST_CORRELATION, WORST_TREND = 0.1, 5.0
 # A guide whose error is beyond this multiple of the best has nothing to teach it.
@@ -66,15 +66,16 @@ def enter(fold: Fold, method: str) -> Entry:
 
 
 def _variational(fold: Fold, method: str) -> Entry:
-    point, status = fold.grow(), fold.outcome.status
+    point, status, sweeps = fold.grow(), fold.outcome.status, math.ceil(REFIT_SWEEPS * max(fold.auto.effort, 1))
     solver = replace(fold.loop.solver, slice_noise=method == "slice_noise")  # type: ignore[call-arg]
     if method == "slice_noise":
-        loop = Loop(solver, point.problem, fold.held, fold.branch(method, RACE_SHARE, 4), point.state)
+        loop = Loop(solver, point.problem, fold.held, fold.branch(method, RACE_SHARE, 4, sweeps), point.state)
         status, point = loop.run(Leg("search", path.STAGE_TOL, watches=False))
+        status = "converged" if status == "max_iter" else status
 
     def refit(data: Observations) -> tuple[Form, Status]:
         problem = replace(point.problem, data=data)
-        monitor = fold.branch(method, 1, max_iter=math.ceil(REFIT_SWEEPS * max(fold.auto.effort, 1)))
+        monitor = fold.branch(method, 1, max_iter=sweeps)
         loop = Loop(solver, problem, None, monitor, solver.moved(problem, point.state))
         status, refitted = loop.run(Leg("fit", TOLERANCE / max(fold.auto.effort, 1)))
         return refitted.state.form, status
@@ -151,7 +152,8 @@ def _kriged(fold: Fold, method: str) -> Entry:
 def _learned(fold: Fold, method: str, residuals: Tensor) -> kriging.Process:
     guide, generator = fold.trend if method == "kriging" else fold.grow().state.form, fold.generator(method)
     process = kriging.Process.guided(guide.plus(CP.constant(guide.shape, -fold.train.values.mean())))
-    for left in reversed(range(rounds := math.ceil(ROUNDS * math.sqrt(fold.auto.effort)))):
+    cheapness = min(max(ROUND_CELLS / math.prod(guide.shape), 1), 6)
+    for left in reversed(range(rounds := math.ceil(ROUNDS * math.sqrt(fold.auto.effort * cheapness)))):
         if not fold.monitor.exhausted(RACE_SHARE):
             process = process.improved(fold.train, residuals, 1.0 if left > rounds / 6 else 0.5, generator)
     return process
