@@ -10,10 +10,12 @@ defaults:
 output: outputs/${now:%Y-%m-%d_%H-%M-%S_%f}
 overwrite: false
 seed: 0
-device: cpu
+device: auto
 dtype: float32
 time_limit: null
 bounds: null
+# A folder that is kept up to date. The same command goes on from it.
+checkpoint: null
 # Beside the filled values: a mark on each, and the level of their intervals, such as 0.9.
 mark: false
 interval: null

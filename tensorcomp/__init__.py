@@ -1,6 +1,6 @@
 """Fill in the missing entries of matrices and tensors."""
 
-from tensorcomp import graphs, integrations, kg, losses, metrics, multitask, regularizers, report
+from tensorcomp import distributed, graphs, integrations, kg, losses, metrics, multitask, regularizers, report
 from tensorcomp.completion import complete
 from tensorcomp.errors import ConvergenceWarning, DataWarning
 from tensorcomp.io import read
@@ -25,6 +25,7 @@ __all__ = [
     "SymmetricGD",
     "VariationalCP",
     "complete",
+    "distributed",
     "graphs",
     "integrations",
     "kg",

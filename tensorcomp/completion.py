@@ -6,23 +6,25 @@ from typing import Any
 
 import torch
 
-from tensorcomp.losses import Laplacian, Logistic, Square, entry_loss, weigh
+from tensorcomp import interrupts
+from tensorcomp.losses import Laplacian, Logistic, Square, entry_loss
+from tensorcomp.memory import advising
 from tensorcomp.models import Model
 from tensorcomp.models.blend import Blend, bare
 from tensorcomp.models.cp import CP
 from tensorcomp.models.forms import WithOffsets
 from tensorcomp.models.model import contents_of
 from tensorcomp.models.storage import Contents
-from tensorcomp.observations import Observations, as_observations
+from tensorcomp.observations import Observations, as_observations, pattern_of, whole
 from tensorcomp.selection import fitting, race, resuming, summaries
 from tensorcomp.selection.auto import Auto
 from tensorcomp.selection.calibration import calibrate
-from tensorcomp.selection.request import Bounds, Request
+from tensorcomp.selection.request import Bounds, Folder, Request
 from tensorcomp.selection.slices import find_empty_slices
-from tensorcomp.selection.units import choose_scaling, has_labels, root_scaling, scaled
+from tensorcomp.selection.units import choose_scaling, has_labels, root_scaling, scaled, weighted_mean
 from tensorcomp.selection.variables import Variables
 from tensorcomp.solvers import Solver, VariationalCP
-from tensorcomp.solvers.base import require_form, require_kind
+from tensorcomp.solvers.base import SHARDED_SOLVERS, require_form, require_kind
 from tensorcomp.solvers.monitor import Progress
 from tensorcomp.solvers.variational import VariationalState
 
@@ -39,6 +41,7 @@ def complete(
     dtype: torch.dtype = torch.float32,
     bounds: Bounds | None = None,
     start: Model | None = None,
+    checkpoint: Folder | None = None,
 ) -> Model:
     """Fit a model that predicts every entry of a matrix or tensor from the observed ones.
 
@@ -48,7 +51,7 @@ def complete(
         valid: entries of the same shape to choose the strength on; they are never fitted. With None, a part
             of `data` serves, and is fitted too once the choice is made.
         seed: the same seed gives the same model, on the same device with the same number of threads.
-        device: where to fit and keep the model. None means where `data` are.
+        device: where to fit and keep the model. None means where `data` are, and "auto" a GPU if there is one.
         time_limit: seconds after which the fit ends with its current iteration, and returns the best so far.
         progress: a function called with a record of each iteration, which may raise StopIteration to end the
             fit. True prints the records.
@@ -56,10 +59,13 @@ def complete(
         bounds: (low, high) for the predictions, such as (1, 5) or (0, None).
         start: an earlier model of these data to go on from, with its settings and with no search. `data` holds the
             old entries and the new, and its modes may have grown at their ends.
+        checkpoint: a folder that is kept up to date. The same call goes on from it, to the same result.
+
+    Ctrl-C ends the fit with its current iteration, and returns the best model so far with the status "stopped".
     """
     request = Request(seed, device, time_limit, progress, dtype, bounds)
     data = request.placed(as_observations(data))
-    valid = None if valid is None else as_observations(valid).to(data.device)
+    valid = None if valid is None else whole(as_observations(valid)).to(data.device)
     if valid is not None and valid.shape != data.shape:
         raise ValueError(f"valid must have the data's shape {data.shape}, got {valid.shape}")
     if valid is not None and valid.axes and data.axes and valid.axes != data.axes:
@@ -72,9 +78,13 @@ def complete(
         found = any(start.ranks)  # otherwise there is nothing to go on from, and the search is made anew
         solver = resuming.solver_of(earlier.summary, found) if solver is None else solver
         earlier = earlier if found else None
-    solver = Auto() if solver is None else solver
+    if solver is None:
+        solver = VariationalCP(loss=Logistic() if has_labels(data) else Square()) if pattern_of(data).shard else Auto()
     if not isinstance(solver, Auto):
         require_kind("solver", solver, Solver, "tensorcomp.CoreNORT()")
+    elif pattern_of(data).shard:
+        raise ValueError(SHARDED_SOLVERS)
+    request = request.for_fit(solver, [data, valid], checkpoint)
     if (variables := Variables.of(data)) is None:
         return Model(*_fit(data, solver, valid, request, earlier)._replace(axes=data.axes))
     solver = replace(solver, root=False) if isinstance(solver, Auto) else solver
@@ -87,9 +97,10 @@ def complete(
 def _fit(
     data: Observations, solver: Solver | Auto, valid: Observations | None, request: Request, earlier: Contents | None
 ) -> Contents:
-    if isinstance(solver, Auto):
-        return _fit_automatically(data, solver, valid, request, earlier)
-    return contents_of(fit_model(data, solver, valid, request, fitting.fit, solver.centres_beyond, earlier))
+    with interrupts.deferred(), advising():
+        if isinstance(solver, Auto):
+            return _fit_automatically(data, solver, valid, request, earlier)
+        return contents_of(fit_model(data, solver, valid, request, fitting.fit, solver.centres_beyond, earlier))
 
 
 def fit_model(
@@ -121,7 +132,7 @@ def fit_model(
     form = slices.expand(fit.form)
     uncentred = scaling.offset == 0 and not isinstance(form, WithOffsets) and isinstance(fit.loss, Square)
     if uncentred and not any(form.ranks):  # nothing was found, so the mean is the best guess
-        mean = weigh(data.values, data).mean()
+        mean = data.values.new_tensor(weighted_mean(data.values, data))
         form = WithOffsets(form, tuple((mean / data.order).repeat(size) for size in data.shape))
     held_out = slices.expand_held_out(fit.held_out) if valid is None else (form.values(valid.indices), valid)
     doubts = slices.expand_doubts(fit.state.doubts) if isinstance(fit.state, VariationalState) else None

@@ -17,8 +17,9 @@ from tensorcomp.files import atomic_write
 
 OPENERS = {
     "tensorcomp.model": "tensorcomp.load",
+    "tensorcomp.checkpoint": "tensorcomp.complete(checkpoint=its folder)",
     "tensorcomp.kg-model": "tensorcomp.kg.load_model",
-    "tensorcomp.kg-checkpoint": "tensorcomp.kg.fit(checkpoint=...)",
+    "tensorcomp.kg-checkpoint": "tensorcomp.kg.fit(checkpoint=its folder)",
 }
 
 

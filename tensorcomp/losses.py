@@ -11,7 +11,7 @@ from torch import Tensor
 
 from tensorcomp.errors import require_integer, require_number
 from tensorcomp.graphs import Graph, from_affinity
-from tensorcomp.observations import Observations, assemble, pattern_of
+from tensorcomp.observations import Observations, assemble, pattern_of, total
 
 __all__ = ["CappedL1", "Huber", "Laplacian", "Logistic", "Square"]
 
@@ -46,7 +46,7 @@ class Loss(ABC):
         """Targets and weights of a least-squares problem that bounds the loss and touches it at `predicted`."""
 
     def value(self, predicted: Tensor, data: Observations) -> Tensor:
-        return weigh(self.terms(predicted, data.values), data).sum(dtype=torch.float64)
+        return total(weigh(self.terms(predicted, data.values), data), data)
 
     def gradient(self, predicted: Tensor, data: Observations) -> Tensor:
         return weigh(self.slope(predicted, data.values), data)
@@ -57,7 +57,7 @@ class Loss(ABC):
 
     def error(self, predicted: Tensor, data: Observations) -> float:
         """The figure to report, for weights of mean 1."""
-        return math.sqrt(self.misfits(predicted, data).mean(dtype=torch.float64))
+        return math.sqrt(total(self.misfits(predicted, data), data) / data.count)
 
     def tightened(self, current: Self | None, predicted: Tensor, data: Observations) -> Self:
         """This loss with what it leaves open set for the next stage, given that of the `current` one."""
@@ -116,7 +116,7 @@ class Logistic(Loss):
         return weigh(self.terms(predicted, data.values), data)
 
     def error(self, predicted: Tensor, data: Observations) -> float:
-        return float(self.misfits(predicted, data).mean(dtype=torch.float64))
+        return float(total(self.misfits(predicted, data), data)) / data.count
 
     def _scores(self, predicted: Tensor) -> Tensor:
         return predicted + (self.intercept or 0)

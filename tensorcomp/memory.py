@@ -1,5 +1,7 @@
 """Refusing an allocation that cannot succeed, before it is tried."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import psutil
@@ -27,3 +29,15 @@ def require_memory(needed: int, device: torch.device, purpose: str, advice: str)
     free = available_bytes(device)
     if needed > free:
         raise ValueError(f"{purpose} needs about {needed / 1e9:.3g} GB, and {free / 1e9:.3g} GB are free. {advice}")
+
+
+@contextmanager
+def advising() -> Iterator[None]:
+    """Says what to do about a GPU that runs out of memory."""
+    try:
+        yield
+    except torch.OutOfMemoryError as error:
+        advice = (
+            'Lower max_rank, use device="cpu", or share the entries among several GPUs with tensorcomp.distributed.'
+        )
+        raise MemoryError(f"the GPU ran out of memory. {advice}") from error

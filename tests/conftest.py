@@ -17,7 +17,7 @@ CUDA = pytest.param("cuda", marks=pytest.mark.skipif(not torch.cuda.is_available
 @pytest.fixture(params=["numba", "torch", CUDA])
 def device(request, monkeypatch):
     """Runs a test on each back end on the CPU, and on CUDA where there is one."""
-    monkeypatch.setenv("TENSORCOMP_BACKEND", "numba" if request.param == "numba" else "torch")
+    monkeypatch.setenv("TENSORCOMP_BACKEND", "torch" if request.param == "torch" else "")
     return torch.device("cuda" if request.param == "cuda" else "cpu")
 
 

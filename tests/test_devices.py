@@ -6,8 +6,15 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import tensorcomp as tc
-from planted import SOLVERS, planted, suited
+from planted import SOLVERS, generator, planted, suited
+from tensorcomp.kernels import portable
 from tensorcomp.selection.auto import METHODS
+from tensorcomp.selection.request import usable_device
+from tensorcomp.solvers.base import Problem
+from tensorcomp.solvers.loop import Leg, Loop
+from tensorcomp.solvers.monitor import Monitor
+
+MOST_READS = dict(zip(SOLVERS, (14, 34, 10, 10, 33, 26, 5, 12), strict=True))
 
 CHAINED = tc.losses.Laplacian({0: tc.graphs.chain(14)}, tc.losses.Huber(), weight=0.01)
 
@@ -66,3 +73,58 @@ def test_every_back_end_and_device_recovers_the_tensor(solver, device):
 def test_a_device_that_is_not_there_is_refused(name):
     with pytest.raises(ValueError, match="device"):
         tc.complete(planted().data, device=name)
+
+
+class HostReads(TorchDispatchMode):
+    """Counts the operators that make the host wait for a GPU."""
+
+    WAITING = (
+        "_local_scalar_dense",
+        "nonzero",
+        "_unique2",
+        "unique_dim",
+        "bincount",
+        "_linalg_check_errors",
+        "_linalg_eigh",
+    )
+    count = 0
+
+    def __torch_dispatch__(self, operator, types, args=(), kwargs=None):
+        name = operator.__name__.partition(".")[0]
+        by_mask = name == "index" and any(each is not None and each.dtype == torch.bool for each in args[1])
+        self.count += by_mask or name in (*self.WAITING, "item", "is_nonzero", "linalg_eigh", "linalg_svd")
+        return operator(*args, **kwargs or {})
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_an_iteration_reads_little_back_however_many_chunks_there_are(solver, monkeypatch):
+    monkeypatch.setenv("TENSORCOMP_BACKEND", "torch")
+    monkeypatch.setattr(portable, "CPU_CHUNK", 256)
+    options, data = solver(), suited(solver).data
+    problem = Problem(options.prepare(data), 1.0 * (options.noise_strength(data, (0,) * data.order) > 0), generator())
+    loop = Loop(options, problem, None, Monitor(2))
+    loop.grow()
+    loop.run(Leg("fit", tol=-1))
+    loop.monitor = Monitor(2)
+    with HostReads() as reads:
+        loop.run(Leg("fit", tol=-1))
+    assert any(loop.point.ranks)
+    assert 0 < reads.count / 2 <= MOST_READS[solver]
+
+
+def test_auto_is_a_gpu_if_there_is_one(monkeypatch):
+    for present, expected in ((True, "cuda"), (False, "cpu")):
+        monkeypatch.setattr(torch.cuda, "is_available", lambda present=present: present)
+        assert usable_device("auto").type == expected
+
+
+def test_chunks_follow_the_free_memory_and_running_out_gives_advice(monkeypatch):
+    for free, expected in ((2**40, portable.GPU_CHUNK), (3 * 2**24, 2**20)):
+        monkeypatch.setattr(portable, "available_bytes", lambda _, free=free: free)
+        assert portable.chunk_numbers(torch.device("cuda"), 4) == expected
+
+    def exhausted(_):
+        raise torch.OutOfMemoryError
+
+    with pytest.raises(MemoryError, match="Lower max_rank"):
+        tc.complete(planted().data, progress=exhausted)

@@ -122,7 +122,7 @@ def test_tucker_row_systems_equal_the_dense_normal_equations(case):
 def test_core_adjoint_equals_the_dense_projection(case):
     _, factors = case.tucker()
     expected = tensorly.tenalg.multi_mode_dot(case.dense, [plain(factor).T for factor in factors])
-    assert_matches(kernels.core_adjoint(case.data.indices, case.data.values, factors), expected)
+    assert_matches(kernels.core_adjoint(pattern_of(case.data), case.data.values, factors), expected)
 
 
 def test_unfolding_kernels_equal_dense_products(case):
@@ -147,7 +147,7 @@ def test_hollow_gram_equals_the_dense_gram_without_its_diagonal(case):
 
 def test_an_unknown_back_end_is_refused(monkeypatch):
     monkeypatch.setenv("TENSORCOMP_BACKEND", "fortran")
-    with pytest.raises(ValueError, match='"numba" or "torch"'):
+    with pytest.raises(ValueError, match='"numba", "torch" or "triton"'):
         kernels.cp_values(torch.zeros(2, 1, dtype=torch.int32), [torch.ones(1, 1)] * 2)
 
 
@@ -171,6 +171,32 @@ def probe(folder, **environment):
 def test_compiled_code_is_cached_and_torch_keeps_its_threads(tmp_path):
     probe(tmp_path)
     assert probe(tmp_path) == ["12.0", "1", "1"]
+
+
+AGREEMENT = """
+import os, torch
+from tensorcomp import Observations, kernels
+draws = torch.Generator().manual_seed(0)
+data = Observations.from_dense(torch.randn(9, 8, 7, generator=draws), torch.rand(9, 8, 7, generator=draws) < 0.5)
+factors, results = [torch.randn(size, 37, generator=draws) for size in data.shape], []
+for os.environ["TENSORCOMP_BACKEND"] in ("numba", "torch"):
+    grams = kernels.all_row_systems(data, kernels.cp_design(factors, 1), 1).grams
+    results.append([grams, kernels.mttkrp(data, factors, 1), kernels.cp_values(data.indices, factors)])
+torch.testing.assert_close(*results, atol=1e-3, rtol=1e-4)
+from tensorcomp.kernels.cpu.vectors import VECTOR_BYTES
+print(VECTOR_BYTES)
+"""
+
+
+@pytest.mark.parametrize(("name", "features", "width"), [("generic", "", "16"), ("haswell", "+avx,+avx2,+fma", "32")])
+def test_the_vector_code_is_right_on_other_processors(name, features, width):
+    if name == "haswell" and torch.backends.cpu.get_cpu_capability() not in ("AVX2", "AVX512"):
+        pytest.skip("needs AVX2")
+    environment = os.environ | {"NUMBA_CPU_NAME": name, "NUMBA_CPU_FEATURES": features}
+    done = subprocess.run(
+        [sys.executable, "-c", AGREEMENT], env=environment, capture_output=True, text=True, check=True
+    )
+    assert done.stdout.strip() == width
 
 
 def test_kernels_run_when_no_cache_can_be_written(tmp_path):

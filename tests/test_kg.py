@@ -157,7 +157,7 @@ def test_an_interrupted_search_goes_on_to_the_same_model(tmp_path):
     with pytest.raises(ValueError, match="another seed"):
         tc.kg.fit(GRAPH, solver, seed=1, checkpoint=tmp_path / "state")
     with pytest.raises(ValueError, match=r"Open it with tensorcomp\.kg\.fit"):
-        tc.load(tmp_path / "state")
+        tc.load(tmp_path / "state" / "search.safetensors")
 
 
 def test_a_time_limit_leaves_time_for_the_long_run(monkeypatch):

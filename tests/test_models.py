@@ -55,6 +55,17 @@ def test_files_of_every_format_version_open_whole(path):
     assert list(model.ranks) == expected["ranks"]
     assert model.summary.solver == expected["solver"]
     assert len(model.summary.history) == model.summary.iterations == expected["iterations"]
+    low, high = model.interval(np.indices(model.shape).reshape(len(model.shape), -1)[:, :3])
+    assert (low <= high).all()
+    if "highs" in expected:  # from version 2
+        np.testing.assert_allclose(high, expected["highs"], rtol=1e-5)
+        assert [list(axis.labels) for axis in model.axes] == expected["labels"]
+
+
+@pytest.mark.parametrize(("name", "tails"), json.loads((SAVED / "links" / "tails.json").read_text()).items())
+def test_link_predictors_of_every_format_version_open_whole(name, tails):
+    model = tc.kg.load_model(SAVED / "links" / f"{name}.safetensors")
+    assert dict(model.top_tails("a", "r")) == pytest.approx(tails, rel=1e-4, abs=1e-6)
 
 
 def test_a_failed_save_leaves_the_earlier_file(model, tmp_path, monkeypatch):

@@ -1,6 +1,5 @@
 # A folder of train, valid and test triples, or one file of triples.
 path: ???
 encoding: null
-# The options of tensorcomp.kg.fit.
-checkpoint: null
+# For solvers other than n3: the false triples for each true one.
 negatives: 4

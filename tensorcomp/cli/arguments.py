@@ -6,7 +6,7 @@ import re
 from omegaconf import OmegaConf
 
 PATH_OPTIONS = (
-    *("output", "queries", "model", "dataset.path", "dataset.mask", "dataset.checkpoint"),
+    *("output", "queries", "model", "dataset.path", "dataset.mask", "checkpoint"),
     *("loss.affinity", "loss.edges", "loss.coordinates", "loss.features"),
 )
 # Hydra's flags that take the next argument as their value.

@@ -12,19 +12,21 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
-from tensorcomp import integrations, kg, report
+from tensorcomp import distributed, integrations, kg, report
 from tensorcomp.cli import display, results
 from tensorcomp.cli.parts import build, build_link_solver, build_solver
 from tensorcomp.completion import complete
 from tensorcomp.errors import require_flag, require_number
 from tensorcomp.io.source import Extras, ReadOptions, Source
-from tensorcomp.models import load
+from tensorcomp.models import Model, load
 from tensorcomp.observations import Axis, Observations
 from tensorcomp.observations.axes import counted
+from tensorcomp.selection.auto import Auto
 
 DTYPES = {"float32": torch.float32, "float64": torch.float64}
 # A matrix with too many gaps to list gets the top of each row, up to this size.
 CELLS_RANKED_UNASKED = 10**9
+SHARED = ("seed", "device", "time_limit", "checkpoint")
 Options = dict[str, Any]
 
 
@@ -35,13 +37,16 @@ def run(config: DictConfig) -> display.Run:
         folder /= str(hydra.job.num)
     inputs = [*(options["dataset"].get(name) for name in ("path", "mask")), options["queries"], options["model"]]
     results.check_folder(folder, options["overwrite"], [Path(str(name)).expanduser() for name in inputs if name])
-    task = _links if hydra.runtime.choices["dataset"] == "kg" else _answers if options["model"] else _completion
-    return display.Run(str(folder), tuple(hydra.overrides.task), task(options, folder))
+    task = {"kg": _links, "shards": _shards}.get(
+        hydra.runtime.choices["dataset"], _answers if options["model"] else _completion
+    )
+    metrics = task(options, folder)
+    if metrics.get("status") == "stopped":  # by Ctrl-C, which should end a sweep too
+        raise KeyboardInterrupt
+    return display.Run(str(folder), tuple(hydra.overrides.task), metrics)
 
 
 def _completion(options: Options, folder: Path) -> dict[str, Any]:
-    if options["dtype"] not in DTYPES:
-        raise ValueError(f"dtype must be float32 or float64, got {options['dtype']}")
     extras = _extras(options)
     with _noting_warnings() as warned:
         source: Source = build(options["dataset"])
@@ -50,23 +55,43 @@ def _completion(options: Options, folder: Path) -> dict[str, Any]:
         writers = results.writers_for(source, extras) | _asked(options, data.axes or counted(data.shape), data)
         if not writers and data.order == 2 and math.prod(data.shape) <= CELLS_RANKED_UNASKED:
             writers = _asked(options | {"top": 10}, data.axes or counted(data.shape), data)
-        with _progress(options) as progress:
-            model = complete(
-                data,
-                build_solver(options, data),
-                seed=options["seed"],
-                device=options["device"],
-                time_limit=options["time_limit"],
-                progress=progress,
-                dtype=DTYPES[options["dtype"]],
-                bounds=options["bounds"] or source.bounds,
-            )
+        model = _fitted(options | {"bounds": options["bounds"] or source.bounds}, data, build_solver(options, data))
     metrics = results.measure(model, source)
     files = results.write_fit(folder, model, metrics) + results.write_all(folder, model, writers, extras)
     report.write(model, data, folder / results.REPORT, _title(options), [*source.notes, *warned])
     display.show_result(model, metrics)
     display.show_files([*files, folder / results.REPORT], unlisted=source.write is None)
     return metrics
+
+
+def _shards(options: Options, folder: Path) -> dict[str, Any]:
+    """No process has all the entries, so the first writes only the model and its figures."""
+    _refuse(options, "shards", "mark", "interval", "queries", "top", "model")
+    dataset = dict(options["dataset"])
+    data = distributed.read(str(dataset.pop("path")), **dataset)
+    solver, first = build_solver(options, data), torch.distributed.get_rank() == 0
+    model = _fitted(options | ({} if first else {"logger": None}), data, None if solver == Auto() else solver)
+    torch.distributed.destroy_process_group()
+    metrics = results.describe(model, data)
+    if first:
+        display.line("Fit", "; ".join(str(model.summary).splitlines()))
+        display.show_files(results.write_fit(folder, model, metrics))
+    return metrics
+
+
+def _fitted(options: Options, data: Observations, solver: Any) -> Model:
+    if options["dtype"] not in DTYPES:
+        raise ValueError(f"dtype must be float32 or float64, got {options['dtype']}")
+    shared = {name: options[name] for name in SHARED}
+    with _progress(options) as progress:
+        return complete(
+            data, solver, **shared, progress=progress, dtype=DTYPES[options["dtype"]], bounds=options["bounds"]
+        )
+
+
+def _refuse(options: Options, dataset: str, *names: str) -> None:
+    if stray := [name for name in names if options[name]]:
+        raise ValueError(f"{stray[0]} is not an option for dataset={dataset}")
 
 
 def _answers(options: Options, folder: Path) -> dict[str, Any]:
@@ -82,16 +107,13 @@ def _answers(options: Options, folder: Path) -> dict[str, Any]:
 def _links(options: Options, folder: Path) -> dict[str, Any]:
     from tensorcomp.report.page import write_links
 
-    if stray := [name for name in ("bounds", "mark", "interval", "queries", "top", "model") if options[name]]:
-        raise ValueError(f"{stray[0]} is not an option for dataset=kg")
-    dataset, shared = options["dataset"], {name: options[name] for name in ("seed", "device", "time_limit")}
+    _refuse(options, "kg", "bounds", "mark", "interval", "queries", "top", "model")
+    dataset, shared = options["dataset"], {name: options[name] for name in SHARED}
     graph = kg.load(str(dataset["path"]), options["seed"], encoding=dataset["encoding"])
     display.line("Data", repr(graph))
     solver = build_link_solver(options, (len(graph.entities), len(graph.relations), len(graph.entities)))
     with _progress(options) as progress:
-        model = kg.fit(
-            graph, solver, **shared, progress=progress, checkpoint=dataset["checkpoint"], negatives=dataset["negatives"]
-        )
+        model = kg.fit(graph, solver, **shared, progress=progress, negatives=dataset["negatives"])
     scores = {split: kg.evaluate(model, graph, split) for split in ("valid", "test") if len(getattr(graph, split))}
     relations = kg.evaluate(model, graph, by_relation=True) if "test" in scores else {}
     summary = model.summary

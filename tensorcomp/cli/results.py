@@ -47,10 +47,10 @@ def check_folder(folder: Path, overwrite: bool, inputs: Sequence[Path]) -> None:
         raise ValueError(f"cannot write to output={folder}: {error.strerror}") from None
 
 
-def measure(model: Model, source: Source) -> dict[str, Any]:
-    summary, data, test = model.summary, source.data, source.test
+def describe(model: Model, data: Observations) -> dict[str, Any]:
+    summary = model.summary
     measure = summary.measure.lower().replace(" ", "_")
-    metrics: dict[str, Any] = {
+    return {
         "shape": data.shape,
         "observed": data.count,
         "solver": summary.solver,
@@ -64,6 +64,11 @@ def measure(model: Model, source: Source) -> dict[str, Any]:
         "trials": [asdict(trial) for trial in summary.trials],
         "notes": summary.notes,
     }
+
+
+def measure(model: Model, source: Source) -> dict[str, Any]:
+    summary, data, test = model.summary, source.data, source.test
+    metrics = describe(model, data)
     predicted = None if test is None else model.predict(test.indices).cpu()
     if summary.measure == Logistic.measure:
         labels, rate = (test or data).values, (data.values == 1).double().mean()

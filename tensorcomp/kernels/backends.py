@@ -1,5 +1,7 @@
 """What a back end provides, and the choice of back end."""
 
+import functools
+import importlib.util
 import os
 from collections.abc import Mapping
 from typing import Protocol
@@ -59,12 +61,22 @@ class Backend(Protocol):
 
 
 def backend_for(tensor: Tensor) -> Backend:
-    """numba for a tensor on the CPU, unless TENSORCOMP_BACKEND is "torch"; torch on any other device."""
+    """numba on the CPU and Triton, if it is installed, on a GPU; unless TENSORCOMP_BACKEND names another."""
     name = os.environ.get("TENSORCOMP_BACKEND") or "numba"
-    if name not in ("numba", "torch"):
-        raise ValueError(f'TENSORCOMP_BACKEND must be "numba" or "torch", got {name!r}')
-    if name == "torch" or tensor.device.type != "cpu":
-        return portable
-    from tensorcomp.kernels import cpu  # importing numba takes a noticeable time
+    if name not in ("numba", "torch", "triton"):
+        raise ValueError(f'TENSORCOMP_BACKEND must be "numba", "torch" or "triton", got {name!r}')
+    return _backend(name, tensor.is_cpu)
 
-    return cpu
+
+@functools.cache
+def _backend(name: str, on_cpu: bool) -> Backend:
+    """Each is imported when it is first needed, which takes a noticeable time."""
+    if name == "numba" and on_cpu:
+        from tensorcomp.kernels import cpu
+
+        return cpu
+    if name == "triton" or (name == "numba" and importlib.util.find_spec("triton")):
+        from tensorcomp.kernels import gpu
+
+        return gpu
+    return portable

@@ -10,7 +10,8 @@ from torch import Tensor
 from tensorcomp.kernels.backends import backend_for
 from tensorcomp.kernels.designs import Design, Hadamard, Lookup, strides_over
 from tensorcomp.kernels.packed import JITTER
-from tensorcomp.observations import Observations, Pattern, rows_of
+from tensorcomp.observations import Observations, Pattern, pattern_of, rows_of
+from tensorcomp.observations.shards import summed
 
 # Numbers in one batch of Gram matrices, which would otherwise take rank times the memory of the factor.
 GRAM_BATCH = 2**23
@@ -36,7 +37,8 @@ def cp_values(indices: Tensor, factors: Sequence[Tensor]) -> Tensor:
 
 def mttkrp(data: Observations, factors: Sequence[Tensor], mode: int) -> Tensor:
     """The unfolding of the values along `mode`, times the Khatri-Rao product of the other factors."""
-    return backend_for(data.values).row_sums(rows_of(data, mode), cp_design(factors, mode))
+    sums = backend_for(data.values).row_sums(rows_of(data, mode), cp_design(factors, mode))
+    return summed(sums, pattern_of(data).shard)
 
 
 def row_systems(data: Observations, design: Design, mode: int) -> Iterator[RowSystems]:
@@ -44,7 +46,8 @@ def row_systems(data: Observations, design: Design, mode: int) -> Iterator[RowSy
     rows, backend = rows_of(data, mode), backend_for(data.values)
     batch = max(GRAM_BATCH // max(design.rank, PADDED_RANK) ** 2, 1)
     for first in range(0, data.shape[mode], batch):
-        yield RowSystems(*backend.row_systems(rows._replace(starts=rows.starts[first : first + batch + 1]), design))
+        parts = backend.row_systems(rows._replace(starts=rows.starts[first : first + batch + 1]), design)
+        yield RowSystems(*(summed(part, pattern_of(data).shard) for part in parts))
 
 
 def all_row_systems(data: Observations, design: Design, mode: int) -> RowSystems:
@@ -73,9 +76,9 @@ def unfolding_transposed_times(pattern: Pattern, values: Tensor, mode: int, bloc
 
 def hollow_gram(pattern: Pattern, values: Tensor, mode: int) -> Callable[[Tensor], Tensor]:
     """Multiplication by the Gram matrix of the sparse unfolding along `mode`, with its diagonal removed."""
-    rows, starts, permutation = pattern.fibres(mode)
-    entries, backend = values.index_select(0, permutation), backend_for(values)
-    return lambda block: backend.hollow_gram(rows, starts, entries, block)
+    rows, starts, permutation, route = pattern.fibres(mode)
+    entries, backend = (route(values) if route else values).index_select(0, permutation), backend_for(values)
+    return lambda block: summed(backend.hollow_gram(rows, starts, entries, block), pattern.shard)
 
 
 def _sparse_times(pattern: Pattern, values: Tensor, rows: list[int], columns: list[int], block: Tensor) -> Tensor:

@@ -9,11 +9,13 @@ from torch import Tensor
 from torch.nn.functional import embedding_bag
 
 from tensorcomp.kernels.designs import Design, Hadamard, Lookup, kronecker_size
+from tensorcomp.memory import available_bytes
 from tensorcomp.observations import Rows
 
 # Numbers in a chunk's largest temporary: within the cache on a CPU, enough to hide the launches on a GPU.
 CPU_CHUNK = 2**19
 GPU_CHUNK = 2**26
+TEMPORARIES = 8
 # Rows are cut into pieces of at most this many entries and padded to one length, for a batched product.
 LONGEST_PIECE = 256
 
@@ -162,6 +164,13 @@ def _footprint(design: Design) -> int:
     return design.rank if isinstance(design, Hadamard) else design.table[0].numel()
 
 
+def chunk_numbers(device: torch.device, itemsize: int) -> int:
+    """On a GPU, a power of two that fits the free memory, so that a little more or less of it changes no sum."""
+    if device.type == "cpu":
+        return CPU_CHUNK
+    return min(GPU_CHUNK, 2 ** max(available_bytes(device) // (TEMPORARIES * itemsize), 1).bit_length() // 2)
+
+
 def _chunks(count: int, footprint: int, like: Tensor) -> Iterator[slice]:
-    length = max((CPU_CHUNK if like.device.type == "cpu" else GPU_CHUNK) // footprint, 1)
+    length = max(chunk_numbers(like.device, like.element_size()) // footprint, 1)
     return (slice(start, min(start + length, count)) for start in range(0, count, length))

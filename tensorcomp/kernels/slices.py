@@ -4,13 +4,14 @@ import torch
 from torch import Tensor
 
 from tensorcomp.observations import Pattern
+from tensorcomp.observations.shards import gathered, summed
 from tensorcomp.observations.sorting import begins_group
 
 POWER_STEPS = 6
 
 
 def slice_sums(pattern: Pattern, values: Tensor, mode: int) -> Tensor:
-    return group_sums(pattern.indices[mode], values, pattern.shape[mode])
+    return summed(group_sums(pattern.indices[mode], values, pattern.shape[mode]), pattern.shard)
 
 
 def group_sums(groups: Tensor, values: Tensor, size: int) -> Tensor:
@@ -24,11 +25,10 @@ def best_slice(pattern: Pattern, values: Tensor, limit: int | None, generator: t
     one power iteration over their non-empty rows and columns.
     """
     indices, fixed = pattern.indices, len(pattern.shape) - 2
+    if pattern.shard is not None:  # no slice is split among processes
+        indices, values = (gathered(each, pattern.shard) for each in _largest_slices(indices, values, limit))
+    indices, values = _largest_slices(indices, values, limit)
     slices = begins_group(indices, range(fixed)).cumsum(0) - 1
-    energies = _sums(slices, values.square())
-    if limit is not None and limit < len(energies):
-        tried = torch.zeros_like(energies, dtype=torch.bool).index_fill_(0, energies.topk(limit).indices, True)[slices]
-        indices, values, slices = indices[:, tried], values[tried], slices[tried]
     rows = begins_group(indices, range(fixed + 1)).cumsum(0) - 1
     keys, columns = (slices * pattern.shape[-1] + indices[-1]).unique(return_inverse=True)
     owners = keys // pattern.shape[-1]
@@ -46,6 +46,16 @@ def best_slice(pattern: Pattern, values: Tensor, limit: int | None, generator: t
         values.new_zeros(size).index_put_((index[best],), element)[:, None]
         for size, index, element in zip(pattern.shape, indices, elements, strict=True)
     ]
+
+
+def _largest_slices(indices: Tensor, values: Tensor, limit: int | None) -> tuple[Tensor, Tensor]:
+    if limit is None or len(values) == 0:
+        return indices, values
+    slices = begins_group(indices, range(len(indices) - 2)).cumsum(0) - 1
+    energies = _sums(slices, values.square())
+    best = energies.argsort(descending=True, stable=True)[:limit]
+    tried = torch.zeros_like(energies, dtype=torch.bool).index_fill_(0, best, True)[slices]
+    return indices[:, tried], values[tried]
 
 
 def _sums(groups: Tensor, values: Tensor) -> Tensor:

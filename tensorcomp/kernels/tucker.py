@@ -12,6 +12,8 @@ from torch import Tensor
 
 from tensorcomp.kernels.backends import backend_for
 from tensorcomp.kernels.designs import Lookup, strides_over
+from tensorcomp.observations import Pattern
+from tensorcomp.observations.shards import summed
 
 # A table may always have this many numbers, and otherwise no more than a few for each entry.
 SMALL_TABLE = 2**22
@@ -37,13 +39,13 @@ def tucker_values(indices: Tensor, core: Tensor, factors: Sequence[Tensor]) -> T
     return backend_for(core).values(indices, design, mode, factors[mode])
 
 
-def core_adjoint(indices: Tensor, coefficients: Tensor, factors: Sequence[Tensor]) -> Tensor:
-    """The sparse tensor of `coefficients`, multiplied by each factor's transpose. `indices` are sorted."""
+def core_adjoint(pattern: Pattern, coefficients: Tensor, factors: Sequence[Tensor]) -> Tensor:
+    """The sparse tensor of `coefficients`, multiplied by each factor's transpose."""
     shape, ranks = zip(*(factor.shape for factor in factors), strict=True)
     mode = _longest_mode(factors)
     tabulated, inner = _plan(factors, mode, len(coefficients))
     table = backend_for(coefficients).scatter(
-        indices,
+        pattern.indices,
         coefficients,
         Lookup(factors[mode][:, None], strides_over(shape, [mode]), {}),
         math.prod(shape[other] for other in tabulated),
@@ -53,7 +55,8 @@ def core_adjoint(indices: Tensor, coefficients: Tensor, factors: Sequence[Tensor
     for other in reversed(tabulated):
         table = factors[other].T @ table.reshape(len(table) // shape[other], shape[other], -1)
     order = [*tabulated, *inner, mode]
-    return torch.movedim(table.reshape([ranks[other] for other in order]), tuple(range(len(order))), tuple(order))
+    core = torch.movedim(table.reshape([ranks[other] for other in order]), tuple(range(len(order))), tuple(order))
+    return summed(core, pattern.shard)
 
 
 def _longest_mode(factors: Sequence[Tensor]) -> int:

@@ -52,9 +52,7 @@ def read(path: str | os.PathLike[str], solver: N3, setup: Setup) -> Search:
             Best(model("best"), N3(**best["solver"]), best["valid_mrr"]),
         )
     if changed := [name for name, value in _task(solver, setup).items() if task.get(name, value) != value]:
-        raise ValueError(
-            f"{path} is the checkpoint of a fit with another {changed[0]}. Give another path, or delete it."
-        )
+        raise ValueError(f"{path} is the checkpoint of a fit with another {changed[0]}. Give another folder.")
     return search
 
 

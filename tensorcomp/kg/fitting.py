@@ -1,6 +1,5 @@
 """From a graph to a link predictor."""
 
-import os
 import sys
 from collections.abc import Callable
 from dataclasses import asdict, replace
@@ -10,6 +9,7 @@ from typing import Any
 
 import torch
 
+from tensorcomp import interrupts
 from tensorcomp.completion import complete
 from tensorcomp.errors import DataWarning, require_integer, warn
 from tensorcomp.kg import checkpoints
@@ -22,8 +22,9 @@ from tensorcomp.kg.scorers import Completed
 from tensorcomp.kg.search import Search
 from tensorcomp.kg.summary import Check, Summary
 from tensorcomp.losses import Laplacian, Logistic, Square, entry_loss
+from tensorcomp.memory import advising
 from tensorcomp.selection.auto import Auto
-from tensorcomp.selection.request import Request, usable_device
+from tensorcomp.selection.request import Folder, Request, usable_device
 from tensorcomp.solvers import Solver
 from tensorcomp.solvers.base import require_kind
 
@@ -40,34 +41,33 @@ def fit(
     time_limit: float | None = None,
     progress: Callable[[Any], object] | bool | None = None,
     *,
-    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint: Folder | None = None,
     negatives: int = 4,
 ) -> Model:
     """Fit the training triples, with all choices made on the validation triples. The test triples are never read.
 
     Args:
         solver: None is `N3()`. A solver of `complete`, such as `CoreNORT()`, is fitted with the log loss.
-        seed, device, time_limit, progress: as for `complete`.
-        checkpoint: for `N3`, a file that is kept up to date. If it exists, the fit goes on from it.
+        seed, device, time_limit, progress, checkpoint: as for `complete`.
         negatives: for the other solvers, the false triples that are drawn for each true one.
     """
     require_kind("graph", graph, Graph, "what kg.load returns")
     require_integer("negatives", negatives, at_least=1)
     request = Request(seed, device, time_limit, progress, torch.float32)
     if solver is None or isinstance(solver, N3):
-        return _fit_embeddings(graph, solver or N3(), request, checkpoint)
+        with interrupts.deferred(), advising():
+            return _fit_embeddings(graph, solver or N3(), request, checkpoint)
     if not isinstance(solver, Solver | Auto):
         raise TypeError(f"solver must be an object such as kg.N3() or tensorcomp.CoreNORT(), got {solver!r}")
-    if checkpoint is not None:
-        raise ValueError(f"only N3 keeps checkpoints, and the solver is {type(solver).__name__}")
-    return _fit_tensor(graph, solver, request, negatives)
+    return _fit_tensor(graph, solver, request, negatives, checkpoint)
 
 
-def _fit_embeddings(graph: Graph, solver: N3, request: Request, checkpoint: str | os.PathLike[str] | None) -> Model:
+def _fit_embeddings(graph: Graph, solver: N3, request: Request, checkpoint: Folder | None) -> Model:
     solver.check()
     if len(graph.valid) == 0 and solver.strength is None:
         warn("there are no validation triples, so the strength and the stopping point are guesses", DataWarning)
-    setup = Setup.of(graph, usable_device(request.device or "cpu"), int(request.seed))
+    setup = Setup.of(graph, usable_device(request.device), int(request.seed))
+    checkpoint = checkpoint and Path(checkpoint).expanduser() / "search.safetensors"
     search = checkpoints.read(checkpoint, solver, setup) if checkpoint and Path(checkpoint).exists() else Search()
     report = _print if request.progress is True else request.progress or None
     saved = -CHECKPOINT_SECONDS  # so that a path that cannot be written is found at once
@@ -86,14 +86,18 @@ def _fit_embeddings(graph: Graph, solver: N3, request: Request, checkpoint: str 
     return Model(graph.entities, graph.relations, summary, model, graph.train)
 
 
-def _fit_tensor(graph: Graph, solver: Solver | Auto, request: Request, negatives: int) -> Model:
+def _fit_tensor(
+    graph: Graph, solver: Solver | Auto, request: Request, negatives: int, checkpoint: Folder | None
+) -> Model:
     if solver.loss is None or isinstance(entry_loss(solver.loss), Square):
         loss = replace(solver.loss, loss=Logistic()) if isinstance(solver.loss, Laplacian) else Logistic()
         solver = replace(solver, loss=loss)  # type: ignore[arg-type]
     elif not isinstance(entry_loss(solver.loss), Logistic):
         raise ValueError(f"a graph is fitted with the log loss, got {solver.loss!r}")
     train, valid = labelled(graph, negatives, torch.Generator("cpu").manual_seed(int(request.seed)))
-    model = complete(train, solver, valid, request.seed, request.device, request.time_limit, request.progress)
+    model = complete(
+        train, solver, valid, request.seed, request.device, request.time_limit, request.progress, checkpoint=checkpoint
+    )
     scorer, fitted = Completed(model), model.summary
     valid_mrr = Setup.of(graph, scorer.device, int(request.seed), VALID_FOR_SUMMARY).valid_mrr(scorer)
     summary = Summary(
@@ -108,7 +112,7 @@ def _stops(report: Callable[[Any], object] | None, check: Check) -> bool:
             report(check)
     except StopIteration:
         return True
-    return False
+    return interrupts.requested()
 
 
 def _print(check: Check) -> None:

@@ -6,9 +6,12 @@ from tensorcomp.observations.entries import (
     Rows,
     as_observations,
     assemble,
+    extremes,
     pattern_of,
     rows_of,
     subset,
+    total,
+    whole,
     with_axes,
 )
 from tensorcomp.observations.pattern import Fibres, Pattern
@@ -21,8 +24,11 @@ __all__ = [
     "Rows",
     "as_observations",
     "assemble",
+    "extremes",
     "pattern_of",
     "rows_of",
     "subset",
+    "total",
+    "whole",
     "with_axes",
 ]

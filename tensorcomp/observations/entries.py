@@ -10,6 +10,7 @@ from tensorcomp.errors import DataWarning, warn
 from tensorcomp.observations import checks, foreign
 from tensorcomp.observations.axes import Axis
 from tensorcomp.observations.pattern import Pattern
+from tensorcomp.observations.shards import Shard, gathered, largest, summed
 from tensorcomp.observations.sorting import begins_group, lexicographic_order, take
 
 Labelled = TypeVar("Labelled", bound="Observations")
@@ -128,7 +129,9 @@ class Observations:
         if values is self.values:
             return self
         weights = None if self.weights is None else self.weights.to(device)
-        return with_axes(assemble(Pattern(self.indices.to(device), self.shape), values, weights), self.axes)
+        return with_axes(
+            assemble(Pattern(self.indices.to(device), self.shape, self._pattern.shard), values, weights), self.axes
+        )
 
     def __len__(self) -> int:
         return self.count
@@ -159,8 +162,29 @@ def pattern_of(data: Observations) -> Pattern:
 def subset(data: Observations, keep: Tensor) -> Observations:
     """The entries that the boolean `keep` marks."""
     kept = keep.nonzero().squeeze(1)
-    pattern = Pattern(take(data.indices, kept), data.shape)
+    pattern = Pattern(take(data.indices, kept), data.shape, data._pattern.shard and Shard.of(len(kept), data.device))
     return assemble(pattern, data.values.index_select(0, kept), _select(data.weights, kept))
+
+
+def whole(data: Observations) -> Observations:
+    """Sharded entries on every process."""
+    if (shard := data._pattern.shard) is None:
+        return data
+    indices, values = gathered(data.indices, shard), gathered(data.values, shard)
+    return assemble(
+        Pattern(indices, data.shape), values, None if data.weights is None else gathered(data.weights, shard)
+    )
+
+
+def total(terms: Tensor, data: Observations) -> Tensor:
+    """The sum of one number an entry, over all the processes, in float64."""
+    return summed(terms.sum(dtype=torch.float64), data._pattern.shard)
+
+
+def extremes(terms: Tensor, data: Observations) -> tuple[float, float]:
+    least, most = terms.aminmax() if len(terms) else terms.new_tensor([torch.inf, -torch.inf])
+    lowest, highest = largest(torch.stack([-least, most]), data._pattern.shard).tolist()
+    return -lowest, highest
 
 
 def rows_of(data: Observations, mode: int) -> Rows:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from tensorcomp.observations.shards import Route, Shard, scrambled, summed
 from tensorcomp.observations.sorting import begins_group, lexicographic_order, take
 
 
@@ -22,21 +23,27 @@ class Fibres(NamedTuple):
 
     rows: Tensor  # (count,): each entry's index along the mode
     starts: Tensor  # (columns + 1,)
-    permutation: Tensor  # (count,): each entry's place in the pattern
+    permutation: Tensor  # (count,): each entry's place in the pattern, or among those that the route brings
+    route: Route | None  # brings each fibre of a sharded pattern to one process
 
 
 class Pattern:
-    """Distinct positions, int32 of shape (order, count), in lexicographic order."""
+    """Distinct positions, int32 of shape (order, count), in lexicographic order.
 
-    def __init__(self, indices: Tensor, shape: tuple[int, ...]) -> None:
+    With a `shard`, `indices` and the orderings are this process's part, and the counts are of all the processes.
+    """
+
+    def __init__(self, indices: Tensor, shape: tuple[int, ...], shard: Shard | None = None) -> None:
         self.indices = indices
         self.shape = shape
+        self.shard = shard
+        self._counts: dict[int, Tensor] = {}
         self._orderings: dict[int, Ordering] = {}
         self._fibres: dict[int, Fibres] = {}
 
     @property
     def count(self) -> int:
-        return self.indices.shape[1]
+        return self.indices.shape[1] if self.shard is None else self.shard.total
 
     @property
     def density(self) -> float:
@@ -44,11 +51,18 @@ class Pattern:
 
     def slice_counts(self, mode: int) -> Tensor:
         """The number of entries in each slice of `mode`."""
-        return torch.bincount(self.indices[mode], minlength=self.shape[mode])
+        if mode not in self._counts:
+            self._counts[mode] = summed(torch.bincount(self.indices[mode], minlength=self.shape[mode]), self.shard)
+        return self._counts[mode]
 
     def ordering(self, mode: int) -> Ordering:
         if mode not in self._orderings:
-            starts = torch.nn.functional.pad(self.slice_counts(mode).cumsum(0), (1, 0))
+            own = (
+                torch.bincount(self.indices[mode], minlength=self.shape[mode])
+                if self.shard
+                else self.slice_counts(mode)
+            )
+            starts = torch.nn.functional.pad(own.cumsum(0), (1, 0))
             if mode == 0:
                 self._orderings[mode] = Ordering(self.indices, starts, None)
             else:
@@ -59,11 +73,13 @@ class Pattern:
     def fibres(self, mode: int) -> Fibres:
         if mode not in self._fibres:
             others = [other for other in range(len(self.shape)) if other != mode]
-            permutation = lexicographic_order(self.indices, self.shape, others).int()
-            begins = begins_group(take(self.indices, permutation), others)
+            route = self.shard and Route.to(scrambled(self.indices[others]) % torch.distributed.get_world_size())
+            indices = route(self.indices) if route else self.indices
+            permutation = lexicographic_order(indices, self.shape, others).int()
+            begins = begins_group(take(indices, permutation), others)
             shared = (~(begins & begins.roll(-1))).nonzero().squeeze(1)
             permutation = permutation.index_select(0, shared)
             starts = begins.index_select(0, shared).nonzero().squeeze(1)
             starts = torch.nn.functional.pad(starts, (0, 1), value=len(permutation))
-            self._fibres[mode] = Fibres(self.indices[mode].index_select(0, permutation), starts, permutation)
+            self._fibres[mode] = Fibres(indices[mode].index_select(0, permutation), starts, permutation, route)
         return self._fibres[mode]

@@ -12,6 +12,7 @@ from tensorcomp.models.forms import Form
 from tensorcomp.models.scaling import Scaling
 from tensorcomp.models.spread import Spread
 from tensorcomp.observations import Observations, pattern_of
+from tensorcomp.observations.shards import gathered
 from tensorcomp.observations.sorting import begins_group, lexicographic_order, take
 
 # A slice's noise level is shrunk to the common one as if it had this many more entries.
@@ -44,7 +45,9 @@ def calibrate(
     ones = tuple(map(torch.ones_like, counts))
     spread = Spread(ones, tuple(doubts), 2.0, data.values[:0], 0.0)
     stride = -(-data.count // MOST_ENTRIES)
-    indices, values = data.indices[:, ::stride].contiguous(), data.values[::stride]
+    shard = pattern_of(data).shard
+    first = -shard.first % stride if shard else 0
+    indices, values = (gathered(each[..., first::stride].contiguous(), shard) for each in (data.indices, data.values))
     # Leaving an entry out would raise its residual by about this much.
     fitted = _errors(form.values(indices), values, scaling) * spread.sizes(indices)
     if held_out is None:

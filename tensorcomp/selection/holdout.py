@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from tensorcomp.observations import Observations, pattern_of, subset
+from tensorcomp.observations import Observations, pattern_of, subset, whole
 from tensorcomp.selection.gaps import gap_sides
 
 # A tenth leaves the fit much as it will be on everything; beyond the cap, more entries sharpen no decision.
@@ -15,13 +15,18 @@ MOST_HELD_OUT = 100_000
 HELD_OUT_SLICES = 0.2
 # Blocks shrink until the entries fill this many, so that several are held out.
 FEWEST_BLOCKS = 40
+# From this many times as many entries as are wanted, they are drawn without shuffling them all.
+FEW_OF_MANY = 20
 
 Parts = tuple[Observations, Observations]
 
 
 def split(data: Observations, count: int, generator: torch.Generator) -> Parts:
-    """The remaining entries, and `count` entries chosen at random."""
-    return _parts(data, _chosen(data.count, count, 1, generator, data.device)[0])
+    """The remaining entries, and `count` entries chosen at random, which every process gets."""
+    first = shard.first if (shard := pattern_of(data).shard) else 0
+    (chosen,) = _drawn(data.count, count, 1, generator)
+    rest, held = _parts(data, _marks(chosen.long() - first, len(data.values), data.device))
+    return rest, whole(held)
 
 
 def hold_out(data: Observations, generator: torch.Generator) -> Parts:
@@ -63,9 +68,20 @@ def _share_of(groups: int, entries: int) -> int:
 
 
 def _chosen(total: int, count: int, folds: int, generator: torch.Generator, device: torch.device) -> list[Tensor]:
-    order = torch.randperm(total, generator=generator, device="cpu", dtype=torch.int32).to(device)
-    parts = order[: count * min(folds, total // count)].split(count)
-    return [torch.zeros(total, dtype=torch.bool, device=device).index_fill_(0, part.long(), True) for part in parts]
+    return [_marks(part.long(), total, device) for part in _drawn(total, count, folds, generator)]
+
+
+def _drawn(total: int, count: int, folds: int, generator: torch.Generator) -> tuple[Tensor, ...]:
+    wanted = count * min(folds, total // count)
+    if total < FEW_OF_MANY * wanted:
+        return torch.randperm(total, generator=generator, device="cpu", dtype=torch.int32)[:wanted].split(count)
+    distinct = torch.randint(total, (2 * wanted + 20,), generator=generator, device="cpu").unique()
+    return distinct[torch.randperm(len(distinct), generator=generator, device="cpu")[:wanted]].split(count)
+
+
+def _marks(places: Tensor, size: int, device: torch.device) -> Tensor:
+    inside = places[(places >= 0) & (places < size)].to(device)
+    return torch.zeros(size, dtype=torch.bool, device=device).index_fill_(0, inside, True)
 
 
 def _parts(data: Observations, held: Tensor) -> Parts:

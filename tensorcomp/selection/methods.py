@@ -31,7 +31,7 @@ PRODUCT_WORK, STEPS, ROUNDS, ROUND_CELLS = 1e10, 28, 5, 100_000
 # It is tried if adjacent residuals of the trend are this much alike, and its error within this multiple of the best.
 LEAST_CORRELATION, WORST_TREND = 0.1, 5.0
 # A guide whose error is beyond this multiple of the best has nothing to teach it.
-WORST_GUIDE = 1.2
+WORST_GUIDE = 1.4
 # The iterations of each paper's solver, and those before it can be dropped.
 ITERATIONS: dict[type[Solver], tuple[int, int]] = {CoreNORT: (30, 15), ADMM: (140, 60)}
 

@@ -33,7 +33,8 @@ class Compaction:
         indices, shape = data.indices.clone(), list(data.shape)
         for mode, numbers in self.numbers.items():
             indices[mode], shape[mode] = numbers.index_select(0, indices[mode]), int(numbers.max()) + 1
-        renumbered, inside = assemble(Pattern(indices, tuple(shape)), data.values, data.weights), (indices >= 0).all(0)
+        renumbered = assemble(Pattern(indices, tuple(shape), pattern_of(data).shard), data.values, data.weights)
+        inside = (indices >= 0).all(0)
         if inside.all():
             return renumbered
         return subset(renumbered, inside) if inside.any() else None

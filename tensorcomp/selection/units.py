@@ -8,7 +8,7 @@ from torch import Tensor
 
 from tensorcomp.losses import Huber, Logistic, Loss, Square, robust_scale, weigh
 from tensorcomp.models.scaling import Scaling
-from tensorcomp.observations import Observations, assemble, checks, pattern_of
+from tensorcomp.observations import Observations, assemble, checks, extremes, pattern_of, total
 
 # For a robust loss, the scale is measured with values pulled in to this many robust deviations from the median.
 WINSORISED = 5.0
@@ -20,20 +20,20 @@ def choose_scaling(data: Observations, loss: Loss, centres_beyond: float) -> Sca
     The offset is the mean if that exceeds `centres_beyond` standard deviations, and otherwise 0.
     """
     if isinstance(loss, Logistic):
-        positive = float(checks.positive_labels(data.values).sum())
+        positive = float(total(checks.positive_labels(data.values), data))
         odds = math.log((positive + 0.5) / (data.count - positive + 0.5))
         return Scaling(odds if loss.intercept is None else loss.intercept, 1.0, data.dtype, labels=True)
     if isinstance(loss, Huber):
         median = float(data.values.median())
         if reach := WINSORISED * robust_scale(data.values - median):
             data = assemble(pattern_of(data), data.values.clamp(median - reach, median + reach), data.weights)
-    least, most = (float(end) for end in data.values.aminmax())
+    least, most = extremes(data.values, data)
     if least == most:
         return Scaling(least, abs(least) or 1.0, data.dtype)
     peak = max(-least, most)  # dividing by it keeps squares within range
     unit = scaled(data, Scaling(0.0, peak, data.dtype), torch.float64)
-    mean = float(weigh(unit.values, unit).mean())
-    spread = math.sqrt(weigh((unit.values - mean).square(), unit).mean())
+    mean = weighted_mean(unit.values, unit)
+    spread = math.sqrt(weighted_mean((unit.values - mean).square(), unit))
     if abs(mean) > centres_beyond * spread:
         return Scaling(mean * peak, spread * peak, data.dtype)
     return Scaling(0.0, math.hypot(mean, spread) * peak, data.dtype)
@@ -46,7 +46,7 @@ def root_scaling(data: Observations, centres_beyond: float) -> Scaling:
 
 def has_labels(data: Observations) -> bool:
     """Whether the values are 0 and 1, or -1 and 1."""
-    least, most = (float(end) for end in data.values.aminmax())
+    least, most = extremes(data.values, data)
     return least in (0, -1) and most == 1 and bool(((data.values == least) | (data.values == most)).all())
 
 
@@ -58,8 +58,13 @@ def scaled(data: Observations, scaling: Scaling, dtype: torch.dtype) -> Observat
 def with_unit_weights(data: Observations) -> Observations:
     if data.weights is None:
         return data
-    weights = data.weights.double() / data.weights.max()
-    return assemble(pattern_of(data), data.values, (weights / weights.mean()).to(data.dtype))
+    weights = data.weights.double() / extremes(data.weights, data)[1]
+    return assemble(pattern_of(data), data.values, (weights / (total(weights, data) / data.count)).to(data.dtype))
+
+
+def weighted_mean(terms: Tensor, data: Observations) -> float:
+    """For weights of mean 1."""
+    return float(total(weigh(terms, data), data)) / data.count
 
 
 def root_mean_square(values: Tensor) -> float:

@@ -93,7 +93,7 @@ def _spectral_starts(sparse: Observations, generator: torch.Generator) -> tuple[
         leading_directions(sparse, mode, sparse.values.new_zeros((size, 0)), min(width, size), generator)
         for mode, size in enumerate(sparse.shape)
     ]
-    core = kernels.core_adjoint(sparse.indices, sparse.values, bases)
+    core = kernels.core_adjoint(pattern_of(sparse), sparse.values, bases)
     guesses = [gaussian(rank, 4 * SPECTRAL_STARTS, core, generator) for rank in core.shape]
     atoms = distinct(ascend(lambda factors, mode: dense_mttkrp(core, factors, mode), guesses, CORE_ROUNDS))
     return tuple(basis @ factor[:, :SPECTRAL_STARTS] for basis, factor in zip(bases, atoms.factors, strict=True))

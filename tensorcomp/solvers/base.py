@@ -11,13 +11,16 @@ import torch
 from torch import Tensor, nn
 
 from tensorcomp.errors import require_integer, require_number
-from tensorcomp.losses import Laplacian, Loss, Square
+from tensorcomp.losses import Laplacian, Logistic, Loss, Square
 from tensorcomp.models.forms import Form, WithOffsets
-from tensorcomp.observations import Observations
+from tensorcomp.observations import Observations, pattern_of
 from tensorcomp.solvers.smoothing import Smoothing
 
 # Errors below this many roundings of a scaled value are noise of the arithmetic.
 ROUNDINGS = 30
+# Marks a field of a state that follows from the problem, and so is not saved in a checkpoint.
+DERIVED = {"derived": True}
+SHARDED_SOLVERS = "sharded data take CoreNORT, GCG or VariationalCP, with the square or the log loss"
 
 
 def resolution(data: Observations) -> float:
@@ -60,7 +63,7 @@ class State:
     """An iterate. Solvers add what else they carry from step to step, and never change one in place."""
 
     form: Form
-    predicted: Tensor  # the form at the problem's entries
+    predicted: Tensor = field(metadata=DERIVED)  # the form at the problem's entries
 
 
 S = TypeVar("S", bound=State)
@@ -92,12 +95,15 @@ class Solver(nn.Module, ABC, Generic[S]):
     centres_beyond: ClassVar[float] = 0.5
     # A mode's empty slices stay in the fit if they are at most this share of it.
     empty_slices: ClassVar[float] = 0.0
+    shards: ClassVar[bool] = False  # whether the entries may be spread over several processes
 
     def __post_init__(self) -> None:
         nn.Module.__init__(self)
 
     def check(self, data: Observations) -> None:
         """Raise if the options are wrong, or do not suit `data`."""
+        if pattern_of(data).shard and not (self.shards and isinstance(self.loss, Square | Logistic)):
+            raise ValueError(SHARDED_SOLVERS)
         if isinstance(self.loss, Laplacian):
             self.loss.check(data.shape)
         else:

@@ -5,6 +5,7 @@ penalty P lies below the quadratic with curvature P'(s) / s that touches it at s
 """
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -44,6 +45,8 @@ class CoreNORT(OverlappedSolver[CoreState]):
 
     max_iter: int = 1000
     tol: float = 1e-4
+
+    shards: ClassVar[bool] = True
 
     def noise_strength(self, data: Observations, ranks: tuple[int, ...]) -> float:
         return noise_strength(data, ranks, self.shares(data.shape))

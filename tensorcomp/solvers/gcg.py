@@ -14,6 +14,7 @@ from tensorcomp.losses import weigh
 from tensorcomp.models.cp import CP
 from tensorcomp.models.forms import Form
 from tensorcomp.observations import Observations, assemble, pattern_of
+from tensorcomp.observations.shards import summed
 from tensorcomp.solvers.atoms import find_atoms
 from tensorcomp.solvers.base import Problem, Solver, State, require_form
 from tensorcomp.solvers.rows import Coupling, solve_rows
@@ -50,10 +51,15 @@ class GCG(Solver[GCGState]):
     patience: ClassVar[int] = 2
     # An offset would become a component of its own, and the components are what this solver is for.
     centres_beyond: ClassVar[float] = 10.0
+    shards: ClassVar[bool] = True
 
     def check(self, data: Observations) -> None:
         super().check(data)
         require_flag("accelerated", self.accelerated)
+        if pattern_of(data).shard and not self.accelerated:
+            raise ValueError(
+                "the paper's oracle reads every slice on one process, so sharded data need accelerated=True"
+            )
 
     def noise_strength(self, data: Observations, ranks: tuple[int, ...]) -> float:
         return math.sqrt(data.density) * sum(map(math.sqrt, data.shape))
@@ -97,11 +103,12 @@ class GCG(Solver[GCGState]):
         columns = torch.stack([state.predicted, forms[1].values(problem.data.indices)]).double()
         smooth = columns.new_tensor([[float(problem.smoothing.inner(one, two)) for one in forms] for two in forms])
         costs = problem.strength * columns.new_tensor([float(state.atoms.weights.sum()), 1.0])
-        amounts = columns.new_tensor([1.0, 0.0])
+        amounts, shard = columns.new_tensor([1.0, 0.0]), pattern_of(problem.data).shard
         for _ in range(BOUNDS):
             bound = problem.loss.majorise((amounts @ columns).to(state.predicted), problem.data)
             weighted = weigh(columns, bound)
-            amounts = _non_negative_pair(weighted @ columns.T + smooth, weighted @ bound.values.double() - costs)
+            curvature, pull = (summed(weighted @ each, shard) for each in (columns.T, bound.values.double()))
+            amounts = _non_negative_pair(curvature + smooth, pull - costs)
             if bound is problem.data:
                 break
         old, new = amounts.tolist()
@@ -173,7 +180,8 @@ class GCG(Solver[GCGState]):
 
     def _oracle(self, problem: Problem, descent: Observations, atoms: CP) -> CP:
         smooth = problem.smoothing.gradients(atoms, -1)
-        return find_atoms(descent, problem.generator, SLICES if self.accelerated else None, self.accelerated, smooth)
+        slices = SLICES * (descent.order > 2) if self.accelerated else None  # a matrix's spectrum is its best slice
+        return find_atoms(descent, problem.generator, slices, self.accelerated, smooth)
 
 
 def _non_negative_pair(curvature: Tensor, pull: Tensor) -> Tensor:

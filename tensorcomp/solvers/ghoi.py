@@ -179,7 +179,7 @@ class _Target:
 
     def projected(self, model: Tucker) -> Tensor:
         """Z times the transpose of each of the model's factors: the paper's M."""
-        sparse = kernels.core_adjoint(self.sparse.indices, self.sparse.values, model.factors)
+        sparse = kernels.core_adjoint(pattern_of(self.sparse), self.sparse.values, model.factors)
         return sparse + self.low_rank.projected(model.factors)
 
     def pull(self, model: Tucker, mode: int) -> Tensor:

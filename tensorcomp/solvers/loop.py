@@ -1,7 +1,7 @@
 """The one loop that drives every solver."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from functools import partial
 from typing import Any, Generic
 
@@ -9,8 +9,9 @@ from torch import Tensor
 
 from tensorcomp.losses import weigh
 from tensorcomp.models.summary import Phase, Record, Status
-from tensorcomp.observations import Observations
+from tensorcomp.observations import Observations, total
 from tensorcomp.solvers.base import Problem, S, Solver
+from tensorcomp.solvers.journal import Saved, decode_state, encode
 from tensorcomp.solvers.monitor import Monitor
 
 # gamma_1 and p of Algorithm 2 in Yao et al. 2022.
@@ -51,6 +52,19 @@ class Point(Generic[S]):
         return self.state.form.ranks
 
 
+@dataclass
+class Watch(Generic[S]):
+    """What one run of the loop keeps track of."""
+
+    best: Point[S]
+    opening: float  # the held-out error at its start
+    first: tuple[int, ...]  # the ranks then
+    stalled: int
+    calm: int = 0
+    lowest: float = math.inf
+    ended: Status | None = None
+
+
 class Loop(Generic[S]):
     """Steps a solver, with adaptive momentum. The iterate and the momentum carry over from one run to the next."""
 
@@ -84,41 +98,78 @@ class Loop(Generic[S]):
 
     def run(self, leg: Leg) -> tuple[Status, Point[S]]:
         """Iterate. Returns why it ended, and the last point, or after an early stop the best on held-out entries."""
-        best, lowest, opening = self.point, math.inf, self.error(self.point)
-        calm, stalled, first = 0, -self.solver.patience, self.point.ranks
-        baseline, watching = (
-            self.problem.loss.baseline,
-            self.valid is not None and leg.watches and leg.phase == "search",
+        watch, journal = (
+            Watch(self.point, self.error(self.point), self.point.ranks, -self.solver.patience),
+            self.monitor.journal,
         )
-        while not (status := self.monitor.exhausted(leg.share)):
-            before, ranks = self.point.objective, self.point.ranks
-            point = self._score(self.problem, self.solver.step(self.problem, self._launch()))
-            if not math.isfinite(point.objective):
-                return "diverged", self.point
-            self._previous, self.point, error = self.point.state, point, self.error(point)
-            self._record(leg.phase)
-            if leg.goal and self.noise(point) < leg.goal:
-                return "early_stop", point
+        key = [
+            type(self.solver).__name__,
+            leg.phase,
+            self.problem.data.count,
+            f"{self.problem.strength:.3g}",
+            *watch.first,
+        ]
+        describe = partial(self._described, watch, key, len(self.monitor.history))
+        if journal and (saved := journal.begin_run(key)):
+            self._restore(watch, *saved)
+        stepped = False
+        while not (status := watch.ended or self.monitor.exhausted(leg.share)):
+            if journal and stepped:
+                journal.keep(describe, ended=False)
+            watch.ended, stepped = self._iterate(leg, watch), True
+        if journal and stepped:
+            journal.keep(describe, ended=True)
+        return status, watch.best if status == "early_stop" else self.point
 
-            tolerance = leg.tol * (point.objective + baseline * self.problem.data.count) + self.problem.rounding(0)
-            fall = min(lowest, opening) - error
-            learning = watching and fall > LEARNING * (error + baseline)
-            calm = calm + 1 if abs(point.objective - before) <= tolerance and not learning else 0
-            stalled = 0 if fall > STALL * (error + baseline) else stalled + 1
-            # A tie goes to the later point, so that the earlier one can be freed.
-            if error < lowest or (error < (1 + TIE) * lowest and point.ranks == best.ranks):
-                best, lowest = point, min(error, lowest)
-            # Ranks that keep rising in vain cost time and memory, so they get less patience.
-            swelling = (
-                error > (1 - STALL) * opening
-                and sum(point.ranks) > max(sum(ranks), SWOLLEN * sum(first))
-                and any(first)
-            )
-            if watching and (stalled >= self.solver.patience or swelling):
-                return "early_stop", best
-            if calm >= self.solver.patience:
-                return "converged", point
-        return status, self.point
+    def _iterate(self, leg: Leg, watch: Watch[S]) -> Status | None:
+        baseline, before, ranks = self.problem.loss.baseline, self.point.objective, self.point.ranks
+        point = self._score(self.problem, self.solver.step(self.problem, self._launch()))
+        if not math.isfinite(point.objective):
+            return "diverged"
+        self._previous, self.point, error = self.point.state, point, self.error(point)
+        self._record(leg.phase)
+        if leg.goal and self.noise(point) < leg.goal:
+            watch.best = point
+            return "early_stop"
+
+        watching = self.valid is not None and leg.watches and leg.phase == "search"
+        tolerance = leg.tol * (point.objective + baseline * self.problem.data.count) + self.problem.rounding(0)
+        fall = min(watch.lowest, watch.opening) - error
+        learning = watching and fall > LEARNING * (error + baseline)
+        watch.calm = watch.calm + 1 if abs(point.objective - before) <= tolerance and not learning else 0
+        watch.stalled = 0 if fall > STALL * (error + baseline) else watch.stalled + 1
+        # A tie goes to the later point, so that the earlier one can be freed.
+        if error < watch.lowest or (error < (1 + TIE) * watch.lowest and point.ranks == watch.best.ranks):
+            watch.best, watch.lowest = point, min(error, watch.lowest)
+        # Ranks that keep rising in vain cost time and memory, so they get less patience.
+        swollen = sum(point.ranks) > max(sum(ranks), SWOLLEN * sum(watch.first)) and any(watch.first)
+        if watching and (watch.stalled >= self.solver.patience or (swollen and error > (1 - STALL) * watch.opening)):
+            return "early_stop"
+        return "converged" if watch.calm >= self.solver.patience else None
+
+    def _described(self, watch: Watch[S], key: list[Any], earlier: int) -> Saved:
+        """All that a run has changed. The monitor had `earlier` records when it began."""
+        tensors = {"generator": self.problem.generator.get_state()}
+        best = None if watch.best is self.point else watch.best.state
+        description = {
+            "key": key,
+            "states": [encode(state, tensors) for state in (self.point.state, self._previous, best)],
+            "momentum": self._momentum,
+            "watch": {name: getattr(watch, name) for name in ("lowest", "calm", "stalled", "ended")},
+            "records": [asdict(record) for record in self.monitor.history[earlier:]],
+        }
+        return description, tensors
+
+    def _restore(self, watch: Watch[S], description: dict[str, Any], tensors: dict[str, Tensor]) -> None:
+        problem, like = self.problem, self.point.state
+        state, previous, best = (
+            each and decode_state(each, tensors, like, problem.data.indices) for each in description["states"]
+        )
+        self.point, self._previous, self._momentum = self._score(problem, state), previous, description["momentum"]
+        vars(watch).update(description["watch"], best=self.point if best is None else self._score(problem, best))
+        problem.generator.set_state(tensors["generator"])
+        for record in description["records"]:
+            self.monitor.record(Record(**record | {"ranks": tuple(record["ranks"])}))
 
     def error(self, point: Point[S]) -> float:
         """On the held-out entries, by the current loss's measure. NaN if there are none."""
@@ -131,7 +182,9 @@ class Loop(Generic[S]):
     def noise(self, point: Point[S]) -> float:
         """The size of the loss's slopes, which is what a strength has to hold back."""
         predicted, data = self.sample(point)
-        return math.sqrt(weigh(self.problem.loss.slope(predicted, data.values).square(), data).mean())
+        return math.sqrt(
+            total(weigh(self.problem.loss.slope(predicted, data.values).square(), data), data) / data.count
+        )
 
     def _launch(self) -> S:
         """The extrapolated state if it is no worse, and otherwise the current one: steps 3 to 8 of Algorithm 2."""

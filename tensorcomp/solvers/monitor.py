@@ -7,9 +7,12 @@ from time import perf_counter
 
 from torch import Tensor
 
+from tensorcomp import interrupts
 from tensorcomp.losses import Loss
 from tensorcomp.models.summary import Record, Status
-from tensorcomp.observations import Observations
+from tensorcomp.observations import Observations, pattern_of
+from tensorcomp.observations.shards import largest
+from tensorcomp.solvers.journal import Journal
 
 Progress = Callable[[Record], object]
 # The error of scaled predictions, in the data's units.
@@ -22,6 +25,9 @@ class Monitor:
     def __init__(self, max_iter: int, time_limit: float | None = None, progress: Progress | None = None) -> None:
         self.history: list[Record] = []
         self.measure: Measure = lambda loss, predicted, data: loss.error(predicted, data)
+        self.journal: Journal | None = None
+        # Processes that share a fit must stop together, so they go by the clock and the flag of their last record.
+        self.sharded: Observations | None = None
         self._max_iter = max_iter
         self._time_limit = math.inf if time_limit is None else time_limit
         self._progress = progress
@@ -42,6 +48,10 @@ class Monitor:
                 self._progress(record)
             except StopIteration:
                 self._stopped = True
+        if self.sharded is not None:
+            own = self.sharded.values.new_tensor([record.seconds, self._stopped or interrupts.requested()])
+            seconds, stopped = largest(own, pattern_of(self.sharded).shard).tolist()
+            self.history[-1], self._stopped = replace(record, seconds=seconds), bool(stopped)
 
     def branch(self, method: str, max_iter: int, share: float, progress: Progress) -> "Monitor":
         """A monitor for one of several methods. It reports to this one, and may use up `share` of its limits."""
@@ -51,15 +61,23 @@ class Monitor:
             progress(record)
 
         branch = Monitor(max_iter, None, report)
-        branch._trunk = self, share
+        branch._trunk, branch.journal = (self, share), self.journal
         return branch
 
     def exhausted(self, share: float) -> Status | None:
         """Why no more may be done within this share of the limits. The first iteration is always allowed."""
-        if self._stopped:
+        status = self._exhausted(share)
+        if self.journal and self._trunk is None and status in ("stopped", "time_limit"):
+            self.journal.open = False
+        return status
+
+    def _exhausted(self, share: float) -> Status | None:
+        alone = self.sharded is None
+        if self._stopped or (alone and self._trunk is None and self.history and interrupts.requested()):
             return "stopped"
         if self._trunk and (status := self._trunk[0].exhausted(share * self._trunk[1])):
             return status
         if len(self.history) >= max(share * self._max_iter // 1, 1):
             return "max_iter"
-        return "time_limit" if self.history and self.seconds >= share * self._time_limit else None
+        late = self.history and (self.seconds if alone else self.history[-1].seconds) >= share * self._time_limit
+        return "time_limit" if late else None

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from tensorcomp import kernels
 from tensorcomp.linalg.subspace import gaussian, leading_eigenvectors
-from tensorcomp.observations import Observations, pattern_of
+from tensorcomp.observations import Observations, pattern_of, total
 
 # Blocks in the Krylov space that directions come from. Solvers refine them, so they can be rough.
 # With less than an entry a fibre, steps are cheap, the spectral gap is narrow, and all depends on the start.
@@ -19,7 +19,9 @@ def leading_directions(
     """`count` orthonormal vectors, orthogonal to the orthonormal `avoid`."""
     values, size = sparse.values, sparse.shape[mode]
     # Products of factors have heavy tails, and the largest entries would each draw an eigenvector to themselves.
-    bounded = torch.tanh(values / values.abs().mean().clamp(min=torch.finfo(values.dtype).tiny))
+    bounded = torch.tanh(
+        values / (total(values.abs(), sparse) / sparse.count).clamp(min=torch.finfo(values.dtype).tiny)
+    )
     steps = KRYLOV_STEPS if sparse.density * size >= 1 else SPARSE_KRYLOV_STEPS
     apply = kernels.hollow_gram(pattern_of(sparse), bounded, mode)
     return leading_eigenvectors(apply, gaussian(size, count, values, generator), avoid, steps)

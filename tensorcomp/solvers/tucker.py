@@ -12,7 +12,7 @@ from tensorcomp.linalg.multilinear import along, mode_product, unfold, without
 from tensorcomp.linalg.subspace import with_probes
 from tensorcomp.losses import weigh
 from tensorcomp.models.forms import Tucker
-from tensorcomp.observations import Observations, assemble, pattern_of
+from tensorcomp.observations import Observations, assemble, pattern_of, total
 from tensorcomp.solvers.rows import Coupling, solve_rows
 from tensorcomp.solvers.smoothing import Smoothing
 from tensorcomp.solvers.spectrum import leading_directions
@@ -58,7 +58,7 @@ def solve_core(data: Observations, smoothing: Smoothing, model: Tucker, ridge: T
     rough = {mode: smoothing.projected(mode, model.factors[mode]) for mode in smoothing.modes}
 
     def project(coefficients: Tensor) -> Tensor:
-        return kernels.core_adjoint(data.indices, weigh(coefficients, data), model.factors)
+        return kernels.core_adjoint(pattern_of(data), weigh(coefficients, data), model.factors)
 
     def penalise(core: Tensor) -> Tensor:
         return sum((mode_product(core, matrix, mode) for mode, matrix in rough.items()), ridge * core)
@@ -68,7 +68,9 @@ def solve_core(data: Observations, smoothing: Smoothing, model: Tucker, ridge: T
 
     descent = project(data.values - model.values(data.indices)) - penalise(model.core)
     # Orthonormal factors keep about this share of a core's energy on the observed entries.
-    typical = data.density if data.weights is None else data.density * data.weights.mean()
+    typical = (
+        data.density if data.weights is None else data.density * (total(data.weights, data) / data.count).to(data.dtype)
+    )
     diagonal = sum((along(matrix.diagonal(), mode, data.order) for mode, matrix in rough.items()), typical + ridge)
     move = conjugate_gradient(curvature, descent, lambda residual: residual / diagonal, steps)
     return Tucker(model.core + move, model.factors)

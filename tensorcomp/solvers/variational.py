@@ -3,7 +3,7 @@ incomplete tensors with automatic rank determination", 2015."""
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import ClassVar, NamedTuple
 
 import torch
@@ -14,9 +14,9 @@ from tensorcomp.errors import require_flag
 from tensorcomp.losses import Laplacian, Logistic, Square, weigh
 from tensorcomp.models.cp import CP
 from tensorcomp.models.forms import Form
-from tensorcomp.observations import Observations, assemble, pattern_of
+from tensorcomp.observations import Observations, assemble, pattern_of, total
 from tensorcomp.solvers.atoms import many_atoms
-from tensorcomp.solvers.base import Problem, Solver, State, require_form, resolution
+from tensorcomp.solvers.base import DERIVED, Problem, Solver, State, require_form, resolution
 from tensorcomp.solvers.exposure import exposure
 from tensorcomp.solvers.posterior import Evidence, Posterior
 
@@ -51,7 +51,7 @@ class Sums(NamedTuple):
     def of(cls, data: Observations, earlier: "Sums | None" = None) -> "Sums":
         pattern = pattern_of(data)
         weights, values, squares = (assemble(pattern, weigh(data.values**power, data), None) for power in range(3))
-        counts = tuple(pattern.ordering(mode).starts.diff() for mode in range(data.order))
+        counts = tuple(pattern.slice_counts(mode) for mode in range(data.order))
         energies = tuple(kernels.slice_sums(pattern, squares.values.double(), mode) for mode in range(data.order))
         if earlier is not None and pattern_of(earlier.source) is pattern:
             return cls(data, weights, values, squares, counts, energies, earlier.features)
@@ -66,7 +66,7 @@ class VariationalState(State):
     modes: tuple[Posterior, ...]
     precision: Tensor  # of the noise
     cost: float  # minus the evidence lower bound, less a constant
-    sums: Sums
+    sums: Sums = field(metadata=DERIVED)
     momentum: float = 0.0
     age: int = 0  # sweeps since the last growth
 
@@ -91,6 +91,7 @@ class VariationalCP(Solver[VariationalState]):
     patience: ClassVar[int] = 3
     centres_beyond: ClassVar[float] = 10.0
     empty_slices: ClassVar[float] = 0.75
+    shards: ClassVar[bool] = True
 
     def check(self, data: Observations) -> None:
         super().check(data)
@@ -191,7 +192,7 @@ class VariationalCP(Solver[VariationalState]):
         predicted = form.values(data.indices)
         if error is None or bound is not data:
             trust = kernels.cp_values(data.indices, [mode.trust[:, None] for mode in modes])
-            misfit = (weigh((predicted - bound.values).square(), bound) * trust).sum(dtype=torch.float64)
+            misfit = total(weigh((predicted - bound.values).square(), bound) * trust, data)
             doubt = sum(mode.doubts @ counts.to(trust) for mode, counts in zip(modes, sums.counts, strict=True))
             error = misfit + doubt if error is None else error
             error = error if bound is data else error - misfit + 2 * problem.loss.value(predicted, data)

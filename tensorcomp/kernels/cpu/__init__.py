@@ -60,7 +60,7 @@ def scatter(
     count, width = positions.shape[1], packed.table.shape[2]
     target = _packed(np.empty((0, depth, width), packed.table.dtype), strides, {m: _array(f) for m, f in inner.items()})
     tasks = task_count(count * depth)
-    if strides[0]:
+    if strides[0] and count:
         # The entries are sorted by mode 0, so tasks that do not share a slice write to different rows.
         leading = positions[0]
         bounds = np.append(np.searchsorted(leading, leading[_even_bounds(0, count, tasks)[:-1]]), count)

@@ -16,14 +16,14 @@ Typing = tuple[Any, Callable[..., Any]]
 
 
 def _register_bytes() -> int:
-    """The width of a vector: 64 bytes with AVX-512, otherwise 32, which LLVM splits where registers are narrower."""
+    """The width of a vector: 64 bytes with AVX-512, 32 with AVX, and otherwise the 16 of NEON and SSE."""
     features = numba.config.CPU_FEATURES
     if features is None:
         try:
             features = binding.get_host_cpu_features().flatten()
         except RuntimeError:
             features = ""
-    return 64 if "+avx512f" in features else 32
+    return 64 if "+avx512f" in features else 32 if "+avx" in features else 16
 
 
 VECTOR_BYTES = _register_bytes()

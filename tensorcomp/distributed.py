@@ -1,0 +1,86 @@
+"""One fit on several processes, each of which holds a part of the entries. See docs/scaling.md."""
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+from tensorcomp import io
+from tensorcomp.observations import Observations, Pattern, assemble, checks
+from tensorcomp.observations.shards import Route, Shard, largest, summed
+
+__all__ = ["read", "shard"]
+
+
+def shard(indices: Any, values: Any, shape: Sequence[int], weights: Any = None) -> Observations:
+    """The entries of all the processes, from this one's, which may be none. Arguments are as for `Observations`.
+
+    Every process calls this, and then `complete` with the same options; each gets the whole model.
+    """
+    shape, empty = checks.check_shape(shape), len(values) == 0
+    own = None if empty else Observations(indices, values, shape, weights)
+    return _dealt(*_parts(own, shape), shape)
+
+
+def read(
+    paths: str | os.PathLike[str] | Sequence[str | os.PathLike[str]], shape: Sequence[int], **options: Any
+) -> Observations:
+    """`shard` from a folder of tables, or a list of them. Process r of n reads only the files r, r + n, and so on.
+
+    Keys are indices, from 0 unless `index_base` says otherwise. The `options` are those of `tensorcomp.read`.
+    """
+    if isinstance(paths, str | os.PathLike):
+        paths = sorted(file for file in Path(paths).expanduser().iterdir() if file.name[0] not in "._")
+    shape, options = checks.check_shape(shape), {"index_base": 0} | options
+    _device()
+    own = [
+        _parts(io.read(path, shape=shape, **options), shape) for path in paths[dist.get_rank() :: dist.get_world_size()]
+    ]
+    indices, values, weights = zip(*own or [_parts(None, shape)], strict=True)
+    return _dealt(torch.cat(indices, 1), torch.cat(values), torch.cat(weights), shape)
+
+
+def _device() -> torch.device:
+    """Joins the group that torchrun describes, if that has not been done: by NCCL with GPUs, and otherwise by gloo."""
+    if not dist.is_initialized():
+        if "RANK" not in os.environ:
+            raise ValueError("this process is in no group. Start it with torchrun, or call init_process_group first.")
+        if torch.cuda.is_available():
+            torch.cuda.set_device(int(os.environ.get("LOCAL_RANK", "0")))
+        dist.init_process_group("nccl" if torch.cuda.is_available() else "gloo")
+    return torch.device("cuda", torch.cuda.current_device()) if dist.get_backend() == "nccl" else torch.device("cpu")
+
+
+def _parts(data: Observations | None, shape: tuple[int, ...]) -> tuple[Tensor, Tensor, Tensor]:
+    if data is None:
+        nothing = torch.zeros(0, dtype=torch.float32, device=_device())
+        return nothing.int().expand(len(shape), 0), nothing, nothing
+    if data.shape != shape:
+        raise ValueError(f"each part must have the shape {shape}, got {data.shape}")
+    data = data.to(_device())
+    return data.indices, data.values, torch.ones_like(data.values) if data.weights is None else data.weights
+
+
+def _dealt(indices: Tensor, values: Tensor, weights: Tensor, shape: tuple[int, ...]) -> Observations:
+    """Each process gets an equal range of the first mode's slices, so that nothing depends on who read what."""
+    group = Shard.of(len(values), values.device)
+    if group.total == 0:
+        raise ValueError("there are no observed entries on any process")
+    facts = indices.new_tensor([values.dtype == torch.float64, bool((weights != 1).any()), hash(shape) % 2**31])
+    (double, weighted, most), least = largest(facts.clone(), group).tolist(), -largest(-facts, group)[2]
+    if most != least:
+        raise ValueError(f"the processes were given different shapes; this one has {shape}")
+    dtype = torch.float64 if double else torch.float32
+    counts = summed(torch.bincount(indices[0], minlength=shape[0]), group)
+    route = Route.to(((counts.cumsum(0) - counts) * dist.get_world_size() // group.total)[indices[0]])
+    indices, values, sent = route(indices), route(values.to(dtype)), route(weights.to(dtype)) if weighted else None
+    if len(values):
+        own = Observations(indices, values, shape, sent)
+        indices, values, sent = own.indices, own.values, own.weights
+    if largest(indices.new_tensor([sent is not None]), group):  # repeats may have been merged anywhere
+        sent = torch.ones_like(values) if sent is None else sent
+    return assemble(Pattern(indices, shape, Shard.of(len(values), values.device)), values, sent)

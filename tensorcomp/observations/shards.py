@@ -1,0 +1,72 @@
+"""What the processes of torch.distributed's default group say to each other. Every process must make the same calls."""
+
+from typing import NamedTuple, Self
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+
+class Shard(NamedTuple):
+    """One process's part of the entries, which are in lexicographic order from the first process to the last."""
+
+    first: int  # the entries before it
+    total: int
+
+    @classmethod
+    def of(cls, count: int, device: torch.device) -> Self:
+        counts = torch.zeros(dist.get_world_size(), dtype=torch.int64, device=device)
+        counts[dist.get_rank()] = count
+        dist.all_reduce(counts)
+        return cls(int(counts[: dist.get_rank()].sum()), int(counts.sum()))
+
+
+class Route(NamedTuple):
+    """Sends each of a process's entries to its owner."""
+
+    order: Tensor
+    sent: list[int]
+    received: list[int]
+
+    @classmethod
+    def to(cls, owners: Tensor) -> Self:
+        sent = torch.bincount(owners, minlength=dist.get_world_size())
+        dist.all_to_all_single(received := torch.empty_like(sent), sent)
+        return cls(owners.argsort(stable=True), sent.tolist(), received.tolist())
+
+    def __call__(self, each: Tensor) -> Tensor:
+        """The entries are along the last axis."""
+        if each.ndim > 1:
+            return torch.stack([self(row) for row in each])
+        result = each.new_empty(sum(self.received))
+        dist.all_to_all_single(result, each[self.order], self.received, self.sent)
+        return result
+
+
+def summed(tensor: Tensor, shard: Shard | None) -> Tensor:
+    """Over all the processes. `tensor` is used up."""
+    if shard is not None:
+        dist.all_reduce(tensor := tensor.contiguous())
+    return tensor
+
+
+def largest(tensor: Tensor, shard: Shard | None) -> Tensor:
+    if shard is not None:
+        dist.all_reduce(tensor := tensor.contiguous(), dist.ReduceOp.MAX)
+    return tensor
+
+
+def gathered(each: Tensor, shard: Shard | None) -> Tensor:
+    """All the processes' entries, along the last axis and in order."""
+    if shard is None:
+        return each
+    first, total = Shard.of(each.shape[-1], each.device)
+    return summed(torch.nn.functional.pad(each, (first, total - first - each.shape[-1])), shard)
+
+
+def scrambled(indices: Tensor) -> Tensor:
+    """A number below 2^31 for each position, which is as good as random."""
+    mixed = torch.zeros_like(indices[0], dtype=torch.int64)
+    for index in indices:
+        mixed = (mixed + index) * 1_103_515_245 % (2**31 - 1)
+    return mixed

@@ -1,0 +1,77 @@
+"""Real processes on the loopback interface, against one process."""
+
+import functools
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet
+import pytest
+import torch
+
+import tensorcomp as tc
+from planted import planted
+from shard_worker import FITS, fit
+
+ENVIRONMENT = os.environ | {
+    "GLOO_SOCKET_IFNAME": "lo" if sys.platform == "linux" else "lo0",
+    "CUDA_VISIBLE_DEVICES": "",
+}
+
+
+def launch(folder, processes, *more):
+    command = [sys.executable, Path(__file__).with_name("shard_worker.py"), folder]
+    options = {"env": ENVIRONMENT, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    workers = [subprocess.Popen([*command, str(rank), str(processes), *more], **options) for rank in range(processes)]
+    try:
+        return [(*worker.communicate(timeout=200), worker.returncode) for worker in workers]
+    finally:
+        for worker in workers:
+            worker.kill()
+
+
+@functools.cache
+def alone(name):
+    return fit(name, tc.Observations)
+
+
+@pytest.mark.parametrize("processes", [2, 3])
+def test_several_processes_find_the_model_of_one(tmp_path, processes):
+    expected = {name: alone(name) for name in FITS}
+    for printed, errors, status in launch(tmp_path, processes):
+        assert (status, printed.split()[-1:]) == (0, ["stopped"]), errors
+    for name, rank in [(name, rank) for name in FITS for rank in range(processes)]:
+        model, cells = tc.load(tmp_path / f"{name} {rank}"), FITS[name][1]
+        assert model.summary.iterations == expected[name].summary.iterations, name
+        torch.testing.assert_close(model.to_dense(), expected[name].to_dense(), atol=1e-6, rtol=0, msg=name)
+        torch.testing.assert_close(model.interval(cells), expected[name].interval(cells), atol=1e-6, rtol=0, msg=name)
+
+
+def test_if_one_process_dies_the_other_ends_with_an_error(tmp_path):
+    (_, errors, survivor), (_, _, dead) = launch(tmp_path, 2, "dies")
+    assert (survivor, dead) == (1, 9)
+    assert "Connection" in errors
+
+
+def test_under_torchrun_each_process_reads_its_own_files(tmp_path):
+    case = planted()
+    (tmp_path / "parts").mkdir()
+    for number, rows in enumerate(np.array_split(np.argwhere(case.seen), 3)):
+        table = pa.table([*rows.T, case.array[tuple(rows.T)]], list("ijkx"))
+        pyarrow.parquet.write_table(table, tmp_path / "parts" / f"{number}.parquet")
+    torchrun = "-m", "torch.distributed.run", "--nproc-per-node=2", "--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0"
+    options = "dataset=shards", "dataset.path=parts", "dataset.shape=[14,12,10]", "output=out"
+    command = [sys.executable, *torchrun, "--local-addr=127.0.0.1", "-m", "tensorcomp", *options]
+    done = subprocess.run(
+        command, cwd=tmp_path, env=ENVIRONMENT, capture_output=True, text=True, timeout=200, check=False
+    )
+    assert done.returncode == 0, done.stderr
+    assert case.error(tc.load(tmp_path / "out" / "model.safetensors")) < 0.01
+
+
+def test_a_process_in_no_group_is_told_so():
+    with pytest.raises(ValueError, match="torchrun"):
+        tc.distributed.shard([[0], [0]], [1.0], (2, 2))
