@@ -55,9 +55,10 @@ def saved(save, *arrays, **named):
         TABLE + "0,1,NA\n1,0,\n",
         "i,j,x\n1,1,1.5\n1,3,-2\n2,2,1234.25\n2,3,0\n",
         ",i,j,x\n0,0,0,1.5\n1,0,2,-2\n2,1,1,1234.25\n3,1,2,0\n",
+        "i,j,x,note\n0,0,1.5,ok\n0,2,-2,ok\n1,1,1234.25,ok\n1,2,0,ok\n",
         "0.0e+00,0,1.5\n0,2.0,-2\n1,1,1.23425e3\n1,2,0\n",
     ],
-    ids=range(25),
+    ids=range(26),
 )
 def test_a_table_reads_the_same_however_it_was_saved(read, content):
     assert read(content) == ENTRIES
@@ -91,11 +92,12 @@ def test_with_a_shape_keys_must_be_indices_within_it(read, index):
         ("0;0;1,234\n0;1;5\n", "decimals or thousands"),
         ("i,x\n0,1\n1,2\n", "single series"),
         ("i,j,x\n", "no rows"),
+        ("\u00e9,\u00fc,x\n0,0,1\n".encode() + b"\xff,1,2\n", "line 3: a byte is not UTF-8"),
         ("", "no rows"),
         (b"\x89PNG\0\0\1" * 9, "not a text file|not .* text"),
         (gzip.compress(TABLE.encode())[:-9], "not a whole gzip"),
     ],
-    ids=range(12),
+    ids=range(13),
 )
 def test_a_bad_table_is_refused_with_the_place_and_the_cure(read, content, message):
     with pytest.raises(ValueError, match=message):

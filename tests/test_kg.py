@@ -190,7 +190,7 @@ def test_the_most_frequent_entities_keep_their_triples():
 def test_labels_are_kept_however_the_files_were_saved(tmp_path):
     (tmp_path / "train.txt.gz").write_bytes(gzip.compress(b"007\tlives in\tNew York\r\n7\tlives in\tNA\r\n\r\n"))
     (tmp_path / "dev.tsv").write_bytes("head\trelation\ttail\n7\tlives in\tK\u00f6ln".encode("utf-16"))
-    (tmp_path / "test.txt").write_text("7\tlives in\tNA\n")
+    (tmp_path / "test.txt").write_text('"7"\t"lives in"\t"NA"\n')
     with pytest.warns(tc.DataWarning, match="1 of the test triples are also in train"):
         graph = tc.kg.load(tmp_path)
     assert graph.entities == ("007", "New York", "7", "NA", "K\u00f6ln")

@@ -1,4 +1,4 @@
-from benchmarks import accuracy, files, kernels, links, nort
+from benchmarks import accuracy, files, kernels, links, nort, speed
 from benchmarks.harness import main
 
 main(
@@ -8,14 +8,18 @@ main(
         "further": accuracy.further_data,
         "effort": accuracy.by_effort,
         "synthetic": nort.synthetic,
-        "tensorly": nort.against_tensorly,
         "iteration": nort.iteration,
         "memory": nort.large_tensor,
         "real": accuracy.by_solver,
         "kernels": kernels.back_ends,
+        "speed": speed.time_to_error,
+        "sweeps": speed.sweeps,
+        "sparsest": speed.sparsest,
+        "growth": kernels.growth,
+        "gpu": kernels.on_gpu,
         "graphs": links.with_no_options,
         "pykeen": links.against_pykeen,
         "reading": files.reading,
-        "import": files.importing,
+        "start-up": files.starting,
     },
 )

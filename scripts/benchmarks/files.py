@@ -1,5 +1,6 @@
 """Reading files, and starting up."""
 
+import os
 import subprocess
 import sys
 import tempfile
@@ -11,7 +12,7 @@ import pyarrow as pa
 import pyarrow.csv
 
 import tensorcomp as tc
-from benchmarks.harness import Row, best_time
+from benchmarks.harness import Row, best_time, timed
 
 ROWS = 10_000_000
 IMPORT = "import torch, time; began = time.perf_counter(); import tensorcomp; print(time.perf_counter() - began)"
@@ -50,7 +51,18 @@ def reading(_: Path) -> Iterator[Row]:
         }
 
 
-def importing(_: Path) -> Iterator[Row]:
-    """What `import tensorcomp` adds to `import torch`; the best of 5."""
-    runs = (subprocess.run([sys.executable, "-c", IMPORT], check=True, capture_output=True) for _ in range(5))
-    yield {"Seconds": round(min(float(run.stdout) for run in runs), 2)}
+def starting(_: Path) -> Iterator[Row]:
+    """Whole processes. The import and the warm run are the best of 3."""
+    runs = (subprocess.run([sys.executable, "-c", IMPORT], check=True, capture_output=True) for _ in range(3))
+    imported = min(float(run.stdout) for run in runs)
+    with tempfile.TemporaryDirectory() as folder:
+        options = {
+            "cwd": folder,
+            "env": os.environ | {"NUMBA_CACHE_DIR": folder},
+            "check": True,
+            "capture_output": True,
+        }
+        cold, *warm = (timed(subprocess.run, [sys.executable, "-m", "tensorcomp"], **options)[1] for _ in range(4))
+    yield {"What": "`import tensorcomp`, after torch", "Seconds": round(imported, 2)}
+    yield {"What": "The command with no arguments", "Seconds": round(min(warm), 1)}
+    yield {"What": "What compiling adds to its first run", "Seconds": round(cold - min(warm), 1)}

@@ -9,8 +9,9 @@ import threading
 import time
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from importlib.metadata import version
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any, TypeVar
 from unittest import mock
@@ -23,13 +24,17 @@ import tensorcomp as tc
 T = TypeVar("T")
 Row = Mapping[str, object]
 Section = Callable[[Path], Iterable[Row]]
+OPTIONS = argparse.Namespace()
+PACKAGES = ("torch", "numba", "numpy", "tensorly", "cmfrec", "pyttb", "pygenten", "pykeen")
 
 
 def main(description: str, sections: Mapping[str, Section]) -> None:
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("sections", nargs="*", help=f"any of {', '.join(sections)}; all by default")
     parser.add_argument("--data", type=Path, default=Path("data"), help="the folder of real data sets")
-    arguments = parser.parse_args()
+    parser.add_argument("--splatt", type=Path, help="a SPLATT binary from its branch sc16, to measure too")
+    parser.add_argument("--plots", type=Path, default=Path("outputs"), help="the folder for plots")
+    arguments = parser.parse_args(namespace=OPTIONS)
     if unknown := set(arguments.sections) - set(sections):
         parser.error(f"unknown section {', '.join(unknown)}")
     warnings.simplefilter("ignore", tc.DataWarning)
@@ -47,7 +52,7 @@ def machine() -> str:
     info = Path("/proc/cpuinfo")
     names = [line for line in info.read_text().splitlines() if line.startswith("model name")] if info.exists() else []
     processor = names[0].partition(": ")[2] if names else platform.processor()
-    packages = ", ".join(f"{name} {version(name)}" for name in ("torch", "numba", "numpy", "tensorly"))
+    packages = ", ".join(f"{name} {version(name)}" for name in PACKAGES if find_spec(name))
     threads = f"{torch.backends.cpu.get_cpu_capability()}, {torch.get_num_threads()} threads"
     return f"{processor} ({threads}); Python {platform.python_version()}, {packages}"
 
@@ -71,24 +76,28 @@ def best_time(function: Callable[[], object], repeats: int = 5) -> float:
     return min(timed(function)[1] for _ in range(repeats))
 
 
-def in_new_process(function: Callable[..., T], *arguments: Any) -> T:
-    """So that memory freed by earlier work cannot hide an allocation, nor glibc's hoard of freed memory add to it."""
+def in_new_process(function: Callable[..., T], *arguments: Any, tidy: bool = True) -> T:
+    """So that memory freed by earlier work cannot hide an allocation.
+
+    With `tidy`, glibc returns freed blocks at once, which costs time, so that its hoard does not count either.
+    """
     with (
-        mock.patch.dict(os.environ, MALLOC_MMAP_THRESHOLD_="131072"),
+        mock.patch.dict(os.environ, {"MALLOC_MMAP_THRESHOLD_": "131072"} if tidy else {}),
         multiprocessing.get_context("spawn").Pool(1) as pool,
     ):
         return pool.apply(function, arguments)
 
 
 @contextmanager
-def resident_megabytes() -> Iterator[list[float]]:
+def resident_megabytes(pid: int | None = None) -> Iterator[list[float]]:
     """Samples of the process's resident memory while the block runs, the first from before it."""
-    process, done = psutil.Process(), threading.Event()
+    process, done = psutil.Process(pid), threading.Event()
     samples = [process.memory_info().rss / 1e6]
 
     def sample() -> None:
-        while not done.wait(0.002):
-            samples.append(process.memory_info().rss / 1e6)
+        with suppress(psutil.NoSuchProcess):
+            while not done.wait(0.002):
+                samples.append(process.memory_info().rss / 1e6)
 
     thread = threading.Thread(target=sample)
     thread.start()

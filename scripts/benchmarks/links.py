@@ -34,7 +34,7 @@ def with_no_options(folder: Path) -> Iterator[Row]:
     for name, published in PUBLISHED.items():
         if not (folder / name).is_dir():
             raise FileNotFoundError(folder / name)
-        yield {"Graph": name, **in_new_process(_measured, folder / name), "Published MRR": published}
+        yield {"Graph": name, **in_new_process(_measured, folder / name, tidy=False), "Published MRR": published}
 
 
 def against_pykeen(_: Path) -> Iterator[Row]:

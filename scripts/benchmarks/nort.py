@@ -7,13 +7,11 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
-import tensorly
 import torch
-from tensorly.decomposition import parafac
 
 import tensorcomp as tc
 from benchmarks import tasks
-from benchmarks.harness import Row, best_time, in_new_process, resident_megabytes, timed
+from benchmarks.harness import Row, in_new_process, resident_megabytes, timed
 from benchmarks.peers import densified
 from reference import proximal_average
 from tensorcomp.regularizers import Penalty
@@ -33,28 +31,6 @@ def synthetic(_: Path) -> Iterator[Row]:
                 "Limit": f"{limit:.6f}",
                 "Ranks (5, 5, 5)": f"{sum(model.ranks == (5, 5, 5) for model in models)} of {seeds}",
             }
-
-
-def against_tensorly(_: Path) -> Iterator[Row]:
-    """The 200-cube in float32. Our time includes sorting the entries and choosing the strength, but not compiling."""
-    task = tasks.cube(200)
-    train = task.train
-
-    def ours() -> tc.Model:
-        return tc.complete(tc.Observations(train.indices, train.values, train.shape), tc.CoreNORT())
-
-    seconds = best_time(ours, 3)
-    yield {"Method": "CoreNORT, no options", "Test RMSE": task.rmse(ours()), "Seconds": round(seconds, 2), "Ratio": 1}
-
-    dense, mask = (tensor.numpy() for tensor in densified(train))
-    cp, peer_seconds = timed(parafac, dense, 5, mask=mask, n_iter_max=300, tol=0, init="random", random_state=0)
-    errors = tensorly.cp_to_tensor(cp)[tuple(task.test.indices.numpy())] - task.test.values.numpy()
-    yield {
-        "Method": "TensorLy's masked `parafac`, true rank, 300 iterations",
-        "Test RMSE": float(np.sqrt(np.mean(errors**2))),
-        "Seconds": round(peer_seconds, 1),
-        "Ratio": round(peer_seconds / seconds),
-    }
 
 
 def iteration(_: Path) -> Iterator[Row]:

@@ -1,6 +1,7 @@
 """From a column of labels to a mode: each row's index, and the labels in their natural order."""
 
 import re
+import unicodedata
 from typing import NamedTuple
 
 import numpy as np
@@ -42,7 +43,11 @@ class Spellings(NamedTuple):
             if not is_text(cells)
             else cells
         )
-        found = cls(np.asarray(encoded.indices), texts.cast(pa.string()).fill_null(""))
+        # An accent may be typed in two ways, and a space in several.
+        merged = pc.dictionary_encode(
+            pc.replace_substring(_composed(texts.cast(pa.string()).fill_null("")), "\u00a0", " ")
+        )
+        found = cls(np.asarray(merged.indices)[np.asarray(encoded.indices)], merged.dictionary)
         found.refuse(table, column, pc.equal(found.cells, ""), "a label is missing")
         found.refuse(table, column, pc.match_substring_regex(found.cells, SPREADSHEET_ERROR), "{} is not a label")
         return found
@@ -113,6 +118,12 @@ def index_keys(table: Table, columns: list[int], options: ReadOptions, each_alon
             Key((values.astype(np.int64) - base)[each.codes], Axis(table.label(column), range(base, end), "number"))
         )
     return keys
+
+
+def _composed(cells: pa.Array) -> pa.Array:
+    if pc.all(pc.string_is_ascii(cells)).as_py():
+        return cells
+    return pa.array(unicodedata.normalize("NFC", cell) for cell in cells.to_pylist())
 
 
 def _moments(table: Table, column: int, spellings: Spellings, options: ReadOptions) -> ndarray | None:

@@ -21,6 +21,7 @@ REPEATING = 0.75
 MOST_KEYS = 8
 # Unix times from 1985 to 2065, in seconds or milliseconds.
 UNIX_TIMES = ((5e8, 3e9), (5e11, 3e12))
+UNCLEAR = "it is not plain which columns are keys. Set key_columns; for a bare matrix, to []."
 STAMP = r"time_?stamp|^(unix_?)?time$|^ts$|_at$"
 
 
@@ -93,6 +94,8 @@ def choose_columns(table: Table, options: ReadOptions) -> Layout:
 
 
 def _inferred(table: Table, columns: list[Profile]) -> Layout:
+    varied = [each for each in columns if each.numbers is not None or each.distinct > 1]  # not one remark throughout
+    columns = varied if len(varied) > 2 else columns
     first, rest, named = columns[0], columns[1:], table.header is not None
     if first.unique and first.rising and first.countable and len(rest) > 2:  # it may only number the rows
         nameless = bool(table.header and not table.header[first.place])
@@ -105,9 +108,13 @@ def _inferred(table: Table, columns: list[Profile]) -> Layout:
         return layout
     leading = [each.countable for each in columns[:2]] == [True, True]
     if leading and not first.unique and not all(each.gappy for each in columns[2:][:3]) and len(columns) <= MOST_KEYS:
-        raise ValueError("it is not plain which columns are keys. Set key_columns; for a bare matrix, to [].")
-    labelled = first.numbers is None or (table.header is not None and not first.gappy and _labels_rows(table, first))
-    return Layout([first.place], _numeric(rest)) if labelled else Layout([], _numeric(columns))
+        raise ValueError(UNCLEAR)
+    if first.numbers is None or (named and not first.gappy and _labels_rows(table, first)):
+        return Layout([first.place], _numeric(rest))
+    texts = [each for each in rest if each.numbers is None]
+    if texts and not any(each.unique for each in texts):
+        raise ValueError(UNCLEAR)
+    return Layout([each.place for each in texts if each.unique][:1], _numeric(columns))
 
 
 def _labels_rows(table: Table, first: Profile) -> bool:

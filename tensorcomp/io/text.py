@@ -45,6 +45,7 @@ def read_text(path: Path, encoding: str | None) -> Text:
     raw, zipped = read_bytes(path)
     encoding, notes = encoding or _marked_encoding(raw), []
     if encoding is None and not _is_utf8(raw):
+        _refuse_damaged_utf8(raw)
         encoding = "cp1252"
         notes.append("not UTF-8, so read as Windows-1252; if names look wrong, set encoding")
     if encoding is not None:
@@ -101,3 +102,12 @@ def _is_utf8(raw: bytes) -> bool:
         return raw.isascii() or bool(raw.decode())
     except UnicodeDecodeError:
         return False
+
+
+def _refuse_damaged_utf8(raw: bytes) -> None:
+    """Read in a code page, all its other accents would be garbled."""
+    text = raw.decode(errors="replace")
+    wrong = text.count("\ufffd")
+    if len(text) - len(text.encode("ascii", "ignore")) > 2 * wrong:
+        line = text.count("\n", 0, text.index("\ufffd")) + 1
+        raise ValueError(f"line {line}: a byte is not UTF-8, as the rest is. Mend it, or set encoding.")

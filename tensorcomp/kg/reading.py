@@ -66,6 +66,8 @@ def _lines(path: Path, encoding: str | None) -> Iterator[tuple[int, str]]:
 def _labelled(path: Path, encoding: str | None) -> Iterator[list[str]]:
     for place, (number, line) in enumerate(_lines(path, encoding)):
         labels = [label.strip(PADDING) for label in line.rstrip("\t" + PADDING).split("\t")]
+        if all(len(label) > 1 and label[0] == label[-1] == '"' for label in labels):  # as spreadsheets may save them
+            labels = [label[1:-1].replace('""', '"') for label in labels]
         if len(labels) != 3 or not all(labels):
             raise ValueError(f"{path}, line {number}: expected head, relation and tail between tabs, got {line[:80]!r}")
         if place or not re.fullmatch(HEADER, "\t".join(labels).lower()):

@@ -8,9 +8,10 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from tensorcomp.kernels.cpu import loops, sums, triangles
+from tensorcomp.kernels.cpu import loops, sums, systems, triangles
 from tensorcomp.kernels.cpu.compiling import launch, task_count
-from tensorcomp.kernels.cpu.loops import BLOCK, TILE, Packed, Scratch
+from tensorcomp.kernels.cpu.loops import BLOCK, Packed, Scratch
+from tensorcomp.kernels.cpu.systems import TILE
 from tensorcomp.kernels.cpu.vectors import VECTOR_BYTES
 from tensorcomp.kernels.designs import Design, Hadamard, Lookup, kronecker_size
 from tensorcomp.observations import Rows
@@ -43,7 +44,7 @@ def row_systems(rows: Rows, design: Design) -> tuple[Tensor, Tensor]:
     grams = _zeros((len(starts) - 1 + tasks, _round_up(rank, TILE), width), packed.table)
     moments, targets = _zeros((len(grams), width), packed.table), _array(rows.values)
     entries = _array(rows.indices), starts, targets, targets[:0] if rows.weights is None else _array(rows.weights)
-    launch(loops.row_systems, tasks, *entries, packed, bounds, first_rows, _scratch(tasks, packed), grams, moments)
+    launch(systems.row_systems, tasks, *entries, packed, bounds, first_rows, _scratch(tasks, packed), grams, moments)
     grams, moments = _join_rows(grams, first_rows), _join_rows(moments, first_rows)
     return torch.from_numpy(grams[:, :rank, :rank]), torch.from_numpy(moments[:, :rank])
 

@@ -12,7 +12,6 @@ from numpy import ndarray
 
 from tensorcomp.kernels.cpu.compiling import helper, kernel
 from tensorcomp.kernels.cpu.vectors import (
-    add,
     at,
     lanes,
     load,
@@ -21,15 +20,13 @@ from tensorcomp.kernels.cpu.vectors import (
     put,
     spread,
     store,
+    store_sums,
     subtract,
-    sum_lanes,
     zero,
 )
 
 # Entries staged at a time: their vectors stay in a 32 kB cache up to rank 32.
 BLOCK = 96
-# Rows of a Gram matrix held in registers: enough to hide the latency of two multiply-add units.
-TILE = 8
 
 
 class Packed(NamedTuple):
@@ -86,21 +83,38 @@ def _kronecker(indices: ndarray, design: Packed, first: int, length: int, offset
 
 
 @helper
+def _stage_products(indices: ndarray, design: Packed, first: int, length: int, out: ndarray) -> None:
+    """Two factors and two vectors at a time, so that a row's cache line is fetched once."""
+    factors, layout, count = design.factors, design.layout, indices.shape[1]
+    width, step, paired = design.table.shape[2], lanes(out), len(layout) > 1
+    left, right, far = layout[0, 0] * count + first, layout[int(paired), 0] * count + first, layout[int(paired), 1]
+    for lane in range(0, width, 2 * step):
+        second = step if lane + step < width else 0
+        for entry in range(length):
+            row, place = lane + width * at(indices, left + entry), entry * width + lane
+            v0, v1 = load(factors, row), load(factors, row + second)
+            if paired:
+                row = far + lane + width * at(indices, right + entry)
+                v0, v1 = multiply(v0, load(factors, row)), multiply(v1, load(factors, row + second))
+            store(out, place, v0)
+            store(out, place + second, v1)
+    for factor in range(2, len(layout)):
+        base = layout[factor, 0] * count + first
+        for lane in range(0, width, step):
+            origin = layout[factor, 1] + lane
+            for entry in range(length):
+                vector = load(factors, origin + width * at(indices, base + entry))
+                store(out, entry * width + lane, multiply(vector, load(out, entry * width + lane)))
+
+
+@helper
 def stage(indices: ndarray, design: Packed, first: int, length: int, scratch: Scratch, task: int) -> None:
     """Put the design's vectors for a block of entries in `scratch.vectors[task, 0]`, one after another."""
     table, factors, layout = design.table, design.factors, design.layout
     depth, width, step = table.shape[1], table.shape[2], lanes(table)
     out = scratch.vectors[task, 0]
     if len(table) == 0:
-        for factor in range(len(layout)):
-            base = layout[factor, 0] * indices.shape[1] + first
-            for lane in range(0, width, step):
-                origin = layout[factor, 1] + lane
-                for entry in range(length):
-                    vector = load(factors, origin + width * at(indices, base + entry))
-                    if factor:
-                        vector = multiply(vector, load(out, entry * width + lane))
-                    store(out, entry * width + lane, vector)
+        _stage_products(indices, design, first, length, out)
         return
 
     matrices, rows = scratch.offsets[task, 0], scratch.offsets[task, 1]
@@ -144,18 +158,26 @@ def _values(
     out: ndarray,
 ) -> None:
     width, step, base = factor.shape[1], lanes(factor), mode * indices.shape[1]
-    vectors = scratch.vectors[task, 0]
+    vectors, totals = scratch.vectors[task, 0], scratch.vectors[task, 1]
     for first in range(bounds[task], bounds[task + 1], BLOCK):
         length = min(BLOCK, bounds[task + 1] - first)
         stage(indices, design, first, length, scratch, task)
-        for entry in range(length):
-            row = width * at(indices, base + first + entry)
-            total = multiply(load(vectors, entry * width), load(factor, row))
-            lane = step
+        last = length - 1
+        for entry in range(0, length, 4):  # four sums across lanes cost little more than one
+            e1, e2, e3 = min(entry + 1, last), min(entry + 2, last), min(entry + 3, last)
+            r0, r1 = width * at(indices, base + first + entry), width * at(indices, base + first + e1)
+            r2, r3 = width * at(indices, base + first + e2), width * at(indices, base + first + e3)
+            t0 = t1 = t2 = t3 = zero(factor)
+            lane, place = 0, entry * width
             while lane < width:
-                total = multiply_add(load(vectors, entry * width + lane), load(factor, row + lane), total)
+                t0 = multiply_add(load(vectors, place + lane), load(factor, r0 + lane), t0)
+                t1 = multiply_add(load(vectors, place + width + lane), load(factor, r1 + lane), t1)
+                t2 = multiply_add(load(vectors, place + 2 * width + lane), load(factor, r2 + lane), t2)
+                t3 = multiply_add(load(vectors, place + 3 * width + lane), load(factor, r3 + lane), t3)
                 lane += step
-            put(out, first + entry, sum_lanes(total))
+            store_sums(totals, entry, t0, t1, t2, t3)
+        for entry in range(length):
+            put(out, first + entry, at(totals, entry))
 
 
 @kernel
@@ -171,86 +193,6 @@ def share(starts: ndarray, bounds: ndarray, task: int, row: int) -> tuple[int, i
     """This task's entries of `row`, and where their sum goes: to a spare row if an earlier task began this one."""
     slot = row if starts[row] >= bounds[task] else len(starts) - 1 + task
     return max(starts[row], bounds[task]), min(starts[row + 1], bounds[task + 1]), slot
-
-
-@helper
-def _add_outer_products(left: ndarray, right: ndarray, length: int, gram: ndarray) -> None:
-    """Add the sum of outer products of staged vectors to the tiles of `gram` that reach its lower triangle."""
-    height, width = gram.shape
-    for top in range(0, height, TILE):
-        for lane in range(0, top + TILE, lanes(gram)):
-            g0 = g1 = g2 = g3 = g4 = g5 = g6 = g7 = zero(gram)
-            for entry in range(length):
-                vector, place = load(right, entry * width + lane), entry * width + top
-                g0 = multiply_add(spread(left, place), vector, g0)
-                g1 = multiply_add(spread(left, place + 1), vector, g1)
-                g2 = multiply_add(spread(left, place + 2), vector, g2)
-                g3 = multiply_add(spread(left, place + 3), vector, g3)
-                g4 = multiply_add(spread(left, place + 4), vector, g4)
-                g5 = multiply_add(spread(left, place + 5), vector, g5)
-                g6 = multiply_add(spread(left, place + 6), vector, g6)
-                g7 = multiply_add(spread(left, place + 7), vector, g7)
-            place = top * width + lane
-            for total in (g0, g1, g2, g3, g4, g5, g6, g7):
-                store(gram, place, add(load(gram, place), total))
-                place += width
-
-
-@helper
-def _row_systems(
-    indices: ndarray,
-    starts: ndarray,
-    entries: ndarray,
-    weights: ndarray,
-    design: Packed,
-    bounds: ndarray,
-    row: int,
-    scratch: Scratch,
-    task: int,
-    grams: ndarray,
-    moments: ndarray,
-) -> None:
-    height, width, step = grams.shape[1], grams.shape[2], lanes(grams)
-    vectors, weighted = scratch.vectors[task, 0], scratch.vectors[task, 1 if len(weights) else 0]
-    while row < len(starts) - 1 and starts[row] < bounds[task + 1]:
-        begin, end, slot = share(starts, bounds, task, row)
-        row += 1
-        gram = grams[slot]
-        for first in range(begin, end, BLOCK):
-            length = min(BLOCK, end - first)
-            stage(indices, design, first, length, scratch, task)
-            if len(weights):
-                for lane in range(0, width, step):
-                    for entry in range(length):
-                        place = entry * width + lane
-                        store(weighted, place, multiply(spread(weights, first + entry), load(vectors, place)))
-            for lane in range(0, width, step):
-                total = zero(moments)
-                for entry in range(length):
-                    total = multiply_add(spread(entries, first + entry), load(weighted, entry * width + lane), total)
-                store(moments, slot * width + lane, add(load(moments, slot * width + lane), total))
-            _add_outer_products(vectors, weighted, length, gram)
-        for column in range(max(step, TILE), height):  # the tiles that were skipped
-            for line in range(column):
-                put(gram, line * width + column, at(gram, column * width + line))
-
-
-@kernel
-def row_systems(
-    indices: ndarray,
-    starts: ndarray,
-    entries: ndarray,
-    weights: ndarray,
-    design: Packed,
-    bounds: ndarray,
-    first_rows: ndarray,
-    scratch: Scratch,
-    grams: ndarray,
-    moments: ndarray,
-) -> None:
-    for task in prange(len(bounds) - 1):
-        row = first_rows[task]
-        _row_systems(indices, starts, entries, weights, design, bounds, row, scratch, np.int64(task), grams, moments)
 
 
 @helper

@@ -38,31 +38,36 @@ def _four_vectors(
 
 
 @helper
-def _one_vector(
+def _two_vectors(
     indices: ndarray, entries: ndarray, design: Packed, lane: int, begin: int, end: int, out: ndarray
 ) -> None:
-    """The same for one vector. Two entries at a time hide the latency of the sum."""
+    """The same for two vectors, or for the last one. Two entries at a time hide the latency of the sum."""
     factors, layout, count = design.factors[lane:], design.layout, indices.shape[1]
     width, last = len(out), len(layout) - 1
     left, right, far = layout[0, 0] * count, layout[last, 0] * count, factors[layout[last, 1] :]
-    even = odd = zero(out)
+    second = lanes(out) if lane + lanes(out) < width else 0
+    s0 = s1 = t0 = t1 = zero(out)
     if last < 2:
         for entry in range(begin, end - 1, 2):
-            one = load(factors, width * at(indices, left + entry))
-            two = load(factors, width * at(indices, left + entry + 1))
+            one, two = width * at(indices, left + entry), width * at(indices, left + entry + 1)
+            v0, v1 = load(factors, one), load(factors, one + second)
+            w0, w1 = load(factors, two), load(factors, two + second)
             if last:
-                one = multiply(one, load(far, width * at(indices, right + entry)))
-                two = multiply(two, load(far, width * at(indices, right + entry + 1)))
-            even = multiply_add(spread(entries, entry), one, even)
-            odd = multiply_add(spread(entries, entry + 1), two, odd)
+                one, two = width * at(indices, right + entry), width * at(indices, right + entry + 1)
+                v0, v1 = multiply(v0, load(far, one)), multiply(v1, load(far, one + second))
+                w0, w1 = multiply(w0, load(far, two)), multiply(w1, load(far, two + second))
+            value, following = spread(entries, entry), spread(entries, entry + 1)
+            s0, s1 = multiply_add(value, v0, s0), multiply_add(value, v1, s1)
+            t0, t1 = multiply_add(following, w0, t0), multiply_add(following, w1, t1)
         begin = end - (end - begin) % 2
     for entry in range(begin, end):
-        one = spread(entries, entry)
+        v0 = v1 = spread(entries, entry)
         for factor in range(last + 1):
             row = at(layout, 3 * factor + 1) + width * at(indices, at(layout, 3 * factor) * count + entry)
-            one = multiply(one, load(factors, row))
-        even = add(even, one)
-    store(out, lane, add(even, odd))
+            v0, v1 = multiply(v0, load(factors, row)), multiply(v1, load(factors, row + second))
+        s0, s1 = add(s0, v0), add(s1, v1)
+    store(out, lane, add(s0, t0))
+    store(out, lane + second, add(s1, t1))
 
 
 @helper
@@ -87,8 +92,8 @@ def _row_sums(
             if wide:
                 _four_vectors(indices, entries, design, lane, begin, end, out[slot])
             else:
-                for rest in range(lane, width, step):
-                    _one_vector(indices, entries, design, rest, begin, end, out[slot])
+                for rest in range(lane, width, 2 * step):
+                    _two_vectors(indices, entries, design, rest, begin, end, out[slot])
         lane = stop
 
 

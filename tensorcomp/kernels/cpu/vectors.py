@@ -1,7 +1,7 @@
 """Explicit SIMD vectors for numba, which does not vectorise short loops over a rank by itself.
 
 Arrays are addressed by a flat offset, with no bounds check and no negative indices. numba's cache does not
-notice a change to this file: after one, touch `loops.py` or delete `__pycache__`.
+notice a change to this file: after one, or one to `loops`, delete `__pycache__`.
 """
 
 from collections.abc import Callable
@@ -48,8 +48,10 @@ def _pointer(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     return builder.gep(array.data, [context.cast(builder, arguments[1], signature.args[1], types.intp)])
 
 
-def _shuffle(builder: Any, vector: Any, lanes: list[int]) -> Any:
-    return builder.shuffle_vector(vector, vector, ir.Constant(ir.VectorType(ir.IntType(32), len(lanes)), lanes))
+def _shuffle(builder: Any, vector: Any, lanes: list[int], following: Any = None) -> Any:
+    return builder.shuffle_vector(
+        vector, following or vector, ir.Constant(ir.VectorType(ir.IntType(32), len(lanes)), lanes)
+    )
 
 
 @intrinsic
@@ -149,12 +151,24 @@ def multiply_add(_: Any, left: Any, right: Any, total: Any) -> Typing:
 
 
 @intrinsic
-def sum_lanes(_: Any, vector: Any) -> Typing:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        (remaining,) = arguments
-        while (half := remaining.type.count // 2) > 0:
-            low, high = (_shuffle(builder, remaining, list(range(first, first + half))) for first in (0, half))
-            remaining = builder.fadd(low, high)
-        return builder.extract_element(remaining, ir.IntType(32)(0))
+def store_sums(_: Any, array: Any, offset: Any, first: Any, second: Any, third: Any, fourth: Any) -> Typing:
+    """Each vector's sum, in four successive elements of the array."""
 
-    return vector.dtype(vector), generate
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        def pairs(left: Any, right: Any, group: int) -> Any:
+            """Sums of neighbours, taken from each `group` of lanes in both vectors in turn: a horizontal add."""
+            count = left.type.count
+            evens = [
+                side + at + lane for at in range(0, count, group) for side in (0, count) for lane in range(0, group, 2)
+            ]
+            return builder.fadd(*(_shuffle(builder, left, [lane + odd for lane in evens], right) for odd in (0, 1)))
+
+        vectors, group = arguments[2:], min(first.lanes, 4)
+        low, high = pairs(*vectors[:2], group), pairs(*vectors[2:], group)
+        sums = pairs(low, high, group) if group == 4 else _shuffle(builder, low, [0, 1, 2, 3], high)
+        while (half := sums.type.count // 2) >= 4:
+            sums = builder.fadd(*(_shuffle(builder, sums, list(range(at, at + half))) for at in (0, half)))
+        pointer = _pointer(context, builder, signature, arguments)
+        builder.store(sums, builder.bitcast(pointer, sums.type.as_pointer()), align=1)
+
+    return types.void(array, offset, first, first, first, first), generate
