@@ -75,7 +75,8 @@ def complete(
     if start is not None:
         require_kind("start", start, Model, "what complete or load returns")
         earlier = resuming.adapted(contents_of(start), data, dtype)
-        found = any(start.ranks)  # otherwise there is nothing to go on from, and the search is made anew
+        # With no structure to go on from, the search is made anew.
+        found = any(start.ranks) and start.summary.settings.get("blend") != {}
         solver = resuming.solver_of(earlier.summary, found) if solver is None else solver
         earlier = earlier if found else None
     if solver is None:

@@ -1,6 +1,7 @@
-"""Importing a library that is not installed with this package."""
+"""Importing what may not be installed, or is slow to import."""
 
 import importlib
+from collections.abc import Callable, Mapping
 from typing import Any
 
 # The extra that brings each library.
@@ -26,3 +27,14 @@ def require(module: str) -> Any:
         raise ModuleNotFoundError(
             f"this needs {library}. Install it with: pip install 'tensorcomp[{EXTRAS[library]}]'", name=library
         ) from None
+
+
+def lazily(package: str, modules: Mapping[str, str]) -> Callable[[str], Any]:
+    """A package's `__getattr__`, which imports each name from its module on first use."""
+
+    def find(name: str) -> Any:
+        if name not in modules:
+            raise AttributeError(f"{package} has no {name}, only {', '.join(modules)}")
+        return getattr(importlib.import_module(f"{package}.{modules[name]}"), name)
+
+    return find

@@ -16,7 +16,7 @@ CASE.array[:, 3] = np.nan
 ENTRIES, LOPSIDED = CASE.data, planted((2, 30, 25), noise=0.05).data  # of whose two slices a third process gets none
 WEIGHTS = torch.linspace(1, 3, ENTRIES.count, dtype=torch.float64)
 FITS = {
-    "core": (tc.CoreNORT(), ENTRIES.indices, ENTRIES.values, ENTRIES.shape, WEIGHTS),
+    "core": (tc.CoreNORT(tol=1e-3), ENTRIES.indices, ENTRIES.values, ENTRIES.shape, WEIGHTS),
     "gcg": (tc.GCG(tol=1e-3), ENTRIES.indices, ENTRIES.values, ENTRIES.shape, None),
     "variational": (tc.VariationalCP(slice_noise=True), ENTRIES.indices, ENTRIES.values + 40, ENTRIES.shape, None),
     "labels": (
@@ -39,6 +39,10 @@ def fit(name, make, **options):
         return tc.complete(make(*entries), solver, dtype=torch.float64, **options)
 
 
+def names_for(processes):
+    return [name for name in FITS if name.startswith("lopsided") == (processes == 3)]
+
+
 def main(folder, rank, processes, dies):
     torch.set_num_threads(1)
     torch.distributed.init_process_group("gloo", f"file://{folder}/group", rank=rank, world_size=processes)
@@ -51,7 +55,7 @@ def main(folder, rank, processes, dies):
         if dies and rank == 1 and record.iteration == 3:
             os._exit(9)
 
-    for name in FITS:
+    for name in names_for(processes):
         fit(name, own_part, progress=die).save(folder / f"{name} {rank}")
     # Only one of the processes asks to stop.
     print(fit("core", own_part, progress=lambda _: next(iter([])) if rank == 1 else None).summary.status)

@@ -43,7 +43,7 @@ def test_local_detail_is_blended_in_and_the_settings_repeat_the_fit(tmp_path):
     assert any("kriging" in name for name in model.summary.settings["blend"])
     assert rms(model.fill(array) - field) < 0.8 * rms(tc.complete(array, tc.VariationalCP()).fill(array) - field)
 
-    again = tc.complete(array, tc.Auto(**model.summary.settings | {"loss": None}))
+    again = tc.complete(array, tc.Auto(**model.summary.settings))
     torch.testing.assert_close(again.to_dense(), model.to_dense(), atol=1e-3 * field.std(), rtol=0)
     model.save(tmp_path / "blend")
     loaded = tc.load(tmp_path / "blend")

@@ -6,7 +6,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import tensorcomp as tc
-from planted import SOLVERS, generator, planted, suited
+from planted import SOLVERS, generator, planted, ring_triples, suited
 from tensorcomp.kernels import portable
 from tensorcomp.selection.auto import METHODS
 from tensorcomp.selection.request import usable_device
@@ -59,6 +59,14 @@ def test_no_tensor_is_made_on_the_default_device(solver, options, monkeypatch):
         results = *model.interval(entries.indices), model.fill(array), model.fold_in(array[:2]).to_dense()
     assert all(result.isfinite().all() for result in results)
     assert max(model.ranks) > 0
+
+
+def test_nor_by_a_link_predictor():
+    graph = tc.kg.load(ring_triples())
+    with torch.device("meta"), NoStrayTensors():
+        model = tc.kg.fit(graph, tc.kg.N3(rank=4, strength=0.01, relation_weight=1, max_epochs=0.2, samples=10))
+        assert tc.kg.evaluate(model, graph)["mrr"] > 0
+        assert len(model.top_tails("0-0", "next", new=True)) == 10
 
 
 @pytest.mark.parametrize("solver", SOLVERS)

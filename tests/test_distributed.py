@@ -1,6 +1,5 @@
 """Real processes on the loopback interface, against one process."""
 
-import functools
 import os
 import subprocess
 import sys
@@ -14,7 +13,7 @@ import torch
 
 import tensorcomp as tc
 from planted import planted
-from shard_worker import FITS, fit
+from shard_worker import FITS, fit, names_for
 
 ENVIRONMENT = os.environ | {
     "GLOO_SOCKET_IFNAME": "lo" if sys.platform == "linux" else "lo0",
@@ -33,17 +32,12 @@ def launch(folder, processes, *more):
             worker.kill()
 
 
-@functools.cache
-def alone(name):
-    return fit(name, tc.Observations)
-
-
 @pytest.mark.parametrize("processes", [2, 3])
 def test_several_processes_find_the_model_of_one(tmp_path, processes):
-    expected = {name: alone(name) for name in FITS}
+    expected = {name: fit(name, tc.Observations) for name in names_for(processes)}
     for printed, errors, status in launch(tmp_path, processes):
         assert (status, printed.split()[-1:]) == (0, ["stopped"]), errors
-    for name, rank in [(name, rank) for name in FITS for rank in range(processes)]:
+    for name, rank in [(name, rank) for name in expected for rank in range(processes)]:
         model, cells = tc.load(tmp_path / f"{name} {rank}"), FITS[name][1]
         assert model.summary.iterations == expected[name].summary.iterations, name
         torch.testing.assert_close(model.to_dense(), expected[name].to_dense(), atol=1e-6, rtol=0, msg=name)

@@ -17,6 +17,7 @@ import tensorcomp
 from tensorcomp import kernels
 from tensorcomp.kernels import passes, portable, tucker
 from tensorcomp.kernels.cpu import compiling
+from tensorcomp.kernels.cpu.vectors import VECTOR_BYTES
 from tensorcomp.observations import Observations, pattern_of
 
 
@@ -192,6 +193,8 @@ print(VECTOR_BYTES)
 def test_the_vector_code_is_right_on_other_processors(name, features, width):
     if name == "haswell" and torch.backends.cpu.get_cpu_capability() not in ("AVX2", "AVX512"):
         pytest.skip("needs AVX2")
+    if name == "haswell" and VECTOR_BYTES == 32:
+        pytest.skip("every other test runs this code")
     environment = os.environ | {"NUMBA_CPU_NAME": name, "NUMBA_CPU_FEATURES": features}
     done = subprocess.run(
         [sys.executable, "-c", AGREEMENT], env=environment, capture_output=True, text=True, check=True

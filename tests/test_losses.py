@@ -93,7 +93,7 @@ TABLE = [
         for solver in (tc.NORT, tc.CoreNORT, tc.ADMM, tc.FaNCL)
         for each in (Nuclear(), tc.regularizers.CappedL1(), LSP(), TNN(1), SCAD(), MCP())
     ),
-    *((solver, {}) for solver in (tc.GHOI, tc.GCG, tc.SymmetricGD)),
+    *((solver, {}) for solver in (tc.GHOI, tc.GCG, tc.SymmetricGD, tc.VariationalCP)),
 ]
 
 
@@ -106,10 +106,12 @@ def test_every_cell_of_the_table_learns_or_is_refused(solver, options, name):
     loss = Laplacian(graph, weight=0.05, decay=0, power=1) if name == "Laplacian" else getattr(tc.losses, name)()
     data = tc.Observations.from_dense(case.array > 0 if name == "Logistic" else case.array, case.seen)
     configured = solver(loss=loss, max_iter=8, **options)
-    if (solver is tc.SymmetricGD and name != "Square") or (solver, name) == (tc.ADMM, "Laplacian"):
+    if (solver is tc.SymmetricGD and name != "Square") or (
+        solver in (tc.ADMM, tc.VariationalCP) and name == "Laplacian"
+    ):
         with pytest.raises(ValueError, match=r"takes .*GCG"):
             tc.complete(data, configured)
         return
-    configured.strength = None if solver is tc.SymmetricGD else 2.0
+    configured.strength = None if solver in (tc.SymmetricGD, tc.VariationalCP) else 2.0
     predicted = tc.complete(data, configured).to_dense().numpy()
     assert tc.metrics.auc(predicted[~case.seen], case.truth[~case.seen] > 0) > 0.9

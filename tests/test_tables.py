@@ -102,7 +102,9 @@ def test_wide_tables_are_recognised(tmp_path, frame, options):
 def test_row_labels_may_come_last_and_one_label_may_be_typed_in_two_ways(tmp_path):
     data = read(tmp_path, WIDE.T.assign(day=DAYS).to_csv(index=False))
     assert data.axes[0].labels == tuple(DAYS.strftime("%Y-%m-%d"))
-    assert read(tmp_path, "p,q,x\n\u00e9 a,1,1.5\ne\u0301\u00a0a,2,2.5\nb,1,3.5\n").axes[0].labels == ("\u00e9 a", "b")
+    assert read(tmp_path, "p,q,x\n\u00e9 a,1,1.5\ne\u0301\u00a0a,2,2.5\nb,1,3.5\n", key_columns=[0, 1]).axes[
+        0
+    ].labels == ("\u00e9 a", "b")
 
 
 def test_a_time_column_is_folded_and_absent_times_come_back(run):

@@ -3,8 +3,7 @@
 matplotlib is imported on first use.
 """
 
-from importlib import import_module
-from typing import Any
+from tensorcomp.extras import lazily
 
 _MODULES = {
     "before_after": "pictures",
@@ -15,9 +14,4 @@ _MODULES = {
     "write": "page",
 }
 __all__ = ["before_after", "convergence", "factors", "gaps", "predictions", "write"]
-
-
-def __getattr__(name: str) -> Any:
-    if name not in _MODULES:
-        raise AttributeError(f"tensorcomp.report has no {name}, only {', '.join(_MODULES)}")
-    return getattr(import_module(f"{__name__}.{_MODULES[name]}"), name)
+__getattr__ = lazily(__name__, _MODULES)

@@ -48,4 +48,4 @@ class Auto:
             require_number(f"the share of {method}", share, above=0)
 
     def settings(self) -> dict[str, Any]:
-        return asdict(self) | {"loss": repr(self.loss)}
+        return asdict(self) | {"loss": self.loss and repr(self.loss)}

@@ -11,6 +11,8 @@ from tensorcomp.solvers.loop import Loop, Point
 
 # Growth goes on while it gains this many times a stage's tolerance: more sweeps alone gain about half that.
 LEAST_GAIN = 4
+# It ends anyway after this many in a row that have not lowered the held-out error.
+FRUITLESS_GROWTHS = 2
 
 
 def climb(loop: Loop) -> Iterator[Outcome]:
@@ -20,8 +22,10 @@ def climb(loop: Loop) -> Iterator[Outcome]:
     # A slice that is not yet explained would be taken for a noisy one, and never explained.
     loop.solver = replace(solver, slice_noise=False)
     status, best = path.run_if_started(loop, leg)
-    while status in path.ORDINARY and loop.grow():
+    fruitless = 0
+    while status in path.ORDINARY and fruitless < FRUITLESS_GROWTHS and loop.grow():
         status, point = loop.run(leg)
+        fruitless = fruitless + 1 if loop.error(point) > (1 - path.LEAST_GAIN) * loop.error(best) else 0
         gain, helps = 1 - point.objective / best.objective, _better(loop, point, best, 1.0)
         kept = helps or (gain > 0 and not _better(loop, best, point, 2.0))
         best = point if kept else best

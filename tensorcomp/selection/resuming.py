@@ -64,7 +64,7 @@ def solver_of(summary: Summary, chosen: bool) -> solvers.Solver | Auto:
     if options.pop("graphs", None):
         raise ValueError("a model does not keep its graphs. Pass the solver, with its Laplacian loss, beside start.")
     for name, module in (("loss", losses), ("regularizer", regularizers)):
-        if name in options:
+        if options.get(name):
             options[name] = _built(options[name], module)
     return Auto(**options) if summary.solver == "Auto" else getattr(solvers, summary.solver)(**options)
 

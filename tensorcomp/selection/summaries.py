@@ -21,7 +21,7 @@ def of_solver(job: fitting.Job, fit: fitting.Fit, form: Form, data: Observations
 
 def of_race(task: race.Task, result: race.Result, data: Observations) -> Summary:
     task.monitor.measure = result.scaling.error
-    settings = replace(task.auto, loss=task.loss, root=result.scaling.root, blend=result.blend).settings()
+    settings = replace(task.auto, root=result.scaling.root, blend=result.blend).settings()
     notes = []
     if not result.blend:
         notes.append(
