@@ -1,6 +1,7 @@
 """Link prediction in knowledge graphs."""
 
 import logging
+import statistics
 import time
 from collections.abc import Iterator
 from pathlib import Path
@@ -63,18 +64,34 @@ def against_pykeen(_: Path) -> Iterator[Row]:
 
 
 def relations_among_500(folder: Path) -> Iterator[Row]:
-    """Section 5.3: the 500 most frequent entities; the unfiltered test MRR of the relation. Each fit has 60 s."""
-    for name, paper in (("wn18rr", 0.523), ("fb15k-237", 0.677)):
-        graph = tc.kg.load(folder / name).most_frequent(500)
-        counts = torch.bincount(graph.train[:, 1], minlength=len(graph.relations))
-        true = counts[graph.test[:, 1], None]
-        ranks = (counts > true).sum(1) + ((counts == true).sum(1) + 1) / 2
-        row = {"Graph": name, "Relations": len(graph.relations), "Test triples": len(graph.test)}
-        for solver in (tc.NORT(), tc.CoreNORT(), tc.GCG(), tc.kg.N3(relation_weight=1)):
-            model = tc.kg.fit(graph, solver, time_limit=60)
-            scores = tc.kg.evaluate(model, graph, targets=["relation"], filtered=False)
-            row[type(solver).__name__] = f"{scores['mrr']:.3f}"
-        yield row | {"By frequency": f"{float(ranks.reciprocal().mean()):.3f}", "Paper": paper}
+    """Section 5.3: the 500 most frequent entities; the unfiltered test MRR of the relation. Each row has 20 s a solver.
+
+    WN18RR's public split leaves next to no test triples among them, so its triples are also split anew, 5 times.
+    """
+    words, facts = (tc.kg.load(folder / name).most_frequent(500) for name in ("wn18rr", "fb15k-237"))
+    pooled = torch.cat([words.train, words.valid, words.test]).tolist()
+    cases = {
+        "WN18RR": ([words], 0.523),
+        "WN18RR, split anew": ([tc.kg.load(pooled, seed) for seed in range(5)], 0.523),
+        "FB15k-237": ([facts], 0.677),
+    }
+    for name, (graphs, paper) in cases.items():
+        row = {
+            "Graph": name,
+            "Relations": len(graphs[0].relations),
+            "Test triples": sum(len(each.test) for each in graphs),
+        }
+        for solver in (tc.NORT(), tc.CoreNORT(), tc.GCG(), tc.kg.N3(rank=32, relation_weight=1)):
+            fits = ((tc.kg.fit(graph, solver, time_limit=20 / len(graphs)), graph) for graph in graphs)
+            scores = (tc.kg.evaluate(*fit, targets=["relation"], filtered=False)["mrr"] for fit in fits)
+            row[type(solver).__name__] = f"{statistics.mean(scores):.3f}"
+        yield row | {"By frequency": f"{statistics.mean(map(_by_frequency, graphs)):.3f}", "Paper": paper}
+
+
+def _by_frequency(graph: tc.kg.Graph) -> float:
+    counts = torch.bincount(graph.train[:, 1], minlength=len(graph.relations))
+    true = counts[graph.test[:, 1], None]
+    return float(((counts > true).sum(1) + ((counts == true).sum(1) + 1) / 2).reciprocal().mean())
 
 
 def _measured(folder: Path) -> Row:

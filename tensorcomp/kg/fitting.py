@@ -16,7 +16,7 @@ from tensorcomp.kg import checkpoints
 from tensorcomp.kg.graph import Graph
 from tensorcomp.kg.model import Model
 from tensorcomp.kg.n3 import N3
-from tensorcomp.kg.negatives import labelled
+from tensorcomp.kg.negatives import frequencies, labelled
 from tensorcomp.kg.runs import Setup
 from tensorcomp.kg.scorers import Completed
 from tensorcomp.kg.search import Search
@@ -98,7 +98,7 @@ def _fit_tensor(
     model = complete(
         train, solver, valid, request.seed, request.device, request.time_limit, request.progress, checkpoint=checkpoint
     )
-    scorer, fitted = Completed(model), model.summary
+    scorer, fitted = Completed(model, tuple((each / each.mean()).log() for each in frequencies(graph))), model.summary
     valid_mrr = Setup.of(graph, scorer.device, int(request.seed), VALID_FOR_SUMMARY).valid_mrr(scorer)
     summary = Summary(
         fitted.solver, fitted.settings | {"negatives": negatives}, fitted.status, fitted.seconds, valid_mrr

@@ -49,6 +49,7 @@ class Model:
         """Write a safetensors file for `load_model`. It appears whole or not at all."""
         if isinstance(scorer := self._scorer, Completed):
             kind, tensors = storage.described(contents_of(scorer.model))
+            tensors |= {f"{name}_priors": each for name, each in zip(COLUMNS, scorer.priors, strict=True)}
         else:
             kind, tensors = {"complex": scorer.complex}, {"entities": scorer.entities, "relations": scorer.relations}
         description = {"entities": self.entities, "relations": self.relations, "summary": asdict(self.summary)}
@@ -94,7 +95,9 @@ def load_model(path: str | os.PathLike[str]) -> Model:
         if "complex" in (kind := description["scorer"]):
             scorer = Embeddings(tensors["entities"], tensors["relations"], kind["complex"])
         else:
-            scorer = Completed(models.Model(*storage.restored(kind, tensors)))
+            scorer = Completed(
+                models.Model(*storage.restored(kind, tensors)), tuple(tensors[f"{name}_priors"] for name in COLUMNS)
+            )
         labels = tuple(description["entities"]), tuple(description["relations"])
         return Model(*labels, Summary.restored(description["summary"]), scorer, tensors["known"].long())
 

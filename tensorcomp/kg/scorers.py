@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from tensorcomp.models import Model
+from tensorcomp.models.forms import WithOffsets
 from tensorcomp.models.model import contents_of
 
 HEAD, RELATION, TAIL = range(3)
@@ -58,9 +59,10 @@ class Embeddings:
 
 @dataclass(frozen=True)
 class Completed:
-    """Scores are log-odds, since probabilities near 1 would tie."""
+    """Scores are log-odds, since probabilities near 1 would tie. See `negatives` for the priors."""
 
     model: Model
+    priors: tuple[Tensor, ...]  # a number for each head, relation and tail
 
     @property
     def device(self) -> torch.device:
@@ -70,4 +72,5 @@ class Completed:
         contents, size = contents_of(self.model), self.model.shape[column]
         indices = triples.T.int().repeat_interleave(size, 1).contiguous()
         indices[column] = torch.arange(size, device=triples.device).repeat(len(triples))
-        return contents.form.values(indices).view(-1, size) + contents.scaling.offset
+        form = WithOffsets(contents.form, tuple(prior.to(contents.form.like) for prior in self.priors))
+        return form.values(indices).view(-1, size) + contents.scaling.offset
