@@ -209,3 +209,11 @@ def test_kernels_run_when_no_cache_can_be_written(tmp_path):
     blocker = package / "kernels" / "cpu" / "__pycache__"
     blocker.touch()
     assert probe(tmp_path, HOME=str(blocker), XDG_CACHE_HOME=str(blocker)) == ["12.0", "1", "0"]
+
+
+@pytest.mark.parametrize("count", [1, 3, 4, 5, 7, 9])
+def test_cp_values_of_a_few_entries(count):
+    generator = torch.Generator().manual_seed(count)
+    factors, indices = torch.randn(3, 6, 5, generator=generator), torch.randint(6, (3, count), generator=generator)
+    expected = torch.einsum("ir,jr,kr->ijk", *factors)[tuple(indices)]
+    assert_matches(kernels.cp_values(indices.int(), list(factors)), plain(expected))

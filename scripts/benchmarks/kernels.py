@@ -2,7 +2,6 @@
 
 import os
 import statistics
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -56,7 +55,7 @@ def back_ends(_: Path) -> Iterator[Row]:
 
 
 def growth(_: Path) -> Iterator[Row]:
-    """Sweeps of alternating least squares on a 2000-cube. Memory is the peak from the arrays on, those included."""
+    """Sweeps of alternating least squares on a 2000-cube. Memory is the peak's growth, plus the caller's arrays."""
     for count in (COUNT, 10 * COUNT):
         seconds, megabytes = in_new_process(_swept, count, tidy=False)
         yield {
@@ -82,11 +81,7 @@ def on_gpu(_: Path) -> Iterator[Row]:
 
 
 def uniform(count: int, skewed: bool = False) -> tc.Observations:
-    rng = np.random.default_rng(0)
-    indices = rng.integers(SIZE, size=(3, count), dtype=np.int32)
-    if skewed:
-        indices[1] = SIZE ** rng.random(count) - 1
-    return tc.Observations(indices, rng.random(count, np.float32), (SIZE,) * 3)
+    return tc.Observations(*_arrays(count, skewed), (SIZE,) * 3)
 
 
 def passes(data: tc.Observations) -> dict[str, Callable[[], object]]:
@@ -105,7 +100,7 @@ def least_squares_sweep(data: tc.Observations) -> Callable[[], None]:
     def sweep() -> None:
         for mode in range(data.order):
             factors[mode] = solve_rows(data, kernels.cp_design(factors, mode), mode, ridge, None)
-        (kernels.cp_values(data.indices, factors) - data.values).norm()
+        kernels.cp_values(data.indices, factors).sub_(data.values).norm()
 
     return sweep
 
@@ -120,14 +115,24 @@ def threads(count: int) -> Iterator[None]:
         torch.set_num_threads(before)
 
 
+def _arrays(count: int, skewed: bool = False) -> tuple[np.ndarray, np.ndarray]:
+    """Positions in no order, which repeat only if they are skewed, and values."""
+    rng = np.random.default_rng(0)
+    indices = np.array(np.unravel_index(rng.choice(SIZE**3, count, replace=False), (SIZE,) * 3), np.int32)
+    if skewed:
+        indices[1] = SIZE ** rng.random(count) - 1
+    return indices, rng.random(count, np.float32)
+
+
 def _factors(data: tc.Observations) -> list[torch.Tensor]:
     return list(torch.randn(3, SIZE, RANK, generator=torch.Generator().manual_seed(0)).to(data.device))
 
 
 def _swept(count: int) -> tuple[float, float]:
-    with warnings.catch_warnings(action="ignore", category=tc.DataWarning):
-        least_squares_sweep(uniform(1000))()  # loads the compiled kernels
-        with resident_megabytes() as samples:
-            (sweep := least_squares_sweep(uniform(count)))()
-            seconds = statistics.median(timed(sweep)[1] for _ in range(5))
-    return seconds, max(samples) - samples[0]
+    least_squares_sweep(uniform(1000))()  # loads the compiled kernels
+    arrays = _arrays(count)
+    given = sum(array.nbytes for array in arrays) / 1e6
+    with resident_megabytes() as samples:
+        (sweep := least_squares_sweep(tc.Observations(*arrays, (SIZE,) * 3)))()
+        seconds = statistics.median(timed(sweep)[1] for _ in range(5))
+    return seconds, given + max(samples) - samples[0]

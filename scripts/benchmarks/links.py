@@ -18,7 +18,7 @@ PUBLISHED = {
     "wn18rr": "ConvE 0.43; ComplEx-N3 at rank 100, 0.47",
     "fb15k-237": "ConvE 0.32; ComplEx-N3 at rank 100, 0.35",
 }
-# PyKEEN's defaults but for the epochs, of which it takes 5; and its usual recipe for a softmax over entities.
+# PyKEEN's defaults but for the epochs, of which it takes 5; and a stronger recipe, with a softmax over entities.
 PIPELINES = {
     "defaults, 100 epochs": {},
     "softmax and reciprocals, 100 epochs": {
@@ -26,6 +26,11 @@ PIPELINES = {
         "loss": "crossentropy",
         "dataset_kwargs": {"create_inverse_triples": True},
         "optimizer_kwargs": {"lr": 0.01},
+        "model_kwargs": {
+            "entity_initializer": "xavier_normal",
+            "relation_initializer": "xavier_normal",
+            "regularizer_kwargs": {"weight": 1e-4, "p": 2.0, "normalize": True},
+        },
     },
 }
 

@@ -1,6 +1,7 @@
 """Other libraries. A grid is the search that their user would run, and tells whether it ended before its deadline."""
 
 import itertools
+import logging
 import os
 import re
 import subprocess
@@ -72,6 +73,7 @@ def pyttb_curve(task: Task, rank: int, iterations: int) -> Curve:
     from pyttb.gcp.handles import Objectives
     from pyttb.gcp.optimizers import LBFGSB
 
+    logging.disable(logging.WARNING)  # it warns of a copy in every iteration
     (dense, mask), clock = (pyttb.tensor(each.double().numpy()) for each in densified(task.train)), Clock(task)
 
     def note(vector: np.ndarray) -> None:
@@ -99,10 +101,12 @@ def splatt_run(binary: Path, task: Task, rank: int, epochs: int) -> tuple[Curve,
         for data, file in zip(task, files, strict=True):
             columns = pa.table([*data.indices.numpy() + 1, data.values.numpy()], list(map(str, range(data.order + 1))))
             pyarrow.csv.write_csv(columns, file, pyarrow.csv.WriteOptions(include_header=False, delimiter=" "))
-        options = f"complete -a als -r {rank} -i {epochs} -t {torch.get_num_threads()} --seed 1 --nowrite".split()
+        # 0.2 is the ridge that its help gives as the default. With the real default, 100, it fits nothing here.
+        options = f"complete -a als --reg 0.2 -r {rank} -i {epochs} -t {torch.get_num_threads()} --seed 1 --nowrite"
+        command = [binary, *options.split(), *files]
         environment = os.environ | {"OPENBLAS_NUM_THREADS": "1"}  # it calls BLAS from its own threads
         with (
-            subprocess.Popen([binary, *options, *files], stdout=subprocess.PIPE, text=True, env=environment) as process,
+            subprocess.Popen(command, stdout=subprocess.PIPE, text=True, env=environment) as process,
             resident_megabytes(process.pid) as samples,
         ):
             printed = process.communicate()[0]
@@ -117,9 +121,8 @@ def genten_sweep(data: tc.Observations, rank: int) -> float:
     import pygenten
     import pyttb
 
-    tensor = pygenten.make_gt_sptensor(
-        pyttb.sptensor(data.indices.T.long().numpy(), data.values.double().numpy()[:, None], data.shape)
-    )
+    positions = np.ascontiguousarray(data.indices.T, np.int64)  # it ignores strides
+    tensor = pygenten.make_gt_sptensor(pyttb.sptensor(positions, data.values.double().numpy()[:, None], data.shape))
     short, long = (timed(pygenten.cp_als, tensor, rank=rank, maxiters=count, tol=0, printitn=0)[1] for count in (2, 12))
     return (long - short) / 10
 

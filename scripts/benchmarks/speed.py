@@ -61,13 +61,16 @@ CASES = {
     "2000-cube": Case(
         large_cube,
         0.016,
-        {"VariationalCP": partial(ours, tc.VariationalCP, (3, 5)), "No options": partial(ours, tc.Auto, (6,))},
+        {"VariationalCP": partial(ours, tc.VariationalCP, (6, 8, 10)), "No options": partial(ours, tc.Auto, (10, 14))},
         (10, 16),
     ),
     "movielens-1m": Case(
         tasks.ratings_1m,
         0.853,
-        {"No options": partial(ours, tc.Auto, (0.2, 0.4, 0.8)), "cmfrec, the best of 8 settings": peers.cmfrec_curve},
+        {
+            "No options": partial(ours, tc.Auto, (0.6, 0.8, 1.0, 1.2, 1.5, 2.0)),
+            "cmfrec, the best of 8 settings": peers.cmfrec_curve,
+        },
         (),
     ),
 }

@@ -15,6 +15,9 @@ from tensorcomp.observations.sorting import begins_group, lexicographic_order, t
 
 Labelled = TypeVar("Labelled", bound="Observations")
 
+# Widening numbers is slow on a CPU, so those of a long sum are first added a few at a time, which rounds little.
+LONG_SUM, SUMMED_FIRST = 50_000, 16
+
 
 class Rows(NamedTuple):
     """Entries grouped by their index along `mode`: the rows of that unfolding."""
@@ -178,6 +181,9 @@ def whole(data: Observations) -> Observations:
 
 def total(terms: Tensor, data: Observations) -> Tensor:
     """The sum of one number an entry, over all the processes, in float64."""
+    if terms.is_cpu and terms.dtype == torch.float32 and len(terms) >= LONG_SUM:
+        even = len(terms) - len(terms) % SUMMED_FIRST
+        terms = torch.cat([terms[:even].reshape(SUMMED_FIRST, -1).sum(0), terms[even:]])
     return summed(terms.sum(dtype=torch.float64), data._pattern.shard)
 
 

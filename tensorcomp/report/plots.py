@@ -56,7 +56,8 @@ def convergence(model: Model | kg.Model) -> Figure:
             if not record.method:
                 curves.setdefault("fitted entries", []).append((record.seconds, record.train_error))
         errors = [error for curve in curves.values() for _, error in curve if error > 0]
-        panel.set_yscale("log" if errors and max(errors) > 10 * min(errors) else "linear")
+        if errors and max(errors) > 10 * min(errors):
+            style.logarithmic(panel)
         style.name(panel.yaxis, ("held-out " if model.summary.trials else "") + model.summary.measure)
     for run, curve in curves.items():
         panel.plot(*zip(*curve, strict=True), ".-", label=run, linewidth=1, markersize=9 if len(curve) < 3 else 3)
@@ -75,7 +76,8 @@ def factors(model: Model) -> Figure:
         axis, (values, vectors) = model.axes[mode], spectrum(contents_of(model).form, mode)
         style.title(left, f"{axis.name[:20]}: singular values")
         style.title(right, "Leading patterns" if len(values) else "The model is constant")
-        left.semilogy(range(1, len(values) + 1), (values / values[:1]).cpu(), ".", color=style.BLUE)
+        left.plot(range(1, len(values) + 1), (values / values[:1]).cpu(), ".", color=style.BLUE)
+        style.logarithmic(left)
         left.xaxis.get_major_locator().set_params(integer=True, min_n_ticks=1)
         shown = np.arange(0, len(axis), -(-len(axis) // MOST_POINTS))
         for number, vector in enumerate(vectors.T[:COMPONENTS].cpu(), 1):

@@ -4,7 +4,7 @@ import math
 from typing import Any
 
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, MaxNLocator
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator
 
 from tensorcomp.observations import Axis
 
@@ -32,6 +32,15 @@ def dressed(panel: Any) -> Any:
     panel.tick_params(which="both", color=GREY, labelcolor=INK, labelsize=8)
     panel.set_prop_cycle(color=COLOURS)
     return panel
+
+
+def logarithmic(panel: Any) -> None:
+    """Makes the vertical axis so, with few ticks and plain numbers, as formulas are slow to draw."""
+    panel.set_yscale("log")
+    low, high = panel.get_ylim()
+    panel.yaxis.set_major_locator(LogLocator(subs=(1,) if high > 30 * low else (1, 2, 5), numticks=5))
+    panel.yaxis.set_major_formatter("{x:.3g}")
+    panel.minorticks_off()
 
 
 def title(panel: Any, text: str) -> None:

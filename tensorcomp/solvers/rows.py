@@ -7,7 +7,7 @@ from torch import Tensor
 
 from tensorcomp import kernels
 from tensorcomp.kernels.designs import Design
-from tensorcomp.linalg.factorisations import conjugate_gradient, positive_solver, solve_positive
+from tensorcomp.linalg.factorisations import conjugate_gradient, positive_solver
 from tensorcomp.observations import Observations
 from tensorcomp.solvers.smoothing import Roughness
 
@@ -27,7 +27,7 @@ def solve_rows(data: Observations, design: Design, mode: int, ridge: Tensor, cou
     """The factor of `mode` under the penalty a @ ridge @ a / 2 on each row a."""
     systems = kernels.row_systems(data, design, mode)
     if coupling is None:
-        return torch.cat([solve_positive(grams + ridge, moments) for grams, moments in systems])
+        return torch.cat([_solved(grams + ridge, moments) for grams, moments in systems])
     roughness, gram, start = coupling
     grams, moments = map(torch.cat, zip(*systems, strict=True))
     grams = grams + ridge
@@ -37,3 +37,8 @@ def solve_rows(data: Observations, design: Design, mode: int, ridge: Tensor, cou
 
     precondition = positive_solver(grams + roughness.diagonal[:, None, None] * gram)
     return start + conjugate_gradient(curvature, moments - curvature(start), precondition, COUPLED_STEPS)
+
+
+def _solved(grams: Tensor, moments: Tensor) -> Tensor:
+    none = torch.zeros_like(moments)
+    return kernels.solve_rows(grams, none, moments, none)[0]

@@ -8,23 +8,34 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from tensorcomp.kernels.cpu import loops, sums, systems, triangles
+from tensorcomp.kernels.cpu import loops, products, sums, systems, triangles
 from tensorcomp.kernels.cpu.compiling import launch, task_count
-from tensorcomp.kernels.cpu.loops import BLOCK, Packed, Scratch
+from tensorcomp.kernels.cpu.loops import BLOCK, CACHE_LINE, Packed, Scratch
 from tensorcomp.kernels.cpu.systems import TILE
 from tensorcomp.kernels.cpu.vectors import VECTOR_BYTES
 from tensorcomp.kernels.designs import Design, Hadamard, Lookup, kronecker_size
 from tensorcomp.observations import Rows
 
-CACHE_LINE = 64
+# Unused room after each thread's scratch. Without it, one core's prefetcher takes cache lines from the next core.
+GUARD_BYTES = 4096
 
 
 def values(indices: Tensor, design: Design, mode: int, factor: Tensor) -> Tensor:
+    if isinstance(design, Hadamard) and len(design.factors) < 3 and indices.shape[1] >= 4:
+        return _products(indices, Hadamard({**design.factors, mode: factor}))
     packed = _pack(design)
     result = np.empty(indices.shape[1], packed.table.dtype)
     tasks = task_count(len(result) * packed.table.shape[1])
     bounds, scratch = _even_bounds(0, len(result), tasks), _scratch(tasks, packed)
     launch(loops.values, tasks, _array(indices), packed, mode, _padded(factor), bounds, scratch, result)
+    return torch.from_numpy(result)
+
+
+def _products(indices: Tensor, model: Hadamard) -> Tensor:
+    packed = _pack(model)
+    result = np.empty(indices.shape[1], packed.table.dtype)
+    tasks = min(task_count(len(result) * packed.table.shape[2] // 8), len(result) // 4)
+    launch(products.values, tasks, _array(indices), packed, _even_bounds(0, len(result), tasks), result)
     return torch.from_numpy(result)
 
 
@@ -161,8 +172,10 @@ def _zeros(shape: tuple[int, ...], like: ndarray) -> ndarray:
 
 def _scratch(tasks: int, design: Packed) -> Scratch:
     _, depth, width = design.table.shape
-    products = _empty((tasks, BLOCK * depth if len(design.layout) > 1 else 0), design.table)
-    return Scratch(np.empty((tasks, 3, BLOCK), np.int64), products, _empty((tasks, 2, BLOCK * width), design.table))
+    guard = GUARD_BYTES // design.table.itemsize
+    inner = _empty((tasks, BLOCK * depth + guard if len(design.layout) > 1 else 0), design.table)
+    offsets = np.empty((tasks, 3 + math.ceil(GUARD_BYTES / (8 * BLOCK)), BLOCK), np.int64)
+    return Scratch(offsets, inner, _empty((tasks, 2 + math.ceil(guard / (BLOCK * width)), BLOCK * width), design.table))
 
 
 def _spanned(tensor: Tensor) -> ndarray:
@@ -175,7 +188,7 @@ def _rooms(shape: tuple[int, ...], like: ndarray) -> tuple[ndarray, ndarray]:
     """Each task's range of small systems, and its room for one system a lane."""
     count, rank = shape
     tasks, room = task_count(count * rank**2 * (rank + 16) // 32), (rank + 1) * (rank + 6) // 2 * VECTOR_BYTES
-    return _even_bounds(0, count, tasks), _zeros((tasks, room // like.itemsize), like)
+    return _even_bounds(0, count, tasks), _zeros((tasks, (room + GUARD_BYTES) // like.itemsize), like)
 
 
 def _even_bounds(begin: int, end: int, tasks: int) -> ndarray:

@@ -13,9 +13,15 @@ _POOL = threading.Lock()
 WORK_PER_TASK = 20_000
 
 
-def helper(function: Callable[..., Any]) -> Any:
+def helper(function: Callable[..., Any], **options: bool) -> Any:
     """Compile a part of a kernel. It allocates nothing, so it need not count references to its arrays."""
-    return numba.njit(function, _nrt=False, error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)
+    options |= {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    return numba.njit(function, error_model="numpy", **options)
+
+
+def inlined(function: Callable[..., Any]) -> Any:
+    """A helper that is copied into each of its callers, and so gains from their constants."""
+    return helper(function, forceinline=True)
 
 
 def kernel(function: Callable[..., Any]) -> Any:

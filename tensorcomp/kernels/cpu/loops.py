@@ -17,6 +17,7 @@ from tensorcomp.kernels.cpu.vectors import (
     load,
     multiply,
     multiply_add,
+    prefetch,
     put,
     spread,
     store,
@@ -26,7 +27,8 @@ from tensorcomp.kernels.cpu.vectors import (
 )
 
 # Entries staged at a time: their vectors stay in a 32 kB cache up to rank 32.
-BLOCK = 96
+BLOCK = 192
+CACHE_LINE = 64
 
 
 class Packed(NamedTuple):
@@ -39,11 +41,18 @@ class Packed(NamedTuple):
 
 
 class Scratch(NamedTuple):
-    """Each thread's room for one block."""
+    """Each thread's room for one block. The second axes are longer than stated, which keeps the threads apart."""
 
     offsets: ndarray  # (tasks, 3, BLOCK)
     products: ndarray  # (tasks, BLOCK * depth)
     vectors: ndarray  # (tasks, 2, BLOCK * width)
+
+
+@helper
+def read_ahead(stream: ndarray, first: int) -> None:
+    """Ask for the block after the one at `first`. The processor loses track of streams that are read in bursts."""
+    for place in range(first + BLOCK, first + 2 * BLOCK, CACHE_LINE // stream.itemsize):
+        prefetch(stream, place)
 
 
 @helper
@@ -67,7 +76,7 @@ def _kronecker(indices: ndarray, design: Packed, first: int, length: int, offset
         for entry in range(length):
             put(offsets, entry, rank * at(indices, base + entry))
         return
-    depth = len(out) // BLOCK
+    depth = design.table.shape[1]
     for entry in range(length):
         start, filled = entry * depth, 1
         put(offsets, entry, start)
@@ -113,6 +122,8 @@ def stage(indices: ndarray, design: Packed, first: int, length: int, scratch: Sc
     table, factors, layout = design.table, design.factors, design.layout
     depth, width, step = table.shape[1], table.shape[2], lanes(table)
     out = scratch.vectors[task, 0]
+    for mode in range(len(indices)):
+        read_ahead(indices, mode * indices.shape[1] + first)
     if len(table) == 0:
         _stage_products(indices, design, first, length, out)
         return

@@ -113,6 +113,19 @@ def spread(_: Any, array: Any, offset: Any) -> Typing:
 
 
 @intrinsic
+def prefetch(_: Any, array: Any, offset: Any) -> Typing:
+    """Start to bring an element into the cache. It may be beyond the array's end."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        pointer = builder.bitcast(_pointer(context, builder, signature, arguments), cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [pointer.type, *[cgutils.int32_t] * 3])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [pointer, *map(cgutils.int32_t, (0, 3, 1))])  # to read, into every level, as data
+
+    return types.void(array, offset), generate
+
+
+@intrinsic
 def zero(_: Any, array: Any) -> Typing:
     """A vector of zeros of the array's type."""
 
@@ -164,7 +177,7 @@ def store_sums(_: Any, array: Any, offset: Any, first: Any, second: Any, third: 
             return builder.fadd(*(_shuffle(builder, left, [lane + odd for lane in evens], right) for odd in (0, 1)))
 
         vectors, group = arguments[2:], min(first.lanes, 4)
-        low, high = pairs(*vectors[:2], group), pairs(*vectors[2:], group)
+        low, high = pairs(vectors[0], vectors[1], group), pairs(vectors[2], vectors[3], group)
         sums = pairs(low, high, group) if group == 4 else _shuffle(builder, low, [0, 1, 2, 3], high)
         while (half := sums.type.count // 2) >= 4:
             sums = builder.fadd(*(_shuffle(builder, sums, list(range(at, at + half))) for at in (0, half)))
