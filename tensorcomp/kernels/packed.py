@@ -1,5 +1,6 @@
 """Many small symmetric matrices, one in each row of a tensor: the lower triangle, line by line."""
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -35,8 +36,7 @@ def rank_of(matrices: Tensor) -> int:
 
 
 def diagonal(matrices: Tensor) -> Tensor:
-    lines = torch.arange(rank_of(matrices), device=matrices.device)
-    return matrices.index_select(-1, lines * (lines + 3) // 2)
+    return matrices.index_select(-1, _diagonal_places(rank_of(matrices), matrices.device))
 
 
 def inner(matrices: Tensor, others: Tensor) -> Tensor:
@@ -59,3 +59,9 @@ def widen(matrices: Tensor, vectors: Tensor) -> Tensor:
     wider = add_outer(vectors.new_zeros((len(vectors), rank * (rank + 1) // 2)), vectors)
     wider[:, : matrices.shape[1]] = matrices
     return wider
+
+
+@functools.lru_cache(64)
+def _diagonal_places(rank: int, device: torch.device) -> Tensor:
+    lines = torch.arange(rank, device=device)
+    return lines * (lines + 3) // 2

@@ -1,5 +1,6 @@
 """A learned prior on a factor: each column is a stationary first-order autoregression along the mode."""
 
+import functools
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 
@@ -57,13 +58,13 @@ class Chain:
 
     def conditional(self, means: Tensor) -> tuple[Tensor, Tensor]:
         """Each row's precision given its neighbours, and that times its mean."""
-        rho = self.correlations
-        unit = 1 / (self.variances * (1 - rho**2))
-        precisions = (unit * (1 + rho**2)).repeat(len(means), 1)
+        squares = self.correlations.square()
+        unit = (self.variances * (1 - squares)).reciprocal()
+        precisions = unit.addcmul(unit, squares).expand_as(means).clone()
         precisions[0] = precisions[-1] = unit
-        pulls, tugs = precisions * self.levels, (means - self.levels) * (rho * unit)
-        pulls[1:] += tugs[:-1]
-        pulls[:-1] += tugs[1:]
+        pulls, tugs = precisions * self.levels, (means - self.levels) * (self.correlations * unit)
+        pulls[1:].add_(tugs[:-1])
+        pulls[:-1].add_(tugs[1:])
         return precisions, pulls
 
     def select(self, kept: Tensor) -> Self:
@@ -83,13 +84,24 @@ def turns(chain: Chain, size: int) -> tuple[slice, ...]:
 
 def _candidates(means: Tensor, variances: Tensor | float) -> Candidates:
     """The level is drawn from the same spread as the rows, which keeps that spread from collapsing."""
-    size, rows = len(means), means.double()
-    rho = rows.new_tensor(CORRELATIONS if size > 2 else CORRELATIONS[:1])[:, None]
+    rows = means.double()
+    rho, quadratic, linear, masses, costs = _coefficients(len(rows), rows.device)
     squares = rows.square() + variances
-    total, ends, lagged = squares.sum(0), squares[0] + squares[-1], (rows[1:] * rows[:-1]).sum(0)
-    # With P the chain's precision at a variance of 1, these are E[a P a], 1 P a and 1 P 1 + 1.
-    energies = (total + rho**2 * (total - ends) - 2 * rho * lagged) / (1 - rho**2)
-    pulls = ((1 - rho) * rows.sum(0) + rho * (rows[0] + rows[-1])) / (1 + rho)
+    energies = quadratic @ torch.stack([squares.sum(0), squares[0] + squares[-1], (rows[1:] * rows[:-1]).sum(0)])
+    pulls = linear @ torch.stack([rows.sum(0), rows[0] + rows[-1]])
+    levels = pulls / masses
+    return Candidates(rho, levels, masses, energies - pulls * levels, costs)
+
+
+@functools.lru_cache(64)
+def _coefficients(size: int, device: torch.device) -> tuple[Tensor, ...]:
+    """For each correlation, with P the chain's precision at a variance of 1, what the rows a do not change.
+
+    These are the correlation; the parts of a P a in the sums of the squares, of those at the two ends and of the
+    neighbours' products; those of 1 P a in the sums of the rows and of the ends; 1 P 1 + 1; and the cost.
+    """
+    rho = torch.tensor(CORRELATIONS if size > 2 else CORRELATIONS[:1], dtype=torch.float64, device=device)[:, None]
+    quadratic = torch.cat([1 + rho**2, -(rho**2), -2 * rho], 1) / (1 - rho**2)
+    linear = torch.cat([1 - rho, rho], 1) / (1 + rho)
     masses = ((1 - rho) * size + 2 * rho) / (1 + rho) + 1
-    costs = (size - 1) / 2 * (1 - rho**2).log() + EVIDENCE * (rho > 0)
-    return Candidates(rho, pulls / masses, masses, energies - pulls**2 / masses, costs)
+    return rho, quadratic, linear, masses, (size - 1) / 2 * (1 - rho**2).log() + EVIDENCE * (rho > 0)

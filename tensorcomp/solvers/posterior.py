@@ -48,14 +48,15 @@ class Posterior:
 
     def updated(self, evidence: Evidence, features: Tensor, precision: Tensor, momentum: float) -> Self:
         """The best rows given the other modes, then the best prior."""
-        noise = 1 / (precision * self.trust[:, None])
+        noise = (precision * self.trust[:, None]).reciprocal()
         solved, covariances, pivots = self.means.clone(), torch.empty_like(self.seconds), torch.empty_like(self.means)
         for rows in turns(self.chain, len(solved)):
-            ridges, pulls = (part[rows] * noise[rows] for part in self.chain.conditional(solved - self.trend))
+            scale = noise[rows]
+            ridges, pulls = (part[rows] * scale for part in self.chain.conditional(solved - self.trend))
             pulls += ridges * self.trend[rows]
             found = packed.invert(evidence.grams[rows], ridges, evidence.moments[rows] + pulls, solved[rows])
-            torch.mul(found.inverses, noise[rows], out=covariances[rows])
-            solved[rows], pivots[rows] = found.solutions, found.pivots / noise[rows]
+            torch.mul(found.inverses, scale, out=covariances[rows])
+            solved[rows], pivots[rows] = found.solutions, found.pivots / scale
 
         means, variances = solved.lerp(self.solved, -momentum), packed.diagonal(covariances)
         trend, chain, cross_entropies = _prior(means, variances, features)
