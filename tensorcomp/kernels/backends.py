@@ -6,6 +6,7 @@ import os
 from collections.abc import Mapping
 from typing import Protocol
 
+import torch
 from torch import Tensor
 
 from tensorcomp.kernels import portable
@@ -15,6 +16,9 @@ from tensorcomp.observations import Rows
 
 class Backend(Protocol):
     """Below, z is the design's vector at an entry. Indices are int32 of shape (order, count); ranks are positive."""
+
+    def padded_rank(self, rank: int, dtype: torch.dtype) -> int:
+        """The length to which it pads rows with zeros."""
 
     def values(self, indices: Tensor, design: Design, mode: int, factor: Tensor) -> Tensor:
         """The dot product of z with the entry's row of `factor`: (count,)."""

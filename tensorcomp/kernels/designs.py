@@ -30,6 +30,7 @@ class Lookup(NamedTuple):
     table: Tensor  # (rows, product of the inner ranks, rank)
     strides: tuple[int, ...]  # an entry's row of the table is the dot product of these with its indices
     inner: Mapping[int, Tensor]  # mode -> (size, inner rank); the last varies fastest
+    padded: Tensor | None = None  # the table with zeros up to the back end's width, if it was made so
 
     @property
     def rank(self) -> int:

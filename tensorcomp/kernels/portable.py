@@ -20,6 +20,10 @@ TEMPORARIES = 8
 LONGEST_PIECE = 256
 
 
+def padded_rank(rank: int, dtype: torch.dtype) -> int:
+    return rank
+
+
 def values(indices: Tensor, design: Design, mode: int, factor: Tensor) -> Tensor:
     result = factor.new_empty(indices.shape[1])
     for chunk in _chunks(indices.shape[1], _footprint(design), factor):

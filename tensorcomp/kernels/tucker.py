@@ -9,9 +9,10 @@ from collections.abc import Sequence
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from tensorcomp.kernels.backends import backend_for
-from tensorcomp.kernels.designs import Lookup, strides_over
+from tensorcomp.kernels.designs import Lookup, kronecker_size, strides_over
 from tensorcomp.observations import Pattern
 from tensorcomp.observations.shards import summed
 
@@ -19,17 +20,18 @@ from tensorcomp.observations.shards import summed
 SMALL_TABLE = 2**22
 TABLE_PER_ENTRY = 8
 # Building a table's row costs about as much as this many entries that read it.
-ROW_COST = 30
+ROW_COST = 60
 
 
 def tucker_design(core: Tensor, factors: Sequence[Tensor], mode: int, count: int) -> Lookup:
     """The design whose dot product with a row of `factors[mode]` is the model's value, planned for `count` entries."""
     tabulated, inner = _plan(factors, mode, count)
-    table = core.permute(*tabulated, *inner, mode).reshape(1, -1)
-    for other in tabulated:
-        table = (factors[other] @ table.view(len(table), core.shape[other], -1)).flatten(0, 1)
-    strides = strides_over([len(factor) for factor in factors], tabulated)
-    return Lookup(table.view(len(table), -1, core.shape[mode]), strides, {other: factors[other] for other in inner})
+    rank, inners = core.shape[mode], {other: factors[other] for other in inner}
+    table = pad(core.permute(*tabulated, *inner, mode), (0, backend_for(core).padded_rank(rank, core.dtype) - rank))
+    for other in reversed(tabulated):  # each is one matrix product, which also brings its mode to the front
+        table = torch.tensordot(factors[other], table, ([1], [len(tabulated) - 1]))
+    table = table.reshape(-1, kronecker_size(inners), table.shape[-1])
+    return Lookup(table[..., :rank], strides_over([len(factor) for factor in factors], tabulated), inners, table)
 
 
 def tucker_values(indices: Tensor, core: Tensor, factors: Sequence[Tensor]) -> Tensor:

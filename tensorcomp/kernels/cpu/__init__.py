@@ -20,6 +20,11 @@ from tensorcomp.observations import Rows
 GUARD_BYTES = 4096
 
 
+def padded_rank(rank: int, dtype: torch.dtype | np.dtype) -> int:
+    """A whole number of vectors and of tiles."""
+    return _round_up(rank, max(VECTOR_BYTES // dtype.itemsize, TILE))
+
+
 def values(indices: Tensor, design: Design, mode: int, factor: Tensor) -> Tensor:
     if isinstance(design, Hadamard) and len(design.factors) < 3 and indices.shape[1] >= 4:
         return _products(indices, Hadamard({**design.factors, mode: factor}))
@@ -119,10 +124,10 @@ def add_outer(matrices: Tensor, vectors: Tensor) -> None:
 def _pack(design: Design) -> Packed:
     if isinstance(design, Lookup):
         inner = {mode: _array(factor) for mode, factor in design.inner.items()}
-        return _packed(_padded(design.table), design.strides, inner)
+        return _packed(_padded(design.table if design.padded is None else design.padded), design.strides, inner)
     factors = {mode: factor.numpy(force=True) for mode, factor in design.factors.items()}
     some = next(iter(factors.values()))
-    width = _width(design.rank, some.itemsize)
+    width = padded_rank(design.rank, some.dtype)
     return _packed(np.empty((0, 1, width), some.dtype), (), factors, width)
 
 
@@ -139,15 +144,10 @@ def _packed(table: ndarray, strides: tuple[int, ...], factors: Mapping[int, ndar
     return Packed(table, np.array(strides, np.int64) * (table.shape[1] * table.shape[2]), flat, layout)
 
 
-def _width(rank: int, itemsize: int) -> int:
-    """A whole number of vectors and of tiles."""
-    return _round_up(rank, max(VECTOR_BYTES // itemsize, TILE))
-
-
 def _padded(rows: Tensor) -> ndarray:
     """`rows`, contiguous, with zeros appended up to their width."""
     rank = rows.shape[-1]
-    width = _width(rank, rows.element_size())
+    width = padded_rank(rank, rows.dtype)
     if width == rank:
         return _array(rows)
     given = rows.numpy(force=True)

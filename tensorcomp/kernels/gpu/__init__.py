@@ -10,10 +10,10 @@ from torch import Tensor
 from tensorcomp.errors import warn
 from tensorcomp.kernels import portable
 from tensorcomp.kernels.designs import Design, Hadamard
-from tensorcomp.kernels.portable import add_outer, hollow_gram, invert, scatter, solve
+from tensorcomp.kernels.portable import add_outer, hollow_gram, invert, padded_rank, scatter, solve
 from tensorcomp.observations import Rows
 
-__all__ = ["add_outer", "hollow_gram", "invert", "row_sums", "row_systems", "scatter", "solve", "values"]
+__all__ = ["add_outer", "hollow_gram", "invert", "padded_rank", "row_sums", "row_systems", "scatter", "solve", "values"]
 
 # The two sum in different orders. Differences are judged against the largest result.
 TOLERANCE = {torch.float32: 1e-3, torch.float64: 1e-9}
