@@ -16,6 +16,7 @@ main(
         "sweeps": speed.sweeps,
         "sparsest": speed.sparsest,
         "growth": kernels.growth,
+        "fit-memory": speed.whole_fits,
         "gpu": kernels.on_gpu,
         "graphs": links.with_no_options,
         "pykeen": links.against_pykeen,

@@ -94,15 +94,14 @@ def cmfrec_curve(task: Task) -> Curve:
     return [min(fits, key=lambda fit: fit[1])]
 
 
-def splatt_run(binary: Path, task: Task, rank: int, epochs: int) -> tuple[Curve, float]:
+def splatt_run(binary: Path, task: Task, rank: int, ridge: float, epochs: int) -> tuple[Curve, float]:
     """Its own clock, which leaves out reading and sorting, and its peak MB. Its validation entries are the test's."""
     with tempfile.TemporaryDirectory() as folder:
         files = [Path(folder, name) for name in ("train.tns", "test.tns")]
         for data, file in zip(task, files, strict=True):
             columns = pa.table([*data.indices.numpy() + 1, data.values.numpy()], list(map(str, range(data.order + 1))))
             pyarrow.csv.write_csv(columns, file, pyarrow.csv.WriteOptions(include_header=False, delimiter=" "))
-        # 0.2 is the ridge that its help gives as the default. With the real default, 100, it fits nothing here.
-        options = f"complete -a als --reg 0.2 -r {rank} -i {epochs} -t {torch.get_num_threads()} --seed 1 --nowrite"
+        options = f"complete -a als --reg {ridge} -r {rank} -i {epochs} -t {torch.get_num_threads()} --seed 1 --nowrite"
         command = [binary, *options.split(), *files]
         environment = os.environ | {"OPENBLAS_NUM_THREADS": "1"}  # it calls BLAS from its own threads
         with (

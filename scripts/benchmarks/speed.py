@@ -23,7 +23,7 @@ class Case(NamedTuple):
     make: Callable[[Path], Task]
     goal: float
     contenders: dict[str, Callable[[Task], Curve]]
-    splatt_ranks: Sequence[int]
+    splatt: Sequence[tuple[int, float]]  # ranks and ridges; with its default ridge, 100, it fits nothing here
 
 
 def ours(solver: Callable[[], Any], limits: Sequence[float], task: Task) -> Curve:
@@ -51,24 +51,27 @@ CASES = {
         small_cube,
         0.001,
         {
-            "CoreNORT": partial(ours, tc.CoreNORT, ()),
-            "No options": partial(ours, tc.Auto, (0.25, 0.5)),
+            "CoreNORT": partial(ours, tc.CoreNORT, (0.3, 0.4, 0.5)),
+            "No options": partial(ours, tc.Auto, (0.5, 0.75, 1.0)),
             "TensorLy, true rank, 300 iterations": partial(peers.tensorly_curve, rank=5),
             "pyttb, true rank, 100 iterations": partial(peers.pyttb_curve, rank=5, iterations=100),
         },
-        (5,),
+        ((5, 0.2), (5, 0.01)),
     ),
     "2000-cube": Case(
         large_cube,
         0.016,
-        {"VariationalCP": partial(ours, tc.VariationalCP, (6, 8, 10)), "No options": partial(ours, tc.Auto, (10, 14))},
-        (10, 16),
+        {
+            "VariationalCP": partial(ours, tc.VariationalCP, (7, 8, 9, 10)),
+            "No options": partial(ours, tc.Auto, (8, 10)),
+        },
+        ((10, 0.2), (16, 0.2)),
     ),
     "movielens-1m": Case(
         tasks.ratings_1m,
         0.853,
         {
-            "No options": partial(ours, tc.Auto, (0.6, 0.8, 1.0, 1.2, 1.5, 2.0)),
+            "No options": partial(ours, tc.Auto, (0.8, 0.9, 1.0, 1.1, 1.2, 1.5)),
             "cmfrec, the best of 8 settings": peers.cmfrec_curve,
         },
         (),
@@ -80,8 +83,9 @@ def time_to_error(folder: Path) -> Iterator[Row]:
     """Each method has a process of its own, whose peak memory is given. Plots of error against time go to --plots."""
     for name, case in CASES.items():
         results = {label: in_new_process(_run, name, label, folder, tidy=False) for label in case.contenders}
-        for rank in case.splatt_ranks if OPTIONS.splatt else ():
-            results[f"SPLATT, rank {rank}"] = peers.splatt_run(OPTIONS.splatt, case.make(folder), rank, 100)
+        for rank, ridge in case.splatt if OPTIONS.splatt else ():
+            run = peers.splatt_run(OPTIONS.splatt, case.make(folder), rank, ridge, 100)
+            results[f"SPLATT, rank {rank}, ridge {ridge}"] = run
         _plot(name, case.goal, {label: curve for label, (curve, _) in results.items()})
         for label, (curve, megabytes) in results.items():
             reached = min((seconds for seconds, error in curve if error <= case.goal), default=None)
@@ -109,7 +113,7 @@ def sweeps(folder: Path) -> Iterator[Row]:
 
     pairs = {"With the gaps as zeros, beside pygenten": (best_time(with_zeros), peers.genten_sweep(data, kernels.RANK))}
     if OPTIONS.splatt:
-        seconds = [each for each, _ in peers.splatt_run(OPTIONS.splatt, task, kernels.RANK, 10)[0]]
+        seconds = [each for each, _ in peers.splatt_run(OPTIONS.splatt, task, kernels.RANK, 0.2, 10)[0]]
         sweep = kernels.least_squares_sweep(data)
         both = (statistics.median(each) for each in ([timed(sweep)[1] for _ in range(10)], np.diff(seconds)))
         pairs["Least squares on the entries, beside SPLATT"] = next(both), next(both)
@@ -132,6 +136,20 @@ def sparsest(folder: Path) -> Iterator[Row]:
         "Rank": model.ranks[0],
         "Seconds": round(seconds),
     }
+
+
+def whole_fits(folder: Path) -> Iterator[Row]:
+    """The peak memory of a whole fit to the 2000-cube, beyond the 16 bytes of each observation."""
+    for solver in (tc.VariationalCP(), tc.Auto()):
+        yield {"Solver": type(solver).__name__, "Bytes an entry": round(in_new_process(_bytes_each, folder, solver))}
+
+
+def _bytes_each(folder: Path, solver: Any) -> float:
+    tc.complete(torch.rand(12, 12, 12), solver)  # loads the compiled kernels
+    train = large_cube(folder).train
+    with resident_megabytes() as samples:
+        tc.complete(train, solver)
+    return 1e6 * (max(samples) - samples[0]) / train.count
 
 
 def _run(name: str, label: str, folder: Path) -> tuple[Curve, float]:

@@ -43,7 +43,7 @@ class Observations:
     """
 
     _pattern: Pattern
-    _rows: dict[int, Rows]
+    _sorted: dict[int, tuple[Tensor, Tensor | None]]  # the values and weights in the order of each mode
     values: Tensor
     weights: Tensor | None
     axes: tuple[Axis, ...] | None = None  # each mode's name and labels, if the entries came with any
@@ -66,7 +66,7 @@ class Observations:
         order = lexicographic_order(indices, shape, range(len(shape)))
         indices, values = take(indices, order), values.index_select(0, order)
         indices, values, weights = _merge_repeats(indices, values, _select(weights, order))
-        self._pattern, self.values, self.weights, self._rows = Pattern(indices, shape), values, weights, {}
+        self._pattern, self.values, self.weights, self._sorted = Pattern(indices, shape), values, weights, {}
 
     @classmethod
     def from_dense(cls, array: Any, mask: Any = None) -> Self:
@@ -149,7 +149,7 @@ class Observations:
 def assemble(pattern: Pattern, values: Tensor, weights: Tensor | None) -> Observations:
     """Observations from parts that are known to be valid."""
     data = Observations.__new__(Observations)
-    data._pattern, data.values, data.weights, data._rows = pattern, values, weights, {}
+    data._pattern, data.values, data.weights, data._sorted = pattern, values, weights, {}
     return data
 
 
@@ -195,13 +195,18 @@ def extremes(terms: Tensor, data: Observations) -> tuple[float, float]:
 
 def rows_of(data: Observations, mode: int) -> Rows:
     """The entries sorted by `mode`; computed once."""
-    if mode not in data._rows:
-        indices, starts, permutation = data._pattern.ordering(mode)
-        values, weights = data.values, data.weights
-        if permutation is not None:
-            values, weights = values.index_select(0, permutation), _select(weights, permutation)
-        data._rows[mode] = Rows(mode, indices, starts, values, weights)
-    return data._rows[mode]
+    indices, starts, permutation = data._pattern.ordering(mode)
+    if permutation is None:
+        return Rows(mode, indices, starts, data.values, data.weights)
+    if mode not in data._sorted:
+        data._sorted[mode] = data.values.index_select(0, permutation), _select(data.weights, permutation)
+    return Rows(mode, indices, starts, *data._sorted[mode])
+
+
+def forget_orderings(data: Observations) -> None:
+    """Free what was sorted for the kernels, which is most of the memory. It is made again if it is needed."""
+    data._pattern.forget_orderings()
+    data._sorted.clear()
 
 
 def as_observations(data: Any) -> Observations:

@@ -70,6 +70,10 @@ class Pattern:
                 self._orderings[mode] = Ordering(take(self.indices, permutation), starts, permutation)
         return self._orderings[mode]
 
+    def forget_orderings(self) -> None:
+        self._orderings.clear()
+        self._fibres.clear()
+
     def fibres(self, mode: int) -> Fibres:
         if mode not in self._fibres:
             others = [other for other in range(len(self.shape)) if other != mode]

@@ -16,7 +16,7 @@ from tensorcomp.models.forms import Form
 from tensorcomp.models.packing import pack
 from tensorcomp.models.scaling import Scaling
 from tensorcomp.models.summary import Status, Trial
-from tensorcomp.observations import Observations, Pattern, assemble
+from tensorcomp.observations import Observations, Pattern, assemble, forget_orderings
 from tensorcomp.selection import blending, methods, path
 from tensorcomp.selection.auto import Auto
 from tensorcomp.selection.folds import RACE_SHARE, Entry, Fold
@@ -187,6 +187,8 @@ def _assembled(
 ) -> tuple[Form, Status]:
     """Each fold's fits go on to all the `data`, as far as the limits allow, and are averaged."""
     status = monitor.exhausted(RACE_SHARE) or "converged"
+    for fold, _ in rounds:
+        forget_orderings(fold.train)
     rounds = rounds[:1] if list(blend) == [GUIDE] else rounds
     forms: dict[tuple[int, str], Form] = {}
     for name in sorted(blend, key=blend.__getitem__, reverse=True):
