@@ -10,7 +10,7 @@ from torch import Tensor
 from tensorcomp.losses import Loss, entry_loss
 from tensorcomp.models.forms import Form
 from tensorcomp.models.summary import Status
-from tensorcomp.observations import Observations, pattern_of
+from tensorcomp.observations import Observations, forget_orderings, pattern_of
 from tensorcomp.selection import path
 from tensorcomp.selection.evidence import climb
 from tensorcomp.selection.graph_options import GraphChoice, tune
@@ -99,6 +99,7 @@ def refit(job: Job, choice: Choice, data: Observations, valid: Observations | No
         strength = best.problem.strength * problem.strength / (path.first_strength(job.solver, best.problem.data) or 1)
     solver = replace(job.solver, max_rank=max(*best.ranks, 1)) if rank_bound else job.solver
 
+    forget_orderings(best.problem.data)
     if problem.data.shape == best.problem.data.shape:
         problem = replace(problem, strength=strength, loss=entry_loss(solver.loss).settled(best.problem.loss))
         loop = Loop(solver, problem, valid, job.monitor, solver.moved(problem, best.state))
