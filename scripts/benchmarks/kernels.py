@@ -17,7 +17,7 @@ from benchmarks.harness import Row, best_time, in_new_process, resident_megabyte
 from tensorcomp import kernels
 from tensorcomp.solvers.rows import solve_rows
 
-RANK, SIZE, COUNT = 16, 2000, 5_000_000
+RANK, SIZE, COUNT, REPEATS = 16, 2000, 5_000_000, 50
 # What each pass must do for an entry of a three-way tensor: bytes to stream, and multiplications.
 DEMANDS = {
     "Values at the entries": (16, 2 * RANK),
@@ -27,7 +27,7 @@ DEMANDS = {
 
 
 def back_ends(_: Path) -> Iterator[Row]:
-    """5 million entries of a 2000-cube; the best of 7 runs.
+    """5 million entries of a 2000-cube; the best of 50 runs, or for torch of 3.
 
     The roofline is the longer of streaming the entries, at the rate of a sum over 400 MB, and of the multiplications,
     at the rate of a matrix product. With skewed rows, a slice's share of the entries falls as 1 / its number.
@@ -36,14 +36,14 @@ def back_ends(_: Path) -> Iterator[Row]:
     bandwidth, rate = 4e8 / best_time(block.sum), 2000**3 / best_time(lambda: square @ square)
     even, skewed = passes(uniform(COUNT)), passes(uniform(COUNT, skewed=True))
     for name, (streamed, products) in DEMANDS.items():
-        ours = best_time(even[name], 7)
+        ours = best_time(even[name], REPEATS)
         with mock.patch.dict(os.environ, TENSORCOMP_BACKEND="torch"):
             portable = best_time(even[name], 3)
         gains = []
         for run in (even[name], skewed[name]):
             with threads(1):
-                alone = best_time(run, 7)
-            gains.append(f"{alone / best_time(run, 7):.2f}")
+                alone = best_time(run, REPEATS)
+            gains.append(f"{alone / best_time(run, REPEATS):.2f}")
         yield {
             "Pass": name,
             "numba, ms": round(1000 * ours, 1),

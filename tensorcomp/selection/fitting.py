@@ -12,9 +12,9 @@ from tensorcomp.models.forms import Form
 from tensorcomp.models.summary import Status
 from tensorcomp.observations import Observations, forget_orderings, pattern_of
 from tensorcomp.selection import path
-from tensorcomp.selection.evidence import climb
 from tensorcomp.selection.graph_options import GraphChoice, tune
 from tensorcomp.selection.holdout import hold_out, hold_out_slices
+from tensorcomp.selection.restarts import climb
 from tensorcomp.selection.search import search
 from tensorcomp.selection.slices import Compaction
 from tensorcomp.selection.units import with_unit_weights

@@ -18,7 +18,7 @@ from tensorcomp.models.summary import Phase, Record, Status
 from tensorcomp.observations import Observations
 from tensorcomp.selection import path
 from tensorcomp.selection.auto import Auto
-from tensorcomp.selection.evidence import climb
+from tensorcomp.selection.restarts import climb
 from tensorcomp.solvers import VariationalCP, kriging, variational
 from tensorcomp.solvers.base import Problem
 from tensorcomp.solvers.loop import Loop, Point
