@@ -1,4 +1,7 @@
-"""Starting a `VariationalCP` fit over when held-out entries show that it has settled in a bad place."""
+"""Starting a `VariationalCP` fit over when held-out entries show that it has settled in a bad place.
+
+The data are scaled to a root mean square of 1, which is their size below.
+"""
 
 import math
 from collections.abc import Iterator
@@ -14,10 +17,10 @@ WILD_RATIO, WILD_ERROR = 6.0, 0.05
 # Unless the next growth brings that error down to this share, it starts over, for so many attempts in all.
 MENDING, ATTEMPTS = 0.8, 5
 # With fewer entries a slice than this, whether a tensor's components are found at all depends on the start. So a fit
-# that leaves this share of the values' deviation starts over too, if it has few enough entries to be cheap.
+# that leaves this share of the data's size starts over too, if it has few enough entries to be cheap.
 FEW_A_SLICE, UNEXPLAINED, CHEAP = 50, 0.3, 200_000
 # What is left is taken for noise once two attempts agree to this share, if they leave less than the second.
-AGREEMENT, NOTHING_FOUND = 0.02, 0.9
+AGREEMENT, NOTHING_FOUND = 0.05, 0.9
 
 
 def climb(loop: Loop) -> Iterator[Outcome]:
@@ -50,15 +53,12 @@ def _is_wild(loop: Loop, point: Point) -> bool:
 
 
 def _is_lost(loop: Loop, point: Point, earlier: list[Outcome]) -> bool:
-    data = loop.problem.data
-    if loop.valid is None or loop.valid.count < 2 or not isinstance(loop.problem.loss, Square):
-        return False
+    data, error = loop.problem.data, loop.error(point)
     sparse = data.order > 2 and data.count < min(FEW_A_SLICE * sum(data.shape), CHEAP)
-    if not sparse or point.ranks[0] == loop.solver.max_rank:
+    if not (sparse and isinstance(loop.problem.loss, Square)) or point.ranks[0] == loop.solver.max_rank:
         return False
-    error, deviation = loop.error(point), float(loop.valid.values.std())
     repeated = any(math.isclose(error, loop.error(each.point), rel_tol=AGREEMENT) for each in earlier)
-    return error > (NOTHING_FOUND if repeated else UNEXPLAINED) * deviation
+    return error > (NOTHING_FOUND if repeated else UNEXPLAINED)
 
 
 def _best_of(loop: Loop, latest: Outcome, earlier: list[Outcome]) -> Outcome:
