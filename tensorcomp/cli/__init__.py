@@ -1,5 +1,7 @@
 """The Hydra command line."""
 
+import atexit
+import gc
 import os
 import re
 import sys
@@ -33,7 +35,7 @@ def main() -> None:
 
     os.environ["HYDRA_FULL_ERROR"] = "1"  # otherwise Hydra prints tracebacks itself
     try:
-        with reporting(), warnings.catch_warnings():
+        with reporting(), warnings.catch_warnings(), _sparing_the_collector():
             warnings.showwarning = _show_warning
             sys.argv = [arguments[0], *to_overrides(arguments[1:])]
             hydra.main("pkg://tensorcomp.configs", "config", version_base="1.3")(job)()
@@ -41,6 +43,17 @@ def main() -> None:
                 show_sweep(runs)
     finally:
         sys.argv, os.environ["HYDRA_FULL_ERROR"] = arguments, full_errors
+
+
+@contextmanager
+def _sparing_the_collector() -> Iterator[None]:
+    """Searching the libraries' objects for garbage, during the run and at exit, would take over a second."""
+    atexit.register(gc.freeze)
+    gc.freeze()
+    try:
+        yield
+    finally:
+        gc.unfreeze()
 
 
 @contextmanager
