@@ -3,6 +3,12 @@ root=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
 bin=$root/.venv/bin
 wanted=$(cat <(echo "$root") "$root/scripts/requirements.txt" "$root/pyproject.toml" | cksum)
 
+# Byte code is made on first import, not on install. Were it never kept, every run would compile torch anew.
+if [[ -n ${PYTHONDONTWRITEBYTECODE:-} ]]; then
+    unset PYTHONDONTWRITEBYTECODE
+    export PYTHONPYCACHEPREFIX=$root/.venv/byte-code
+fi
+
 if [[ $(cat "$root/.venv/installed" 2>/dev/null) != "$wanted" ]]; then
     python=${PYTHON:-python3}
     if ! "$python" -c 'import sys; sys.exit(sys.version_info < (3, 11))'; then
