@@ -1,6 +1,6 @@
 """Fill in the missing entries of matrices and tensors."""
 
-from tensorcomp import distributed, graphs, integrations, kg, losses, metrics, multitask, regularizers, report
+from tensorcomp import distributed, extend, graphs, integrations, kg, losses, metrics, multitask, regularizers, report
 from tensorcomp.completion import complete
 from tensorcomp.errors import ConvergenceWarning, DataWarning
 from tensorcomp.io import read
@@ -26,6 +26,7 @@ __all__ = [
     "VariationalCP",
     "complete",
     "distributed",
+    "extend",
     "graphs",
     "integrations",
     "kg",

@@ -15,7 +15,7 @@ from tensorcomp.memory import require_memory
 from tensorcomp.models import Model
 from tensorcomp.observations import Observations, assemble, checks, pattern_of, with_axes
 from tensorcomp.observations.axes import counted
-from tensorcomp.selection.holdout import split
+from tensorcomp.preprocessing.holdout import split
 
 MOST_TEST_ENTRIES = 200_000
 

@@ -5,6 +5,7 @@ import sys
 import warnings
 from numbers import Integral, Real
 from pathlib import Path
+from types import UnionType
 
 
 class DataWarning(UserWarning):
@@ -42,5 +43,12 @@ def require_integer(name: str, value: object, *, at_least: int) -> None:
 
 
 def require_flag(name: str, value: object) -> None:
+    """Raise unless `value` is True or False."""
     if not isinstance(value, bool):
         raise TypeError(f"{name} must be True or False, got {value!r}")
+
+
+def require_kind(name: str, value: object, kind: type | UnionType, example: str) -> None:
+    """Raise unless `value` is an instance of `kind`, such as the `example`."""
+    if not isinstance(value, kind):
+        raise TypeError(f"{name} must be an object such as {example}, got {value!r}")

@@ -1,5 +1,6 @@
 """Scores for predicted labels, and for factors that are known only up to order, sign and size."""
 
+import math
 from collections.abc import Sequence
 from typing import Any, Literal
 
@@ -59,6 +60,12 @@ def factor_error(factor: Any, truth: Any, norm: Literal["frobenius", "row", "ent
     estimated, wanted = (torch.nn.functional.pad(matrix, (0, rank - matrix.shape[1])) for matrix in pair)
     order = _assignment(-wanted.T @ estimated)[1]
     return float(norms[norm](estimated[:, order] - wanted) / norms[norm](wanted))
+
+
+def clearly_lower(errors: Tensor, rivals: Tensor, standard_errors: float = 2.0) -> bool:
+    """A paired test: whether the mean of `errors` is below that of `rivals` by so many standard errors."""
+    gains = (rivals - errors).double()
+    return len(gains) > 2 and float(gains.mean()) > standard_errors * float(gains.std()) / math.sqrt(len(gains))
 
 
 def _assignment(costs: Tensor) -> tuple[Tensor, ...]:

@@ -1,22 +1,29 @@
 """Robust principal component analysis: section III-F of Yao, Kwok and Zhong 2015."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, cast
 
 import torch
 from torch import Tensor
 
-from tensorcomp.completion import fit_model
+from tensorcomp.completion import run
+from tensorcomp.engine.loop import Loop
+from tensorcomp.engine.monitor import Progress
+from tensorcomp.engine.stopping import Outcome, StoppingRule
 from tensorcomp.errors import require_integer
 from tensorcomp.losses import Huber
+from tensorcomp.methods.base import Fit
+from tensorcomp.methods.context import Context
+from tensorcomp.methods.penalised import path
+from tensorcomp.methods.penalised.graph_options import GraphChoice
+from tensorcomp.methods.penalised.method import SolverMethod
 from tensorcomp.models.summary import Summary
 from tensorcomp.observations import Observations, checks
 from tensorcomp.regularizers import Regularizer
-from tensorcomp.selection.fitting import fit_to_threshold
-from tensorcomp.selection.request import Request
+from tensorcomp.request import Request
+from tensorcomp.selection.plan import plan_for
 from tensorcomp.solvers import FaNCL
-from tensorcomp.solvers.monitor import Progress
 
 # The rank is a result here, so the mean is subtracted only where float32 would otherwise lose the signal.
 CENTRES_BEYOND = 100.0
@@ -69,13 +76,36 @@ def robust_pca(
     matrix = moved.flatten(1)
 
     solver = FaNCL(loss=Huber(), strength=strength, max_rank=max_rank)
-    solver.regularizer = solver.regularizer if regularizer is None else regularizer
+    if regularizer is not None:
+        solver.regularizer = regularizer
     request = Request(seed, device, time_limit, progress, torch.float32)
-    model = fit_model(
-        Observations.from_dense(matrix, observed), solver, None, request, fit_to_threshold, CENTRES_BEYOND
-    )
+    data = request.entries(Observations.from_dense(matrix, observed))
+    plan = replace(plan_for(solver, data), method=NoiseThreshold(solver), centres_beyond=CENTRES_BEYOND)
+    model = run(plan, data, request.context(plan, data), request)
     low_rank = model.to_dense().to(matrix)
     sparse = torch.where(model.outliers(matrix, observed), matrix - low_rank, 0)
     parts = [part.reshape(moved.shape).movedim(0, axis) for part in (low_rank, sparse)]
     first, second = parts if isinstance(x, Tensor) else [part.numpy() for part in parts]
     return Decomposition(first, second, model.ranks[0], model.summary)
+
+
+class NoiseThreshold(SolverMethod):
+    """No entries are held out, since what can be predicted is not all meant to be in the low-rank part."""
+
+    def fit(self, data: Observations, context: Context) -> Fit:
+        graphs = GraphChoice.first(self.solver.loss)
+        loop = self.loop(data, graphs, context)
+        if self.solver.strength is None:
+            return self.result(_follow_knee(loop), graphs)
+        return self.result(path.descend(loop, self.solver.strength), graphs)
+
+
+def _follow_knee(loop: Loop) -> Outcome:
+    """Keep the strength where residuals the size of the Huber loss's knee cannot raise the rank, as the knee falls."""
+    per_knee, settled = loop.solver.max_strength(loop.problem.data, loop.iterate.ranks), False
+    while True:
+        loop.change(strength=per_knee * cast(Huber, loop.problem.loss).knee)
+        if settled:
+            return loop.run(StoppingRule("fit", loop.solver.tol))
+        outcome = loop.run(path.stage_rule(loop))
+        settled = path.enter_stage(loop, loop.problem.strength) or outcome.cut_short

@@ -7,8 +7,9 @@ import tensorly
 import torch
 
 import tensorcomp as tc
-from tensorcomp.solvers.loop import Leg, Loop
-from tensorcomp.solvers.monitor import Monitor
+from tensorcomp.engine.loop import Loop
+from tensorcomp.engine.monitor import Monitor
+from tensorcomp.engine.stopping import StoppingRule
 
 SOLVERS = [tc.NORT, tc.CoreNORT, tc.ADMM, tc.FaNCL, tc.GHOI, tc.GCG, tc.SymmetricGD, tc.VariationalCP]
 
@@ -68,8 +69,8 @@ def ring_triples():
 def iterates(solver, problem, count):
     """The dense tensor after each of so many iterations."""
     seen = []
-    loop = Loop(solver, problem, None, Monitor(count, progress=lambda _: seen.append(loop.point.state.form.dense())))
-    loop.run(Leg("fit", tol=-1))
+    loop = Loop(solver, problem, None, Monitor(count, progress=lambda _: seen.append(loop.iterate.state.form.dense())))
+    loop.run(StoppingRule("fit", tol=-1))
     return seen
 
 

@@ -23,6 +23,7 @@ def write_table(name, rows):
     Path(name).write_text("i;j;k;x\n" + "".join(f"{i + 1};{j + 1};{k + 1};{x}\n" for i, j, k, x in rows))
 
 
+@pytest.mark.slow
 def test_no_arguments_completes_the_kinetic_data(run):
     printed = run().out
     (folder,) = Path("outputs").iterdir()

@@ -33,6 +33,7 @@ def launch(folder, processes, *more):
 
 
 @pytest.mark.parametrize("processes", [2, 3])
+@pytest.mark.slow
 def test_several_processes_find_the_model_of_one(tmp_path, processes):
     expected = {name: fit(name, tc.Observations) for name in names_for(processes)}
     for printed, errors, status in launch(tmp_path, processes):
@@ -44,12 +45,14 @@ def test_several_processes_find_the_model_of_one(tmp_path, processes):
         torch.testing.assert_close(model.interval(cells), expected[name].interval(cells), atol=1e-6, rtol=0, msg=name)
 
 
+@pytest.mark.slow
 def test_if_one_process_dies_the_other_ends_with_an_error(tmp_path):
     (_, errors, survivor), (_, _, dead) = launch(tmp_path, 2, "dies")
     assert (survivor, dead) == (1, 9)
     assert "Connection" in errors
 
 
+@pytest.mark.slow
 def test_under_torchrun_each_process_reads_its_own_files(tmp_path):
     case = planted()
     (tmp_path / "parts").mkdir()

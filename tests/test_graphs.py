@@ -9,10 +9,10 @@ import tensorcomp as tc
 from planted import generator, iterates, planted, rms
 from reference import threshold
 from tensorcomp import graphs
+from tensorcomp.engine.problem import Problem
+from tensorcomp.engine.smoothing import GraphOptions, Smoothing, roughness
 from tensorcomp.losses import Laplacian
 from tensorcomp.regularizers import LSP, Nuclear, Penalty
-from tensorcomp.solvers.base import Problem
-from tensorcomp.solvers.smoothing import GraphOptions, Smoothing, roughness
 
 PATH = np.eye(4, k=1) + np.eye(4, k=-1)
 

@@ -5,12 +5,14 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 from planted import planted
 
 ROOT = Path(__file__).parents[1]
 
 
+@pytest.mark.slow
 def test_a_built_wheel_holds_everything_and_runs_outside_the_checkout(tmp_path):
     source, site = tmp_path / "source", tmp_path / "site"
     for name in ("tensorcomp", "configs"):

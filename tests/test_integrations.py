@@ -107,6 +107,7 @@ def test_predictions_are_differentiable(model):
 
 
 @pytest.mark.filterwarnings("ignore::tensorcomp.DataWarning")
+@pytest.mark.slow
 def test_the_imputer_passes_scikit_learns_checks():
     from sklearn.utils.estimator_checks import check_estimator
 

@@ -32,7 +32,7 @@ def test_the_least_squares_bound_touches_the_loss_and_lies_above_it(loss):
     torch.testing.assert_close(Square().gradient(predicted, bound), loss.gradient(predicted, data))
     for move in (-5, -0.3, 0.3, 5):
         rise, allowed = (
-            weigh(each.terms(predicted + move, part.values) - each.terms(predicted, part.values), part)
+            weigh(each.pointwise(predicted + move, part.values) - each.pointwise(predicted, part.values), part)
             for each, part in ((loss, data), (Square(), bound))
         )
         assert (rise <= allowed + 1e-9).all()
@@ -40,7 +40,7 @@ def test_the_least_squares_bound_touches_the_loss_and_lies_above_it(loss):
 
 def test_the_log_loss_is_stable_for_large_scores():
     data, scores = tc.Observations([[0, 1], [0, 0]], np.float32([1, -1]), (2, 1)), torch.tensor([1e4, 1e4])
-    assert Logistic().terms(scores, data.values).tolist() == [0, 1e4]
+    assert Logistic().pointwise(scores, data.values).tolist() == [0, 1e4]
     assert Logistic().gradient(scores, data).tolist() == [0, 1]
     assert Logistic().majorise(scores, data).values.isfinite().all()
 

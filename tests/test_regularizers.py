@@ -32,7 +32,7 @@ def test_prox_is_as_good_as_a_brute_force_search(regularizer, step):
     grid = torch.linspace(0, 9, 4001, dtype=torch.float64)[:, None]
 
     def cost(points):
-        return (points - values).square() / 2 + step * regularizer.terms(points)
+        return (points - values).square() / 2 + step * regularizer.pointwise(points)
 
     assert (cost(regularizer.prox(values, step)) <= cost(grid).min(0).values + 1e-12).all()
 
@@ -46,7 +46,7 @@ def test_slopes_equal_autograd_and_start_at_the_strength(regularizer):
     penalty = Penalty(regularizer, strength=0.7, unit=3.0)
     values = torch.linspace(20, 1e-9, 37, dtype=torch.float64, requires_grad=True)
     (gradient,) = torch.autograd.grad(penalty.value(values), values)
-    torch.testing.assert_close(penalty.slope(values.detach()), gradient)
+    torch.testing.assert_close(penalty.derivative(values.detach()), gradient)
     assert float(gradient[-1]) == pytest.approx(0.7)
 
 

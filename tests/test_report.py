@@ -8,8 +8,8 @@ import pytest
 import tensorcomp as tc
 from planted import QUICK, planted, rms
 from tensorcomp.models.model import contents_of
-from tensorcomp.models.spectra import spectrum
-from tensorcomp.selection import baselines
+from tensorcomp.models.unfoldings import spectrum
+from tensorcomp.report import baselines
 
 CASE = planted((30, 20), seen=0.6)
 
@@ -37,7 +37,7 @@ def test_the_page_doubts_a_fit_to_noise(tmp_path):
 
 
 def test_baselines_equal_numpys_on_the_held_out_entries(model):
-    array, (indices, actual, _) = CASE.array + 5, contents_of(model).spread.sample
+    array, (indices, actual, _) = CASE.array + 5, contents_of(model).calibration.sample
     errors, asked = baselines.compare(model, tc.Observations.from_dense(array)), tuple(indices.numpy())
     np.testing.assert_allclose(actual, array[asked], rtol=1e-6)
     array[asked] = np.nan

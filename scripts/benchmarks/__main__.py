@@ -1,4 +1,4 @@
-from benchmarks import accuracy, files, kernels, links, nort, speed
+from benchmarks import ablation, accuracy, files, kernels, links, nort, speed
 from benchmarks.harness import main
 
 main(
@@ -7,6 +7,7 @@ main(
         "automatic": accuracy.with_no_options,
         "further": accuracy.further_data,
         "effort": accuracy.by_effort,
+        "ablation": ablation.gains,
         "synthetic": nort.synthetic,
         "iteration": nort.iteration,
         "memory": nort.large_tensor,

@@ -15,7 +15,7 @@ import tensorcomp as tc
 from benchmarks import tasks
 from benchmarks.harness import Row, best_time, in_new_process, resident_megabytes, timed
 from tensorcomp import kernels
-from tensorcomp.solvers.rows import solve_rows
+from tensorcomp.solvers.shared.rows import solve_rows
 
 RANK, SIZE, COUNT, REPEATS = 16, 2000, 5_000_000, 50
 # What each pass must do for an entry of a three-way tensor: bytes to stream, and multiplications.

@@ -12,7 +12,7 @@ import tensorcomp as tc
 from benchmarks import tasks
 from benchmarks.harness import Row
 from tensorcomp import kernels
-from tensorcomp.solvers.rows import solve_rows
+from tensorcomp.solvers.shared.rows import solve_rows
 
 RIDGES = np.logspace(-2, 4, 13)
 

@@ -11,9 +11,9 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 from rich.table import Table
 
+from tensorcomp.engine import monitor
 from tensorcomp.io.source import Source
 from tensorcomp.models import Model
-from tensorcomp.solvers import monitor
 
 
 class Run(NamedTuple):

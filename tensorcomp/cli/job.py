@@ -147,7 +147,7 @@ def _asked(options: Options, axes: tuple[Axis, ...], data: Observations | None) 
     """The queries are read at once, so that a mistake in them costs no fit."""
     if options["queries"] is None and options["top"] is None:
         return {}
-    from tensorcomp.io import queries
+    from tensorcomp.io.tables import queries
 
     writers = (
         {} if options["top"] is None else {"top.csv": queries.top_of_rows(tuple(map(len, axes)), options["top"], data)}

@@ -19,8 +19,8 @@ from tensorcomp.losses import Huber, Logistic
 from tensorcomp.metrics import auc, log_loss
 from tensorcomp.models import Model
 from tensorcomp.observations import Observations
-from tensorcomp.selection.units import error_of_mean, root_mean_square
-from tensorcomp.selection.variables import Variables
+from tensorcomp.preprocessing.units import error_of_mean, root_mean_square
+from tensorcomp.preprocessing.variables import Variables
 
 MODEL, METRICS, REPORT, DETAILS = "model.safetensors", "metrics.json", "report.html", "details.npz"
 NAMES = (MODEL, METRICS, REPORT, DETAILS, "top.csv", "completed", "completed.*", "predictions.*")
@@ -76,7 +76,7 @@ def measure(model: Model, source: Source) -> dict[str, Any]:
         if predicted is not None:
             metrics |= {"test_log_loss": log_loss(predicted, labels), "test_auc": auc(predicted, labels)}
         return metrics
-    standard = variables.standardised(data) if (variables := Variables.of(data)) else data
+    standard = variables.apply(data) if (variables := Variables.fit(data)) else data
     metrics["mean_fill_rmse"] = error_of_mean(standard, test or standard)
     if summary.measure == Huber.measure:
         metrics["outliers"] = int(model.outliers(data).sum())

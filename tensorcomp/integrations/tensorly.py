@@ -10,11 +10,10 @@ from torch import Tensor
 
 from tensorcomp.linalg.multilinear import mode_product, unfold
 from tensorcomp.models import Model
-from tensorcomp.models.cp import CP
-from tensorcomp.models.forms import Form, Tucker, WithOffsets
+from tensorcomp.models.calibration import Calibration
+from tensorcomp.models.forms import CP, Form, Tucker, WithOffsets
 from tensorcomp.models.model import contents_of
 from tensorcomp.models.scaling import Scaling
-from tensorcomp.models.spread import Spread
 from tensorcomp.models.summary import Summary
 from tensorcomp.observations import checks
 
@@ -49,7 +48,7 @@ def from_tensorly(tensor: CPTensor | TuckerTensor) -> Model:
     summary = Summary(
         "TensorLy", {}, "converged", 0, 0.0, 0.0, None, (), notes=("Not fitted here, so no error is known.",)
     )
-    return Model(form, Scaling(0.0, 1.0, form.like.dtype), summary, Spread.normal(form.shape, 0.0, form.like))
+    return Model(form, Scaling(0.0, 1.0, form.like.dtype), summary, Calibration.normal(form.shape, 0.0, form.like))
 
 
 def _with_units(form: Tucker, scaling: Scaling) -> Tucker:

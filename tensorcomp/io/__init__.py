@@ -11,7 +11,7 @@ from tensorcomp.io.source import ReadOptions, Source
 from tensorcomp.observations import Observations
 
 READERS = {
-    "tables.read_table": (
+    "tables.reading.read_table": (
         ".csv",
         ".tsv",
         ".txt",
@@ -24,14 +24,14 @@ READERS = {
         ".parquet",
         ".xlsx",
     ),
-    "numpy_files.read_npy": (".npy",),
-    "numpy_files.read_npz": (".npz",),
-    "torch_files.read_torch": (".pt", ".pth"),
-    "matlab.read_matlab": (".mat",),
-    "matrix_market.read_matrix_market": (".mtx",),
-    "netcdf.read_netcdf": (".nc", ".nc4", ".cdf"),
-    "images.read_image": (".png", ".bmp", ".jpg", ".jpeg", ".tif", ".tiff", ".webp", ".gif", ".pgm", ".ppm"),
-    "video.read_video": (".avi", ".mkv", ".mov", ".mp4"),
+    "arrays.numpy_files.read_npy": (".npy",),
+    "arrays.numpy_files.read_npz": (".npz",),
+    "arrays.torch_files.read_torch": (".pt", ".pth"),
+    "arrays.matlab.read_matlab": (".mat",),
+    "arrays.matrix_market.read_matrix_market": (".mtx",),
+    "arrays.netcdf.read_netcdf": (".nc", ".nc4", ".cdf"),
+    "media.images.read_image": (".png", ".bmp", ".jpg", ".jpeg", ".tif", ".tiff", ".webp", ".gif", ".pgm", ".ppm"),
+    "media.video.read_video": (".avi", ".mkv", ".mov", ".mp4"),
 }
 
 
@@ -92,15 +92,21 @@ def naming(path: str | os.PathLike[str]) -> Iterator[None]:
 
 
 def _reader(path: Path, options: ReadOptions) -> Callable[[Path, ReadOptions], Source]:
-    name = path.name.lower().removesuffix(".gz")
-    found = (
-        "images.read_frames" if path.is_dir() else next((k for k, ends in READERS.items() if name.endswith(ends)), None)
-    )
-    if found is None:
-        raise ValueError(f"its name must end in one of {' '.join(end for ends in READERS.values() for end in ends)}")
-    module, function = found.split(".")
-    if options.mask is not None and module not in ("images", "video"):
+    module, _, function = _reader_name(path).rpartition(".")
+    if options.mask is not None and not module.startswith("media."):
         raise ValueError("mask is for pictures and videos. Mark the gaps with NaN, or set missing.")
-    if module != "tables" and (options.key_columns, options.value_columns, options.fold_time) != (None,) * 3:
+    column_options = options.key_columns, options.value_columns, options.fold_time
+    if any(option is not None for option in column_options) and not module.startswith("tables."):
         raise ValueError("it is not a table, so it has no columns to choose")
     return getattr(import_module(f"{__name__}.{module}"), function)
+
+
+def _reader_name(path: Path) -> str:
+    if path.is_dir():
+        return "media.images.read_frames"
+    name = path.name.lower().removesuffix(".gz")
+    for reader, suffixes in READERS.items():
+        if name.endswith(suffixes):
+            return reader
+    known = " ".join(suffix for suffixes in READERS.values() for suffix in suffixes)
+    raise ValueError(f"its name must end in one of {known}")

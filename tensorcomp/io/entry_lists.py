@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 from numpy import ndarray
 
-from tensorcomp.io.arrays import observed_in
+from tensorcomp.io.arrays.dense import observed_in
 from tensorcomp.io.guards import require_sizes
 from tensorcomp.io.source import Extras, ReadOptions, Source
 from tensorcomp.models import Model

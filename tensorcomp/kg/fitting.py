@@ -11,7 +11,7 @@ import torch
 
 from tensorcomp import interrupts
 from tensorcomp.completion import complete
-from tensorcomp.errors import DataWarning, require_integer, warn
+from tensorcomp.errors import DataWarning, require_integer, require_kind, warn
 from tensorcomp.kg import checkpoints
 from tensorcomp.kg.graph import Graph
 from tensorcomp.kg.model import Model
@@ -21,12 +21,11 @@ from tensorcomp.kg.runs import Setup
 from tensorcomp.kg.scorers import Completed
 from tensorcomp.kg.search import Search
 from tensorcomp.kg.summary import Check, Summary
-from tensorcomp.losses import Laplacian, Logistic, Square, entry_loss
+from tensorcomp.losses import Logistic, Square
 from tensorcomp.memory import advising
+from tensorcomp.request import Folder, Request, usable_device
 from tensorcomp.selection.auto import Auto
-from tensorcomp.selection.request import Folder, Request, usable_device
 from tensorcomp.solvers import Solver
-from tensorcomp.solvers.base import require_kind
 
 CHECKPOINT_SECONDS = 20.0
 # A completed tensor ranks slowly, and its summary's figure decides nothing.
@@ -89,10 +88,10 @@ def _fit_embeddings(graph: Graph, solver: N3, request: Request, checkpoint: Fold
 def _fit_tensor(
     graph: Graph, solver: Solver | Auto, request: Request, negatives: int, checkpoint: Folder | None
 ) -> Model:
-    if solver.loss is None or isinstance(entry_loss(solver.loss), Square):
-        loss = replace(solver.loss, loss=Logistic()) if isinstance(solver.loss, Laplacian) else Logistic()
-        solver = replace(solver, loss=loss)  # type: ignore[arg-type]
-    elif not isinstance(entry_loss(solver.loss), Logistic):
+    loss = solver.loss or Square()
+    if loss.entry_loss.gaussian:  # the default, which was not a choice
+        solver = replace(solver, loss=loss.with_entry_loss(Logistic()))  # type: ignore[arg-type]
+    elif not loss.entry_loss.labels:
         raise ValueError(f"a graph is fitted with the log loss, got {solver.loss!r}")
     train, valid = labelled(graph, negatives, torch.Generator("cpu").manual_seed(int(request.seed)))
     model = complete(

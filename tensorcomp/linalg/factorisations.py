@@ -1,6 +1,8 @@
 """Small factorisations and solves. Their fallbacks and sign conventions all live here."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -101,22 +103,34 @@ def conjugate_gradient(
     return solution
 
 
-def conjugate_residuals(
-    apply: Callable[[Tensor], Tensor], target: Tensor, guess: Tensor, steps: int, enough: float
-) -> Iterator[Tensor]:
-    """`guess`, and then ever smaller residuals of apply(x) = target, until their sum of squares is small `enough`."""
-    solution, residual = guess, target - apply(guess) if guess.any() else target
-    direction, image, size = torch.zeros_like(target), torch.zeros_like(target), target.new_zeros(())
-    yield solution
-    for _ in range(steps):
-        if not residual.square().sum() > enough:
-            return
-        applied = apply(residual)
-        size, previous = (residual * applied).sum(), size
-        direction, image = residual + _ratio(size, previous) * direction, applied + _ratio(size, previous) * image
+@dataclass(frozen=True)
+class ConjugateResiduals:
+    """An iterate of the conjugate residual method for A x = b with a symmetric A. Its residuals only get smaller."""
+
+    solution: Tensor
+    residual: Tensor
+    direction: Tensor
+    image: Tensor  # A @ direction
+    size: Tensor  # residual @ A @ residual, before the last step
+    # The last step had direction = residual + carry * direction, and went this length along it.
+    carry: Tensor
+    length: Tensor
+
+    @classmethod
+    def start(cls, guess: Tensor, residual: Tensor) -> Self:
+        """`residual` is b - A @ guess."""
+        zeros, zero = torch.zeros_like(residual), residual.new_zeros(())
+        return cls(guess, residual, zeros, zeros, zero, zero, zero)
+
+    def step(self, applied: Tensor) -> Self:
+        """The next iterate. `applied` is A @ residual."""
+        size = (self.residual * applied).sum()
+        carry = _ratio(size, self.size)
+        direction = self.residual + carry * self.direction
+        image = applied + carry * self.image
         length = _ratio(size, image.square().sum())
-        solution, residual = solution + length * direction, residual - length * image
-        yield solution
+        solution = self.solution + length * direction
+        return type(self)(solution, self.residual - length * image, direction, image, size, carry, length)
 
 
 def _ratio(numerator: Tensor, denominator: Tensor) -> Tensor:

@@ -15,14 +15,11 @@ from tensorcomp.linalg.multilinear import without
 from tensorcomp.losses import Logistic, Square, robust_scale
 from tensorcomp.memory import require_memory
 from tensorcomp.models import filling, storage
-from tensorcomp.models.blend import bare
-from tensorcomp.models.cp import CP
-from tensorcomp.models.forms import Form, Tucker
-from tensorcomp.models.gradients import differentiable_values
+from tensorcomp.models.calibration import Calibration
+from tensorcomp.models.forms import CP, Form, Tucker
 from tensorcomp.models.new_slices import fold_in
 from tensorcomp.models.packing import pack, unpack
 from tensorcomp.models.scaling import Scaling
-from tensorcomp.models.spread import Spread
 from tensorcomp.models.summary import Summary
 from tensorcomp.observations import Axis, Observations, as_observations, assemble, checks, pattern_of
 from tensorcomp.observations.axes import counted
@@ -36,19 +33,27 @@ class Model(nn.Module):
     """A completed tensor, from `complete` or `load`. It answers in the units and precision of the data."""
 
     def __init__(
-        self, form: Form, scaling: Scaling, summary: Summary, spread: Spread, axes: tuple[Axis, ...] | None = None
+        self,
+        form: Form,
+        scaling: Scaling,
+        summary: Summary,
+        calibration: Calibration,
+        axes: tuple[Axis, ...] | None = None,
     ) -> None:
         super().__init__()
         self._layout, tensors = pack(form)
         self._scaling, self._axes = scaling, axes
-        self.parts = nn.ParameterDict({name: nn.Parameter(part.clone()) for name, part in tensors.items()})
-        self._spread_layout, tensors = pack(spread, "spread")
+        self.parts = nn.ParameterDict(
+            {name: nn.Parameter(part.clone(), part.is_floating_point()) for name, part in tensors.items()}
+        )
+        self._calibration_layout, tensors = pack(calibration, "spread")
         for name, part in tensors.items():
             self.register_buffer(name, part.clone())
         self.summary = summary
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """The size of each mode."""
         return self._form.shape
 
     @property
@@ -73,7 +78,7 @@ class Model(nn.Module):
         CP components come largest first, with their size spread evenly over the modes. Tucker's goes to `core`.
         A blend gives the factors of its `VariationalCP` fit, which are of the values' roots if those were fitted.
         """
-        form = bare(self._form)
+        form = self._form.low_rank
         if isinstance(form, Tucker):
             return tuple(factor.detach().to(self._scaling.dtype, copy=True) for factor in form.factors)
         if not isinstance(form, CP):
@@ -85,7 +90,8 @@ class Model(nn.Module):
 
     @property
     def core(self) -> Tensor:
-        if not isinstance(form := bare(self._form), Tucker):
+        """The core of a Tucker model, in the data's units."""
+        if not isinstance(form := self._form.low_rank, Tucker):
             raise AttributeError(f"a model from {self.summary.solver} has no core; CoreNORT's and GHOI's have")
         return form.core.to(self._scaling.dtype) * self._scaling.scale
 
@@ -108,13 +114,13 @@ class Model(nn.Module):
         require_number("level", level, above=0)
         if level >= 1:
             raise ValueError(f"level must be between 0 and 1, such as 0.9, got {level!r}")
-        form, scaling, spread = self._form, self._scaling, self._spread
+        form, scaling, calibration = self._form, self._scaling, self._calibration
         indices = checks.check_indices(indices, form.shape).to(self._device)
-        predicted, reach = form.values(indices), spread.sizes(indices) * spread.reach(level)
+        predicted, reach = form.values(indices), calibration.sizes(indices) * calibration.quantile(level)
         centre = scaling.undo(predicted)
         if scaling.labels:
             return (centre - reach).clamp(min=0).to(centre), (centre + reach).clamp(max=1).to(centre)
-        low, high = (scaling.undo(end, lifted=False) for end in (predicted - reach, predicted + reach))
+        low, high = (scaling.undo(end, unbiased=False) for end in (predicted - reach, predicted + reach))
         return low, high.maximum(centre)
 
     def fold_in(self, data: Any, mode: int = 0) -> "Model":
@@ -137,14 +143,14 @@ class Model(nn.Module):
             weights = None if entries.weights is None else (entries.weights / entries.weights.mean()).to(form.like)
             entries = assemble(pattern_of(entries), scaling.apply(entries.values, form.like.dtype), weights)
         loss = Logistic(scaling.offset) if scaling.labels else Square()
-        form, spread = fold_in(form, self._spread, entries, shape[mode], mode, loss)
-        return Model(form, scaling, self.summary, spread, axes)
+        form, calibration = fold_in(form, self._calibration, entries, shape[mode], mode, loss)
+        return Model(form, scaling, self.summary, calibration, axes)
 
     def forward(self, indices: Any) -> Tensor:
         """As `predict`, and differentiable in the model's parameters."""
         form = unpack(self._layout, dict(self.parts.items()))
         indices = checks.check_indices(indices, form.shape).to(self._device)
-        return self._scaling.undo(differentiable_values(form, indices))
+        return self._scaling.undo(form.differentiable_values(indices))
 
     def fill(self, array: Any, mask: Any = None) -> Any:
         """A copy of a dense array with its gaps filled. Gaps are as for `Observations.from_dense`.
@@ -165,9 +171,11 @@ class Model(nn.Module):
         if entries.shape != self.shape or self._scaling.labels:
             raise ValueError(f"outliers needs real values of the model's shape {self.shape}, got {entries.shape}")
         residuals = entries.values - self.predict(entries.indices).to(entries.values)
-        rounding = 100 * torch.finfo(next(self.parameters()).dtype).eps * self._scaling.unit
+        rounding = 100 * torch.finfo(self._form.like.dtype).eps * self._scaling.unit
         # Fitted entries have smaller residuals than the noise, and held-out ones have not.
-        held_out = (self.summary.valid_error or 0) if self.summary.measure != "RMSE" else 0
+        held_out = 0.0
+        if self.summary.measure != Square.measure:  # an RMSE would be swollen by the outliers themselves
+            held_out = self.summary.valid_error or 0.0
         scale = max(robust_scale(residuals), held_out, rounding)
         flags = residuals.abs() > -scale * NormalDist().inv_cdf(FALSE_ALARM / (2 * entries.count))
         if not dense:
@@ -206,8 +214,8 @@ class Model(nn.Module):
         return unpack(self._layout, {name: part.detach() for name, part in self.parts.items()})
 
     @property
-    def _spread(self) -> Spread:
-        return unpack(self._spread_layout, dict(self.named_buffers()))
+    def _calibration(self) -> Calibration:
+        return unpack(self._calibration_layout, dict(self.named_buffers()))
 
     @property
     def _device(self) -> torch.device:
@@ -215,7 +223,8 @@ class Model(nn.Module):
 
 
 def contents_of(model: Model) -> storage.Contents:
-    return storage.Contents(model._form, model._scaling, model.summary, model._spread, model._axes)
+    """The model's parts, for the other layers."""
+    return storage.Contents(model._form, model._scaling, model.summary, model._calibration, model._axes)
 
 
 def load(path: str | os.PathLike[str]) -> Model:

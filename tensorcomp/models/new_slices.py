@@ -12,10 +12,10 @@ from torch import Tensor
 from tensorcomp import kernels
 from tensorcomp.kernels.designs import Lookup
 from tensorcomp.linalg.factorisations import left_singular
-from tensorcomp.losses import Logistic, Loss
+from tensorcomp.losses import Loss
+from tensorcomp.models.calibration import Calibration
 from tensorcomp.models.forms import Form
-from tensorcomp.models.spectra import random_fibres
-from tensorcomp.models.spread import Spread
+from tensorcomp.models.unfoldings import random_fibres
 from tensorcomp.observations import Observations, Pattern, assemble, rows_of
 
 # The ways in which slices differ that are kept, and the values that are sampled to find them.
@@ -26,19 +26,22 @@ LEAST_VARIANCE = 1e-10
 
 
 def fold_in(
-    form: Form, spread: Spread, data: Observations | None, size: int, mode: int, loss: Loss
-) -> tuple[Form, Spread]:
-    """The form and spread of `size` new slices along `mode`, whose scaled entries are `data`."""
+    form: Form, calibration: Calibration, data: Observations | None, size: int, mode: int, loss: Loss
+) -> tuple[Form, Calibration]:
+    """The form and calibration of `size` new slices along `mode`, whose scaled entries are `data`."""
     directions, old = _directions(form, mode), form.shape[mode]
-    amounts, doubts = directions.new_zeros((size, directions.shape[1])), spread.doubts[mode].max().repeat(size)
+    amounts, variances = (
+        directions.new_zeros((size, directions.shape[1])),
+        calibration.variances[mode].max().repeat(size),
+    )
     if data is not None and directions.shape[1]:
-        amounts, doubts = _conditioned(form, directions, data, mode, loss, spread.variance)
+        amounts, variances = _conditioned(form, directions, data, mode, loss, calibration.variance)
 
     def mix(slices: Tensor) -> Tensor:
         flat = slices.reshape(old, -1)
         return (flat.mean(0) + amounts @ (directions.T @ flat)).reshape(size, *slices.shape[1:])
 
-    return form.mixed(mode, mix), spread.with_mode(mode, spread.noises[mode].mean().repeat(size), doubts)
+    return form.mixed(mode, mix), calibration.with_mode(mode, calibration.noises[mode].mean().repeat(size), variances)
 
 
 def _directions(form: Form, mode: int) -> Tensor:
@@ -72,7 +75,8 @@ def _conditioned(
     pattern = Pattern(torch.stack([rows.indices[mode], numbers]), (data.shape[mode], data.count))
     entries, predicted = assemble(pattern, rows.values, rows.weights), mean
     ridge = torch.eye(count, dtype=torch.float64, device=data.device)
-    ridge *= 1.0 if isinstance(loss, Logistic) else max(variance, LEAST_VARIANCE)
+    if not loss.labels:  # the log loss has a scale of its own
+        ridge *= max(variance, LEAST_VARIANCE)
     for _ in range(REWEIGHTINGS):
         bound = loss.majorise(predicted, entries)
         residuals = assemble(

@@ -1,13 +1,17 @@
 """The change of units between a user's data and what a solver sees."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from typing import Self
 
 import torch
 from torch import Tensor
 
 from tensorcomp.losses import Loss
+from tensorcomp.models.packing import saved_as
 from tensorcomp.observations import Observations, assemble, checks, pattern_of
+
+Bounds = tuple[float | None, float | None]
 
 
 @dataclass(frozen=True)
@@ -19,24 +23,48 @@ class Scaling:
     dtype: torch.dtype  # of the user's values
     labels: bool = False
     root: bool = False
-    lift: float = 0.0  # the variance of a scaled root, by which the mean of a square exceeds the square of the mean
+    # The variance of a scaled root, by which the mean of a square exceeds the square of the mean.
+    retransformation_bias: float = field(default=0.0, metadata=saved_as("lift"))
     low: float | None = None  # bounds on what is predicted
     high: float | None = None
 
+    @property
+    def unit(self) -> float:
+        """The size of a difference of 1 between the values that `compared` gives, in the user's units."""
+        return self.scale**2 if self.root else self.scale
+
+    @property
+    def is_bounded(self) -> bool:
+        return self.low is not None or self.high is not None
+
+    def bounded(self, bounds: Bounds | None) -> Self:
+        """With these bounds on the predictions. None leaves them as they are."""
+        if bounds is None:
+            return self
+        low, high = (None if end is None or math.isinf(end) else float(end) for end in bounds)
+        return replace(self, low=low, high=high)
+
     def apply(self, values: Tensor, dtype: torch.dtype) -> Tensor:
+        """From the user's values to a solver's. Labels become -1 and 1."""
         if self.labels:
             return checks.positive_labels(values).to(dtype) * 2 - 1
-        # float64: a large offset would swallow the digits that vary.
-        values = values.double().clamp(min=0).sqrt() if self.root else values.double()
+        values = values.double()  # a large offset would swallow the digits that vary
+        if self.root:
+            values = values.clamp(min=0).sqrt()
         return (values - self.offset).div_(self.scale).to(dtype)
 
-    def undo(self, scaled: Tensor, lifted: bool = True) -> Tensor:
+    def undo(self, scaled: Tensor, unbiased: bool = True) -> Tensor:
+        """From a solver's values to the user's. A mean is made `unbiased`; a quantile or an observation is not."""
         values = scaled.to(self.dtype) * self.scale + self.offset
         if self.labels:
             values = values.sigmoid()
-        elif self.root:
-            values = values.clamp(min=0).square() + lifted * self.lift * self.scale**2
-        return values if self.low is None and self.high is None else values.clamp(self.low, self.high)
+        if self.root:
+            values = values.clamp(min=0).square()
+        if self.root and unbiased:
+            values = values + self.retransformation_bias * self.scale**2
+        if self.is_bounded:
+            values = values.clamp(self.low, self.high)
+        return values
 
     def compared(self, predicted: Tensor, data: Observations) -> tuple[Tensor, Observations]:
         """Scaled predictions and entries, changed so that their differences are in proportion to the user's."""
@@ -44,17 +72,15 @@ class Scaling:
             return predicted, data
         shift = self.offset / self.scale
         if self.root:
-            predicted, values = (predicted + shift).clamp(min=0).square() + self.lift, (data.values + shift).square()
-            data, shift = assemble(pattern_of(data), values, data.weights), 0
-        if self.low is None and self.high is None:
-            return predicted, data
-        low, high = -math.inf if self.low is None else self.low, math.inf if self.high is None else self.high
-        return predicted.clamp(low / self.unit - shift, high / self.unit - shift), data
+            predicted = (predicted + shift).clamp(min=0).square() + self.retransformation_bias
+            data = assemble(pattern_of(data), (data.values + shift).square(), data.weights)
+            shift = 0
+        if self.low is not None:
+            predicted = predicted.clamp(min=self.low / self.unit - shift)
+        if self.high is not None:
+            predicted = predicted.clamp(max=self.high / self.unit - shift)
+        return predicted, data
 
     def error(self, loss: Loss, predicted: Tensor, data: Observations) -> float:
         """The loss's measure in the user's units, for scaled arguments."""
         return self.unit * loss.error(*self.compared(predicted, data))
-
-    @property
-    def unit(self) -> float:
-        return self.scale**2 if self.root else self.scale

@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 
 from tensorcomp.containers import Container
+from tensorcomp.models.calibration import Calibration
 from tensorcomp.models.forms import Form
-from tensorcomp.models.packing import pack, unpack
+from tensorcomp.models.packing import pack, saved_names, unpack
 from tensorcomp.models.scaling import Scaling
-from tensorcomp.models.spread import Spread
 from tensorcomp.models.summary import Record, Summary, Trial
 from tensorcomp.observations import Axis
 
@@ -22,10 +22,12 @@ DTYPES = {"float32": torch.float32, "float64": torch.float64}
 
 
 class Contents(NamedTuple):
+    """All that a model is made of."""
+
     form: Form
     scaling: Scaling
     summary: Summary
-    spread: Spread
+    calibration: Calibration
     axes: tuple[Axis, ...] | None = None
 
 
@@ -39,36 +41,49 @@ def read(path: str | os.PathLike[str]) -> Contents:
 
 
 def described(contents: Contents) -> tuple[dict[str, Any], dict[str, Tensor]]:
-    (layout, tensors), (errors, more) = pack(contents.form), pack(contents.spread, "spread")
-    units = asdict(contents.scaling) | {"dtype": str(contents.scaling.dtype).removeprefix("torch.")}
+    """A model as JSON and tensors."""
+    layout, tensors = pack(contents.form)
+    calibration, calibration_tensors = pack(contents.calibration, "spread")
+    tensors |= calibration_tensors
+    scaling = {saved: getattr(contents.scaling, name) for name, saved in saved_names(Scaling).items()}
+    scaling["dtype"] = str(contents.scaling.dtype).removeprefix("torch.")
     if contents.axes is not None:  # a tensor, since the header of a safetensors file is limited in size
-        more["axes"] = torch.frombuffer(
-            bytearray(json.dumps(list(map(_plain, contents.axes))), "ascii"), dtype=torch.uint8
-        )
-    return {"layout": layout, "scaling": units, "summary": asdict(contents.summary), "spread": errors}, tensors | more
+        text = json.dumps([_plain(axis) for axis in contents.axes])
+        tensors["axes"] = torch.frombuffer(bytearray(text, "ascii"), dtype=torch.uint8)
+    return {"layout": layout, "scaling": scaling, "summary": asdict(contents.summary), "spread": calibration}, tensors
 
 
 def restored(description: Mapping[str, Any], tensors: Mapping[str, Tensor]) -> Contents:
-    units = description["scaling"]
-    scaling = Scaling(**units | {"dtype": DTYPES[units["dtype"]]})
-    form, summary = unpack(description["layout"], tensors), _summary(description["summary"])
-    if "spread" in description:
-        axes = tuple(map(_axis, json.loads(tensors["axes"].numpy().tobytes()))) if "axes" in tensors else None
-        return Contents(form, scaling, summary, unpack(description["spread"], tensors), axes)
-    deviation = (summary.valid_error or summary.train_error) / scaling.scale  # version 1 kept no residuals
-    return Contents(form, scaling, summary, Spread.normal(form.shape, deviation, form.like))
+    """The inverse of `described`, for every version of the format."""
+    form = unpack(description["layout"], tensors)
+    scaling = _scaling(description["scaling"])
+    summary = _summary(description["summary"])
+    if "spread" not in description:  # version 1 kept no residuals
+        deviation = (summary.valid_error or summary.train_error) / scaling.scale
+        return Contents(form, scaling, summary, Calibration.normal(form.shape, deviation, form.like))
+    axes = None
+    if "axes" in tensors:
+        axes = tuple(_axis(fields) for fields in json.loads(tensors["axes"].numpy().tobytes()))
+    return Contents(form, scaling, summary, unpack(description["spread"], tensors), axes)
+
+
+def _scaling(fields: dict[str, Any]) -> Scaling:
+    names = {saved: name for name, saved in saved_names(Scaling).items()}
+    options = {names[saved]: value for saved, value in fields.items()}
+    options["dtype"] = DTYPES[fields["dtype"]]
+    return Scaling(**options)
 
 
 def _plain(axis: Axis) -> dict[str, Any]:
-    labels = axis.labels
-    listed = {"range": [labels.start, labels.stop]} if isinstance(labels, range) else {"labels": labels}
-    return {"name": axis.name, "kind": axis.kind, **listed}
+    if isinstance(axis.labels, range):
+        return {"name": axis.name, "kind": axis.kind, "range": [axis.labels.start, axis.labels.stop]}
+    return {"name": axis.name, "kind": axis.kind, "labels": axis.labels}
 
 
 def _axis(fields: dict[str, Any]) -> Axis:
-    return Axis(
-        fields["name"], range(*fields["range"]) if "range" in fields else tuple(fields["labels"]), fields["kind"]
-    )
+    if "range" in fields:
+        return Axis(fields["name"], range(*fields["range"]), fields["kind"])
+    return Axis(fields["name"], tuple(fields["labels"]), fields["kind"])
 
 
 def _summary(fields: dict[str, Any]) -> Summary:

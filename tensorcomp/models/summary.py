@@ -1,7 +1,7 @@
 """What happened during a fit."""
 
-from dataclasses import dataclass, field
-from typing import Any, Literal
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal, Self
 
 Status = Literal["converged", "early_stop", "max_iter", "time_limit", "stopped", "diverged"]
 Phase = Literal["search", "fit"]
@@ -64,6 +64,10 @@ class Summary:
     def expected_error(self) -> float | None:
         """On the missing entries, if they are like the held-out ones."""
         return self.valid_error
+
+    def noting(self, note: str) -> Self:
+        """With one more note."""
+        return replace(self, notes=(*self.notes, note))
 
     def __str__(self) -> str:
         valid = "" if self.valid_error is None else f", {self.valid_error:.4g} on held-out ones"

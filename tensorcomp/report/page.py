@@ -16,8 +16,7 @@ from tensorcomp.files import atomic_write
 from tensorcomp.models import Model
 from tensorcomp.models.model import contents_of
 from tensorcomp.observations import Observations, as_observations, pattern_of
-from tensorcomp.report import pictures, plots
-from tensorcomp.selection import baselines
+from tensorcomp.report import baselines, pictures, plots
 
 STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #22262c; background: #fff; }
@@ -106,7 +105,7 @@ def _verdict(model: Model, errors: Mapping[str, float]) -> str:
     if not errors:
         return '<p class="verdict doubt">No entries were held out, so the error of the filled values is not known.</p>'
     (rival, theirs), ours = min(list(errors.items())[1:], key=lambda pair: pair[1]), errors[baselines.MODEL]
-    count, gain = len(contents_of(model).spread.sample[1]), 1 - ours / theirs if theirs else 0.0
+    count, gain = len(contents_of(model).calibration.sample[1]), 1 - ours / theirs if theirs else 0.0
     comparison = f"{gain:.0%} lower than" if gain >= LEAST_GAIN else "worse than" if gain < -LEAST_GAIN else "about"
     text = (
         f"On {count:,} known entries that were hidden from it, the model's typical error (RMSE) is {ours:.3g}. That is "

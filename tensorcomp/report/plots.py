@@ -10,7 +10,7 @@ from numpy import ndarray
 from tensorcomp import kg
 from tensorcomp.models import Model
 from tensorcomp.models.model import contents_of
-from tensorcomp.models.spectra import spectrum
+from tensorcomp.models.unfoldings import spectrum
 from tensorcomp.observations import as_observations
 from tensorcomp.observations.axes import counted
 from tensorcomp.report import style
@@ -94,9 +94,9 @@ def factors(model: Model) -> Figure:
 def predictions(model: Model) -> Figure:
     """Predicted against actual values, and the errors, for entries that were held out. For labels, the calibration."""
     contents = contents_of(model)
-    if not contents.spread.sample:
+    if not contents.calibration.sample:
         raise ValueError("this model has no held-out entries of its own to plot")
-    actual, predicted = (each.cpu().double().numpy() for each in contents.spread.sample[1:])
+    actual, predicted = (each.cpu().double().numpy() for each in contents.calibration.sample[1:])
     figure, (left, right) = style.panels(2, 2, 3.6)
     if contents.scaling.labels:
         groups = np.array_split(predicted.argsort(), min(10, len(actual)))

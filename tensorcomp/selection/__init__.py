@@ -1,1 +1,1 @@
-"""Choosing for the user: the units, the held-out entries, the solver and its strength."""
+"""Choosing for the user: the plan of a fit, the folds, the race and the blend."""

@@ -1,13 +1,23 @@
-"""The options of the automatic choice."""
+"""The options of the automatic choice, and the methods that it races."""
 
-from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
-from tensorcomp.errors import require_flag, require_integer, require_number
-from tensorcomp.losses import Logistic, Loss, Square
+from tensorcomp.engine.solver import Solver
+from tensorcomp.errors import require_flag, require_integer, require_kind, require_number
+from tensorcomp.losses import Laplacian, Loss
+from tensorcomp.methods.base import Method
+from tensorcomp.methods.kriging.method import Kriging
+from tensorcomp.methods.penalised.entrants import CoreEntrant, DenseEntrant, Entrant
+from tensorcomp.methods.sampling.method import Sampling
+from tensorcomp.methods.solvers import method_of
+from tensorcomp.methods.variational.entrants import SliceNoise, Variational
+from tensorcomp.observations import Observations
+from tensorcomp.settings import revived, settings_of
 
-METHODS = ("VariationalCP", "slice_noise", "kriging", "guided_kriging", "sampling", "CoreNORT", "ADMM")
+# Below this effort there is no time for a second built-in method.
+LEAST_EFFORT = 0.5
 
 
 @dataclass(kw_only=True)
@@ -16,12 +26,14 @@ class Auto:
 
     Args:
         effort: trades time for accuracy. It scales the ranks, sweeps and folds that are allowed; below 0.5,
-            only `VariationalCP` is fitted.
-        loss: `Square()` or `Logistic()`. None takes the second if the values are 0 and 1, or -1 and 1.
+            only `VariationalCP` and the `extra_methods` are fitted.
+        loss: such as `Square()` or `Logistic()`. None takes the second if the values are 0 and 1, or -1 and 1.
         max_rank: a bound on the rank of the low-rank methods.
         max_iter: a bound on the iterations of all the methods together.
         root: whether to fit the square roots of the values. None tries that where the noise grows with the value.
         blend: each method's share of the prediction. None holds a race.
+        extra_methods: more entrants: solvers such as `GCG()`, or methods of your own. A solver is fitted with the
+            race's loss. One with the name of a built-in method takes its place.
     """
 
     effort: float = 1.0
@@ -30,22 +42,78 @@ class Auto:
     max_iter: int = 100_000
     root: bool | None = None
     blend: Mapping[str, float] | None = None
+    extra_methods: Sequence[Method | Solver] = ()
+
+    def __post_init__(self) -> None:
+        self.loss = revived(self.loss, Loss)
+        if isinstance(self.extra_methods, list | tuple):
+            self.extra_methods = tuple(revived(each, Method, Solver) for each in self.extra_methods)
+
+    @staticmethod
+    def takes(loss: object) -> bool:
+        """Whether a race can be held with this loss."""
+        return isinstance(loss, Loss | Laplacian) and not loss.graphs and not loss.entry_loss.robust
 
     def check(self) -> None:
+        """Raise if the options are wrong."""
         require_number("effort", self.effort, above=0)
         require_integer("max_iter", self.max_iter, at_least=1)
         if self.max_rank is not None:
             require_integer("max_rank", self.max_rank, at_least=1)
         if self.root is not None:
             require_flag("root", self.root)
-        if not (self.loss is None or isinstance(self.loss, Square | Logistic)):
+        if self.loss is not None and not self.takes(self.loss):
             raise ValueError(f"Auto takes Square() or Logistic(). For {self.loss!r}, use CoreNORT, NORT, FaNCL or GCG.")
+        require_kind("extra_methods", self.extra_methods, tuple, "[tensorcomp.GCG()]")
+        for extra in self.extra_methods:
+            require_kind("each of extra_methods", extra, Method | Solver, "tensorcomp.GCG()")
         if self.blend is None:
             return
-        if not isinstance(self.blend, Mapping) or set(self.blend) - set(METHODS):
-            raise ValueError(f"blend must map some of {', '.join(METHODS)} to shares, got {self.blend!r}")
+        names = [*self._built_in(), *(_as_entrant(extra).name for extra in self.extra_methods)]
+        if not isinstance(self.blend, Mapping) or set(self.blend) - set(names):
+            raise ValueError(f"blend must map some of {', '.join(names)} to shares, got {self.blend!r}")
         for method, share in self.blend.items():
             require_number(f"the share of {method}", share, above=0)
 
+    def entrants(self, data: Observations, loss: Loss) -> tuple[Method, ...]:
+        """The methods to race, in their order. Raises if one that was asked for does not suit `data` or `loss`."""
+        methods = self._built_in()
+        first = next(iter(methods))
+        if self.effort < LEAST_EFFORT and self.blend is None:
+            methods = {first: methods[first]}
+        taken = {first}
+        for extra in self.extra_methods:
+            if isinstance(extra, Solver):
+                replace(extra, loss=extra.loss.with_entry_loss(loss)).check(data)
+            entrant = _as_entrant(extra)
+            if entrant.name in taken:
+                raise ValueError(f"the race already has a method named {entrant.name}. Give a subclass another name.")
+            taken.add(entrant.name)
+            methods[entrant.name] = entrant
+        for name in self.blend or ():
+            if not methods[name].takes(loss):
+                raise ValueError(f"{name} takes only Square(), so it cannot be in the blend with {loss!r}")
+        return tuple(methods.values())
+
     def settings(self) -> dict[str, Any]:
-        return asdict(self) | {"loss": self.loss and repr(self.loss)}
+        """The options as plain data."""
+        return settings_of(self)
+
+    def _built_in(self) -> dict[str, Method]:
+        """The likeliest winners first."""
+        methods = [
+            Variational(),
+            SliceNoise(),
+            Kriging(),
+            Kriging(guided=True),
+            Sampling(),
+            CoreEntrant.within(self.effort, self.max_rank),
+            DenseEntrant.within(self.effort, self.max_rank),
+        ]
+        return {method.name: method for method in methods}
+
+
+def _as_entrant(extra: Method | Solver) -> Method:
+    if isinstance(extra, Solver):
+        return Entrant(method_of(extra))
+    return extra

@@ -1,218 +1,232 @@
-"""The automatic choice: race the methods on held-out entries, blend the best, and refit them on everything."""
+"""Racing methods on held-out entries, blending the best, and refitting those on everything."""
 
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import replace
-from functools import partial
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from tensorcomp.losses import Logistic, Loss, Square, weigh
-from tensorcomp.models.blend import Blend
-from tensorcomp.models.cp import CP
-from tensorcomp.models.forms import Form
-from tensorcomp.models.packing import pack
-from tensorcomp.models.scaling import Scaling
-from tensorcomp.models.summary import Status, Trial
+from tensorcomp.engine.stopping import is_cut_short
+from tensorcomp.losses import weigh
+from tensorcomp.methods.base import Fit, Method
+from tensorcomp.methods.context import Context
+from tensorcomp.models.forms import CP, Blend, Form
+from tensorcomp.models.summary import Trial
 from tensorcomp.observations import Observations, Pattern, assemble, forget_orderings
-from tensorcomp.selection import blending, methods, path
-from tensorcomp.selection.auto import Auto
-from tensorcomp.selection.folds import RACE_SHARE, Entry, Fold
-from tensorcomp.selection.holdout import hold_out_like_gaps
-from tensorcomp.selection.units import scaled, with_unit_weights
-from tensorcomp.solvers.monitor import Monitor
+from tensorcomp.preprocessing.holdout import HeldOut
+from tensorcomp.preprocessing.units import with_unit_weights
+from tensorcomp.selection import blending
+from tensorcomp.selection.folds import Fold, folds_of
 
-GUIDE = "VariationalCP"
-# With fewer entries than this, none can be spared.
-FEWEST_ENTRIES = 20
-# Small data get more folds, so that about this many entries take part in all of them together.
-FOLDED_ENTRIES, MOST_FOLDS = 7_000, 2
-# The values and their roots are compared at this rank, if noise in proportion to the root gains so many nats an entry.
-ROOT_RANK, ROOT_GAIN = 12, 0.05
-# The evidence, in nats, that counts as structure.
-STRUCTURE = 3.0
-# A blend is kept, in place of the guide alone, if it gains this share of the mean misfit, and either the second share
-# or a standard error.
-LEAST_GAIN, SURE_GAIN = 2e-3, 0.02
+# The share of the limits by which the race must be done. The rest is for the refit.
+RACE_SHARE = 0.7
+# At an effort of 1, an entrant may cost this many seconds, or this multiple of the first entrant's cost.
+AFFORDABLE_SECONDS = 10.0
+AFFORDABLE_MULTIPLE = 3.0
 
 
-class Result(NamedTuple):
-    form: Form
-    scaling: Scaling
-    status: Status
-    held_out: tuple[Tensor, Observations] | None  # scaled
-    doubts: Sequence[Tensor]
-    blend: dict[str, float]  # empty if no structure was found
-    trials: tuple[Trial, ...]
-    sides: tuple[int, ...]  # of the held-out blocks
+class Round(NamedTuple):
+    """The entrants' fits to one fold, by name."""
+
+    fold: Fold
+    fits: dict[str, Fit]
 
 
-class Task(NamedTuple):
-    auto: Auto
-    loss: Loss
-    scalings: Sequence[Scaling]  # of the values, then of their roots; or only the one to use
-    dtype: torch.dtype
-    monitor: Monitor
-    seed: int
+@dataclass(frozen=True)
+class Race(Method):
+    """Several methods as one.
 
+    Args:
+        entrants: the likeliest winners first. The first is always fitted, and lends the blend its ranks and factors.
+        blend: each entrant's share. None chooses them.
+    """
 
-def race(task: Task, data: Observations, valid: Observations | None, start: CP | None) -> Result:
-    """`data` and `valid` are in the user's units. With a `start`, the blend is given and nothing is held out."""
-    generator = torch.Generator("cpu").manual_seed(task.seed)
-    parts: Sequence[tuple[Observations, Observations | None]] = [(data, valid)]
-    sides = (1,) * data.order
-    if valid is None and start is None and data.count >= FEWEST_ENTRIES:
-        count = min(task.auto.effort * FOLDED_ENTRIES / data.count, MOST_FOLDS * task.auto.effort)
-        parts, sides = hold_out_like_gaps(data, max(1, int(count)), generator)
+    entrants: tuple[Method, ...]
+    blend: Mapping[str, float] | None = None
 
-    def fold(number: int, scaling: Scaling) -> Fold:
-        train, held = (part and scaled(part, scaling, task.dtype) for part in parts[number])
-        assert train is not None
-        return Fold(
-            task.auto, task.loss, scaling, train, held, task.monitor, task.seed * 100 + number, len(parts), start
+    def fit(self, data: Observations, context: Context) -> Fit:
+        folds = folds_of(data, context)
+        first, seconds = self._first_round(folds[0])
+        survivors = self._survivors(first)
+        rounds = [first, *_later_rounds(survivors, folds)]
+
+        held = _pooled([each.fold.context.valid for each in rounds])
+        predictions = {method.name: _predictions(method.name, rounds) for method in survivors}
+        mean = data.values.new_zeros(()) if context.loss.labels else weigh(data.values, data).mean()
+        blend = self._shares(first, predictions, held, mean, context)
+
+        status = context.monitor.exhausted(RACE_SHARE) or "converged"
+        form = self._refitted(rounds, blend, data) if blend else CP.constant(data.shape, mean)
+        scored = replace(context, valid=held)
+        return Fit(
+            form,
+            context.exhausted() or status,
+            variances=first.fits[self._fallback].variances,
+            held_out=None if held is None else HeldOut(_blended(predictions, blend, mean), held),
+            block=folds[0].block,
+            settings={"root": context.scaling.root, "blend": blend},
+            trials=tuple(_trial(name, first, predictions, blend, seconds[name], scored) for name in first.fits),
+            notes=_notes(blend, folds[0].block, context),
         )
 
-    first = _in_best_scaling([partial(fold, 0, each) for each in task.scalings])
-    entries, seconds = _first_round(first, task, blending.BLOCK_TIE if max(sides) > 1 else 1.0)
-    rounds = [(first, entries)]
-    survivors = [name for name, entry in entries.items() if name == GUIDE or entry.status in path.ORDINARY]
-    for number in range(1, len(parts)):
-        if task.monitor.exhausted(RACE_SHARE * number / (number + 1)):
+    @property
+    def _fallback(self) -> str:
+        return self.entrants[0].name
+
+    def _first_round(self, fold: Fold) -> tuple[Round, dict[str, float]]:
+        """Each entrant that is worth it in turn, and the seconds that it took."""
+        train, context, block = fold
+        tie = blending.BLOCK_TIE if max(block) > 1 else 1.0
+        fits: dict[str, Fit] = {}
+        seconds: dict[str, float] = {}
+        began = 0.0  # the first entrant has done some of its work in the choice of the scaling
+        for method in self.entrants:
+            if fits and not self._enters(method, train, context):
+                continue
+            fit = _checked(method, method.fit(train, context.for_method(method.name, RACE_SHARE)), train)
+            fits[method.name] = fit
+            seconds[method.name] = context.monitor.whole.seconds - began
+            began = context.monitor.whole.seconds
+            if self.blend is None and context.valid is not None:
+                error = tie * context.error(context.predict(fit.form))
+                context = replace(context, best_error=min(context.best_error, error))
+        return Round(fold, fits), seconds
+
+    def _enters(self, method: Method, train: Observations, context: Context) -> bool:
+        if context.monitor.exhausted(RACE_SHARE):
+            return False
+        if self.blend is not None:
+            return method.name in self.blend
+        if context.valid is None or not method.takes(context.loss) or not method.applies(train):
+            return False
+        affordable = max(AFFORDABLE_SECONDS, AFFORDABLE_MULTIPLE * self.entrants[0].cost(train))
+        return method.cost(train) <= context.effort * affordable and method.is_promising(train, context)
+
+    def _survivors(self, first: Round) -> list[Method]:
+        fallback, *others = (method for method in self.entrants if method.name in first.fits)
+        return [fallback, *(method for method in others if not is_cut_short(first.fits[method.name].status))]
+
+    def _shares(
+        self, first: Round, predictions: dict[str, Tensor], held: Observations | None, mean: Tensor, context: Context
+    ) -> dict[str, float]:
+        if self.blend == {}:
+            return {}
+        if self.blend is not None:
+            shares = {name: share for name, share in self.blend.items() if name in predictions}
+            return blending.normalised(shares or {self._fallback: 1.0})
+        evidence = first.fits[self._fallback].evidence
+        if evidence is None:
+            evidence = math.inf
+        if held is None:
+            return {self._fallback: 1.0} if evidence > 0 else {}
+        stride = math.ceil(held.count / blending.MOST_ENTRIES)
+        sample = {name: predicted[::stride] for name, predicted in predictions.items()}
+        errors_of = replace(context, valid=_pooled([held], stride)).pointwise_error
+        generator = torch.Generator("cpu").manual_seed(context.seed)
+        return blending.choose_blend(sample, errors_of, mean, evidence, max(first.fold.block) > 1, generator)
+
+    def _refitted(self, rounds: Sequence[Round], blend: dict[str, float], data: Observations) -> Form:
+        """Each fold's fits go on to all the `data`, as far as the limits allow, and are averaged."""
+        for each in rounds:
+            if each.fold.train is not data:
+                forget_orderings(each.fold.train)
+        methods = {method.name: method for method in self.entrants}
+        if list(blend) == [self._fallback]:
+            return _refit(methods[self._fallback], rounds[0], data)
+
+        base = rounds[0].fits[self._fallback].form
+        parts, shares = [], []
+        for name in sorted(blend, key=blend.__getitem__, reverse=True):
+            used = rounds if methods[name].averages_folds else rounds[:1]
+            forms = [_refit(methods[name], each, data) for each in used]
+            parts += forms
+            shares += [blend[name] / len(forms)] * len(forms)
+            if name == self._fallback:
+                base = forms[0]
+        return Blend.of(parts, shares, base)
+
+
+def _later_rounds(survivors: Sequence[Method], folds: Sequence[Fold]) -> list[Round]:
+    """On as many of the other folds as there is time for."""
+    rounds = []
+    for done, fold in enumerate(folds[1:], 1):
+        if fold.context.monitor.exhausted(RACE_SHARE * done / (done + 1)):
             break
-        later = fold(number, first.scaling)
-        later.processes = first.processes
-        rounds.append((later, {name: methods.enter(later, name) for name in survivors}))
+        fits = {each.name: each.fit(fold.train, fold.context.for_method(each.name, RACE_SHARE)) for each in survivors}
+        rounds.append(Round(fold, fits))
+    return rounds
 
-    held = None if first.held is None else _pooled([each.held for each, _ in rounds if each.held])
-    predictions = {name: torch.cat([found[name].held_out for _, found in rounds]) for name in survivors}
-    scaling, everything = first.scaling, scaled(data, first.scaling, task.dtype)
-    mean = weigh(everything.values, everything).mean() * isinstance(task.loss, Square)
-    blend = _choose_blend(task, first, predictions, held, mean, max(sides) > 1)
-    blended = sum(
-        (share * predictions[name] for name, share in blend.items()), mean * (not blend) + 0 * predictions[GUIDE]
-    )
-    if scaling.root and held is not None:
-        scaling = replace(scaling, lift=float(weigh((blended - held.values).square(), held).mean()))
 
-    form, status = _assembled(rounds, blend, None if parts[0][0] is data else everything, task.monitor)
+def _checked(method: Method, fit: Fit, train: Observations) -> Fit:
+    """A method from outside the package may return anything."""
+    if not isinstance(fit, Fit) or not isinstance(fit.form, Form):
+        raise TypeError(f"{method.name}.fit must return Fit(form), with a Form, got {type(fit).__name__}")
+    if tuple(fit.form.shape) != train.shape:
+        raise ValueError(f"{method.name}.fit must return a form of shape {train.shape}, got {fit.form.shape}")
+    return fit
+
+
+def _refit(method: Method, start: Round, data: Observations) -> Form:
+    """The fit to the fold stays if there is no time to finish another."""
+    fit = start.fits[method.name]
+    context = replace(start.fold.context, valid=None).for_method(method.name, 1.0)
+    if start.fold.train is data or context.exhausted():
+        return fit.form
+    refitted = (fit.refit or method.fit)(data, context)
+    if is_cut_short(refitted.status) and refitted.status != "max_iter":
+        return fit.form
+    return refitted.form
+
+
+def _predictions(name: str, rounds: Sequence[Round]) -> Tensor:
+    """One method's, for the held-out entries of every fold."""
+    return torch.cat([each.fold.context.predict(each.fits[name].form) for each in rounds])
+
+
+def _blended(predictions: dict[str, Tensor], blend: dict[str, float], mean: Tensor) -> Tensor:
     if not blend:
-        form = CP.constant(data.shape, mean)
-    errors = {name: first.error(entry.held_out) for name, entry in entries.items()}
-    errors |= {name: first.scaling.error(task.loss, each, held) for name, each in predictions.items() if held}
-    trials = tuple(
-        Trial(name, None if held is None else errors[name], blend.get(name, 0.0), seconds[name], name not in survivors)
-        for name in entries
-    )
-    doubts = first.outcome.point.state.doubts
-    return Result(form, scaling, status, None if held is None else (blended, held), doubts, blend, trials, sides)
+        return mean.expand_as(next(iter(predictions.values())))
+    first, *others = (share * predictions[name] for name, share in blend.items())
+    return sum(others, first)
 
 
-def _in_best_scaling(makers: Sequence[Callable[[], Fold]]) -> Fold:
-    plain = makers[0]()
-    if len(makers) == 1 or plain.held is None:
-        return plain
-    point = plain.grow(ROOT_RANK)
-    if plain.monitor.exhausted(RACE_SHARE / 2) or _root_gain(plain, point.state.predicted) < ROOT_GAIN:
-        return plain
-    root = makers[1]()
-    # The residuals have spoken for the roots, so only a clear loss overrules them.
-    units = (plain.scaling.scale / root.scaling.scale**2) ** 2
-    misfits = plain.misfits(point.held_out) * units, root.misfits(root.grow(ROOT_RANK).held_out)
-    return plain if blending.clearly_lower(*misfits) else root
-
-
-def _root_gain(fold: Fold, predicted: Tensor) -> float:
-    """The log-likelihood an entry that is gained by noise whose variance is in proportion to the prediction."""
-    squares = weigh((predicted - fold.train.values).square(), fold.train)
-    variances = (predicted + fold.scaling.offset / fold.scaling.scale).clamp(min=0)
-    variances = variances + 0.05 * variances.mean()
-    return float((squares.mean() / (squares / variances).mean()).log().sub(variances.log().mean()).nan_to_num(0)) / 2
-
-
-def _first_round(fold: Fold, task: Task, tie: float) -> tuple[dict[str, Entry], dict[str, float]]:
-    """Each method's entry and seconds. Errors within `tie` times the leader's count as level with it."""
-    entries, seconds = {GUIDE: methods.enter(fold, GUIDE)}, {GUIDE: task.monitor.seconds}
-    racing = task.auto.blend is None
-    can_race = racing and fold.held and not task.monitor.exhausted(RACE_SHARE)
-    fold.leader = tie * fold.error(entries[GUIDE].held_out) if can_race else math.inf
-    for name in methods.suited(fold) if can_race else task.auto.blend or ():
-        if name not in entries and not task.monitor.exhausted(RACE_SHARE):
-            began = task.monitor.seconds
-            entries[name] = methods.enter(fold, name)
-            seconds[name] = task.monitor.seconds - began
-            fold.leader = min(fold.leader, tie * fold.error(entries[name].held_out)) if racing else math.inf
-    return entries, seconds
-
-
-def _choose_blend(
-    task: Task, fold: Fold, predictions: dict[str, Tensor], held: Observations | None, mean: Tensor, blocks: bool
-) -> dict[str, float]:
-    if task.auto.blend is not None:
-        shares = {name: share for name, share in task.auto.blend.items() if name in predictions}
-        total = math.fsum(shares.values())
-        return {name: share / total for name, share in shares.items()} or ({GUIDE: 1.0} if task.auto.blend else {})
-    flat = float(task.loss.value(mean.expand(fold.train.count), fold.train))
-    nats = flat - fold.outcome.point.objective
-    nats *= 1 if isinstance(task.loss, Logistic) else fold.train.count / (2 * flat or 1)
-    if held is None:
-        return {GUIDE: 1.0} if nats > 0 else {}
-
-    stride = -(-held.count // blending.MOST_ENTRIES)
-    sample = _pooled([held], stride)
-
-    def misfits(predicted: Tensor) -> Tensor:
-        return task.loss.misfits(*fold.scaling.compared(predicted, sample))
-
-    table = torch.stack(list(predictions.values()))[:, ::stride]
-    found = blending.blend_shares(table, misfits, torch.Generator("cpu").manual_seed(task.seed))
-    blended, alone = misfits(found @ table), misfits(table[0])
-    if nats < STRUCTURE and not blending.clearly_lower(blended, misfits(mean.expand(sample.count))):
-        return {}
-    gain = 1 - float(blended.mean() / alone.mean())
-    if blocks:
-        found = blending.hedged(found, misfits(table))
-    elif not (gain > SURE_GAIN or (gain > LEAST_GAIN and blending.clearly_lower(blended, alone, 1.0))):
-        return {GUIDE: 1.0}
-    shares = {name: round(share, 3) for name, share in zip(predictions, found.tolist(), strict=True) if share}
-    return {name: share / math.fsum(shares.values()) for name, share in shares.items()}
-
-
-def _assembled(
-    rounds: Sequence[tuple[Fold, dict[str, Entry]]],
-    blend: dict[str, float],
-    data: Observations | None,
-    monitor: Monitor,
-) -> tuple[Form, Status]:
-    """Each fold's fits go on to all the `data`, as far as the limits allow, and are averaged."""
-    status = monitor.exhausted(RACE_SHARE) or "converged"
-    for fold, _ in rounds:
-        forget_orderings(fold.train)
-    rounds = rounds[:1] if list(blend) == [GUIDE] else rounds
-    forms: dict[tuple[int, str], Form] = {}
-    for name in sorted(blend, key=blend.__getitem__, reverse=True):
-        # Kriging has one answer, whichever fold it starts from.
-        for number, (_, entries) in enumerate(rounds[:1] if name.endswith("kriging") else rounds):
-            forms[number, name] = entries[name].form
-            if data is not None and not monitor.exhausted(1.0):
-                form, ended = entries[name].refit(data)
-                forms[number, name] = form if ended in (*path.ORDINARY, "max_iter") else forms[number, name]
-    status = monitor.exhausted(1.0) or status
-    guide = forms.get((0, GUIDE), rounds[0][1][GUIDE].form)
-    if list(blend) in ([GUIDE], []):
-        return guide, status
-    assert isinstance(guide, CP)
-    shares = [blend[name] / sum(name == other for _, other in forms) for _, name in forms]
-    numbers = sum(tensor.numel() for form in forms.values() for tensor in pack(form)[1].values())
-    return Blend.of(list(forms.values()), shares, guide, numbers), status
-
-
-def _pooled(parts: Sequence[Observations], stride: int = 1) -> Observations:
-    """For scoring only: the entries are not sorted."""
+def _pooled(folds: Sequence[Observations | None], stride: int = 1) -> Observations | None:
+    """Every `stride`-th of the folds' held-out entries. They are for scoring only, since they are not sorted."""
+    parts = [part for part in folds if part is not None]
+    if not parts:
+        return None
     indices = torch.cat([part.indices for part in parts], 1)[:, ::stride].contiguous()
     values = torch.cat([part.values for part in parts])[::stride]
-    weights = [part.weights for part in parts if part.weights is not None]
-    return with_unit_weights(
-        assemble(Pattern(indices, parts[0].shape), values, torch.cat(weights)[::stride] if weights else None)
-    )
+    weights = None
+    if parts[0].weights is not None:
+        weights = torch.cat([part.weights for part in parts if part.weights is not None])[::stride]
+    return with_unit_weights(assemble(Pattern(indices, parts[0].shape), values, weights))
+
+
+def _trial(
+    name: str, first: Round, predictions: dict[str, Tensor], blend: dict[str, float], seconds: float, scored: Context
+) -> Trial:
+    """`scored` has the held-out entries of all the folds. A dropped method has seen only the first."""
+    dropped = name not in predictions
+    if scored.valid is None:
+        error = None
+    elif dropped:
+        error = first.fold.context.error(first.fold.context.predict(first.fits[name].form))
+    else:
+        error = scored.error(predictions[name])
+    return Trial(name, error, blend.get(name, 0.0), seconds, dropped)
+
+
+def _notes(blend: dict[str, float], block: tuple[int, ...], context: Context) -> tuple[str, ...]:
+    notes = []
+    if not blend:
+        notes.append(
+            "Found no structure: nothing predicts the entries better than their mean, so the model is the mean."
+        )
+    if context.scaling.root:
+        notes.append("The noise grows with the value, so the square roots were fitted.")
+    if max(block) > 1:
+        notes.append(f"Entries were held out in blocks of {' x '.join(map(str, block))}, like the gaps.")
+    return tuple(notes)

@@ -1,7 +1,7 @@
-"""One module for each algorithm, and the loop that drives them all."""
+"""The eight public solvers, one module each."""
 
+from tensorcomp.engine.solver import Solver
 from tensorcomp.solvers.admm import ADMM
-from tensorcomp.solvers.base import Solver
 from tensorcomp.solvers.core_nort import CoreNORT
 from tensorcomp.solvers.fancl import FaNCL
 from tensorcomp.solvers.gcg import GCG

@@ -7,15 +7,14 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
+from tensorcomp.engine.problem import Problem
 from tensorcomp.linalg.factorisations import left_singular
 from tensorcomp.linalg.multilinear import fold, unfold
-from tensorcomp.losses import Laplacian
 from tensorcomp.memory import require_memory
 from tensorcomp.models.forms import Dense, Form, mode_ranks
 from tensorcomp.observations import Observations
-from tensorcomp.solvers.base import Problem
-from tensorcomp.solvers.overlapped import OverlappedSolver
-from tensorcomp.solvers.spectral import SpectralState
+from tensorcomp.solvers.shared.overlapped import OverlappedSolver
+from tensorcomp.solvers.shared.shrinkage import ShrinkageState
 
 # The weight zeta that ties the copies together, as a multiple of the loss's mean curvature.
 # At 3, the default regularizers' proximal problems are convex.
@@ -25,7 +24,7 @@ TIGHTENING = 1.05
 
 
 @dataclass(frozen=True)
-class ADMMState(SpectralState):
+class ADMMState(ShrinkageState):
     form: Dense  # the weighted mean of the low-rank copies
     duals: dict[int, Tensor]  # mode -> M_i / zeta
     strength: float  # at which the next two were measured
@@ -40,11 +39,10 @@ class ADMM(OverlappedSolver[ADMMState]):
     max_iter: int = 2000
 
     patience: ClassVar[int] = 5
+    takes_graphs: ClassVar[bool] = False
 
     def check(self, data: Observations) -> None:
         super().check(data)
-        if isinstance(self.loss, Laplacian):
-            raise ValueError("ADMM takes no Laplacian loss. NORT, CoreNORT, FaNCL, GHOI and GCG do.")
         # Two iterates and the best so far, each with a dual for every mode, and a step's temporaries.
         copies = 3 * (len(self.shares(data.shape)) + 1) + 5
         needed = copies * math.prod(data.shape) * data.dtype.itemsize

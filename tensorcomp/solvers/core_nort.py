@@ -10,16 +10,17 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
+from tensorcomp.engine.problem import Problem
+from tensorcomp.engine.solver import require_form
 from tensorcomp.linalg.factorisations import left_singular
 from tensorcomp.linalg.multilinear import along, mode_product, unfold
 from tensorcomp.models.forms import Form, Tucker
 from tensorcomp.observations import Observations
-from tensorcomp.solvers.base import Problem, require_form
-from tensorcomp.solvers.overlapped import OverlappedSolver
-from tensorcomp.solvers.spectral import SpectralState
-from tensorcomp.solvers.tucker import (
+from tensorcomp.solvers.shared.overlapped import OverlappedSolver
+from tensorcomp.solvers.shared.shrinkage import ShrinkageState
+from tensorcomp.solvers.shared.tucker import (
     empty_tucker,
-    noise_strength,
+    max_strength,
     rotate_to_hosvd,
     solve_core,
     solve_factor,
@@ -35,7 +36,7 @@ SEED = 1.0
 
 
 @dataclass(frozen=True)
-class CoreState(SpectralState):
+class CoreState(ShrinkageState):
     form: Tucker  # a higher-order SVD
 
 
@@ -48,8 +49,8 @@ class CoreNORT(OverlappedSolver[CoreState]):
 
     shards: ClassVar[bool] = True
 
-    def noise_strength(self, data: Observations, ranks: tuple[int, ...]) -> float:
-        return noise_strength(data, ranks, self.shares(data.shape))
+    def max_strength(self, data: Observations, ranks: tuple[int, ...]) -> float:
+        return max_strength(data, ranks, self.shares(data.shape))
 
     def start(self, problem: Problem) -> CoreState:
         return self._state(problem, empty_tucker(problem.data))
@@ -94,7 +95,7 @@ class CoreNORT(OverlappedSolver[CoreState]):
     def _curvatures(self, problem: Problem, singular_values: Tensor) -> Tensor:
         """Of the quadratic that touches the penalty at each singular value."""
         floored = singular_values.clamp(min=self._floor(problem))
-        return self.penalty_for(problem).slope(floored) / floored
+        return self.penalty_for(problem).derivative(floored) / floored
 
     def _core_ridge(self, problem: Problem, spectra: dict[int, Tensor]) -> Tensor:
         data = problem.data

@@ -7,17 +7,17 @@ import torch
 from torch import Tensor
 
 from tensorcomp import kernels
+from tensorcomp.engine.problem import Problem
+from tensorcomp.engine.solver import require_form
 from tensorcomp.errors import require_flag
 from tensorcomp.linalg.factorisations import product_singular_values
 from tensorcomp.linalg.operators import Refolded, SparseUnfolding, Sum
 from tensorcomp.linalg.subspace import leading_singular, with_probes
 from tensorcomp.losses import weigh
-from tensorcomp.models.cp import CP
-from tensorcomp.models.forms import Form, WithOffsets
+from tensorcomp.models.forms import CP, Form, WithOffsets
 from tensorcomp.observations import Observations, pattern_of
 from tensorcomp.regularizers import LSP, Regularizer
-from tensorcomp.solvers.base import Problem, require_form
-from tensorcomp.solvers.spectral import SpectralSolver, SpectralState
+from tensorcomp.solvers.shared.shrinkage import ShrinkageSolver, ShrinkageState
 
 # The paper's tau over the gradient's Lipschitz constant, and its T_pm.
 MARGIN = 1.01
@@ -31,7 +31,7 @@ OFFSET_RIDGE = 5.0
 
 
 @dataclass(frozen=True)
-class FaNCLState(SpectralState):
+class FaNCLState(ShrinkageState):
     low_rank: CP
     offsets: tuple[Tensor, ...]  # of the rows and of the columns, or none
     subspace: Tensor  # the last right singular vectors, those below the cutoff included
@@ -40,7 +40,7 @@ class FaNCLState(SpectralState):
 
 
 @dataclass(kw_only=True, eq=False)
-class FaNCL(SpectralSolver[FaNCLState]):
+class FaNCL(ShrinkageSolver[FaNCLState]):
     """Proximal gradient for matrices, on a warm-started subspace of a sparse-plus-low-rank iterate.
 
     With `Nuclear` this is Soft-Impute.

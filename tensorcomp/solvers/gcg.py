@@ -9,15 +9,15 @@ import torch
 from torch import Tensor
 
 from tensorcomp import kernels
+from tensorcomp.engine.problem import Problem
+from tensorcomp.engine.solver import Solver, State, require_form
 from tensorcomp.errors import require_flag
 from tensorcomp.losses import weigh
-from tensorcomp.models.cp import CP
-from tensorcomp.models.forms import Form
+from tensorcomp.models.forms import CP, Form
 from tensorcomp.observations import Observations, assemble, pattern_of
 from tensorcomp.observations.shards import summed
-from tensorcomp.solvers.atoms import find_atoms
-from tensorcomp.solvers.base import Problem, Solver, State, require_form
-from tensorcomp.solvers.rows import Coupling, solve_rows
+from tensorcomp.solvers.shared.atoms import find_atoms
+from tensorcomp.solvers.shared.rows import Coupling, solve_rows
 
 # Slices that the accelerated oracle tries, beside its spectral starts.
 SLICES = 16
@@ -52,6 +52,7 @@ class GCG(Solver[GCGState]):
     # An offset would become a component of its own, and the components are what this solver is for.
     centres_beyond: ClassVar[float] = 10.0
     shards: ClassVar[bool] = True
+    takes_graphs: ClassVar[bool] = True
 
     def check(self, data: Observations) -> None:
         super().check(data)
@@ -61,7 +62,7 @@ class GCG(Solver[GCGState]):
                 "the paper's oracle reads every slice on one process, so sharded data need accelerated=True"
             )
 
-    def noise_strength(self, data: Observations, ranks: tuple[int, ...]) -> float:
+    def max_strength(self, data: Observations, ranks: tuple[int, ...]) -> float:
         return math.sqrt(data.density) * sum(map(math.sqrt, data.shape))
 
     def start(self, problem: Problem) -> GCGState:

@@ -12,6 +12,8 @@ import torch
 from torch import Tensor
 
 from tensorcomp import kernels
+from tensorcomp.engine.problem import Problem
+from tensorcomp.engine.solver import require_form
 from tensorcomp.errors import require_flag
 from tensorcomp.linalg.factorisations import left_singular, polar
 from tensorcomp.linalg.multilinear import mode_product, unfold
@@ -19,10 +21,9 @@ from tensorcomp.losses import weigh
 from tensorcomp.models.forms import Form, Tucker
 from tensorcomp.observations import Observations, assemble, pattern_of
 from tensorcomp.regularizers import Nuclear, Regularizer
-from tensorcomp.solvers import tucker
-from tensorcomp.solvers.base import Problem, require_form
-from tensorcomp.solvers.overlapped import OverlappedSolver
-from tensorcomp.solvers.spectral import SpectralState
+from tensorcomp.solvers.shared import tucker
+from tensorcomp.solvers.shared.overlapped import OverlappedSolver
+from tensorcomp.solvers.shared.shrinkage import ShrinkageState
 
 # ADMM iterations on the core for each pass over the entries, when accelerated. They cost little beside the pass.
 INNER_STEPS = 3
@@ -35,7 +36,7 @@ VANISHING = 1e-5
 
 
 @dataclass(frozen=True)
-class GHOIState(SpectralState):
+class GHOIState(ShrinkageState):
     form: Tucker  # a higher-order SVD
     multipliers: dict[int, Tensor]  # mode -> Y_n / alpha_n, folded like the core
     length: float  # of the next gradient step
@@ -70,10 +71,10 @@ class GHOI(OverlappedSolver[GHOIState]):
             raise ValueError(f"the noiseless model has no strength, got {self.strength}. Leave one of them out.")
 
     def given_strength(self, data: Observations) -> float | None:
-        return VANISHING * self.noise_strength(data, (0,) * data.order) if self.noiseless else self.strength
+        return VANISHING * self.max_strength(data, (0,) * data.order) if self.noiseless else self.strength
 
-    def noise_strength(self, data: Observations, ranks: tuple[int, ...]) -> float:
-        return tucker.noise_strength(data, ranks, self.shares(data.shape))
+    def max_strength(self, data: Observations, ranks: tuple[int, ...]) -> float:
+        return tucker.max_strength(data, ranks, self.shares(data.shape))
 
     def start(self, problem: Problem) -> GHOIState:
         zero = tucker.empty_tucker(problem.data)

@@ -7,18 +7,18 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
+from tensorcomp.engine.problem import Problem
+from tensorcomp.engine.solver import require_form
 from tensorcomp.errors import require_flag, require_integer
 from tensorcomp.linalg.factorisations import product_singular_values
 from tensorcomp.linalg.operators import Operator, SparseUnfolding, Sum, identity, unfolded_shape
 from tensorcomp.linalg.subspace import Singular, leading_singular, with_probes
 from tensorcomp.memory import require_memory
-from tensorcomp.models.cp import CP
-from tensorcomp.models.forms import Form, UnfoldedSum
+from tensorcomp.models.forms import CP, Form, UnfoldedSum
 from tensorcomp.observations import Observations, pattern_of
 from tensorcomp.regularizers import LSP, Regularizer
-from tensorcomp.solvers.base import Problem, require_form
-from tensorcomp.solvers.overlapped import OverlappedSolver
-from tensorcomp.solvers.spectral import SpectralState
+from tensorcomp.solvers.shared.overlapped import OverlappedSolver
+from tensorcomp.solvers.shared.shrinkage import ShrinkageState
 
 # Blocks the size of a right factor that are alive at once, for each mode: three iterates and the products.
 LIVE_BLOCKS = 8
@@ -27,7 +27,7 @@ UNEVEN_ROWS = 1.4
 
 
 @dataclass(frozen=True)
-class NORTState(SpectralState):
+class NORTState(ShrinkageState):
     form: UnfoldedSum  # each right factor is orthonormal
     subspaces: dict[int, Tensor]  # mode -> the last right singular vectors, those that did not survive included
 
@@ -58,8 +58,8 @@ class NORT(OverlappedSolver[NORTState]):
         require_integer("power_steps", self.power_steps, at_least=1)
         self._require_room(data, self.probes)
 
-    def noise_strength(self, data: Observations, ranks: tuple[int, ...]) -> float:
-        return UNEVEN_ROWS * super().noise_strength(data, ranks)
+    def max_strength(self, data: Observations, ranks: tuple[int, ...]) -> float:
+        return UNEVEN_ROWS * super().max_strength(data, ranks)
 
     def start(self, problem: Problem) -> NORTState:
         values, shape = problem.data.values, problem.data.shape

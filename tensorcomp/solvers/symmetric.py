@@ -10,16 +10,15 @@ import torch
 from torch import Tensor
 
 from tensorcomp import kernels
+from tensorcomp.engine.problem import Problem
+from tensorcomp.engine.solver import Solver, State, require_form
 from tensorcomp.errors import DataWarning, require_flag, require_integer, warn
 from tensorcomp.linalg.factorisations import solve_positive
 from tensorcomp.linalg.subspace import gaussian, leading_eigenvectors
-from tensorcomp.losses import Square
-from tensorcomp.models.cp import CP
-from tensorcomp.models.forms import Form
+from tensorcomp.models.forms import CP, Form
 from tensorcomp.observations import Observations, Pattern, assemble, pattern_of
 from tensorcomp.observations.checks import first_true
 from tensorcomp.observations.sorting import begins_group, lexicographic_order, take
-from tensorcomp.solvers.base import Problem, Solver, State, require_form
 
 # The paper's step (for factors of length 1), restarts L and pruning threshold.
 STEP = 0.2
@@ -67,7 +66,7 @@ class SymmetricGD(Solver[SymmetricState]):
                 raise ValueError(f"rank must be at most max_rank={self.max_rank}, got {self.rank}")
         if self.strength is not None:
             raise ValueError(f"SymmetricGD has no penalty, so strength must be None, got {self.strength}. Set rank.")
-        if self.loss != Square():
+        if not self.loss.entry_loss.gaussian:
             raise ValueError(f"SymmetricGD takes only Square(). For {type(self.loss).__name__}, use GCG or CoreNORT.")
         if data.order != 3 or len(set(data.shape)) > 1:
             raise ValueError(f"SymmetricGD needs a symmetric tensor of shape (d, d, d), got {data.shape}. Use GCG.")
@@ -91,12 +90,6 @@ class SymmetricGD(Solver[SymmetricState]):
 
     def given_strength(self, data: Observations) -> float | None:
         return None if self.rank is None else 0.0
-
-    def noise_strength(self, data: Observations, ranks: tuple[int, ...]) -> float:
-        return 0.0
-
-    def penalty(self, problem: Problem, state: SymmetricState) -> Tensor:
-        return state.predicted.new_zeros(())
 
     def start(self, problem: Problem) -> SymmetricState:
         return _state(problem, problem.data.values.new_zeros((problem.data.shape[0], 0)))

@@ -10,22 +10,22 @@ import torch
 from torch import Tensor
 
 from tensorcomp import kernels
+from tensorcomp.engine.problem import Problem, resolution
+from tensorcomp.engine.solver import DERIVED, Solver, State, require_form
 from tensorcomp.errors import require_flag
-from tensorcomp.losses import Laplacian, Logistic, Square, weigh
-from tensorcomp.models.cp import CP
-from tensorcomp.models.forms import Form
+from tensorcomp.losses import weigh
+from tensorcomp.models.forms import CP, Form
 from tensorcomp.observations import Observations, assemble, pattern_of, total
-from tensorcomp.solvers.atoms import many_atoms
-from tensorcomp.solvers.base import DERIVED, Problem, Solver, State, require_form, resolution
-from tensorcomp.solvers.exposure import exposure
-from tensorcomp.solvers.posterior import Evidence, Posterior
+from tensorcomp.solvers.shared.atoms import many_atoms
+from tensorcomp.solvers.shared.exposure import exposure
+from tensorcomp.solvers.shared.posterior import Posterior, SufficientStatistics
 
 # Momentum starts here, and closes this share of its gap to the most with each sweep that raises the bound.
 FIRST_MOMENTUM, MOST_MOMENTUM, QUICKENING = 0.3, 0.9, 0.2
 # Each growth adds as many components as there are, and at least this many.
 LEAST_GROWTH = 4
 # New components get some sweeps with the noise variance divided by this, or they would die before they are aligned.
-NURSING, NURSING_SWEEPS = 4.0, 5
+WARM_UP, WARM_UP_SWEEPS = 4.0, 5
 # A component whose squared size is under this many noise variances explains nothing.
 NEGLIGIBLE = 2.0
 # Sweeps between attempts to do without the components that seem to cost more than they explain.
@@ -70,11 +70,6 @@ class VariationalState(State):
     momentum: float = 0.0
     age: int = 0  # sweeps since the last growth
 
-    @property
-    def doubts(self) -> list[Tensor]:
-        """What each slice's uncertainty adds to the variance of an entry, over that of the noise."""
-        return [mode.doubts * self.precision for mode in self.modes]
-
 
 @dataclass(kw_only=True, eq=False)
 class VariationalCP(Solver[VariationalState]):
@@ -98,11 +93,9 @@ class VariationalCP(Solver[VariationalState]):
         require_flag("slice_noise", self.slice_noise)
         if self.strength is not None:
             raise ValueError(f"VariationalCP learns its priors, so strength must be None, got {self.strength}")
-        if isinstance(self.loss, Laplacian):
-            raise ValueError("VariationalCP takes no Laplacian loss. NORT, CoreNORT, FaNCL, GHOI and GCG do.")
 
-    def noise_strength(self, data: Observations, ranks: tuple[int, ...]) -> float:
-        return 0.0
+    def variances(self, state: VariationalState) -> tuple[Tensor, ...]:
+        return tuple(mode.entry_variances * state.precision for mode in state.modes)
 
     def start(self, problem: Problem) -> VariationalState:
         data = problem.data
@@ -126,7 +119,7 @@ class VariationalCP(Solver[VariationalState]):
     def objective(self, problem: Problem, state: VariationalState) -> float:
         """The bound in the units of the loss: for noise alone, the sum of squares that would give it."""
         count = problem.data.count
-        if isinstance(problem.loss, Logistic):
+        if problem.loss.labels:
             return state.cost
         return count / 2 * math.exp(min(2 * state.cost / count - 1, 100))
 
@@ -136,8 +129,8 @@ class VariationalCP(Solver[VariationalState]):
         if room <= 0:
             return None
         bound = problem.loss.majorise(state.predicted, data)
-        trust = kernels.cp_values(data.indices, [mode.trust[:, None] for mode in state.modes])
-        residual = assemble(pattern_of(data), weigh(bound.values - state.predicted, bound) * trust.sqrt(), None)
+        precisions = kernels.cp_values(data.indices, [mode.precisions[:, None] for mode in state.modes])
+        residual = assemble(pattern_of(data), weigh(bound.values - state.predicted, bound) * precisions.sqrt(), None)
         atoms = many_atoms(residual, room, problem.generator)
         sizes = atoms.weights.square() * (math.prod(data.shape) / data.count**2)  # mean squares of the entries
         modes = []
@@ -146,8 +139,8 @@ class VariationalCP(Solver[VariationalState]):
             variances = sizes.clamp(min=resolution(data) ** 2) if first else torch.ones_like(sizes)
             modes.append(posterior.plus(factor * (0 if first else math.sqrt(len(factor))), variances))
         state = replace(state, modes=tuple(modes))
-        for _ in range(NURSING_SWEEPS):
-            state = self._sweep(problem, replace(state, precision=NURSING * state.precision), 0.0)
+        for _ in range(WARM_UP_SWEEPS):
+            state = self._sweep(problem, replace(state, precision=WARM_UP * state.precision), 0.0)
         return replace(state, age=0)
 
     def step(self, problem: Problem, state: VariationalState) -> VariationalState:
@@ -168,15 +161,15 @@ class VariationalCP(Solver[VariationalState]):
         sums = state.sums if state.sums.source is data else Sums.of(data, state.sums)
         modes, errors = list(state.modes), None
         for mode in _sweep_order(data) if modes[0].means.shape[1] else ():
-            evidence = _evidence(sums, modes, mode, self.slice_noise)
-            modes[mode] = modes[mode].updated(evidence, sums.features[mode], state.precision, momentum)
-            errors = modes[mode].squared_errors(evidence)
-            floor = ROUNDINGS * torch.finfo(data.dtype).eps * evidence.energies
+            statistics = _statistics(sums, modes, mode, self.slice_noise)
+            modes[mode] = modes[mode].updated(statistics, sums.features[mode], state.precision, momentum)
+            errors = modes[mode].squared_errors(statistics)
+            floor = ROUNDINGS * torch.finfo(data.dtype).eps * statistics.energies
             if not errors.sum() > floor.sum():
                 errors = None
-            elif self.slice_noise and isinstance(problem.loss, Square):
-                modes[mode] = modes[mode].with_trust(state.precision * errors.maximum(floor), sums.counts[mode])
-        error = None if errors is None else (errors * modes[mode].trust).sum()
+            elif self.slice_noise and problem.loss.gaussian:
+                modes[mode] = modes[mode].with_noise_levels(state.precision * errors.maximum(floor), sums.counts[mode])
+        error = None if errors is None else (errors * modes[mode].precisions).sum()
         swept = self._settled(problem, sums, tuple(modes), error)
         faster = (
             momentum + QUICKENING * (MOST_MOMENTUM - momentum) if momentum else max(state.momentum / 2, FIRST_MOMENTUM)
@@ -191,12 +184,14 @@ class VariationalCP(Solver[VariationalState]):
         form = CP(factors[0].new_ones(factors[0].shape[1]), factors)
         predicted = form.values(data.indices)
         if error is None or bound is not data:
-            trust = kernels.cp_values(data.indices, [mode.trust[:, None] for mode in modes])
-            misfit = total(weigh((predicted - bound.values).square(), bound) * trust, data)
-            doubt = sum(mode.doubts @ counts.to(trust) for mode, counts in zip(modes, sums.counts, strict=True))
-            error = misfit + doubt if error is None else error
+            precisions = kernels.cp_values(data.indices, [mode.precisions[:, None] for mode in modes])
+            misfit = total(weigh((predicted - bound.values).square(), bound) * precisions, data)
+            posterior_variance = sum(
+                mode.entry_variances @ counts.to(precisions) for mode, counts in zip(modes, sums.counts, strict=True)
+            )
+            error = misfit + posterior_variance if error is None else error
             error = error if bound is data else error - misfit + 2 * problem.loss.value(predicted, data)
-        known = isinstance(problem.loss, Logistic)  # its bound has a scale of its own
+        known = problem.loss.labels  # its bound has a scale of its own
         precision = (torch.ones_like(error) if known else 1 / (error / data.count + resolution(data) ** 2)).to(
             data.dtype
         )
@@ -216,18 +211,19 @@ def affordable_rank(data: Observations, work: float = LARGEST_SWEEP) -> int:
     return rank
 
 
-def _evidence(sums: Sums, modes: Sequence[Posterior], mode: int, uneven: bool) -> Evidence:
-    """If the trust is `uneven`, it is folded into the other modes' rows."""
+def _statistics(sums: Sums, modes: Sequence[Posterior], mode: int, uneven: bool) -> SufficientStatistics:
+    """If the noise is `uneven`, its precisions are folded into the other modes' rows."""
     if not uneven:
-        grams = kernels.mttkrp(sums.weights, [each.seconds for each in modes], mode)
+        grams = kernels.mttkrp(sums.weights, [each.second_moments for each in modes], mode)
         moments = kernels.mttkrp(sums.values, [each.means for each in modes], mode)
-        return Evidence(grams, moments, sums.energies[mode], sums.source.count)
-    grams = kernels.mttkrp(sums.weights, [each.trusted(each.seconds) for each in modes], mode)
-    moments = kernels.mttkrp(sums.values, [each.trusted(each.means) for each in modes], mode)
+        return SufficientStatistics(grams, moments, sums.energies[mode], sums.source.count)
+    grams = kernels.mttkrp(sums.weights, [each.weighted(each.second_moments) for each in modes], mode)
+    moments = kernels.mttkrp(sums.values, [each.weighted(each.means) for each in modes], mode)
     energies, masses = (
-        kernels.mttkrp(part, [each.trust[:, None] for each in modes], mode) for part in (sums.squares, sums.weights)
+        kernels.mttkrp(part, [each.precisions[:, None] for each in modes], mode)
+        for part in (sums.squares, sums.weights)
     )
-    return Evidence(grams, moments, energies[:, 0], masses.sum())
+    return SufficientStatistics(grams, moments, energies[:, 0], masses.sum())
 
 
 def _sweep_order(data: Observations) -> list[int]:

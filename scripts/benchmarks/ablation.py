@@ -1,0 +1,144 @@
+"""What each part of the automatic choice gains."""
+
+import functools
+import math
+import statistics
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any, NamedTuple
+from unittest import mock
+
+import tensorcomp as tc
+from benchmarks import accuracy, tasks
+from benchmarks.harness import Row, timed
+from benchmarks.tasks import Task
+
+LEAST_GAIN = 0.005
+SEEDS = 5
+# Two small generated tensors stand for inputs that none of the real data sets is like.
+TASKS: dict[str, Callable[[Path], Task]] = {
+    **accuracy.TASKS,
+    **tasks.FURTHER,
+    "sparse-cube": lambda _: tasks.cube(60, count=1500, rank=2, noise=0.02),
+    "rank-60-cube": lambda _: tasks.cube(80, count=200_000, rank=60, noise=0.1),
+}
+
+
+class Part(NamedTuple):
+    """`patches` turn it off, by names within the package. The task on which it is likeliest to gain is tried first."""
+
+    likeliest: str
+    patches: Mapping[str, Any]
+
+
+def never(*_: object, **__: object) -> bool:
+    return False
+
+
+def always(*_: object, **__: object) -> bool:
+    return True
+
+
+def without_method(name: str, likeliest: str) -> Part:
+    enters = tc.selection.race.Race._enters
+
+    def others(race: Any, method: Any, *arguments: Any) -> bool:
+        return method.name != name and enters(race, method, *arguments)
+
+    return Part(likeliest, {"selection.race.Race._enters": others})
+
+
+PARTS = {
+    "`slice_noise`": without_method("slice_noise", "metro-90-missing"),
+    "`kriging`": without_method("kriging", "astronaut-10-seen"),
+    "`guided_kriging`": without_method("guided_kriging", "facade-10-seen"),
+    "`sampling`": without_method("sampling", "metro-90-missing"),
+    "`CoreNORT`": without_method("CoreNORT", "yale-10-seen"),
+    "`ADMM`": without_method("ADMM", "guangzhou-30-seen"),
+    "Square roots": Part("metro-90-missing", {"selection.scalings._noise_grows": never}),
+    "A second fold on small data": Part("amino-5-seen", {"selection.folds.MOST_FOLDS": 1}),
+    "Holding out blocks": Part("metro-days-missing", {"preprocessing.holdout.gap_sides": lambda d: (1,) * d.order}),
+    "Hedging a blend chosen on blocks": Part("metro-days-missing", {"selection.blending.BLOCK_HEDGE": 0.0}),
+    "Blending": Part("metro-90-missing", {"selection.blending.CHOICES": 1, "selection.blending.RESAMPLES": 1}),
+    "Resampling for the shares": Part("amino-5-seen", {"selection.blending.RESAMPLES": 1}),
+    "The base model alone, unless a blend gains": Part("amino-5-seen", {"selection.blending._is_worthwhile": always}),
+    "Starting over when wild": Part("sparse-cube", {"methods.variational.restarts._is_wild": never}),
+    "Starting over when lost": Part("sparse-cube", {"methods.variational.restarts._is_lost": never}),
+    "Ranks beyond the budget": Part("rank-60-cube", {"methods.variational.base_model.EXTENSIONS": ()}),
+    "Held-out entries overrule the bound": Part("amino-5-seen", {"methods.variational.growth._is_better": never}),
+    "The AR(1) prior": Part("amino-5-seen", {"solvers.shared.ar1.EVIDENCE": 1e12}),
+    "Features of the pattern": Part("movielens-100k", {"solvers.shared.exposure.UNEVEN": math.inf}),
+    "Warming up new components": Part("amino-5-seen", {"solvers.variational.WARM_UP": 1.0}),
+    "Momentum": Part("amino-5-seen", {"solvers.variational.FIRST_MOMENTUM": 0.0}),
+    "Trying without weak components": Part("amino-5-seen", {"solvers.variational.TRIAL_INTERVAL": 10**9}),
+}
+
+
+def gains(folder: Path) -> Iterator[Row]:
+    """Each part is turned off, on one task after another, until it shows a gain of 0.5%.
+
+    A gain is the rise of the test RMSE without the part: the mean over 5 seeds, which must be above its standard error.
+    After the likeliest task, the other seeds are run only where the first shows such a gain.
+    """
+    for name, part in PARTS.items():
+        best = None
+        for task in sorted(TASKS, key=lambda task: task != part.likeliest):
+            found = _gain(folder, task, name)
+            if found is not None and (best is None or found.lower > best.lower):
+                best = found
+            if best is not None and best.counts:
+                break
+        if best is None:
+            yield {"Part": name, "Task": "none", "RMSE without it": "", "Time without it": ""}
+            continue
+        yield {
+            "Part": name,
+            "Task": best.task,
+            "RMSE without it": f"{best.mean:+.1%} ± {best.standard_error:.1%}",
+            "Time without it": f"{best.time:+.0%}",
+        }
+
+
+class Gain(NamedTuple):
+    task: str
+    mean: float
+    standard_error: float
+    time: float
+
+    @property
+    def lower(self) -> float:
+        return self.mean - self.standard_error
+
+    @property
+    def counts(self) -> bool:
+        return self.mean >= LEAST_GAIN and self.lower > 0
+
+
+def _gain(folder: Path, task: str, part: str) -> Gain | None:
+    """None if the first seed shows too little for the others to be worth running."""
+    pairs = [(_fit(folder, task, 0, None), _fit(folder, task, 0, part))]
+    (whole, _), (ablated, _) = pairs[0]
+    if task != PARTS[part].likeliest and ablated < (1 + LEAST_GAIN) * whole:
+        return None
+    pairs += [(_fit(folder, task, seed, None), _fit(folder, task, seed, part)) for seed in range(1, SEEDS)]
+    rises = [math.log(without[0] / full[0]) for full, without in pairs]
+    time = sum(without[1] for _, without in pairs) / sum(full[1] for full, _ in pairs) - 1
+    return Gain(task, math.expm1(statistics.mean(rises)), statistics.stdev(rises) / math.sqrt(SEEDS), time)
+
+
+@functools.cache
+def _fit(folder: Path, name: str, seed: int, part: str | None) -> tuple[float, float]:
+    """The test RMSE and the seconds, without the `part`."""
+    task = _task(folder, name)
+    with ExitStack() as stack:
+        for target, replacement in PARTS[part].patches.items() if part else ():
+            stack.enter_context(mock.patch(f"tensorcomp.{target}", replacement))
+        tc.solvers.shared.ar1._coefficients.cache_clear()
+        model, seconds = timed(tc.complete, task.train, seed=seed)
+    return task.rmse(model), seconds
+
+
+@functools.cache
+def _task(folder: Path, name: str) -> Task:
+    return TASKS[name](folder)

@@ -1,0 +1,1 @@
+"""The one loop that drives every solver: momentum, stopping, limits, callbacks and checkpoints."""

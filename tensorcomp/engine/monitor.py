@@ -1,0 +1,118 @@
+"""The clock, the history and the callback of one fit."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from time import perf_counter
+
+from torch import Tensor
+
+from tensorcomp import interrupts
+from tensorcomp.engine.checkpoints import Checkpointer
+from tensorcomp.losses import Loss
+from tensorcomp.models.summary import Record, Status
+from tensorcomp.observations import Observations, pattern_of
+from tensorcomp.observations.shards import largest
+
+Progress = Callable[[Record], object]
+# The error of scaled predictions, in the data's units.
+Measure = Callable[[Loss, Tensor, Observations], float]
+
+
+class Monitor:
+    """Counts iterations and seconds against their limits. A callback ends the fit by raising StopIteration."""
+
+    def __init__(self, max_iter: int | None, time_limit: float | None = None, progress: Progress | None = None) -> None:
+        self.history: list[Record] = []
+        self.measure: Measure = lambda loss, predicted, data: loss.error(predicted, data)
+        self.checkpointer: Checkpointer | None = None
+        # Processes that share a fit must stop together, so they go by the clock and the flag of their last record.
+        self.sharded: Observations | None = None
+        self._max_iter = max_iter
+        self._time_limit = time_limit
+        self._progress = progress
+        self._began = perf_counter()
+        self._stopped = False
+
+    @property
+    def seconds(self) -> float:
+        """Since the fit began."""
+        return perf_counter() - self._began
+
+    @property
+    def whole(self) -> "Monitor":
+        """The monitor of the whole fit."""
+        return self
+
+    def record(self, record: Record) -> None:
+        """Number and time the record, keep it, and show it to the callback."""
+        record = replace(record, iteration=len(self.history) + 1, seconds=self.seconds)
+        self.history.append(record)
+        if self._progress is not None:
+            try:
+                self._progress(record)
+            except StopIteration:
+                self._stopped = True
+        if self.sharded is not None:
+            own = self.sharded.values.new_tensor([record.seconds, self._stopped or interrupts.requested()])
+            seconds, stopped = largest(own, pattern_of(self.sharded).shard).tolist()
+            self.history[-1] = replace(record, seconds=seconds)
+            self._stopped = bool(stopped)
+
+    def exhausted(self, share: float) -> Status | None:
+        """Why no more may be done within this share of the limits. The first iteration is always allowed."""
+        if not self.history:
+            return None
+        if self._stopped or (self.sharded is None and interrupts.requested()):
+            return self._unrepeatable("stopped")
+        if self._out_of_iterations(share):
+            return "max_iter"
+        seconds = self.seconds if self.sharded is None else self.history[-1].seconds
+        if self._time_limit is not None and seconds >= share * self._time_limit:
+            return self._unrepeatable("time_limit")
+        return None
+
+    def _out_of_iterations(self, share: float) -> bool:
+        return self._max_iter is not None and len(self.history) >= max(int(share * self._max_iter), 1)
+
+    def _unrepeatable(self, status: Status) -> Status:
+        """What follows an end by the clock or the user is not the same every time, so it is not checkpointed."""
+        if self.checkpointer is not None:
+            self.checkpointer.open = False
+        return status
+
+
+class MethodMonitor(Monitor):
+    """The monitor of one method. It reports to that of the whole fit, and may use up a share of its limits."""
+
+    def __init__(
+        self,
+        parent: Monitor,
+        method: str,
+        share: float,
+        measure: Measure,
+        max_iter: int | None = None,
+        progress: Progress | None = None,
+    ) -> None:
+        super().__init__(max_iter, None, progress)
+        self.measure = measure
+        self.checkpointer = parent.checkpointer
+        self._parent = parent
+        self._method = method
+        self._share = share
+
+    @property
+    def whole(self) -> Monitor:
+        return self._parent.whole
+
+    def record(self, record: Record) -> None:
+        self._parent.record(replace(record, method=self._method or record.method))
+        super().record(record)
+
+    def exhausted(self, share: float) -> Status | None:
+        if self._stopped:
+            return "stopped"
+        if status := self._parent.exhausted(share * self._share):
+            return status
+        if self._out_of_iterations(share):
+            return "max_iter"
+        return None

@@ -1,0 +1,128 @@
+"""The Laplacian loss's quadratic term, on the observed slices alone.
+
+The best value of a slice with no observation is a linear function of the others. So such slices are eliminated
+from the graph before a fit (Kron reduction) and put back after it, and no solver has to find them by iteration.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any, NamedTuple, TypeVar, cast
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from tensorcomp.graphs import Graph
+from tensorcomp.linalg.multilinear import along
+from tensorcomp.memory import require_memory
+from tensorcomp.models.forms import Form
+
+# Keeps the system for the empty slices regular where some have no path to an observed one.
+LEAST_DECAY = 1e-12
+# Beyond this share of non-zeros, a dense product is faster than a sparse one.
+DENSE_SHARE = 0.05
+
+F = TypeVar("F", bound=Form)
+
+
+class GraphOptions(NamedTuple):
+    """A value for each option of `Laplacian`, and the bandwidth of a graph that has distances."""
+
+    weight: float
+    decay: float
+    power: float
+    bandwidth: float | None
+
+
+@dataclass(frozen=True)
+class Roughness:
+    """The penalty trace(X^T matrix X) / 2 on one unfolding X."""
+
+    matrix: Tensor  # (observed, observed), sparse or dense
+    diagonal: Tensor
+    norm: float  # a bound on the largest eigenvalue
+    extension: Tensor | None  # (size, observed): every slice from the observed ones; None if all are
+
+
+@dataclass(frozen=True)
+class Smoothing:
+    """The graphs' term of an objective. With no modes, it is zero."""
+
+    modes: Mapping[int, Roughness] = field(default_factory=dict)
+
+    @property
+    def norm(self) -> float:
+        return sum(term.norm for term in self.modes.values())
+
+    def gradients(self, form: F, scale: float = 1.0) -> list[F]:
+        """Forms that add up to the gradient at `form`, times `scale`."""
+        return [cast(F, form.mixed(mode, partial(_times, term.matrix, scale))) for mode, term in self.modes.items()]
+
+    def inner(self, left: Form, right: Form) -> Tensor | float:
+        """The symmetric bilinear form whose value on (X, X) is twice the penalty."""
+        return sum(left.inner(gradient) for gradient in self.gradients(right))
+
+    def projected(self, mode: int, factor: Tensor) -> Tensor:
+        """The penalty's matrix in the basis of a factor's columns."""
+        return factor.T @ (self.modes[mode].matrix @ factor)
+
+    def from_neighbours(self, mode: int, form: Form) -> Form:
+        """Each slice of `mode` as it would be predicted if it alone had no observation."""
+        term = self.modes[mode]
+        inverse = torch.where(term.diagonal > 0, 1 / term.diagonal, 0)
+
+        def mix(slices: Tensor) -> Tensor:
+            return slices - along(inverse, 0, slices.ndim) * _times(term.matrix, 1.0, slices)
+
+        return form.mixed(mode, mix)
+
+    def extend(self, form: Form) -> Form:
+        """`form` with the slices that have no observation put back."""
+        for mode, term in self.modes.items():
+            if term.extension is not None:
+                form = form.mixed(mode, partial(_times, term.extension, 1.0))
+        return form
+
+
+def roughness(graph: Graph, options: GraphOptions, observed: Tensor, density: float, like: Tensor) -> Roughness:
+    """The term for one mode, whose `observed` slices are marked. It is built once, with SciPy, on the CPU."""
+    from scipy import sparse
+
+    matrix = graph.laplacian(options.bandwidth) + options.decay * sparse.eye_array(graph.size)
+    matrix = (matrix if options.power == 1 else matrix @ matrix).tocsr()
+    extension, kept = None, observed.cpu().numpy()
+    if not kept.all():
+        extension = _extension(matrix, kept)
+        matrix = matrix[np.flatnonzero(kept)] @ extension
+    matrix = matrix * (options.weight * density)
+    diagonal, norm = torch.from_numpy(matrix.diagonal()).to(like), float(abs(matrix).sum(1).max())
+    return Roughness(_to_torch(matrix, like), diagonal, norm, None if extension is None else _to_torch(extension, like))
+
+
+def _extension(matrix: Any, kept: np.ndarray) -> Any:
+    from scipy import sparse
+    from scipy.sparse.linalg import splu
+
+    seen, empty = np.flatnonzero(kept), np.flatnonzero(~kept)
+    across = matrix[empty][:, seen].tocsc()
+    border = np.flatnonzero(np.diff(across.indptr))  # only observed slices next to an empty one matter
+    purpose = f"Predicting {len(empty):,} empty slices from {len(border):,} neighbours"
+    require_memory(64 * len(border) * (len(empty) + len(border)), torch.device("cpu"), purpose, "Use a sparser graph.")
+    inner = matrix[empty][:, empty] + LEAST_DECAY * sparse.eye_array(len(empty))
+    block = sparse.coo_array(-splu(inner.tocsc()).solve(across[:, border].toarray()))
+    rows, columns = np.append(seen, empty[block.row]), np.append(np.arange(len(seen)), border[block.col])
+    return sparse.csr_array((np.append(np.ones(len(seen)), block.data), (rows, columns)), (len(kept), len(seen)))
+
+
+def _to_torch(matrix: Any, like: Tensor) -> Tensor:
+    if matrix.nnz > DENSE_SHARE * matrix.shape[0] * matrix.shape[1]:
+        return torch.from_numpy(matrix.toarray()).to(like)
+    entries = matrix.tocoo()
+    indices, values = torch.from_numpy(np.stack(entries.coords)).long(), torch.from_numpy(entries.data).to(like)
+    return torch.sparse_coo_tensor(indices, values, matrix.shape, device=like.device, check_invariants=False).coalesce()
+
+
+def _times(matrix: Tensor, scale: float, slices: Tensor) -> Tensor:
+    flat = slices.reshape(len(slices), slices[0].numel())
+    return (matrix @ flat).mul_(scale).reshape(len(matrix), *slices.shape[1:])

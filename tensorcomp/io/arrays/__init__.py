@@ -1,0 +1,1 @@
+"""The array formats of numerical libraries."""

@@ -1,0 +1,108 @@
+"""Predictions for some cells only: those that a file asks for by label, or the highest in each row."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import torch
+from numpy import ndarray
+
+from tensorcomp.errors import require_integer
+from tensorcomp.io import naming
+from tensorcomp.io.source import Extras, ReadOptions
+from tensorcomp.io.tables.keys import Key, Spellings, folded_keys, labelled_key
+from tensorcomp.io.tables.reading import extra_columns, open_table, suffix_of
+from tensorcomp.io.tables.table import Changes, Table
+from tensorcomp.io.tables.text_tables import cells_of, write_rows
+from tensorcomp.models import Model
+from tensorcomp.models.model import contents_of
+from tensorcomp.observations import Axis, Observations
+
+# For the top of each row: the cells that are scored at once, and in all.
+CELLS_AT_ONCE, MOST_SCORED = 2**23, 10**10
+
+Write = Callable[[Model, Path, Extras], None]
+
+
+def read_queries(path: Path, axes: tuple[Axis, ...], options: ReadOptions) -> tuple[str, Write]:
+    """The suffix of the answers, and what writes them: the file's own rows, with predictions beside them."""
+    names = [axis.name.removesuffix(" (day)") for axis in axes if not axis.name.endswith(" (time)")]
+    path.open("rb").close()
+    with naming(path):
+        table = open_table(path, options)
+        if table.header is None and set(names[:1]) <= {column[0].as_py() for column in table.columns}:
+            table = open_table(path, replace(options, header=True))
+        named = [table.header.index(name) for name in names if table.header and name in table.header]
+        least = len(names) - (axes[-1].kind == "variable")  # with no column for the variable, all are predicted
+        columns = named if len(named) >= least else list(range(min(len(names), len(table.columns))))
+        if len(columns) < least or (named and named != columns[: len(named)]):
+            raise ValueError(f"it needs a column for each of {', '.join(names[:least])}")
+        indices = _located(table, columns, axes, options)
+
+    def write(model: Model, target: Path, extras: Extras) -> None:
+        answers, variables = {}, axes[-1].labels if len(indices) < len(axes) else [None]
+        for slot, variable in enumerate(variables):
+            wanted = np.pad(indices, ((0, len(axes) - len(indices)), (0, 0)), constant_values=slot)
+            prefix = "" if variable is None else f"{variable}_"
+            answers[f"{prefix}prediction"] = model.predict(wanted).cpu().numpy()
+            answers |= extra_columns(model, wanted, np.ones(len(table), bool), extras._replace(mark=False), prefix)
+        table.save(target, Changes(0, {}, {}, answers))
+
+    return suffix_of(path), write
+
+
+def top_of_rows(shape: tuple[int, ...], k: int, data: Observations | None) -> Write:
+    """What writes the `k` highest predictions for each slice of the first mode, outside the entries of `data`."""
+    require_integer("top", k, at_least=1)
+    width = math.prod(shape[1:])
+    if math.prod(shape) > MOST_SCORED or width > 8 * CELLS_AT_ONCE:
+        raise ValueError(f"top would have to score all the cells of shape {shape}, which are too many. Use queries.")
+
+    def write(model: Model, target: Path, extras: Extras) -> None:
+        step = max(CELLS_AT_ONCE // width, 1)
+        found = [_best(model, slice(first, first + step), min(k, width), data) for first in range(0, shape[0], step)]
+        rows, places, cells = np.concatenate(found, 1)
+        indices = np.stack([rows, *np.unravel_index(cells, shape[1:])])
+        numbers = {"rank": places + 1.0, "prediction": model.predict(indices).cpu().numpy()}
+        numbers |= extra_columns(model, indices, np.ones(len(rows), bool), extras._replace(mark=False), "")
+        labels = [
+            pa.array(map(str, axis.labels), pa.string()).take(index)
+            for axis, index in zip(model.axes, indices, strict=True)
+        ]
+        with target.open("w", encoding="utf-8", newline="") as stream:
+            header = [*(axis.name for axis in model.axes), *numbers]
+            write_rows(stream, header, [*labels, *(cells_of(each, ".") for each in numbers.values())])
+
+    return write
+
+
+def _best(model: Model, rows: slice, k: int, data: Observations | None) -> ndarray:
+    """Rows, places from 0, and flat cells. Scores are taken before any bounds, which would tie the best."""
+    scores = contents_of(model).form.mixed(0, lambda slices: slices[rows]).dense().to("cpu", copy=True)
+    if data is not None:
+        firsts = data.indices[0].contiguous()
+        begin, end = torch.searchsorted(firsts, firsts.new_tensor([rows.start, rows.stop])).tolist()
+        scores[firsts[begin:end] - rows.start, *data.indices[1:, begin:end]] = -math.inf
+    values, cells = scores.flatten(1).topk(k)
+    row, place = values.isfinite().nonzero().T
+    return torch.stack([row + rows.start, place, cells[row, place]]).numpy()
+
+
+def _located(table: Table, columns: list[int], axes: tuple[Axis, ...], options: ReadOptions) -> ndarray:
+    indices: list[ndarray] = []
+    for column in columns:
+        axis = axes[len(indices)]
+        if axis.kind in ("text", "variable"):
+            codes, cells = Spellings.of(table, column)
+            keys = [Key(codes, Axis("", tuple(cells.to_pylist())))]
+        else:
+            keys = folded_keys(table, column, options) if axis.kind == "day" else [labelled_key(table, column, options)]
+        for key, axis in zip(keys, axes[len(indices) :], strict=False):
+            indices.append(np.array(axis.places(key.axis.labels))[key.indices])
+            if indices[-1].min() < 0:
+                label = key.axis.labels[key.indices[row := int(indices[-1].argmin())]]
+                raise ValueError(f'{table.place(column, row)}: the model has no {axis.name} "{label}"')
+    return np.stack(indices)

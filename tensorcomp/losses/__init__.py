@@ -1,0 +1,11 @@
+"""How far a prediction is from an observed value."""
+
+from tensorcomp.losses.base import Loss as Loss
+from tensorcomp.losses.base import weigh as weigh
+from tensorcomp.losses.laplacian import Laplacian
+from tensorcomp.losses.logistic import Logistic
+from tensorcomp.losses.robust import CappedL1, Huber
+from tensorcomp.losses.robust import robust_scale as robust_scale
+from tensorcomp.losses.square import Square
+
+__all__ = ["CappedL1", "Huber", "Laplacian", "Logistic", "Square"]

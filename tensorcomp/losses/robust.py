@@ -1,0 +1,122 @@
+"""Losses that outliers cannot dominate."""
+
+from dataclasses import dataclass, replace
+from typing import ClassVar, Self
+
+import torch
+from torch import Tensor
+
+from tensorcomp.errors import require_number
+from tensorcomp.losses.base import Loss, weigh
+from tensorcomp.observations import Observations, assemble, pattern_of
+
+# The standard deviation of normal noise over the median of its absolute value.
+MEDIAN_TO_DEVIATION = 1.4826
+# A held-out residual is scored up to this many scales: 3 leaves normal noise nearly untouched.
+CLIP = 3.0
+# The least share of its scale that a loss keeps from one stage to the next, and the share that is no change.
+SLOWEST_FALL = 0.25
+SETTLED = 0.9
+# The default cap in scales, and its least height in units of the data's size. See `CappedL1`.
+CAP = 8.0
+LEAST_LEVEL = 2.0
+# A cap that no residual reaches. It is finite so that the loss can be written in a summary and rebuilt.
+UNREACHED_CAP = 1e12
+
+
+def robust_scale(residuals: Tensor) -> float:
+    """The standard deviation of the residuals that are not outliers."""
+    return MEDIAN_TO_DEVIATION * float(residuals.abs().median())
+
+
+@dataclass(frozen=True, kw_only=True)
+class Huber(Loss):
+    """The square loss up to a residual of threshold * scale, and a straight line beyond.
+
+    `scale` is the size of an ordinary residual, for data scaled to a size of 1. None estimates it from the median
+    residual, and lowers it as the fit improves: the smoothing of Algorithm 3 in Yao et al. 2022.
+    """
+
+    threshold: float = 1.345  # loses 5% of the efficiency on normal noise
+    scale: float | None = None
+
+    measure: ClassVar[str] = "clipped RMSE"
+    robust: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        require_number("threshold", self.threshold, above=0)
+        if self.scale is not None:
+            require_number("scale", self.scale, above=0)
+
+    @property
+    def knee(self) -> float:
+        """The residual at which the parabola becomes a line."""
+        return self.threshold * (self.scale or 1)
+
+    def pointwise(self, predicted: Tensor, values: Tensor) -> Tensor:
+        return self._of_size((predicted - values).abs())
+
+    def derivative(self, predicted: Tensor, values: Tensor) -> Tensor:
+        return (predicted - values).clamp_(-self.knee, self.knee)
+
+    def majorise(self, predicted: Tensor, data: Observations) -> Observations:
+        return assemble(pattern_of(data), data.values, weigh(self._irls_weights((predicted - data.values).abs()), data))
+
+    def pointwise_error(self, predicted: Tensor, data: Observations) -> Tensor:
+        return weigh((predicted - data.values).abs_().clamp_(max=CLIP * (self.scale or 1)).square_(), data)
+
+    def tightened(self, current: Self | None, predicted: Tensor, data: Observations) -> Self:
+        last = 1.0
+        if current is not None and current.scale is not None:
+            last = current.scale
+        goal = self.scale or max(robust_scale(predicted - data.values), torch.finfo(data.dtype).eps)
+        if self.scale is None and goal >= SETTLED * last:
+            return replace(self, scale=last)
+        return replace(self, scale=max(goal, SLOWEST_FALL * last))
+
+    def settled(self, current: Self) -> Self:
+        return replace(self, scale=self.scale or current.scale)
+
+    def _of_size(self, sizes: Tensor) -> Tensor:
+        inner = sizes.clamp(max=self.knee)
+        return inner * (sizes - inner / 2)
+
+    def _irls_weights(self, sizes: Tensor) -> Tensor:
+        """derivative / residual: the weight in reweighted least squares."""
+        return self.knee / sizes.clamp(min=self.knee)
+
+
+@dataclass(frozen=True, kw_only=True)
+class CappedL1(Huber):
+    """`Huber`, but level beyond a residual of cap * scale, so that outliers have no pull at all.
+
+    This is equation 41 of Yao et al. 2022, times its delta. A `cap` of None is 8, but never levels off below twice
+    the data's size: real residuals have heavy tails, and one that the signal itself could explain is no gross error.
+    """
+
+    cap: float | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.cap is not None:
+            require_number("cap", self.cap, above=self.threshold)
+
+    def derivative(self, predicted: Tensor, values: Tensor) -> Tensor:
+        return super().derivative(predicted, values) * ((predicted - values).abs() < self._level)
+
+    def tightened(self, current: Self | None, predicted: Tensor, data: Observations) -> Self:
+        # Before the final fit, the cap would shut out for good the entries that it has yet to reach.
+        return replace(super().tightened(current, predicted, data), cap=UNREACHED_CAP)
+
+    def _of_size(self, sizes: Tensor) -> Tensor:
+        return super()._of_size(sizes.clamp(max=self._level))
+
+    def _irls_weights(self, sizes: Tensor) -> Tensor:
+        return super()._irls_weights(sizes) * (sizes < self._level)
+
+    @property
+    def _level(self) -> float:
+        scale = self.scale or 1
+        if self.cap is None:
+            return max(CAP * scale, LEAST_LEVEL, self.knee)
+        return self.cap * scale

@@ -1,0 +1,1 @@
+"""A Gaussian process for the local detail that a low-rank trend leaves."""

@@ -1,0 +1,100 @@
+"""Covariances between the slices of one mode, as mixtures of a few fixed shapes."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from tensorcomp.linalg.factorisations import eigenpairs, qr
+from tensorcomp.models.forms import CP
+
+# RBF kernels have widths 1, 2, 4 and so on, up to half the mode or this. Wider trends are the low-rank part's.
+WIDEST = 64
+# The model's singular vectors go in bands of 1, 2, 4 and so on, down to this share of the largest eigenvalue.
+BANDS = 5
+FAINTEST = 1e-7
+# Beyond this size, a product by Fourier transforms is faster than one with the matrix.
+LARGEST_MATRIX = 1024
+# Smaller numbers are flushed to zero: their products would be subnormal, and a hundred times slower.
+TINY = 1e-7
+
+
+@dataclass(frozen=True)
+class Mixture:
+    """A weighted sum of the identity, RBF kernels in the distance between slices, and bands of a model's spectrum."""
+
+    profiles: Tensor  # (curves, size): the covariance at each distance; the first is the identity's
+    vectors: Tensor  # (size, directions), scaled so that each band has a mean variance of 1
+    bands: Tensor  # (bands, directions): 1 where a direction belongs to a band
+    weights: Tensor  # (curves + bands,), adding up to 1
+
+    @classmethod
+    def from_model(cls, model: CP, mode: int, banded: bool) -> Self:
+        """With first guesses at the weights. If it is `banded`, slices with like factors in `model` are alike too."""
+        factor = model.factors[mode]
+        size, distances = len(factor), _range(len(factor), factor)
+        widths = [2**step for step in range(WIDEST.bit_length()) if 3 < size > 2 ** (step + 1)]
+        curves = [(distances == 0).to(factor), *(torch.exp(-((distances / width) ** 2) / 2) for width in widths)]
+
+        basis, triangle = qr(factor * model.weights)
+        values, rotation = eigenpairs(triangle @ model.cosines(mode) @ triangle.T)
+        count = min(int((values > FAINTEST * values[:1]).sum()), 2**BANDS - 1) if banded else 0
+        numbers = (_range(count, factor) + 1.5).log2().floor()
+        bands = (numbers == _range(count.bit_length(), factor)[:, None]).to(factor)
+        shares = values[:count].to(factor) / (bands @ values[:count].to(factor) @ bands)
+        vectors = basis @ rotation[:, :count].to(factor) * (size * shares).sqrt()
+
+        # A third each for the identity, the curves and the bands; narrow curves are the likelier.
+        narrow = 0.7 ** _range(len(widths), factor)
+        weights = torch.cat([factor.new_ones(1), narrow / narrow.sum(), factor.new_ones(len(bands)) / len(bands)])
+        return cls(_flushed(torch.stack(curves)), vectors, bands, weights / weights.sum())
+
+    def within(self, window: slice) -> Self:
+        """For a range of the slices."""
+        vectors = self.vectors[window]
+        return replace(self, profiles=self.profiles[:, : len(vectors)], vectors=vectors)
+
+    def matrix(self) -> Tensor:
+        """(size, size)."""
+        profile, low_rank = self._mixed()
+        return _flushed(profile[self._distances()] + low_rank @ self.vectors.T)
+
+    def operator(self) -> Callable[[Tensor], Tensor]:
+        """rows -> rows @ matrix."""
+        size = len(self.vectors)
+        if size <= LARGEST_MATRIX:
+            matrix = self.matrix()
+            return lambda rows: rows @ matrix
+        profile, low_rank = self._mixed()
+        reach = int(profile.count_nonzero())
+        length = -(-(size + reach) // 256) * 256
+        response = 2 * torch.fft.rfft(profile[:reach], length).real - profile[0]
+
+        def times(rows: Tensor) -> Tensor:
+            smoothed = torch.fft.irfft(torch.fft.rfft(rows, length) * response, length)[:, :size]
+            return torch.addmm(smoothed, rows @ low_rank, self.vectors.T)
+
+        return times
+
+    def overlaps(self, matrix: Tensor) -> Tensor:
+        """The inner product of each shape with `matrix`."""
+        by_distance = matrix.new_zeros(len(matrix)).index_add_(0, self._distances().flatten(), matrix.flatten())
+        return torch.cat([self.profiles @ by_distance, self.bands @ (matrix @ self.vectors * self.vectors).sum(0)])
+
+    def _mixed(self) -> tuple[Tensor, Tensor]:
+        curves = len(self.profiles)
+        return _flushed(self.weights[:curves] @ self.profiles), self.vectors * (self.weights[curves:] @ self.bands)
+
+    def _distances(self) -> Tensor:
+        places = torch.arange(len(self.vectors), device=self.vectors.device)
+        return (places[:, None] - places).abs()
+
+
+def _range(count: int, like: Tensor) -> Tensor:
+    return torch.arange(count, dtype=like.dtype, device=like.device)
+
+
+def _flushed(tensor: Tensor) -> Tensor:
+    return tensor * (tensor.abs() > TINY)

@@ -1,0 +1,61 @@
+"""Telling cheaply whether neighbouring entries share detail that a low-rank model misses."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from tensorcomp.memory import available_bytes
+from tensorcomp.methods.context import Context
+from tensorcomp.methods.kriging.process import Grid, product_work
+from tensorcomp.methods.variational.base_model import TREND_RANK, base_model
+from tensorcomp.models.forms import Form
+from tensorcomp.observations import Observations
+
+# The most multiplications in a product with the covariance, at an effort of 1.
+PRODUCT_WORK = 1e10
+# The dense tensors that are alive in a solve.
+DENSE_COPIES = 14
+# Adjacent residuals of the trend must be this much alike.
+LEAST_CORRELATION = 0.1
+# Local detail cannot make up for a trend whose error is beyond this multiple of the best.
+WORST_TREND = 5.0
+
+
+def has_local_detail(data: Observations, context: Context) -> bool:
+    """Also False if the tensor is too large to be held whole."""
+    return context.cached(("local detail", context.seed), lambda: _has_local_detail(data, context))
+
+
+def residuals_of(form: Form, data: Observations) -> Tensor:
+    """The values less the form's."""
+    return data.values - form.values(data.indices)
+
+
+def _has_local_detail(data: Observations, context: Context) -> bool:
+    if product_work(data.shape) > context.effort * PRODUCT_WORK:
+        return False
+    if DENSE_COPIES * math.prod(data.shape) * data.dtype.itemsize > available_bytes(data.device):
+        return False
+    base = base_model(data, context)
+    # The leading components are a free but crude trend, which screens out most data without a fit.
+    components = base.form.normalised()
+    leading = components.select(components.weights.argsort(descending=True)[:TREND_RANK])
+    if neighbour_correlation(data, residuals_of(leading, data)) < LEAST_CORRELATION:
+        return False
+    if context.error(context.predict(base.trend)) > WORST_TREND * context.best_error:
+        return False
+    return neighbour_correlation(data, residuals_of(base.trend, data)) > LEAST_CORRELATION
+
+
+def neighbour_correlation(data: Observations, values: Tensor) -> float:
+    """The highest correlation along any mode between the values of adjacent entries, less twice its standard error."""
+    grid = Grid.of(data, values)
+    dense, seen = (grid.spread(each[None]).view(data.shape) for each in (values, torch.ones_like(values)))
+    found = [values.new_zeros(())]
+    for mode, size in enumerate(data.shape):
+        products, pairs = (
+            (each.narrow(mode, 1, size - 1) * each.narrow(mode, 0, size - 1)).sum() for each in (dense, seen)
+        )
+        found.append(products / pairs.clamp(min=1) / values.square().mean() - 2 / pairs.sqrt())
+    return float(torch.stack(found).nan_to_num(0).max())

@@ -1,0 +1,117 @@
+"""Solvers as entrants of a race, where they get a budget and may be dropped early."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import ClassVar
+
+from tensorcomp.losses import Loss, weigh
+from tensorcomp.methods.base import Fit, Method
+from tensorcomp.methods.context import Context
+from tensorcomp.methods.penalised.method import SolverMethod
+from tensorcomp.models.forms import WithOffsets
+from tensorcomp.observations import Observations, assemble, pattern_of
+from tensorcomp.solvers import ADMM, CoreNORT
+
+# The tolerance of a built-in entrant at an effort of 1. A blend hides what a tighter one would gain.
+TOLERANCE = 1e-3
+# Well-observed real tensors have unfoldings of nearly full rank, which ADMM holds more cheaply than a core does.
+DENSE_ENOUGH = 0.25
+# The most multiplications in ADMM's Gram matrices: when it is used alone, and in a race at an effort of 1.
+SMALL_ENOUGH = 2e9
+SMALL_ENOUGH_TO_RACE = 3e7
+
+
+@dataclass(frozen=True)
+class Entrant(Method):
+    """A solver with its search, on data that were scaled for another. Its own `max_iter` bounds it."""
+
+    method: SolverMethod
+
+    # The iterations before it can be dropped. Held-out errors fall in steps, one for each strength.
+    probation: ClassVar[int] = 60
+
+    @property
+    def name(self) -> str:
+        return self.method.name
+
+    def fit(self, data: Observations, context: Context) -> Fit:
+        mean = self._mean_to_subtract(data, context.loss)
+        entries, context = self._centred(data, context, mean)
+        if context.valid is None:
+            return _with_mean(self.method.fit(entries, context.limited(self.method.solver.max_iter)), mean)
+        searched = self.method.search(entries, context.limited(self.method.solver.max_iter, self.probation))
+        return replace(_with_mean(searched, mean), refit=partial(self._refit, searched, mean))
+
+    def _refit(self, searched: Fit, mean: float, data: Observations, context: Context) -> Fit:
+        assert searched.refit is not None
+        entries, context = self._centred(data, context, mean)
+        return _with_mean(searched.refit(entries, context.limited(self.method.solver.max_iter)), mean)
+
+    def _mean_to_subtract(self, data: Observations, loss: Loss) -> float:
+        if loss.labels:
+            return 0.0
+        mean = float(weigh(data.values, data).mean())
+        deviation = math.sqrt(max(1 - mean**2, 0))  # the values have a root mean square of 1
+        if abs(mean) > self.method.solver.centres_beyond * deviation:
+            return mean
+        return 0.0
+
+    def _centred(self, data: Observations, context: Context, mean: float) -> tuple[Observations, Context]:
+        scaling = replace(context.scaling, offset=context.scaling.offset + mean * context.scaling.scale)
+        valid = None if context.valid is None else _less(context.valid, mean)
+        return _less(data, mean), replace(context, scaling=scaling, valid=valid, start=None)
+
+
+class CoreEntrant(Entrant):
+    """`CoreNORT`, which adds a rank for each mode. On a matrix, a core adds nothing to a CP model."""
+
+    probation: ClassVar[int] = 15
+
+    @classmethod
+    def within(cls, effort: float, max_rank: int | None) -> "CoreEntrant":
+        """With 30 sweeps at an effort of 1, by which it has its ranks."""
+        return cls(SolverMethod(CoreNORT(max_rank=max_rank, tol=TOLERANCE / effort, max_iter=math.ceil(30 * effort))))
+
+    def applies(self, data: Observations) -> bool:
+        return is_tensor(data)
+
+
+class DenseEntrant(Entrant):
+    """`ADMM`, for small tensors that are well observed."""
+
+    @classmethod
+    def within(cls, effort: float, max_rank: int | None) -> "DenseEntrant":
+        """With 140 iterations at an effort of 1, which is about five strengths."""
+        return cls(SolverMethod(ADMM(max_rank=max_rank, tol=TOLERANCE / effort, max_iter=math.ceil(140 * effort))))
+
+    def applies(self, data: Observations) -> bool:
+        return is_tensor(data)
+
+    def is_promising(self, data: Observations, context: Context) -> bool:
+        return suits_admm(data, context.effort * SMALL_ENOUGH_TO_RACE)
+
+
+def is_tensor(data: Observations) -> bool:
+    """Whether more than two modes have several slices."""
+    return sum(size > 1 for size in data.shape) > 2
+
+
+def suits_admm(data: Observations, most_work: float = SMALL_ENOUGH) -> bool:
+    """Whether the data are well observed, and an iteration takes at most so many multiplications."""
+    cells = math.prod(data.shape)
+    work = sum(cells * min(size, cells // size) for size in data.shape)
+    return data.density >= DENSE_ENOUGH and work <= most_work
+
+
+def _less(data: Observations, mean: float) -> Observations:
+    if mean == 0:
+        return data
+    return assemble(pattern_of(data), data.values - mean, data.weights)
+
+
+def _with_mean(fit: Fit, mean: float) -> Fit:
+    """Using up its budget is the ordinary end of an entrant."""
+    share = mean / len(fit.form.shape)
+    offsets = tuple(fit.form.like.new_full((size,), share) for size in fit.form.shape)
+    return Fit(WithOffsets(fit.form, offsets), "converged" if fit.status == "max_iter" else fit.status)

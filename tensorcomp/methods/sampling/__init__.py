@@ -1,0 +1,1 @@
+"""An average of posterior samples of a CP model."""

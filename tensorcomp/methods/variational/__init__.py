@@ -1,0 +1,1 @@
+"""Fitting `VariationalCP`: growing its rank, starting over, and its parts in a race."""

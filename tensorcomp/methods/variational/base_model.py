@@ -1,0 +1,89 @@
+"""The `VariationalCP` fit to a fold that a race begins with, and that other methods build on."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property
+
+from tensorcomp.engine.loop import Loop
+from tensorcomp.engine.problem import Problem
+from tensorcomp.engine.stopping import Iterate, Outcome
+from tensorcomp.methods.context import Context
+from tensorcomp.methods.penalised.path import SEARCH_SHARE
+from tensorcomp.methods.variational.restarts import grow_with_restarts
+from tensorcomp.models.forms import CP
+from tensorcomp.observations import Observations
+from tensorcomp.solvers.variational import VariationalCP, affordable_rank
+
+NAME = "VariationalCP"
+# The multiplications in a sweep, at an effort of 1. They bound the rank.
+SWEEP_WORK = 5e8
+# That is multiplied by each of these in turn, for as long as the held-out error falls faster than rank^-STEEP.
+EXTENSIONS = (4, 16)
+STEEP = 0.5
+# A trend of this rank leaves the local detail in its residuals.
+TREND_RANK = 4
+# The share of the time limit by which it must be done, so that other methods get their turn.
+SHARE = 0.55
+
+
+def base_model(data: Observations, context: Context) -> "BaseModel":
+    """That of the context's fold, whose entries are `data`."""
+    return context.cached((NAME, context.seed), lambda: BaseModel(data, context))
+
+
+class BaseModel:
+    """It is grown only as far as it is asked for."""
+
+    def __init__(self, data: Observations, context: Context) -> None:
+        self._data = data
+        self._context = replace(context, cache={})  # the cache holds this object, and a cycle would keep both alive
+        self.loop = self._loop(NAME, context.max_rank or affordable_rank(data, context.effort * SWEEP_WORK))
+        if context.start is not None:
+            self.loop.restart(self.loop.problem, self.loop.solver.resume(self.loop.problem, context.start.form))
+        self.outcome = Outcome(self.loop.iterate, "converged")
+        self._growth = _grow_beyond_budget(self.loop, self._context)
+
+    def grow(self, rank: float = math.inf) -> Iterate:
+        """Go on until it has this rank, or is done."""
+        while self.outcome.iterate.ranks[0] < rank and (outcome := next(self._growth, None)):
+            self.outcome = outcome
+        return self.outcome.iterate
+
+    @property
+    def form(self) -> CP:
+        """Fully grown."""
+        return self.grow().state.form
+
+    @cached_property
+    def trend(self) -> CP:
+        """A second fit, of low rank."""
+        *_, outcome = grow_with_restarts(self._loop("trend", min(TREND_RANK, self._context.max_rank or TREND_RANK)))
+        return outcome.iterate.state.form
+
+    def _loop(self, name: str, rank: int) -> Loop:
+        solver = VariationalCP(loss=self._context.loss, max_rank=rank)
+        context = self._context.for_method(name, SHARE / SEARCH_SHARE).limited(solver.max_iter)
+        return Loop(solver, Problem(self._data, 0.0, context.generator, context.loss), context.valid, context.monitor)
+
+
+def _grow_beyond_budget(loop: Loop, context: Context) -> Iterator[Outcome]:
+    errors = {}
+    for extension in (*EXTENSIONS, None):
+        for outcome in grow_with_restarts(loop):
+            errors[max(outcome.iterate.ranks[0], 1)] = context.error(outcome.iterate.held_out)
+            yield outcome
+        rank = max(errors)
+        if extension is None or outcome.cut_short or context.max_rank is not None:
+            return
+        if rank != loop.solver.max_rank or not _falls_steeply(errors):
+            return
+        wider = affordable_rank(loop.problem.data, extension * context.effort * SWEEP_WORK)
+        loop.solver = replace(loop.solver, max_rank=max(wider, round(1.5 * rank)))
+
+
+def _falls_steeply(errors: dict[int, float]) -> bool:
+    """For the held-out error at each rank so far."""
+    rank = max(errors)
+    earlier = max((each for each in errors if each < 0.9 * rank), default=rank)
+    return errors[rank] < errors[earlier] * (earlier / rank) ** STEEP

@@ -1,0 +1,75 @@
+"""Starting a `VariationalCP` fit over when held-out entries show that it has settled in a bad place.
+
+The data are scaled to a root mean square of 1, which is their size below.
+"""
+
+import math
+from collections.abc import Iterator
+
+from tensorcomp.engine.loop import Loop
+from tensorcomp.engine.stopping import Iterate, Outcome
+from tensorcomp.methods.variational import growth
+
+ATTEMPTS = 5
+# On few entries, a fit can settle where some rows are wild. Its held-out error is then this many times its own, and
+# this share of the data's size.
+WILD_RATIO = 6.0
+WILD_ERROR = 0.05
+# Unless the next growth brings that error down to this share, it starts over.
+MENDING = 0.8
+# With fewer entries a slice than this, whether a tensor's components are found at all depends on the start. So a fit
+# that leaves this share of the data's size starts over too, if it has few enough entries to be cheap.
+FEW_A_SLICE = 50
+UNEXPLAINED = 0.3
+CHEAP = 200_000
+# What is left is taken for noise once two attempts agree to this share, if they leave less than the second.
+AGREEMENT = 0.05
+NOTHING_FOUND = 0.9
+
+
+def grow_with_restarts(loop: Loop) -> Iterator[Outcome]:
+    """The best iterate of all the attempts so far, after each growth. A warm start has one attempt."""
+    solver, stuck = loop.solver, list[Outcome]()
+    attempts = 1 if any(loop.iterate.ranks) else ATTEMPTS
+    for retries in reversed(range(attempts)):
+        wild_error = math.inf
+        for outcome in growth.grow_rank(loop):
+            wild = retries > 0 and _is_wild(loop, outcome.iterate)
+            if not wild:
+                wild_error = math.inf
+                yield _best_of(loop, outcome, stuck)
+            elif loop.error(outcome.iterate) > MENDING * wild_error:
+                break
+            else:
+                wild_error = loop.error(outcome.iterate)
+        loop.solver = solver
+        lost = retries > 0 and _is_lost(loop, outcome.iterate, stuck)
+        if outcome.cut_short or not (wild or lost):
+            break
+        stuck.append(outcome)
+        loop.restart(loop.problem, solver.start(loop.problem))
+    if wild or stuck:
+        best = _best_of(loop, outcome, stuck)
+        loop.return_to(best.iterate)
+        yield best
+
+
+def _is_wild(loop: Loop, iterate: Iterate) -> bool:
+    loss = loop.problem.loss
+    if not loss.gaussian or not loop.error(iterate) > WILD_ERROR:
+        return False
+    return loop.error(iterate) > WILD_RATIO * loss.error(iterate.state.predicted, loop.problem.data)
+
+
+def _is_lost(loop: Loop, iterate: Iterate, earlier: list[Outcome]) -> bool:
+    data, error = loop.problem.data, loop.error(iterate)
+    sparse = data.order > 2 and data.count < min(FEW_A_SLICE * sum(data.shape), CHEAP)
+    if not (sparse and loop.problem.loss.gaussian) or iterate.ranks[0] == loop.solver.max_rank:
+        return False
+    if any(math.isclose(error, loop.error(each.iterate), rel_tol=AGREEMENT) for each in earlier):
+        return error > NOTHING_FOUND
+    return error > UNEXPLAINED
+
+
+def _best_of(loop: Loop, latest: Outcome, earlier: list[Outcome]) -> Outcome:
+    return min([latest, *earlier], key=lambda each: loop.error(each.iterate))._replace(status=latest.status)

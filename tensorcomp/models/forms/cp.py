@@ -1,0 +1,146 @@
+"""Sums of rank-one tensors."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from tensorcomp import kernels
+from tensorcomp.linalg.factorisations import gram, left_singular, qr
+from tensorcomp.models.forms.base import Form, Mix, require_fit
+
+
+@dataclass(frozen=True)
+class CP(Form, tag="cp"):
+    """The sum over components r of weights[r] times the outer product of the factors' columns r."""
+
+    weights: Tensor  # (rank,)
+    factors: tuple[Tensor, ...]  # each (size, rank)
+
+    def __post_init__(self) -> None:
+        require_fit(self.weights.ndim == 1 and all(factor.shape[1:] == self.weights.shape for factor in self.factors))
+
+    @classmethod
+    def zero(cls, shape: Sequence[int], like: Tensor) -> Self:
+        """The model of rank 0."""
+        return cls(like.new_zeros(0), tuple(like.new_zeros((size, 0)) for size in shape))
+
+    @classmethod
+    def constant(cls, shape: Sequence[int], value: Tensor) -> Self:
+        """The same number everywhere."""
+        return cls(value.reshape(1), tuple(value.new_ones((size, 1)) for size in shape))
+
+    @classmethod
+    def additive(cls, offsets: Sequence[Tensor]) -> Self:
+        """The sum of a number for each slice of each mode."""
+        own = torch.eye(len(offsets), dtype=torch.bool, device=offsets[0].device)
+        factors = (torch.where(own[mode], offset[:, None], 1) for mode, offset in enumerate(offsets))
+        return cls(offsets[0].new_ones(len(offsets)), tuple(factors))
+
+    @classmethod
+    def mean(cls, models: Sequence[Self]) -> Self:
+        """The average of the tensors, with the components of them all."""
+        factors = (torch.cat(parts, 1) for parts in zip(*(model.factors for model in models), strict=True))
+        return cls(torch.cat([model.weights for model in models]) / len(models), tuple(factors))
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(factor.shape[0] for factor in self.factors)
+
+    @property
+    def order(self) -> int:
+        return len(self.factors)
+
+    @property
+    def rank(self) -> int:
+        return self.weights.shape[0]
+
+    @property
+    def ranks(self) -> tuple[int, ...]:
+        return (self.rank,) * self.order
+
+    def values(self, indices: Tensor) -> Tensor:
+        if self.rank == 0:
+            return self.weights.new_zeros(indices.shape[1])
+        return kernels.cp_values(indices, [self.factors[0] * self.weights, *self.factors[1:]])
+
+    def differentiable_values(self, indices: Tensor) -> Tensor:
+        rows = torch.stack([factor[index] for factor, index in zip(self.factors, indices, strict=True)])
+        return rows.prod(0) @ self.weights
+
+    def dense(self) -> Tensor:
+        *others, longest = sorted(range(self.order), key=lambda mode: self.shape[mode])
+        total = self.weights.new_zeros((math.prod(self.shape) // self.shape[longest], self.shape[longest]))
+        width = max(self.shape[longest], 16)  # so many components at a time take no more memory than the result
+        for part in (slice(first, first + width) for first in range(0, self.rank, width)):
+            rows = self.weights[part]
+            for mode in others:
+                rows = rows[..., None, :] * self.factors[mode][:, part]
+            total.addmm_(rows.flatten(0, -2), self.factors[longest][:, part].T)
+        tensor = total.view([self.shape[mode] for mode in (*others, longest)])
+        return tensor.movedim(tuple(range(self.order)), (*others, longest)).contiguous()
+
+    def mixed(self, mode: int, mix: Mix) -> Self:
+        return self.with_factor(mode, mix(self.factors[mode]), self.weights)
+
+    def inner(self, other: Self) -> Tensor:
+        grams = [gram(mine, theirs) for mine, theirs in zip(self.factors, other.factors, strict=True)]
+        return self.weights.double() @ torch.stack(grams).prod(0) @ other.weights.double()
+
+    def mttkrp(self, factors: Sequence[Tensor], mode: int) -> Tensor:
+        """The unfolding along `mode`, times the Khatri-Rao product of the other `factors`."""
+        grams = [self.factors[other].T @ factor for other, factor in enumerate(factors) if other != mode]
+        return self.factors[mode] * self.weights @ torch.stack(grams).prod(0)
+
+    def cosines(self, *skipped: int) -> Tensor:
+        """The inner products of the components over all modes but `skipped`, without their weights."""
+        product = self.weights.new_ones((self.rank, self.rank))
+        for mode, factor in enumerate(self.factors):
+            if mode not in skipped:
+                product = product * (factor.T @ factor)
+        return product
+
+    def with_factor(self, mode: int, factor: Tensor, weights: Tensor) -> Self:
+        return replace(self, weights=weights, factors=(*self.factors[:mode], factor, *self.factors[mode + 1 :]))
+
+    def select(self, components: Tensor | list[int]) -> Self:
+        """Some components, by their numbers or by boolean marks."""
+        chosen = components
+        if not isinstance(chosen, Tensor):
+            chosen = self.weights.new_tensor(chosen, dtype=torch.int64)
+        return replace(self, weights=self.weights[chosen], factors=tuple(factor[:, chosen] for factor in self.factors))
+
+    def plus(self, other: Self, mine: float = 1.0, theirs: float = 1.0) -> Self:
+        """mine * self + theirs * other, with the components of both."""
+        factors = tuple(torch.cat(pair, 1) for pair in zip(self.factors, other.factors, strict=True))
+        return replace(self, weights=torch.cat([mine * self.weights, theirs * other.weights]), factors=factors)
+
+    def lerp(self, other: Self, share: float) -> Self:
+        """The point at `share` of the way to `other` in every parameter."""
+        factors = tuple(mine.lerp(theirs, share) for mine, theirs in zip(self.factors, other.factors, strict=True))
+        return replace(self, weights=self.weights.lerp(other.weights, share), factors=factors)
+
+    def normalised(self) -> Self:
+        """The same tensor with columns of length 1 and weights of at least 0."""
+        lengths = torch.stack([factor.norm(dim=0) for factor in self.factors])
+        divisors = lengths.clamp(min=torch.finfo(lengths.dtype).tiny)
+        divisors[0] = divisors[0].copysign(self.weights)
+        factors = tuple(factor / divisor for factor, divisor in zip(self.factors, divisors, strict=True))
+        return replace(self, weights=self.weights.abs() * lengths.prod(0), factors=factors)
+
+    def balanced(self) -> tuple[Tensor, ...]:
+        """The factors with the weights shared out, so that a component has the same mean square in every mode."""
+        unit = self.normalised()
+        sizes = (unit.weights / math.sqrt(math.prod(self.shape))) ** (1 / self.order)
+        return tuple(factor * (math.sqrt(len(factor)) * sizes) for factor in unit.factors)
+
+    def as_svd(self, floor: float) -> Self:
+        """For a matrix, its singular triplets above `floor`."""
+        (left, near), (right, far) = map(qr, self.factors)
+        small = near * self.weights @ far.T
+        values, vectors = left_singular(small)
+        values, vectors = values[values > floor], vectors[:, values > floor]
+        return replace(self, weights=values, factors=(left @ vectors, right @ (small.T @ vectors / values)))

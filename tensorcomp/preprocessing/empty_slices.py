@@ -1,0 +1,106 @@
+"""Leaving slices with no observation out of a fit, where they would only dilute its density."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from tensorcomp.errors import DataWarning, warn
+from tensorcomp.models.forms import Form
+from tensorcomp.models.storage import Contents
+from tensorcomp.observations import Observations, Pattern, assemble, pattern_of, subset
+from tensorcomp.observations.checks import first_true
+
+
+@dataclass(frozen=True)
+class EmptySlices:
+    """For each mode with empty slices, every slice's number among the observed ones, or -1."""
+
+    numbers: dict[int, Tensor]
+
+    @classmethod
+    def fit(cls, data: Observations, modes: Iterable[int], kept: float = 0.0) -> Self:
+        """Warns of each of `modes` that has any. They stay in the fit where they are at most the share `kept`."""
+        left_out = {}
+        for mode in modes:
+            seen = pattern_of(data).slice_counts(mode) > 0
+            empty = int((~seen).sum())
+            if empty:
+                warn(
+                    f"mode {mode} has no observation in {empty} of its {len(seen)} slices, such as slice "
+                    f"{first_true(~seen)}; they are predicted from the other slices",
+                    DataWarning,
+                )
+            if empty > kept * len(seen):
+                left_out[mode] = seen
+        return cls.of(left_out)
+
+    @classmethod
+    def of(cls, observed: Mapping[int, Tensor]) -> Self:
+        """From the marks of the observed slices of some modes."""
+        numbers = {}
+        for mode, seen in observed.items():
+            if not seen.all():
+                numbers[mode] = torch.where(seen, seen.cumsum(0, dtype=torch.int32) - 1, -1)
+        return cls(numbers)
+
+    def apply(self, data: Observations) -> Observations:
+        """The entries that lie in observed slices, renumbered. There may be none."""
+        if not self.numbers:
+            return data
+        indices, shape = data.indices.clone(), list(data.shape)
+        for mode, numbers in self.numbers.items():
+            indices[mode] = numbers.index_select(0, indices[mode])
+            shape[mode] = int(numbers.max()) + 1
+        renumbered = assemble(Pattern(indices, tuple(shape), pattern_of(data).shard), data.values, data.weights)
+        inside = (indices >= 0).all(0)
+        if inside.all():
+            return renumbered
+        return subset(renumbered, inside)
+
+    def apply_to_form(self, form: Form) -> Form:
+        """The form without the empty slices."""
+        for mode, numbers in self.numbers.items():
+            form = form.mixed(mode, partial(torch.index_select, dim=0, index=(numbers >= 0).nonzero()[:, 0]))
+        return form
+
+    def apply_to_model(self, earlier: Contents) -> Contents:
+        """A warm start without the empty slices."""
+        return earlier._replace(form=self.apply_to_form(earlier.form))
+
+    def invert(self, form: Form) -> Form:
+        """The form at the full shape, with each empty slice the mean of the others."""
+        for mode, numbers in self.numbers.items():
+            form = form.mixed(mode, partial(_with_means, numbers=numbers))
+        return form
+
+    def invert_entries(self, data: Observations) -> Observations:
+        """The entries back at their own positions."""
+        if not self.numbers:
+            return data
+        indices, shape = data.indices.clone(), list(data.shape)
+        for mode, numbers in self.numbers.items():
+            indices[mode] = (numbers >= 0).nonzero()[indices[mode], 0]
+            shape[mode] = len(numbers)
+        return assemble(Pattern(indices, tuple(shape), pattern_of(data).shard), data.values, data.weights)
+
+    def invert_variances(self, variances: Sequence[Tensor]) -> tuple[Tensor, ...]:
+        """An empty slice is at least as uncertain as any other, and as the noise."""
+        whole = list(variances)
+        for mode, numbers in self.numbers.items():
+            largest = whole[mode].max().clamp(min=1)
+            whole[mode] = torch.cat([whole[mode], largest[None]])[numbers]
+        return tuple(whole)
+
+
+def padded(form: Form, shape: tuple[int, ...]) -> Form:
+    """The form at a larger shape, with each new slice the mean of the others."""
+    places = {mode: torch.arange(size, device=form.like.device) for mode, size in enumerate(shape)}
+    return EmptySlices.of({mode: places[mode] < size for mode, size in enumerate(form.shape)}).invert(form)
+
+
+def _with_means(slices: Tensor, numbers: Tensor) -> Tensor:
+    return torch.cat([slices, slices.mean(0, keepdim=True)])[numbers]

@@ -1,0 +1,101 @@
+"""Setting entries aside, to measure a fit on."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from tensorcomp.observations import Observations, pattern_of, subset, whole
+from tensorcomp.preprocessing.gaps import gap_sides
+
+# A tenth leaves the fit much as it will be on everything; beyond the cap, more entries sharpen no decision.
+HELD_OUT_SHARE = 0.1
+MOST_HELD_OUT = 100_000
+# The entries of a slice err together, so it takes a larger share of slices to tell options apart.
+HELD_OUT_SLICES = 0.2
+# Blocks shrink until the entries fill this many, so that several are held out.
+FEWEST_BLOCKS = 40
+# From this many times as many entries as are wanted, they are drawn without shuffling them all.
+FEW_OF_MANY = 20
+
+Parts = tuple[Observations, Observations]
+
+
+class HeldOut(NamedTuple):
+    """Entries that were not fitted, and what was predicted for them."""
+
+    predicted: Tensor
+    entries: Observations
+
+
+def split(data: Observations, count: int, generator: torch.Generator) -> Parts:
+    """The remaining entries, and `count` entries chosen at random, which every process gets."""
+    shard = pattern_of(data).shard
+    first = 0 if shard is None else shard.first
+    (chosen,) = _drawn(data.count, count, 1, generator)
+    rest, held = _parts(data, _marks(chosen.long() - first, len(data.values), data.device))
+    return rest, whole(held)
+
+
+def hold_out(data: Observations, generator: torch.Generator) -> Parts:
+    """Scattered entries to validate on, after those to fit. `data` has two entries or more."""
+    return split(data, _share_of(data.count, data.count), generator)
+
+
+def hold_out_like_gaps(
+    data: Observations, folds: int, generator: torch.Generator
+) -> tuple[list[Parts], tuple[int, ...]]:
+    """Disjoint sets of entries in blocks the shape of the data's own gaps, and the sides of those blocks."""
+    sides = list(gap_sides(data))
+    while max(sides) > 1:
+        blocks = torch.zeros(data.count, dtype=torch.int64, device=data.device)
+        for index, side, size in zip(data.indices, sides, data.shape, strict=True):
+            blocks = blocks * -(-size // side) + index // side
+        used, blocks = blocks.unique(return_inverse=True)
+        if len(used) >= FEWEST_BLOCKS:
+            marks = _chosen(len(used), _share_of(len(used), data.count), folds, generator, data.device)
+            return [_parts(data, held[blocks]) for held in marks], tuple(sides)
+        longest = sides.index(max(sides))
+        sides[longest] = -(-sides[longest] // 2)
+    marks = _chosen(data.count, _share_of(data.count, data.count), folds, generator, data.device)
+    return [_parts(data, held) for held in marks], tuple(sides)
+
+
+def hold_out_slices(data: Observations, modes: list[int], generator: torch.Generator) -> Parts | None:
+    """Whole slices of each of `modes`. None if that would leave nothing to fit."""
+    held = torch.zeros(data.count, dtype=torch.bool, device=data.device)
+    for mode in modes:
+        seen = pattern_of(data).slice_counts(mode).nonzero()[:, 0]
+        order = torch.randperm(len(seen), generator=generator, device="cpu").to(data.device)
+        held |= torch.isin(data.indices[mode], seen[order[: math.ceil(HELD_OUT_SLICES / len(modes) * len(seen))]])
+    if held.all():
+        return None
+    return _parts(data, held)
+
+
+def _share_of(groups: int, entries: int) -> int:
+    """How many of the groups to hold out, if they have so many entries in all."""
+    return max(1, round(min(HELD_OUT_SHARE, MOST_HELD_OUT / entries) * groups))
+
+
+def _chosen(total: int, count: int, folds: int, generator: torch.Generator, device: torch.device) -> list[Tensor]:
+    return [_marks(part.long(), total, device) for part in _drawn(total, count, folds, generator)]
+
+
+def _drawn(total: int, count: int, folds: int, generator: torch.Generator) -> tuple[Tensor, ...]:
+    """Up to `folds` disjoint sets of `count` numbers below `total`."""
+    wanted = count * min(folds, total // count)
+    if total < FEW_OF_MANY * wanted:
+        return torch.randperm(total, generator=generator, device="cpu", dtype=torch.int32)[:wanted].split(count)
+    distinct = torch.randint(total, (2 * wanted + 20,), generator=generator, device="cpu").unique()
+    return distinct[torch.randperm(len(distinct), generator=generator, device="cpu")[:wanted]].split(count)
+
+
+def _marks(places: Tensor, size: int, device: torch.device) -> Tensor:
+    inside = places[(places >= 0) & (places < size)].to(device)
+    return torch.zeros(size, dtype=torch.bool, device=device).index_fill_(0, inside, True)
+
+
+def _parts(data: Observations, held: Tensor) -> Parts:
+    return subset(data, ~held), subset(data, held)

@@ -1,0 +1,86 @@
+"""Bringing data to a size of 1, so that no result depends on their units."""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from tensorcomp.losses import Loss, Square, robust_scale, weigh
+from tensorcomp.models.scaling import Scaling
+from tensorcomp.observations import Observations, assemble, extremes, pattern_of, total
+
+# For a robust loss, the scale is measured with values pulled in to this many robust deviations from the median.
+WINSORISED = 5.0
+
+
+def choose_scaling(data: Observations, loss: Loss, centres_beyond: float) -> Scaling:
+    """The offset and scale that give `data` a root mean square of 1.
+
+    The offset is the mean if that exceeds `centres_beyond` standard deviations, and otherwise 0.
+    """
+    if loss.labels:
+        return Scaling(loss.intercept_for(data), 1.0, data.dtype, labels=True)
+    if loss.robust:
+        data = _winsorised(data)
+    least, most = extremes(data.values, data)
+    if least == most:
+        return Scaling(least, abs(least) or 1.0, data.dtype)
+    peak = max(-least, most)  # dividing by it keeps squares within range
+    unit = scaled(data, Scaling(0.0, peak, data.dtype), torch.float64)
+    mean = weighted_mean(unit.values, unit)
+    spread = math.sqrt(weighted_mean((unit.values - mean).square(), unit))
+    if abs(mean) > centres_beyond * spread:
+        return Scaling(mean * peak, spread * peak, data.dtype)
+    return Scaling(0.0, math.hypot(mean, spread) * peak, data.dtype)
+
+
+def root_scaling(data: Observations, centres_beyond: float) -> Scaling:
+    """As `choose_scaling`, for the square roots of values that are not negative."""
+    roots = assemble(pattern_of(data), data.values.sqrt(), data.weights)
+    return replace(choose_scaling(roots, Square(), centres_beyond), root=True)
+
+
+def has_labels(data: Observations) -> bool:
+    """Whether the values are 0 and 1, or -1 and 1."""
+    least, most = extremes(data.values, data)
+    return least in (0, -1) and most == 1 and bool(((data.values == least) | (data.values == most)).all())
+
+
+def scaled(data: Observations, scaling: Scaling, dtype: torch.dtype) -> Observations:
+    """`data` in the solver's units and precision, with weights of mean 1."""
+    return with_unit_weights(assemble(pattern_of(data), scaling.apply(data.values, dtype), data.weights))
+
+
+def with_unit_weights(data: Observations) -> Observations:
+    """With the weights scaled to a mean of 1."""
+    if data.weights is None:
+        return data
+    weights = data.weights.double() / extremes(data.weights, data)[1]
+    return assemble(pattern_of(data), data.values, (weights / (total(weights, data) / data.count)).to(data.dtype))
+
+
+def weighted_mean(terms: Tensor, data: Observations) -> float:
+    """For weights of mean 1."""
+    return float(total(weigh(terms, data), data)) / data.count
+
+
+def root_mean_square(values: Tensor) -> float:
+    """Safe from overflow."""
+    peak = float(values.abs().max())
+    if peak == 0:
+        return 0.0
+    return peak * float((values.double() / peak).square().mean().sqrt())
+
+
+def error_of_mean(data: Observations, test: Observations) -> float:
+    """The error on `test` of filling with the mean of `data`."""
+    return root_mean_square(test.values - data.values.mean(dtype=torch.float64))
+
+
+def _winsorised(data: Observations) -> Observations:
+    median = float(data.values.median())
+    reach = WINSORISED * robust_scale(data.values - median)
+    if reach == 0:
+        return data
+    return assemble(pattern_of(data), data.values.clamp(median - reach, median + reach), data.weights)

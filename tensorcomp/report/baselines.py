@@ -1,0 +1,77 @@
+"""Simple ways to fill gaps, scored on the same held-out entries as a model."""
+
+import torch
+from torch import Tensor
+
+from tensorcomp import kernels
+from tensorcomp.models import Model
+from tensorcomp.models.model import contents_of
+from tensorcomp.observations import Observations
+from tensorcomp.observations.sorting import begins_group, lexicographic_order, take
+from tensorcomp.preprocessing.units import root_mean_square
+from tensorcomp.preprocessing.variables import Variables
+
+MODEL = "This model"
+# A slice's effect is shrunk as if it had this many more entries with none.
+PRIOR_ENTRIES, ROUNDS = 2, 4
+
+
+def compare(model: Model, data: Observations) -> dict[str, float]:
+    """RMSE by method, or for labels that of the probabilities. Empty if the model kept no held-out entries."""
+    contents = contents_of(model)
+    if not contents.calibration.sample:
+        return {}
+    asked, actual, predicted = (each.to(data.device) for each in contents.calibration.sample)
+    actual, values = actual.double(), (data.values > 0).double() if contents.scaling.labels else data.values.double()
+    if variables := Variables.fit(data):
+        actual, predicted = (variables.scores(asked, each) for each in (actual, predicted))
+        values = variables.scores(data.indices, values)
+    both = torch.cat([asked, data.indices], 1)
+    order = lexicographic_order(both, data.shape, range(data.order))
+    kept = torch.ones_like(order, dtype=torch.bool).index_put_(
+        (order,), begins_group(take(both, order), range(data.order))
+    )
+    indices, values = data.indices[:, kept[asked.shape[1] :]], values[kept[asked.shape[1] :]]
+    if len(values) == 0:
+        return {}
+
+    effects = _effects(indices, values, data.shape, asked)
+    lines = [_interpolated(indices, values, data.shape, asked, mode, effects) for mode in range(data.order)]
+    best = min(range(data.order), key=lambda mode: root_mean_square(lines[mode] - actual))
+    found = {
+        MODEL: predicted,
+        f"Interpolating along {model.axes[best].name}": lines[best],
+        "The mean, plus an effect for each slice": effects,
+        "The mean": values.mean(),
+    }
+    return {name: root_mean_square(each - actual) for name, each in found.items()}
+
+
+def _effects(indices: Tensor, values: Tensor, shape: tuple[int, ...], asked: Tensor) -> Tensor:
+    residuals, predicted = values - values.mean(), values.mean().repeat(asked.shape[1])
+    counts = [
+        kernels.group_sums(index, torch.ones_like(values), size) for index, size in zip(indices, shape, strict=True)
+    ]
+    for mode in [*range(len(shape))] * ROUNDS:
+        effect = kernels.group_sums(indices[mode], residuals, shape[mode]) / (counts[mode] + PRIOR_ENTRIES)
+        residuals -= effect.index_select(0, indices[mode])
+        predicted += effect.index_select(0, asked[mode])
+    return predicted
+
+
+def _interpolated(
+    indices: Tensor, values: Tensor, shape: tuple[int, ...], asked: Tensor, mode: int, otherwise: Tensor
+) -> Tensor:
+    """Between the nearest entries on either side in the same fibre; with one side, level; with none, `otherwise`."""
+    others = [other for other in range(len(shape)) if other != mode]
+    both = torch.cat([indices, asked], 1)
+    order = lexicographic_order(both, shape, [*others, mode])
+    fibres, known = begins_group(take(both, order), others).cumsum(0), order < len(values)
+    anchors, wanted = known.nonzero()[:, 0], (~known).nonzero()[:, 0]
+    after = torch.searchsorted(anchors, wanted)
+    sides = anchors[torch.stack([after - 1, after]).clamp(0, len(anchors) - 1)]
+    distances = (both[mode, order[sides]] - both[mode, order[wanted]]).abs()
+    weights = torch.where(fibres[sides] == fibres[wanted], 1 / distances.clamp(min=1).double(), 0)
+    found = torch.empty_like(otherwise)
+    found[order[wanted] - len(values)] = (weights * values[order[sides]]).sum(0) / weights.sum(0)
+    return torch.where(found.isnan(), otherwise, found)

@@ -1,0 +1,145 @@
+"""The options that every task takes."""
+
+import json
+import math
+import os
+import sys
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+
+from tensorcomp.engine.checkpoints import Checkpointer
+from tensorcomp.engine.monitor import Monitor, Progress
+from tensorcomp.errors import DataWarning, require_integer, require_number, warn
+from tensorcomp.losses import weigh
+from tensorcomp.methods.context import Context
+from tensorcomp.models.scaling import Bounds, Scaling
+from tensorcomp.models.storage import Contents
+from tensorcomp.models.summary import Record
+from tensorcomp.observations import Observations, as_observations, pattern_of, whole
+from tensorcomp.observations.shards import scrambled, summed
+from tensorcomp.selection.plan import Plan
+
+Folder = str | os.PathLike[str]
+
+
+@dataclass(frozen=True)
+class Request:
+    """See `complete`."""
+
+    seed: int
+    device: torch.device | str | None
+    time_limit: float | None
+    progress: Progress | bool | None
+    dtype: torch.dtype
+    bounds: Bounds | None = None
+    checkpoint: Folder | None = None
+
+    def __post_init__(self) -> None:
+        require_integer("seed", self.seed, at_least=0)
+        if self.time_limit is not None:
+            require_number("time_limit", self.time_limit, above=0)
+        if not (self.progress is None or isinstance(self.progress, bool) or callable(self.progress)):
+            raise TypeError(f"progress must be a function, True or None, got {self.progress!r}")
+        if self.dtype not in (torch.float32, torch.float64):
+            raise ValueError(f"dtype must be torch.float32 or torch.float64, got {self.dtype!r}")
+        if self.bounds is not None:
+            _check_bounds(self.bounds)
+
+    def entries(self, given: Any) -> Observations:
+        """The user's data, on the device of the fit."""
+        data = as_observations(given)
+        if self.device is not None and pattern_of(data).shard is None:  # a group's back end has chosen its device
+            data = data.to(usable_device(self.device))
+        if self.bounds is not None:
+            _warn_of_bounds(data, self.bounds)
+        return data
+
+    def context(
+        self, plan: Plan, data: Observations, valid: Observations | None = None, start: Contents | None = None
+    ) -> Context:
+        """For entries that are not scaled yet. This starts the clock, and opens the checkpoint."""
+        monitor = Monitor(plan.max_iter, self.time_limit, _print if self.progress is True else self.progress or None)
+        if pattern_of(data).shard is not None:
+            monitor.sharded = data
+        if self.checkpoint is not None:
+            writes = monitor.sharded is None or torch.distributed.get_rank() == 0
+            monitor.checkpointer = Checkpointer(self.checkpoint, self._task(plan, data, valid), writes)
+        return Context(
+            loss=plan.loss,
+            generator=torch.Generator("cpu").manual_seed(int(self.seed)),
+            valid=valid,
+            effort=plan.effort,
+            max_rank=plan.max_rank,
+            seed=int(self.seed),
+            monitor=monitor,
+            scaling=Scaling(0.0, 1.0, data.dtype),
+            start=start,
+        )
+
+    def _task(self, plan: Plan, data: Observations, valid: Observations | None) -> dict[str, Any]:
+        """What determines the fit, as it would come back from a file."""
+        entries = [None if each is None else [*each.shape, each.count, _checksum(each)] for each in (data, valid)]
+        task = {"solver": plan.name, "data set": entries, "seed": int(self.seed), "dtype": str(self.dtype)}
+        return json.loads(json.dumps(task | plan.settings | {"bounds": self.bounds}))
+
+
+def validation_entries(given: Any, data: Observations) -> Observations | None:
+    """The user's `valid`, whole and beside `data`."""
+    if given is None:
+        return None
+    valid = whole(as_observations(given)).to(data.device)
+    if valid.shape != data.shape:
+        raise ValueError(f"valid must have the data's shape {data.shape}, got {valid.shape}")
+    if valid.axes and data.axes and valid.axes != data.axes:
+        raise ValueError("valid must have the data's labels, in the same order")
+    return valid
+
+
+def _warn_of_bounds(data: Observations, bounds: Bounds) -> None:
+    low, high = bounds
+    outside = 0
+    if low is not None:
+        outside += int((data.values < low).sum())
+    if high is not None:
+        outside += int((data.values > high).sum())
+    if outside:
+        warn(f"{outside} observed values lie outside bounds={bounds}; predictions will not", DataWarning)
+
+
+def _checksum(data: Observations) -> int:
+    """The same however the entries are shared among processes."""
+    bits = weigh(data.values, data).double().view(torch.int64) % (2**31 - 1)
+    return int(summed((scrambled(data.indices) ^ bits).sum(), pattern_of(data).shard))
+
+
+def _check_bounds(bounds: Bounds) -> None:
+    if not isinstance(bounds, tuple | list) or len(bounds) != 2:
+        raise TypeError(f"bounds must be (low, high), such as (1, 5) or (0, None), got {bounds!r}")
+    ends = [end for end, free in zip(bounds, (-math.inf, math.inf), strict=True) if end is not None and end != free]
+    for end in ends:
+        require_number("each of bounds", end)
+    if len(ends) == 2 and ends[0] > ends[1]:
+        raise ValueError(f"bounds must be (low, high) with the lower first, got {bounds!r}")
+
+
+def usable_device(name: torch.device | str | None) -> torch.device:
+    """The device of that name, if it is there. None is the CPU, and "auto" a GPU if there is one."""
+    if name is None:
+        return torch.device("cpu")
+    if name == "auto":
+        return torch.device("cuda" if torch.cuda.is_available() else "cpu")
+    try:
+        device = torch.device(name)
+    except (RuntimeError, TypeError):
+        device = None
+    if device is None or device.type not in ("cpu", "cuda"):
+        raise ValueError(f'device must be "auto", "cpu", "cuda" or such as "cuda:1", got {name!r}')
+    if device.type == "cuda" and (device.index or 0) >= torch.cuda.device_count():
+        raise ValueError(f'device is "{device}", but torch finds {torch.cuda.device_count()} GPUs here. Use "cpu".')
+    return device
+
+
+def _print(record: Record) -> None:
+    print(record, file=sys.stderr)

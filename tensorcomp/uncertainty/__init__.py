@@ -1,0 +1,1 @@
+"""How far the true values may lie from a model's predictions."""
