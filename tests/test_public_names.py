@@ -75,4 +75,5 @@ def test_every_public_name_has_a_docstring():
     def is_documented(name, thing):
         return bool(thing.__doc__) and not thing.__doc__.startswith(f"{name.rpartition('.')[2]}(")
 
-    assert [name for name, thing in exported().items() if not is_documented(name, thing)] == []
+    defined = {name: thing for name, thing in exported().items() if thing is not None}  # not an attribute's default
+    assert [name for name, thing in defined.items() if not is_documented(name, thing)] == []

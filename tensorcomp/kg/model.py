@@ -40,9 +40,11 @@ class Model:
         return self._top((head, relation, None), TAIL, k, new)
 
     def top_heads(self, relation: Any, tail: Any, k: int = 10, *, new: bool = False) -> list[tuple[str, float]]:
+        """The `k` likeliest heads and their scores. See `top_tails`."""
         return self._top((None, relation, tail), HEAD, k, new)
 
     def top_relations(self, head: Any, tail: Any, k: int = 10, *, new: bool = False) -> list[tuple[str, float]]:
+        """The `k` likeliest relations and their scores. See `top_tails`."""
         return self._top((head, None, tail), RELATION, k, new)
 
     def save(self, path: str | os.PathLike[str]) -> None:

@@ -103,14 +103,17 @@ class Observations:
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """The size of each mode."""
         return self._pattern.shape
 
     @property
     def order(self) -> int:
+        """The number of modes."""
         return len(self.shape)
 
     @property
     def count(self) -> int:
+        """The number of entries."""
         return self._pattern.count
 
     @property
@@ -120,10 +123,12 @@ class Observations:
 
     @property
     def device(self) -> torch.device:
+        """Where the entries are."""
         return self.values.device
 
     @property
     def dtype(self) -> torch.dtype:
+        """That of the values."""
         return self.values.dtype
 
     def to(self, device: torch.device | str) -> "Observations":
@@ -154,6 +159,7 @@ def assemble(pattern: Pattern, values: Tensor, weights: Tensor | None) -> Observ
 
 
 def with_axes(data: Labelled, axes: tuple[Axis, ...] | None) -> Labelled:
+    """`data` itself, now with these labels."""
     data.axes = axes
     return data
 
@@ -188,6 +194,7 @@ def total(terms: Tensor, data: Observations) -> Tensor:
 
 
 def extremes(terms: Tensor, data: Observations) -> tuple[float, float]:
+    """The least and the largest of one number an entry, over all the processes."""
     least, most = terms.aminmax() if len(terms) else terms.new_tensor([torch.inf, -torch.inf])
     lowest, highest = largest(torch.stack([-least, most]), data._pattern.shard).tolist()
     return -lowest, highest

@@ -18,6 +18,7 @@ pytestmark = pytest.mark.skipif(importlib.util.find_spec("triton") is None, reas
 
 def check(*arguments, **environment):
     command = [sys.executable, Path(__file__).with_name("fused_checks.py"), *arguments]
+    environment["PYTHONPATH"] = str(Path(__file__).parents[1])
     done = subprocess.run(command, env=os.environ | environment, capture_output=True, text=True, check=False)
     assert done.returncode == 0, done.stderr
     return done.stdout

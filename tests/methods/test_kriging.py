@@ -12,22 +12,29 @@ from planted import generator, planted, rms
 from tensorcomp.engine.problem import Problem
 from tensorcomp.methods.kriging.process import Grid, Process
 from tensorcomp.methods.kriging.screening import neighbour_correlation
-from tensorcomp.methods.kriging.solvers import Conditioning
+from tensorcomp.methods.kriging.solvers import Conditioning, CovarianceLearning
 from tensorcomp.models.forms import CP
 
 
+def last_state(solver, problem):
+    state = solver.start(problem)
+    for _ in range(solver.max_iter):
+        state = solver.step(problem, state)
+    return state
+
+
 @pytest.mark.parametrize("guess", [0.0, 0.3])
-def test_conditioning_reaches_the_dense_posterior_mean(guess):
+def test_conditioning_reaches_the_dense_posterior_mean(guess, monkeypatch):
+    monkeypatch.setattr("tensorcomp.methods.kriging.process.SOLVED", 1e-16)
     data, draws, size = planted((9, 8, 5)).data, generator(), 2.0
     factors = tuple(torch.randn(length, 3, generator=draws, dtype=torch.float64) for length in data.shape)
     trend = CP(factors[0].new_full((3,), 0.1), factors)
     residuals = data.values - trend.values(data.indices)
     process, grid = Process.from_model(trend), Grid.of(data, residuals / size)
-    solver = Conditioning(trend=trend, size=size, process=process, grid=grid, guess=0 * residuals[None] + guess)
-    problem = Problem(data, 0.0, draws)
-    state = solver.start(problem)
-    for _ in range(100):
-        state = solver.step(problem, state)
+    solver = Conditioning(
+        trend=trend, size=size, process=process, grid=grid, guess=0 * residuals[None] + guess, max_iter=200
+    )
+    state = last_state(solver, Problem(data, 0.0, draws))
 
     covariance = 0
     for term in process.terms:
@@ -35,19 +42,26 @@ def test_conditioning_reaches_the_dense_posterior_mean(guess):
         covariance += term.variance * first.kron(second).kron(third)
     among = covariance[grid.cells][:, grid.cells] + process.noise * torch.eye(data.count)
     expected = covariance[:, grid.cells] @ torch.linalg.solve(among, residuals)
-    assert rms((state.form.dense() - trend.dense()).flatten() - expected) < 0.02 * rms(expected)
+    assert rms((state.form.dense() - trend.dense()).flatten() - expected) < 1e-5 * rms(expected)
 
 
-@pytest.mark.parametrize("method", ["kriging", "guided_kriging"])
-def test_the_learned_process_is_nearly_as_good_as_the_true_one(method):
+def test_the_learned_process_is_nearly_as_good_as_the_true_one():
     rng = np.random.default_rng(0)
     field = scipy.ndimage.gaussian_filter(rng.standard_normal((70, 70)), 1.5)[10:-10, 10:-10]
     field /= field.std()
     seen = rng.random(field.shape) < 0.4
     array = np.where(seen, rng.normal(field, 0.3), np.nan)
     oracle = GaussianProcessRegressor(RBF(1.5 * 2**0.5), alpha=0.09, optimizer=None).fit(np.argwhere(seen), array[seen])
-    ours = tc.complete(array, tc.Auto(blend={method: 1})).fill(array)
-    assert rms((ours - field)[~seen]) < 1.35 * rms(oracle.predict(np.argwhere(~seen)) - field[~seen])
+
+    data = tc.Observations.from_dense(array)
+    problem, trend = Problem(data, 0.0, generator()), CP.constant(data.shape, data.values.mean())
+    process = last_state(
+        CovarianceLearning(trend=trend, size=1.0, process=Process.from_model(trend), max_iter=30), problem
+    ).process
+    grid = Grid.of(data, data.values - data.values.mean())
+    solver = Conditioning(trend=trend, size=1.0, process=process, grid=grid, guess=0 * grid.values[None], max_iter=60)
+    ours = last_state(solver, problem).form.dense().numpy()
+    assert rms((ours - field)[~seen]) < 1.15 * rms(oracle.predict(np.argwhere(~seen)) - field[~seen])
 
 
 def test_the_screening_measures_the_correlation_of_neighbours():

@@ -64,7 +64,7 @@ def test_momentum_saves_iterations():
     data, fast, slow = planted((20, 20, 20), seen=0.15).data, Monitor(1000), Monitor(1000)
     for momentum, monitor in ((True, fast), (False, slow)):
         loop = Loop(tc.NORT(momentum=momentum), Problem(data, 4.0, generator()), None, monitor)
-        assert loop.run(StoppingRule("fit", 1e-5))[0] == "converged"
+        assert loop.run(StoppingRule("fit", 1e-5)).status == "converged"
     assert len(fast.history) < 0.7 * len(slow.history)
 
 

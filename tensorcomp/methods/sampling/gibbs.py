@@ -31,7 +31,6 @@ class Sample(NamedTuple):
     drawn: tuple[Tensor, ...]
     variance: Tensor
     form: CP  # the last mode is its mean given the others, which has less variance than a draw
-    predicted: Tensor
 
 
 @dataclass(kw_only=True, eq=False)
@@ -70,7 +69,8 @@ class Gibbs(Solver[GibbsState]):
         mean = sample.form
         if state.samples:
             mean = state.form.plus(sample.form, 1 - 1 / count, 1 / count)
-        return GibbsState(mean, state.predicted.lerp(sample.predicted, 1 / count), count, sample.drawn, sample.variance)
+        predicted = state.predicted.lerp(sample.form.values(problem.data.indices), 1 / count)
+        return GibbsState(mean, predicted, count, sample.drawn, sample.variance)
 
     def moved(self, problem: Problem, state: GibbsState) -> GibbsState:
         """The chain goes on, but its samples were of other entries."""
@@ -90,8 +90,8 @@ def sweep(problem: Problem, drawn: tuple[Tensor, ...], variance: Tensor) -> Samp
             means[rows], deviations = kernels.solve_rows(grams[rows], ridges, moments[rows] + pulls, noise[rows])
             factors[mode][rows] = means[rows] + deviations
     form = CP(means.new_ones(means.shape[1]), tuple(factors))
-    predicted = form.values(data.indices)
-    return Sample(form.factors, _variance(predicted, data), form.with_factor(mode, means, form.weights), predicted)
+    variance = _variance(form.values(data.indices), data)
+    return Sample(form.factors, variance, form.with_factor(mode, means, form.weights))
 
 
 def sweep_work(data: Observations, rank: int) -> float:
