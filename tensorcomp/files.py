@@ -30,5 +30,6 @@ def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
 
 @contextmanager
 def atomic_write(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
+    """A stream to a file that appears whole or not at all."""
     with atomic_path(path) as scratch, scratch.open("xb") as stream:
         yield stream

@@ -10,6 +10,7 @@ _requested = threading.Event()
 
 
 def requested() -> bool:
+    """Whether Ctrl-C has been pressed within `deferred`."""
     return _requested.is_set()
 
 

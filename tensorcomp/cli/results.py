@@ -67,6 +67,7 @@ def describe(model: Model, data: Observations) -> dict[str, Any]:
 
 
 def measure(model: Model, source: Source) -> dict[str, Any]:
+    """The run's metrics, with those on the source's test entries if it has any."""
     summary, data, test = model.summary, source.data, source.test
     metrics = describe(model, data)
     predicted = None if test is None else model.predict(test.indices).cpu()

@@ -50,6 +50,7 @@ def list_source(
 
 
 def can_list(shape: Sequence[int], rows: int) -> bool:
+    """Whether the cells that a file of so many rows lacks are few enough to be added to it."""
     return math.prod(shape) - rows <= min(max(ALWAYS_ADDED, ADDED_EACH * rows), MOST_ADDED_ROWS)
 
 

@@ -55,5 +55,6 @@ def _ranks(scores: Tensor, triples: Tensor, filtered: Answers) -> Tensor:
 
 
 def measures(found: Tensor) -> dict[str, float]:
+    """The usual figures, from the rank at which each true answer was found."""
     hits = {f"hits@{k}": float((found <= k).double().mean()) for k in (1, 3, 10)}
     return {"mrr": float(found.reciprocal().mean()), **hits, "mean_rank": float(found.mean())}

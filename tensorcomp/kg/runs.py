@@ -108,6 +108,7 @@ class Run:
 
 
 def mapped(model: Embeddings, change: Callable[[Tensor], Tensor]) -> Embeddings:
+    """The model with `change` applied to both of its tables."""
     return replace(model, entities=change(model.entities), relations=change(model.relations))
 
 

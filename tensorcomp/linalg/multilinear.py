@@ -7,14 +7,17 @@ from torch import Tensor
 
 
 def unfold(tensor: Tensor, mode: int) -> Tensor:
+    """The matrix whose rows are the slices along `mode`."""
     return tensor.movedim(mode, 0).flatten(1)
 
 
 def fold(matrix: Tensor, mode: int, shape: Sequence[int]) -> Tensor:
+    """The inverse of `unfold`."""
     return matrix.reshape(shape[mode], *without(shape, mode)).movedim(0, mode)
 
 
 def without(shape: Sequence[int], *modes: int) -> list[int]:
+    """The sizes of the other modes."""
     return [size for mode, size in enumerate(shape) if mode not in modes]
 
 

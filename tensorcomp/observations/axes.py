@@ -43,6 +43,7 @@ class Axis:
 
 
 def counted(shape: Sequence[int], names: Sequence[str] | None = None, base: int = 0) -> tuple[Axis, ...]:
+    """Axes whose labels count from `base`."""
     names = names or [f"mode {mode}" for mode in range(len(shape))]
     return tuple(Axis(name, range(base, base + size), "number") for name, size in zip(names, shape, strict=True))
 

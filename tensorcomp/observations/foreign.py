@@ -10,6 +10,7 @@ from tensorcomp.observations.axes import Axis, Kind, label_text
 
 
 def is_of(thing: object, module: str, kind: str) -> bool:
+    """Whether it is of another library's class, without importing that library."""
     return isinstance(thing, getattr(sys.modules.get(module), kind, ()))
 
 

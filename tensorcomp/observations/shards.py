@@ -51,6 +51,7 @@ def summed(tensor: Tensor, shard: Shard | None) -> Tensor:
 
 
 def largest(tensor: Tensor, shard: Shard | None) -> Tensor:
+    """The elementwise maximum over the processes."""
     if shard is not None:
         dist.all_reduce(tensor := tensor.contiguous(), dist.ReduceOp.MAX)
     return tensor

@@ -16,6 +16,7 @@ LONGEST_LABEL = 18
 
 
 def blank(height: float) -> Figure:
+    """An empty figure of the report's width."""
     return Figure(figsize=(WIDTH, height), dpi=110, layout="constrained")
 
 
@@ -27,6 +28,7 @@ def panels(count: int, columns: int, height: float) -> tuple[Figure, list[Any]]:
 
 
 def dressed(panel: Any) -> Any:
+    """The panel, in the report's colours."""
     panel.spines[["top", "right"]].set_visible(False)
     panel.spines[:].set_color(GREY)
     panel.tick_params(which="both", color=GREY, labelcolor=INK, labelsize=8)

@@ -34,7 +34,11 @@ class ADMMState(ShrinkageState):
 
 @dataclass(kw_only=True, eq=False)
 class ADMM(OverlappedSolver[ADMMState]):
-    """Keeps one dense copy of the tensor for each mode, and pulls the copies together. Convex with `Nuclear`."""
+    """Keeps one dense copy of the tensor for each mode, and pulls the copies together. Convex with `Nuclear`.
+
+    Minimises loss(X) + strength * sum over modes n of share_n * regularizer(singular values of X_(n))
+    (Tomioka, Hayashi and Kashima 2010).
+    """
 
     max_iter: int = 2000
 

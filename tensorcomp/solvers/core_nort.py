@@ -42,7 +42,11 @@ class CoreState(ShrinkageState):
 
 @dataclass(kw_only=True, eq=False)
 class CoreNORT(OverlappedSolver[CoreState]):
-    """Alternates ridge regressions for the factors' rows with updates of the core. Its ranks shrink and grow."""
+    """Alternates ridge regressions for the factors' rows with updates of the core. Its ranks shrink and grow.
+
+    Minimises loss(X) + strength * sum over modes n of share_n * regularizer(singular values of X_(n))
+    (Yao, Wang, Han and Kwok 2022), over Tucker tensors X.
+    """
 
     max_iter: int = 1000
     tol: float = 1e-4

@@ -43,7 +43,8 @@ class FaNCLState(ShrinkageState):
 class FaNCL(ShrinkageSolver[FaNCLState]):
     """Proximal gradient for matrices, on a warm-started subspace of a sparse-plus-low-rank iterate.
 
-    With `Nuclear` this is Soft-Impute.
+    Minimises loss(X) + strength * regularizer(singular values of X) (Yao, Kwok and Zhong 2015). With `Nuclear` this is
+    Soft-Impute.
 
     Args:
         offsets: also learn an offset for each row and column, as ratings need.

@@ -40,6 +40,9 @@ class GCGState(State):
 class GCG(Solver[GCGState]):
     """Adds the rank-one tensors that best fit the gradient, and refines them all by local search. Gives CP factors.
 
+    Minimises loss(X) + strength * the tensor trace norm of X, which is the least sum of the weights of unit rank-one
+    tensors that add up to X (Cheng, Yu, Zhang, Xing and Schuurmans 2016).
+
     Args:
         accelerated: the oracle also starts from the residual's spectrum and may add several atoms, and the local
             search is reweighted least squares. False is the paper's algorithm: every slice, one atom, and L-BFGS.

@@ -46,6 +46,8 @@ class GHOIState(ShrinkageState):
 class GHOI(OverlappedSolver[GHOIState]):
     """Penalises the trace norms of a Tucker core's unfoldings by ADMM, between orthogonal iterations on the factors.
 
+    Minimises loss(G x_1 U_1 ... x_N U_N) + strength * sum over modes n of share_n * ||G_(n)||_*, for orthonormal U_n
+    (Liu, Shang, Fan, Cheng and Cheng 2016).
     With `loss=Laplacian(...)` the graphs penalise the factors' columns, as in the paper's RCTNM.
 
     Args:

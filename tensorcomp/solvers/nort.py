@@ -36,6 +36,9 @@ class NORTState(ShrinkageState):
 class NORT(OverlappedSolver[NORTState]):
     """Proximal averaging on a sparse-plus-low-rank iterate that is never folded or unfolded.
 
+    Minimises loss(X) + strength * sum over modes n of share_n * regularizer(singular values of X_(n))
+    (Yao, Wang, Han and Kwok 2022).
+
     Args:
         momentum: False gives the paper's sNORT.
         probes: directions tracked beyond the current rank, and so the most that it can grow in an iteration.

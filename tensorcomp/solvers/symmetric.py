@@ -42,6 +42,7 @@ class SymmetricState(State):
 class SymmetricGD(Solver[SymmetricState]):
     """Gradient descent on the factor of a symmetric three-way CP model, from a spectral start. It has no penalty.
 
+    Minimises the sum over the entries of (sum_r U[i, r] U[j, r] U[k, r] - value)^2 (Cai, Li, Poor and Chen 2019).
     An entry may be given in one permutation or in several.
 
     Args:

@@ -75,6 +75,10 @@ class VariationalState(State):
 class VariationalCP(Solver[VariationalState]):
     """Learns the noise level, the rank, and each component's size and smoothness along each mode. It has no strength.
 
+    An entry is the sum over components r of the product over modes n of U_n[i_n, r], plus normal noise. Each column of
+    each U_n has an AR(1) prior. Mean-field variational Bayes maximises a bound on the evidence (Zhao, Zhang and
+    Cichocki 2015).
+
     Args:
         slice_noise: learn a noise level for each slice, as far as the residuals show that they differ.
     """
@@ -205,6 +209,7 @@ def sweep_work(data: Observations, rank: int) -> float:
 
 
 def affordable_rank(data: Observations, work: float = LARGEST_SWEEP) -> int:
+    """The highest rank at which a sweep takes at most `work` multiplications."""
     rank = 4 * LEAST_GROWTH
     while sweep_work(data, rank + 1) <= work:
         rank += 1

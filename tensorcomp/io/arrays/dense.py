@@ -36,6 +36,7 @@ def array_source(
 
 
 def observed_in(array: ndarray, options: ReadOptions) -> ndarray:
+    """Marks the cells that are neither NaN nor a number that means missing."""
     observed = checks.observed_cells(checks.as_tensor(array, "the array"), None).numpy()
     for number in options.missing_numbers:
         observed &= array != number

@@ -19,6 +19,7 @@ KIND = re.compile(rb"\s*(sptensor|tensor|ktensor|matrix)[ \t]*\n\s*\d+[ \t]*\n")
 
 
 def recognises(text: Text) -> bool:
+    """Whether the text begins as the Tensor Toolbox's files do."""
     return bool(KIND.match(text.content))
 
 

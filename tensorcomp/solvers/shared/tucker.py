@@ -90,6 +90,7 @@ def rotate_to_hosvd(model: Tucker, floor: float) -> tuple[Tucker, dict[int, Tens
 
 
 def wider_ranks(shape: tuple[int, ...], ranks: tuple[int, ...], max_rank: int | None) -> tuple[int, ...]:
+    """The ranks after a growth, within the shape, `max_rank` and the largest core."""
     limits = [min(size, math.prod(without(shape, mode)), max_rank or size) for mode, size in enumerate(shape)]
     goals = [min(limit, rank + max(LEAST_GROWTH, rank // 2)) for rank, limit in zip(ranks, limits, strict=True)]
     wider = [max(rank, 1) for rank in ranks]
