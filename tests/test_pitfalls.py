@@ -55,10 +55,13 @@ def test_memory_follows_the_entries_and_factors(shape, solver):
 
 
 @pytest.mark.filterwarnings("ignore::tensorcomp.DataWarning")
-def test_more_than_2_to_the_63_cells_are_fitted():
+@pytest.mark.parametrize("solver", [None, tc.Auto(blend={"kriging": 1, "sampling": 1})])
+def test_more_than_2_to_the_63_cells_are_fitted(solver, tmp_path):
     case, size = planted((6, 5, 6, 5, 6), rank=1), 10_000
     inside = case.data
-    model = tc.complete(tc.Observations(size - 1 - inside.indices, inside.values, (size,) * 5))
+    model = tc.complete(tc.Observations(size - 1 - inside.indices, inside.values, (size,) * 5), solver)
+    model.save(tmp_path / "model")
+    model = tc.load(tmp_path / "model")
     assert size**5 > 2**63
     assert rms(model.predict(size - 1 - np.stack(np.nonzero(~case.seen))).numpy() - case.truth[~case.seen]) < 0.02
     with pytest.raises(ValueError, match="Use predict"):

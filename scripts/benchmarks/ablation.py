@@ -16,11 +16,12 @@ from benchmarks.tasks import Task
 
 LEAST_GAIN = 0.005
 SEEDS = 5
-# Two small generated tensors stand for inputs that none of the real data sets is like.
+# Three small generated tensors stand for inputs that none of the real data sets is like.
 TASKS: dict[str, Callable[[Path], Task]] = {
     **accuracy.TASKS,
     **tasks.FURTHER,
     "sparse-cube": lambda _: tasks.cube(60, count=1500, rank=2, noise=0.02),
+    "tucker-cube": lambda _: tasks.tucker_cube(),
     "rank-60-cube": lambda _: tasks.cube(80, count=200_000, rank=60, noise=0.1),
 }
 
@@ -36,10 +37,6 @@ def never(*_: object, **__: object) -> bool:
     return False
 
 
-def always(*_: object, **__: object) -> bool:
-    return True
-
-
 def without_method(name: str, likeliest: str) -> Part:
     enters = tc.selection.race.Race._enters
 
@@ -50,28 +47,24 @@ def without_method(name: str, likeliest: str) -> Part:
 
 
 PARTS = {
-    "`slice_noise`": without_method("slice_noise", "metro-90-missing"),
+    "`slice_noise`": without_method("slice_noise", "facade-10-seen"),
     "`kriging`": without_method("kriging", "astronaut-10-seen"),
-    "`guided_kriging`": without_method("guided_kriging", "facade-10-seen"),
-    "`sampling`": without_method("sampling", "metro-90-missing"),
-    "`CoreNORT`": without_method("CoreNORT", "yale-10-seen"),
-    "`ADMM`": without_method("ADMM", "guangzhou-30-seen"),
+    "`guided_kriging`": without_method("guided_kriging", "pines-5-seen"),
+    "`sampling`": without_method("sampling", "facade-10-seen"),
+    "`CoreNORT`": without_method("CoreNORT", "tucker-cube"),
     "Square roots": Part("metro-90-missing", {"selection.scalings._noise_grows": never}),
-    "A second fold on small data": Part("amino-5-seen", {"selection.folds.MOST_FOLDS": 1}),
+    "A second fold on small data": Part("sparse-cube", {"selection.folds.MOST_FOLDS": 1}),
     "Holding out blocks": Part("metro-days-missing", {"preprocessing.holdout.gap_sides": lambda d: (1,) * d.order}),
-    "Hedging a blend chosen on blocks": Part("metro-days-missing", {"selection.blending.BLOCK_HEDGE": 0.0}),
-    "Blending": Part("metro-90-missing", {"selection.blending.CHOICES": 1, "selection.blending.RESAMPLES": 1}),
-    "Resampling for the shares": Part("amino-5-seen", {"selection.blending.RESAMPLES": 1}),
-    "The base model alone, unless a blend gains": Part("amino-5-seen", {"selection.blending._is_worthwhile": always}),
+    "Blending": Part("metro-30-missing", {"selection.blending.CHOICES": 1, "selection.blending.RESAMPLES": 1}),
+    "Resampling for the shares": Part("facade-10-seen", {"selection.blending.RESAMPLES": 1}),
     "Starting over when wild": Part("sparse-cube", {"methods.variational.restarts._is_wild": never}),
     "Starting over when lost": Part("sparse-cube", {"methods.variational.restarts._is_lost": never}),
     "Ranks beyond the budget": Part("rank-60-cube", {"methods.variational.base_model.EXTENSIONS": ()}),
-    "Held-out entries overrule the bound": Part("amino-5-seen", {"methods.variational.growth._is_better": never}),
+    "Held-out entries overrule the bound": Part("facade-10-seen", {"methods.variational.growth._is_better": never}),
     "The AR(1) prior": Part("amino-5-seen", {"solvers.shared.ar1.EVIDENCE": 1e12}),
     "Features of the pattern": Part("movielens-100k", {"solvers.shared.exposure.UNEVEN": math.inf}),
-    "Warming up new components": Part("amino-5-seen", {"solvers.variational.WARM_UP": 1.0}),
+    "Warming up new components": Part("facade-10-seen", {"solvers.variational.WARM_UP": 1.0}),
     "Momentum": Part("amino-5-seen", {"solvers.variational.FIRST_MOMENTUM": 0.0}),
-    "Trying without weak components": Part("amino-5-seen", {"solvers.variational.TRIAL_INTERVAL": 10**9}),
 }
 
 

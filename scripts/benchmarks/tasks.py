@@ -50,6 +50,16 @@ def cube(size: int, seed: int = 0, count: int | None = None, rank: int = 5, nois
     return from_list(indices, values, shape, np.arange(len(values)) < count)
 
 
+def tucker_cube(size: int = 50, rank: int = 8, seen: float = 0.3, noise: float = 0.1) -> Task:
+    """A random core, which no CP model of low rank can hold. The test entries have no noise."""
+    rng = np.random.default_rng(0)
+    factors, core = rng.standard_normal((3, size, rank)), rng.standard_normal((rank,) * 3)
+    truth = np.einsum("abc,ia,jb,kc->ijk", core, *factors, optimize=True)
+    truth /= truth.std()
+    fitted = rng.random(truth.shape) < seen
+    return from_array(truth + fitted * rng.normal(0, noise, truth.shape), fitted)
+
+
 def cp_entries(factors: list[ndarray], indices: ndarray) -> ndarray:
     values = np.zeros(indices.shape[1])
     for columns in zip(*(factor.T for factor in factors), strict=True):

@@ -74,7 +74,7 @@ class EmptySlices:
     def invert(self, form: Form) -> Form:
         """The form at the full shape, with each empty slice the mean of the others."""
         for mode, numbers in self.numbers.items():
-            form = form.mixed(mode, partial(_with_means, numbers=numbers))
+            form = form.mixed(mode, _with_mean).taken(mode, numbers)  # -1 is the mean
         return form
 
     def invert_entries(self, data: Observations) -> Observations:
@@ -102,5 +102,5 @@ def padded(form: Form, shape: tuple[int, ...]) -> Form:
     return EmptySlices.of({mode: places[mode] < size for mode, size in enumerate(form.shape)}).invert(form)
 
 
-def _with_means(slices: Tensor, numbers: Tensor) -> Tensor:
-    return torch.cat([slices, slices.mean(0, keepdim=True)])[numbers]
+def _with_mean(slices: Tensor) -> Tensor:
+    return torch.cat([slices, slices.mean(0, keepdim=True)])

@@ -25,6 +25,8 @@ RACE_SHARE = 0.7
 # At an effort of 1, an entrant may cost this many seconds, or this multiple of the first entrant's cost.
 AFFORDABLE_SECONDS = 10.0
 AFFORDABLE_MULTIPLE = 3.0
+# The entries of a held-out block err together, so methods within this multiple of the best error count as tied there.
+BLOCK_TIE = 1.2
 
 
 class Round(NamedTuple):
@@ -78,7 +80,7 @@ class Race(Method):
     def _first_round(self, fold: Fold) -> tuple[Round, dict[str, float]]:
         """Each entrant that is worth it in turn, and the seconds that it took."""
         train, context, block = fold
-        tie = blending.BLOCK_TIE if max(block) > 1 else 1.0
+        tie = BLOCK_TIE if max(block) > 1 else 1.0
         fits: dict[str, Fit] = {}
         seconds: dict[str, float] = {}
         began = 0.0  # the first entrant has done some of its work in the choice of the scaling
@@ -125,7 +127,7 @@ class Race(Method):
         sample = {name: predicted[::stride] for name, predicted in predictions.items()}
         errors_of = replace(context, valid=_pooled([held], stride)).pointwise_error
         generator = torch.Generator("cpu").manual_seed(context.seed)
-        return blending.choose_blend(sample, errors_of, mean, evidence, max(first.fold.block) > 1, generator)
+        return blending.choose_blend(sample, errors_of, mean, evidence, generator)
 
     def _refitted(self, rounds: Sequence[Round], blend: dict[str, float], data: Observations) -> Form:
         """Each fold's fits go on to all the `data`, as far as the limits allow, and are averaged."""

@@ -28,8 +28,6 @@ LEAST_GROWTH = 4
 WARM_UP, WARM_UP_SWEEPS = 4.0, 5
 # A component whose squared size is under this many noise variances explains nothing.
 NEGLIGIBLE = 2.0
-# Sweeps between attempts to do without the components that seem to cost more than they explain.
-TRIAL_INTERVAL = 6
 # Squared errors are found by subtraction, and are lost below this many roundings of the squared values.
 ROUNDINGS = 30
 # With no max_rank, the rank is bounded so that a sweep takes about this many multiplications.
@@ -154,9 +152,6 @@ class VariationalCP(Solver[VariationalState]):
         slack = float(state.precision) * problem.data.count * torch.finfo(problem.data.dtype).eps / 2  # from rounding
         if state.momentum and not swept.cost < state.cost + slack:
             swept = self._sweep(problem, state, 0.0)
-        if swept.age % TRIAL_INTERVAL == 0 and not (kept := _worthwhile(swept)).all():
-            rival = self._sweep(problem, _keeping(swept, kept), 0.0)
-            swept = rival if rival.cost < swept.cost + slack else swept
         return replace(swept, cost=state.cost) if abs(swept.cost - state.cost) < slack else swept
 
     def _sweep(self, problem: Problem, state: VariationalState, momentum: float) -> VariationalState:
@@ -240,9 +235,3 @@ def _keeping(state: VariationalState, kept: Tensor) -> VariationalState:
     return (
         state if kept.all() else replace(state, modes=tuple(mode.select(kept) for mode in state.modes), cost=math.inf)
     )
-
-
-def _worthwhile(state: VariationalState) -> Tensor:
-    """Whether each component explains more than it costs, if the others may take over its part in some mode."""
-    gains = torch.stack([(mode.means.square() / mode.variances).sum(0) / 2 for mode in state.modes]).amin(0)
-    return gains > sum(mode.costs for mode in state.modes)

@@ -17,9 +17,8 @@ from tensorcomp.solvers import ADMM, CoreNORT
 TOLERANCE = 1e-3
 # Well-observed real tensors have unfoldings of nearly full rank, which ADMM holds more cheaply than a core does.
 DENSE_ENOUGH = 0.25
-# The most multiplications in ADMM's Gram matrices: when it is used alone, and in a race at an effort of 1.
+# The most multiplications in ADMM's Gram matrices.
 SMALL_ENOUGH = 2e9
-SMALL_ENOUGH_TO_RACE = 3e7
 
 
 @dataclass(frozen=True)
@@ -78,18 +77,15 @@ class CoreEntrant(Entrant):
 
 
 class DenseEntrant(Entrant):
-    """`ADMM`, for small tensors that are well observed."""
+    """`ADMM`. It has added nothing to the other methods in any race, so it is fitted only where `blend` names it."""
 
     @classmethod
     def within(cls, effort: float, max_rank: int | None) -> "DenseEntrant":
         """With 140 iterations at an effort of 1, which is about five strengths."""
         return cls(SolverMethod(ADMM(max_rank=max_rank, tol=TOLERANCE / effort, max_iter=math.ceil(140 * effort))))
 
-    def applies(self, data: Observations) -> bool:
-        return is_tensor(data)
-
     def is_promising(self, data: Observations, context: Context) -> bool:
-        return suits_admm(data, context.effort * SMALL_ENOUGH_TO_RACE)
+        return False
 
 
 def is_tensor(data: Observations) -> bool:
@@ -97,11 +93,11 @@ def is_tensor(data: Observations) -> bool:
     return sum(size > 1 for size in data.shape) > 2
 
 
-def suits_admm(data: Observations, most_work: float = SMALL_ENOUGH) -> bool:
-    """Whether the data are well observed, and an iteration takes at most so many multiplications."""
+def suits_admm(data: Observations) -> bool:
+    """Whether the data are well observed, and an iteration is cheap."""
     cells = math.prod(data.shape)
     work = sum(cells * min(size, cells // size) for size in data.shape)
-    return data.density >= DENSE_ENOUGH and work <= most_work
+    return data.density >= DENSE_ENOUGH and work <= SMALL_ENOUGH
 
 
 def _less(data: Observations, mean: float) -> Observations:

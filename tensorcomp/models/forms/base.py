@@ -61,6 +61,10 @@ class Form(Saved, ABC, tag=None):
 
         return Dense(self.dense(), self.ranks).mixed(mode, mix)
 
+    def taken(self, mode: int, numbers: Tensor) -> "Form":
+        """The tensor whose slices along `mode` are those with these numbers, which may repeat."""
+        return self.mixed(mode, lambda slices: slices[numbers])
+
     def scaled(self, mode: int, gains: Tensor) -> "Form":
         """The tensor with each slice along `mode` times its gain."""
         return self.mixed(mode, lambda slices: slices * along(gains.to(slices), 0, slices.ndim))

@@ -59,6 +59,10 @@ class Blend(Form, tag="blend"):
         parts = tuple(part.mixed(mode, mix) for part in self.parts)
         return replace(self, parts=parts, base=self.base.mixed(mode, mix))
 
+    def taken(self, mode: int, numbers: Tensor) -> Self:
+        parts = tuple(part.taken(mode, numbers) for part in self.parts)
+        return replace(self, parts=parts, base=self.base.taken(mode, numbers))
+
     def scaled(self, mode: int, gains: Tensor) -> Self:
         parts = tuple(part.scaled(mode, gains) for part in self.parts)
         return replace(self, parts=parts, base=self.base.scaled(mode, gains))

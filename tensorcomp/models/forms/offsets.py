@@ -57,6 +57,10 @@ class WithOffsets(Form, tag="with_offsets"):
         offsets = (*self.offsets[:mode], mix(self.offsets[mode]), *self.offsets[mode + 1 :])
         return replace(self, base=self.base.mixed(mode, mix), offsets=offsets)
 
+    def taken(self, mode: int, numbers: Tensor) -> Self:
+        offsets = (*self.offsets[:mode], self.offsets[mode][numbers], *self.offsets[mode + 1 :])
+        return replace(self, base=self.base.taken(mode, numbers), offsets=offsets)
+
     def scaled(self, mode: int, gains: Tensor) -> Form:
         """The offsets become components, since those of the other modes then vary."""
         base = self.base.scaled(mode, gains)
