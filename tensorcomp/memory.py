@@ -1,14 +1,39 @@
-"""Refusing an allocation that cannot succeed, before it is tried."""
+"""Large allocations, and refusing one that cannot succeed before it is tried."""
 
-from collections.abc import Iterator
+import math
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
+import numpy as np
 import psutil
 import torch
+from torch import Tensor
 
 # A container's limit, which psutil does not see (cgroups v2 and v1).
 _LIMIT_FILES = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+# From this size on, NumPy asks the system for huge pages.
+HUGE_BYTES = 2**22
+CACHE_LINE = 64
+CHUNK = 2**18
+
+
+def allocate(shape: Sequence[int], like: Tensor, dtype: torch.dtype | None = None) -> Tensor:
+    """As `like.new_empty`. Touching ordinary pages for the first time can take longer than a pass over the entries."""
+    dtype = dtype or like.dtype
+    size = math.prod(shape) * dtype.itemsize
+    if size < HUGE_BYTES or not like.is_cpu:
+        return like.new_empty(shape, dtype=dtype)
+    room = np.empty(size + CACHE_LINE, np.uint8)
+    skipped = -room.ctypes.data % CACHE_LINE
+    return torch.from_numpy(room[skipped : skipped + size]).view(dtype).view(*shape)
+
+
+def chunks(count: int, like: Tensor) -> list[slice]:
+    """Ranges for elementwise work on so many numbers. On a CPU their temporaries stay in the cache."""
+    if count <= CHUNK or not like.is_cpu:
+        return [slice(0, count)]
+    return [slice(first, min(first + CHUNK, count)) for first in range(0, count, CHUNK)]
 
 
 def available_bytes(device: torch.device) -> int:

@@ -24,7 +24,7 @@ def pytest_collection_modifyitems(config, items):
         items[:] = [item for item in items if not item.get_closest_marker("slow")]
 
 
-@pytest.fixture(params=["numba", "torch", CUDA])
+@pytest.fixture(params=["llvm", "torch", CUDA])
 def device(request, monkeypatch):
     """Runs a test on each back end on the CPU, and on CUDA where there is one."""
     monkeypatch.setenv("TENSORCOMP_BACKEND", "torch" if request.param == "torch" else "")

@@ -14,10 +14,10 @@ from typing import Any
 from torch import Tensor
 
 from tensorcomp.containers import Container
-from tensorcomp.engine.solver import State
+from tensorcomp.engine.solver import AnyState, State
 from tensorcomp.models.packing import saved_names
 
-RUN_FILE = Container("tensorcomp.checkpoint", 1)
+RUN_FILE = Container("tensorcomp.checkpoint", 2)
 # A run is saved at this interval, and at its end if the second time has passed since it began or was saved.
 INTERVAL, WORTH_SAVING = 10.0, 0.2
 
@@ -85,9 +85,11 @@ def encode(part: Any, tensors: dict[str, Tensor]) -> Any:
     return part
 
 
-def decode_state(layout: Any, tensors: Mapping[str, Tensor], like: State, indices: Tensor) -> Any:
+def decode_state(layout: Any, tensors: Mapping[str, Tensor], like: AnyState, indices: Tensor) -> Any:
     """The inverse of `encode`. `like` is a state of the same problem, whose entries are at `indices`."""
     state = _decode(layout, {name: tensor.to(indices.device) for name, tensor in tensors.items()}, like)
+    if not isinstance(state, State):
+        return state
     return replace(state, predicted=state.form.values(indices))
 
 
@@ -102,8 +104,13 @@ def _decode(layout: Any, tensors: Mapping[str, Tensor], like: Any) -> Any:
             return {mode: _decode(each, tensors, like.get(mode)) for mode, each in pairs}
         case {"fields": parts}:
             names = {saved: name for name, saved in _kept_fields(like).items()}
-            found = {names[saved]: _decode(each, tensors, getattr(like, names[saved])) for saved, each in parts.items()}
-            return replace(like, **found)
+            found = {
+                saved: _decode(each, tensors, getattr(like, names.get(saved, ""), None))
+                for saved, each in parts.items()
+            }
+            if hasattr(like, "migrated"):  # its fields have changed since an earlier version
+                found = like.migrated(found)
+            return replace(like, **{names[saved]: part for saved, part in found.items()})
     return layout
 
 

@@ -2,11 +2,10 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from time import perf_counter
 
 from torch import Tensor
 
-from tensorcomp import interrupts
+from tensorcomp import clock, interrupts
 from tensorcomp.engine.checkpoints import Checkpointer
 from tensorcomp.losses import Loss
 from tensorcomp.models.summary import Record, Status
@@ -30,13 +29,13 @@ class Monitor:
         self._max_iter = max_iter
         self._time_limit = time_limit
         self._progress = progress
-        self._began = perf_counter()
+        self._began = clock.now()
         self._stopped = False
 
     @property
     def seconds(self) -> float:
         """Since the fit began."""
-        return perf_counter() - self._began
+        return clock.now() - self._began
 
     @property
     def whole(self) -> "Monitor":

@@ -3,7 +3,7 @@
 import dataclasses
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, Generic, TypeVar
+from typing import Any, ClassVar, Generic, Protocol, TypeVar
 
 from torch import Tensor, nn
 
@@ -27,7 +27,19 @@ class State:
     predicted: Tensor = field(metadata=DERIVED)  # the form at the problem's entries
 
 
-S = TypeVar("S", bound=State)
+class AnyState(Protocol):
+    """A `State`, or a dataclass that works its predictions out when it is asked."""
+
+    __dataclass_fields__: ClassVar[dict[str, Any]]
+
+    @property
+    def form(self) -> Form: ...
+
+    @property
+    def predicted(self) -> Tensor: ...
+
+
+S = TypeVar("S", bound=AnyState)
 F = TypeVar("F", bound=Form)
 
 

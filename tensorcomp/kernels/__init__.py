@@ -1,5 +1,7 @@
 """Every pass over the observed entries, once for each back end."""
 
+from tensorcomp.kernels.designs import Systems
+from tensorcomp.kernels.orderings import own_indices, rows_of
 from tensorcomp.kernels.passes import (
     all_row_systems,
     cp_design,
@@ -7,24 +9,32 @@ from tensorcomp.kernels.passes import (
     hollow_gram,
     mttkrp,
     row_systems,
-    solve_rows,
+    row_totals,
     unfolding_times,
     unfolding_transposed_times,
     unfolding_values,
 )
-from tensorcomp.kernels.slices import best_slice, group_sums, slice_sums
+from tensorcomp.kernels.rows import draw_rows, invert_rows, solve_rows
+from tensorcomp.kernels.slices import best_slice, group_sums, slice_products, slice_sums
 from tensorcomp.kernels.tucker import core_adjoint, tucker_design, tucker_values
 
 __all__ = [
+    "Systems",
     "all_row_systems",
     "best_slice",
     "core_adjoint",
     "cp_design",
     "cp_values",
+    "draw_rows",
     "group_sums",
     "hollow_gram",
+    "invert_rows",
     "mttkrp",
+    "own_indices",
     "row_systems",
+    "row_totals",
+    "rows_of",
+    "slice_products",
     "slice_sums",
     "solve_rows",
     "tucker_design",

@@ -3,15 +3,18 @@
 import functools
 import importlib.util
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Protocol
 
 import torch
 from torch import Tensor
 
+from tensorcomp import clock
 from tensorcomp.kernels import portable
-from tensorcomp.kernels.designs import Design, Hadamard, Lookup
-from tensorcomp.observations import Rows
+from tensorcomp.kernels.designs import Design, Hadamard, Lookup, Rows, Systems
+
+# Both names mean the default.
+TUNED = ("llvm", "numba")
 
 
 class Backend(Protocol):
@@ -26,6 +29,9 @@ class Backend(Protocol):
     def row_sums(self, rows: Rows, design: Hadamard) -> Tensor:
         """Each row's sum of value * z: (rows, rank)."""
 
+    def row_totals(self, starts: Tensor, terms: Tensor) -> Tensor:
+        """Each row's sum of one number an entry, in float64: (rows,)."""
+
     def row_systems(self, rows: Rows, design: Design) -> tuple[Tensor, Tensor]:
         """Each row's sums of weight * z z^T and of weight * value * z: (rows, rank, rank) and (rows, rank)."""
 
@@ -37,49 +43,46 @@ class Backend(Protocol):
         size: int,
         strides: tuple[int, ...],
         inner: Mapping[int, Tensor],
+        dtype: torch.dtype,
     ) -> Tensor:
         """The adjoint of a lookup with these `strides` and `inner` factors, in a table of `size` rows.
 
         Each entry adds the outer product of its Kronecker row with coefficient * z to its row of the table.
-        `source` has no inner factors, and the entries are sorted by mode 0.
+        `source` has no inner factors, and the entries are sorted by mode 0. The sums are made in `dtype`.
         """
 
-    def hollow_gram(self, rows: Tensor, starts: Tensor, entries: Tensor, block: Tensor) -> Tensor:
-        """(A A^T less its diagonal) @ block, for A in compressed columns."""
+    def hollow_gram(self, rows: Tensor, begins: Tensor, entries: Tensor, size: int) -> Callable[[Tensor], Tensor]:
+        """Multiplication by A A^T less its diagonal. A has `size` rows; `begins` marks each column's first entry."""
 
-    def invert(
-        self, matrices: Tensor, ridges: Tensor, targets: Tensor, guesses: Tensor, jitter: float
-    ) -> tuple[Tensor, ...]:
-        """Inverses, solutions and pivots for packed positive matrices plus diag(ridges), one system a row.
+    def sorter(self, keys: Tensor, size: int) -> tuple[Tensor, Callable[[Tensor, Tensor], None]]:
+        """For a stable sort by `keys` below `size`: where each key begins, and what copies an array into that order."""
+
+    def invert(self, systems: Systems, guesses: Tensor, jitter: float) -> tuple[Tensor, Tensor, Tensor]:
+        """Solutions, packed inverses and pivots.
 
         The solutions are one step from the `guesses`, so the `jitter` on the diagonal slows but does not bias them.
         """
 
-    def solve(
-        self, matrices: Tensor, ridges: Tensor, targets: Tensor, draws: Tensor, jitter: float
-    ) -> tuple[Tensor, Tensor]:
-        """With L L^T = matrix + diag(ridge), for each square matrix: L^-T L^-1 target and L^-T draw."""
-
-    def add_outer(self, matrices: Tensor, vectors: Tensor) -> None:
-        """Add to each contiguous packed matrix the outer product of a vector with itself."""
+    def solve(self, systems: Systems, rows: Tensor, draws: Tensor | None, jitter: float) -> tuple[Tensor, Tensor]:
+        """With L L^T a row's matrix: the solutions plus L^-T draw, which replace `rows`; and the solutions."""
 
 
 def backend_for(tensor: Tensor) -> Backend:
-    """numba on the CPU and Triton, if it is installed, on a GPU; unless TENSORCOMP_BACKEND names another."""
-    name = os.environ.get("TENSORCOMP_BACKEND") or "numba"
-    if name not in ("numba", "torch", "triton"):
-        raise ValueError(f'TENSORCOMP_BACKEND must be "numba", "torch" or "triton", got {name!r}')
-    return _backend(name, tensor.is_cpu)
+    """Compiled loops on the CPU, and Triton on a GPU if it is installed; unless TENSORCOMP_BACKEND names another."""
+    return _backend(os.environ.get("TENSORCOMP_BACKEND") or "llvm", tensor.is_cpu)
 
 
 @functools.cache
 def _backend(name: str, on_cpu: bool) -> Backend:
     """Each is imported when it is first needed, which takes a noticeable time."""
-    if name == "numba" and on_cpu:
-        from tensorcomp.kernels import cpu
+    if name not in (*TUNED, "torch", "triton"):
+        raise ValueError(f'TENSORCOMP_BACKEND must be "llvm", "torch" or "triton", got {name!r}')
+    if name in TUNED and on_cpu:
+        with clock.paused():
+            from tensorcomp.kernels import cpu
 
         return cpu
-    if name == "triton" or (name == "numba" and importlib.util.find_spec("triton")):
+    if name == "triton" or (name in TUNED and importlib.util.find_spec("triton")):
         from tensorcomp.kernels import gpu
 
         return gpu

@@ -6,7 +6,7 @@ with a vector made from everything else, and the kernels differ only in what the
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 from torch import Tensor
 
@@ -38,6 +38,51 @@ class Lookup(NamedTuple):
 
 
 Design = Hadamard | Lookup
+D = TypeVar("D", Hadamard, Lookup, Design)
+
+
+class Rows(NamedTuple):
+    """Entries grouped by their index along one mode: the rows of that unfolding."""
+
+    indices: Tensor  # (order - 1, count): along the other modes
+    starts: Tensor  # (rows + 1,)
+    values: Tensor  # (count,)
+    weights: Tensor | None  # (count,)
+
+
+class Systems(NamedTuple):
+    """One positive system for each row x_i of a factor:
+
+    (scale_i gram_i + diag(ridge_i)) x_i = scale_i moment_i + pull_i + couplings * (x_(i - 1) + x_(i + 1))
+
+    None is a scale of 1, or a term left out. Coupled rows take one Gauss-Seidel sweep: the even rows, and then the odd.
+    """
+
+    grams: Tensor  # (rows, rank, rank)
+    moments: Tensor  # (rows, rank)
+    scales: Tensor | None = None  # (rows,)
+    ridges: Tensor | None = None  # (rows, rank)
+    pulls: Tensor | None = None  # (rows, rank)
+    couplings: Tensor | None = None  # (rank,)
+
+
+def for_rows(design: D, mode: int) -> D:
+    """The design with its modes numbered as in `Rows` of `mode`."""
+
+    def renumbered(factors: Mapping[int, Tensor]) -> dict[int, Tensor]:
+        return {other - (other > mode): factor for other, factor in factors.items()}
+
+    if isinstance(design, Hadamard):
+        return Hadamard(renumbered(design.factors))
+    strides = (*design.strides[:mode], *design.strides[mode + 1 :])
+    return design._replace(strides=strides, inner=renumbered(design.inner))
+
+
+def footprint(design: Design) -> int:
+    """The numbers that one entry needs at a time."""
+    if isinstance(design, Hadamard):
+        return design.rank
+    return design.table.shape[1] * design.rank
 
 
 def strides_over(shape: Sequence[int], modes: Sequence[int]) -> tuple[int, ...]:

@@ -8,15 +8,19 @@ import torch
 from torch import Tensor
 
 from tensorcomp.kernels.backends import backend_for
-from tensorcomp.kernels.designs import Design, Hadamard, Lookup, strides_over
-from tensorcomp.kernels.packed import JITTER
-from tensorcomp.observations import Observations, Pattern, pattern_of, rows_of
+from tensorcomp.kernels.designs import Design, Hadamard, Lookup, for_rows, strides_over
+from tensorcomp.kernels.orderings import Fibres, fibres_of, rows_of
+from tensorcomp.observations import Observations, Pattern, pattern_of
 from tensorcomp.observations.shards import summed
 
 # Numbers in one batch of Gram matrices, which would otherwise take rank times the memory of the factor.
 GRAM_BATCH = 2**23
 # Back ends pad ranks up to at most this.
 PADDED_RANK = 16
+# A sum of more terms than this is made in float64.
+LONG_SUM = 16_384
+# Fibres of one entry add nothing to a Gram matrix without its diagonal. They are taken out if they are this share.
+LONELY = 0.7
 
 
 class RowSystems(NamedTuple):
@@ -27,6 +31,7 @@ class RowSystems(NamedTuple):
 
 
 def cp_design(factors: Sequence[Tensor], mode: int) -> Hadamard:
+    """That of the factor of `mode` in a CP model."""
     return Hadamard({other: factor for other, factor in enumerate(factors) if other != mode})
 
 
@@ -37,7 +42,7 @@ def cp_values(indices: Tensor, factors: Sequence[Tensor]) -> Tensor:
 
 def mttkrp(data: Observations, factors: Sequence[Tensor], mode: int) -> Tensor:
     """The unfolding of the values along `mode`, times the Khatri-Rao product of the other factors."""
-    sums = backend_for(data.values).row_sums(rows_of(data, mode), cp_design(factors, mode))
+    sums = backend_for(data.values).row_sums(rows_of(data, mode), for_rows(cp_design(factors, mode), mode))
     return summed(sums, pattern_of(data).shard)
 
 
@@ -46,17 +51,24 @@ def row_systems(data: Observations, design: Design, mode: int) -> Iterator[RowSy
     rows, backend = rows_of(data, mode), backend_for(data.values)
     batch = max(GRAM_BATCH // max(design.rank, PADDED_RANK) ** 2, 1)
     for first in range(0, data.shape[mode], batch):
-        parts = backend.row_systems(rows._replace(starts=rows.starts[first : first + batch + 1]), design)
+        parts = backend.row_systems(
+            rows._replace(starts=rows.starts[first : first + batch + 1]), for_rows(design, mode)
+        )
         yield RowSystems(*(summed(part, pattern_of(data).shard) for part in parts))
 
 
-def all_row_systems(data: Observations, design: Design, mode: int) -> RowSystems:
-    return RowSystems(*backend_for(data.values).row_systems(rows_of(data, mode), design))
+def all_row_systems(data: Observations, design: Design, mode: int, weights: Tensor | None = None) -> RowSystems:
+    """As `row_systems`, in one batch. `weights`, in the order of `rows_of`, take the place of the data's."""
+    rows = rows_of(data, mode)
+    if weights is not None:
+        rows = rows._replace(weights=weights)
+    parts = backend_for(data.values).row_systems(rows, for_rows(design, mode))
+    return RowSystems(*(summed(part, pattern_of(data).shard) for part in parts))
 
 
-def solve_rows(grams: Tensor, ridges: Tensor, targets: Tensor, draws: Tensor) -> tuple[Tensor, Tensor]:
-    """The solutions of (gram + diag(ridge)) x = target, and white `draws` given the inverse as their covariance."""
-    return backend_for(grams).solve(grams, ridges, targets, draws, JITTER * torch.finfo(grams.dtype).eps)
+def row_totals(starts: Tensor, terms: Tensor) -> Tensor:
+    """The sum of each row's `terms`, which are in the order of `rows_of`, in float64."""
+    return backend_for(terms).row_totals(starts, terms)
 
 
 def unfolding_values(indices: Tensor, shape: Sequence[int], mode: int, left: Tensor, right: Tensor) -> Tensor:
@@ -74,17 +86,42 @@ def unfolding_transposed_times(pattern: Pattern, values: Tensor, mode: int, bloc
     return _sparse_times(pattern, values, _others(pattern.shape, mode), [mode], block)
 
 
-def hollow_gram(pattern: Pattern, values: Tensor, mode: int) -> Callable[[Tensor], Tensor]:
-    """Multiplication by the Gram matrix of the sparse unfolding along `mode`, with its diagonal removed."""
-    rows, starts, permutation, route = pattern.fibres(mode)
-    entries, backend = (route(values) if route else values).index_select(0, permutation), backend_for(values)
-    return lambda block: summed(backend.hollow_gram(rows, starts, entries, block), pattern.shard)
+def hollow_gram(
+    data: Observations, mode: int, change: Callable[[Tensor], Tensor] | None = None
+) -> Callable[[Tensor], Tensor]:
+    """Multiplication by the Gram matrix of the unfolding along `mode`, with its diagonal removed.
+
+    `change` is first applied to each value.
+    """
+    rows, begins, values = _shared(fibres_of(data, mode))
+    values = values.contiguous() if change is None else change(values)
+    times, shard = backend_for(values).hollow_gram(rows, begins, values, data.shape[mode]), pattern_of(data).shard
+    return lambda block: summed(times(block), shard)
+
+
+def summing_dtype(pattern: Pattern, modes: Sequence[int], terms: Tensor) -> torch.dtype:
+    """The precision in which to add up the `terms` of entries that agree in `modes`."""
+    longest = min(len(terms), math.prod(pattern.shape) // math.prod(pattern.shape[mode] for mode in modes))
+    if longest > LONG_SUM:
+        longest = min([longest, *(pattern.longest_slice(mode) for mode in modes)])
+    return torch.float64 if longest > LONG_SUM else terms.dtype
+
+
+def _shared(fibres: Fibres) -> Fibres:
+    alone = fibres.begins & fibres.begins.roll(-1)
+    if not alone.count_nonzero() > LONELY * len(alone):
+        return fibres
+    kept = alone.logical_not_().nonzero()[:, 0]
+    return Fibres(*(part.index_select(0, kept) for part in fibres))
 
 
 def _sparse_times(pattern: Pattern, values: Tensor, rows: list[int], columns: list[int], block: Tensor) -> Tensor:
     shape = pattern.shape
     size, source = math.prod(shape[mode] for mode in rows), _rows_of(block, shape, columns)
-    return backend_for(values).scatter(pattern.indices, values, source, size, strides_over(shape, rows), {})[:, 0]
+    dtype = summing_dtype(pattern, rows, values)
+    return backend_for(values).scatter(pattern.indices, values, source, size, strides_over(shape, rows), {}, dtype)[
+        :, 0
+    ]
 
 
 def _rows_of(matrix: Tensor, shape: Sequence[int], modes: list[int]) -> Lookup:

@@ -1,5 +1,8 @@
 """Passes over slices that need no tuned loop."""
 
+import functools
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
@@ -11,11 +14,19 @@ POWER_STEPS = 6
 
 
 def slice_sums(pattern: Pattern, values: Tensor, mode: int) -> Tensor:
+    """The sum of the values in each slice of `mode`."""
     return summed(group_sums(pattern.indices[mode], values, pattern.shape[mode]), pattern.shard)
 
 
 def group_sums(groups: Tensor, values: Tensor, size: int) -> Tensor:
-    return values.new_zeros(size).index_add_(0, groups, values)
+    """The sum of the values in each of `size` groups. It is made in float64, since a group may be long."""
+    return values.new_zeros(size, dtype=torch.float64).index_add_(0, groups, values.double()).to(values.dtype)
+
+
+def slice_products(indices: Tensor, numbers: Sequence[Tensor]) -> Tensor:
+    """For each entry, the product of one number for each of its slices."""
+    chosen = (each.index_select(0, index) for each, index in zip(numbers, indices, strict=True))
+    return functools.reduce(Tensor.mul_, chosen)
 
 
 def best_slice(pattern: Pattern, values: Tensor, limit: int | None, generator: torch.Generator) -> list[Tensor]:

@@ -13,6 +13,7 @@ from torch.nn.functional import pad
 
 from tensorcomp.kernels.backends import backend_for
 from tensorcomp.kernels.designs import Lookup, kronecker_size, strides_over
+from tensorcomp.kernels.passes import summing_dtype
 from tensorcomp.observations import Pattern
 from tensorcomp.observations.shards import summed
 
@@ -53,6 +54,7 @@ def core_adjoint(pattern: Pattern, coefficients: Tensor, factors: Sequence[Tenso
         math.prod(shape[other] for other in tabulated),
         strides_over(shape, tabulated),
         {other: factors[other] for other in inner},
+        summing_dtype(pattern, tabulated, coefficients),
     )
     for other in reversed(tabulated):
         table = factors[other].T @ table.reshape(len(table) // shape[other], shape[other], -1)

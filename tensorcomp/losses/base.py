@@ -8,7 +8,7 @@ from typing import Any, ClassVar, Self
 import torch
 from torch import Tensor
 
-from tensorcomp.observations import Observations, assemble, pattern_of, total
+from tensorcomp.observations import Observations, assemble, pattern_of, total_of
 from tensorcomp.settings import Configurable
 
 
@@ -42,7 +42,7 @@ class Loss(Configurable, ABC):
 
     def value(self, predicted: Tensor, data: Observations) -> Tensor:
         """The weighted sum over the entries."""
-        return total(weigh(self.pointwise(predicted, data.values), data), data)
+        return total_of(lambda part, entries: weigh(self.pointwise(part, entries.values), entries), predicted, data)
 
     def gradient(self, predicted: Tensor, data: Observations) -> Tensor:
         """The derivative of `value` in each prediction."""
@@ -50,11 +50,11 @@ class Loss(Configurable, ABC):
 
     def pointwise_error(self, predicted: Tensor, data: Observations) -> Tensor:
         """One number an entry, by whose mean fits are compared."""
-        return weigh((predicted - data.values).square(), data)
+        return weigh((predicted - data.values).square_(), data)
 
     def error(self, predicted: Tensor, data: Observations) -> float:
         """The figure to report, for weights of mean 1."""
-        return math.sqrt(total(self.pointwise_error(predicted, data), data) / data.count)
+        return math.sqrt(total_of(self.pointwise_error, predicted, data) / data.count)
 
     def tightened(self, current: Self | None, predicted: Tensor, data: Observations) -> Self:
         """This loss with what it leaves open set for the next stage, given that of the `current` one."""

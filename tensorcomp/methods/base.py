@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 
 from torch import Tensor
 
-from tensorcomp.engine.solver import State
+from tensorcomp.engine.solver import AnyState
 from tensorcomp.losses import Loss
 from tensorcomp.methods.context import Context
 from tensorcomp.models.forms import Form
@@ -37,7 +37,7 @@ class Fit:
     held_out: HeldOut | None = None  # if the method set entries aside itself
     block: tuple[int, ...] | None = None  # the sides of the blocks that those lie in
     evidence: float | None = None  # the log of the Bayes factor over the mean alone, if it is known
-    state: State | None = None  # a solver's last
+    state: AnyState | None = None  # a solver's last
     loss: Loss | None = None  # with what it left open settled
     settings: Mapping[str, Any] = field(default_factory=dict)  # options that were left open, as they were chosen
     trials: tuple[Trial, ...] = ()

@@ -16,7 +16,7 @@ from tensorcomp.losses import Loss
 from tensorcomp.models.calibration import Calibration
 from tensorcomp.models.forms import Form
 from tensorcomp.models.unfoldings import random_fibres
-from tensorcomp.observations import Observations, Pattern, assemble, rows_of
+from tensorcomp.observations import Observations, Pattern, assemble
 
 # The ways in which slices differ that are kept, and the values that are sampled to find them.
 DIRECTIONS = 64
@@ -60,11 +60,12 @@ def _conditioned(
     form: Form, directions: Tensor, data: Observations, mode: int, loss: Loss, variance: float
 ) -> tuple[Tensor, Tensor]:
     """Each new slice's amounts, and what their uncertainty adds to the variance of an entry, over that of the noise."""
-    (old, count), rows = directions.shape, rows_of(data, mode)
+    (old, count), rows = directions.shape, kernels.rows_of(data, mode)
     # Each combination is added to the mean slice, since a form can only be averaged.
     averages = torch.nn.functional.pad(directions.T, (0, 0, 1, 0)) + 1 / old
     basis = form.mixed(mode, lambda slices: (averages @ slices.reshape(old, -1)).reshape(-1, *slices.shape[1:]))
-    indices, columns = rows.indices.clone(), []
+    slices = kernels.own_indices(rows.starts, data.count)
+    indices, columns = torch.cat([rows.indices[:mode], slices[None], rows.indices[mode:]]), []
     for column in range(count + 1):
         indices[mode] = column
         columns.append(basis.values(indices))
@@ -72,7 +73,7 @@ def _conditioned(
     design = torch.stack(columns[1:], 1) - mean[:, None]
 
     numbers = torch.arange(data.count, dtype=torch.int32, device=data.device)
-    pattern = Pattern(torch.stack([rows.indices[mode], numbers]), (data.shape[mode], data.count))
+    pattern = Pattern(torch.stack([slices, numbers]), (data.shape[mode], data.count))
     entries, predicted = assemble(pattern, rows.values, rows.weights), mean
     ridge = torch.eye(count, dtype=torch.float64, device=data.device)
     if not loss.labels:  # the log loss has a scale of its own

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from tensorcomp.losses import Loss
 from tensorcomp.models.packing import saved_as
-from tensorcomp.observations import Observations, assemble, checks, pattern_of
+from tensorcomp.observations import Observations, assemble, checks, mapped, pattern_of
 
 Bounds = tuple[float | None, float | None]
 
@@ -48,10 +48,7 @@ class Scaling:
         """From the user's values to a solver's. Labels become -1 and 1."""
         if self.labels:
             return checks.positive_labels(values).to(dtype) * 2 - 1
-        values = values.double()  # a large offset would swallow the digits that vary
-        if self.root:
-            values = values.clamp(min=0).sqrt()
-        return (values - self.offset).div_(self.scale).to(dtype)
+        return mapped(self._scaled, values, dtype)
 
     def undo(self, scaled: Tensor, unbiased: bool = True) -> Tensor:
         """From a solver's values to the user's. A mean is made `unbiased`; a quantile or an observation is not."""
@@ -84,3 +81,9 @@ class Scaling:
     def error(self, loss: Loss, predicted: Tensor, data: Observations) -> float:
         """The loss's measure in the user's units, for scaled arguments."""
         return self.unit * loss.error(*self.compared(predicted, data))
+
+    def _scaled(self, values: Tensor) -> Tensor:
+        values = values.double()  # a large offset would swallow the digits that vary
+        if self.root:
+            values = values.clamp(min=0).sqrt()
+        return (values - self.offset).div_(self.scale)

@@ -1,36 +1,37 @@
-"""Validated entries in coordinate form, and their cached orderings."""
+"""Validated entries in coordinate form."""
 
 from tensorcomp.observations.axes import Axis
 from tensorcomp.observations.entries import (
     Observations,
-    Rows,
     as_observations,
     assemble,
+    cache_of,
     extremes,
     forget_orderings,
+    mapped,
     pattern_of,
-    rows_of,
     subset,
     total,
+    total_of,
     whole,
     with_axes,
 )
-from tensorcomp.observations.pattern import Fibres, Pattern
+from tensorcomp.observations.pattern import Pattern
 
 __all__ = [
     "Axis",
-    "Fibres",
     "Observations",
     "Pattern",
-    "Rows",
     "as_observations",
     "assemble",
+    "cache_of",
     "extremes",
     "forget_orderings",
+    "mapped",
     "pattern_of",
-    "rows_of",
     "subset",
     "total",
+    "total_of",
     "whole",
     "with_axes",
 ]

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from tensorcomp.memory import allocate
 from tensorcomp.observations import foreign
 
 # Indices and permutations are 32-bit, which halves the memory traffic of every kernel.
@@ -74,13 +75,16 @@ def check_indices(indices: Any, shape: Sequence[int]) -> Tensor:
     if tensor.is_floating_point() or tensor.dtype == torch.bool:
         raise TypeError(f"indices must be integers, got {tensor.dtype}")
     for mode, (row, size) in enumerate(zip(tensor, shape, strict=True)):
-        if int(row.min()) < 0 or int(row.max()) >= size:
+        lowest, highest = row.aminmax()
+        if int(lowest) < 0 or int(highest) >= size:
             entry = first_true((row < 0) | (row.long() >= size))
             raise ValueError(
                 f"entry {entry} has index {int(row[entry])} in mode {mode}; "
                 f"indices start at 0 and must be below the mode's size, {size}"
             )
-    return tensor.int().contiguous()
+    if tensor.dtype == torch.int32:
+        return tensor.contiguous()
+    return allocate(tensor.shape, tensor, torch.int32).copy_(tensor)
 
 
 def check_per_entry(array: Any, name: str, indices: Tensor) -> Tensor:
@@ -88,7 +92,8 @@ def check_per_entry(array: Any, name: str, indices: Tensor) -> Tensor:
     tensor = as_floats(as_tensor(array, name))
     if tensor.shape != indices.shape[1:]:
         raise ValueError(f"{name} must have shape ({indices.shape[1]},), one an entry, got {tuple(tensor.shape)}")
-    require_all(tensor.isfinite(), f"{name} must be finite", tensor, indices)
+    if not tensor.sum().isfinite():  # a quick look, which an overflow fails too
+        require_all(tensor.isfinite(), f"{name} must be finite", tensor, indices)
     return tensor
 
 

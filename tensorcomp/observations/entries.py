@@ -1,12 +1,13 @@
 """The observed entries of a matrix or tensor."""
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple, Self, TypeVar
+from collections.abc import Callable, Sequence
+from typing import Any, Self, TypeVar
 
 import torch
 from torch import Tensor
 
 from tensorcomp.errors import DataWarning, warn
+from tensorcomp.memory import allocate, chunks
 from tensorcomp.observations import checks, foreign
 from tensorcomp.observations.axes import Axis
 from tensorcomp.observations.pattern import Pattern
@@ -17,16 +18,6 @@ Labelled = TypeVar("Labelled", bound="Observations")
 
 # Widening numbers is slow on a CPU, so those of a long sum are first added a few at a time, which rounds little.
 LONG_SUM, SUMMED_FIRST = 50_000, 16
-
-
-class Rows(NamedTuple):
-    """Entries grouped by their index along `mode`: the rows of that unfolding."""
-
-    mode: int
-    indices: Tensor  # (order, count)
-    starts: Tensor  # (rows + 1,)
-    values: Tensor  # (count,)
-    weights: Tensor | None  # (count,)
 
 
 class Observations:
@@ -64,7 +55,7 @@ class Observations:
             raise ValueError(f"at most {checks.MAX_INDEX} entries are supported, got {len(values)}")
 
         order = lexicographic_order(indices, shape, range(len(shape)))
-        indices, values = take(indices, order), values.index_select(0, order)
+        indices, values = take(indices, order), take(values[None], order)[0]
         indices, values, weights = _merge_repeats(indices, values, _select(weights, order))
         self._pattern, self.values, self.weights, self._sorted = Pattern(indices, shape), values, weights, {}
 
@@ -172,7 +163,7 @@ def subset(data: Observations, keep: Tensor) -> Observations:
     """The entries that the boolean `keep` marks."""
     kept = keep.nonzero().squeeze(1)
     pattern = Pattern(take(data.indices, kept), data.shape, data._pattern.shard and Shard.of(len(kept), data.device))
-    return assemble(pattern, data.values.index_select(0, kept), _select(data.weights, kept))
+    return assemble(pattern, take(data.values[None], kept)[0], _select(data.weights, kept))
 
 
 def whole(data: Observations) -> Observations:
@@ -193,6 +184,30 @@ def total(terms: Tensor, data: Observations) -> Tensor:
     return summed(terms.sum(dtype=torch.float64), data._pattern.shard)
 
 
+def total_of(terms: Callable[[Tensor, Observations], Tensor], predicted: Tensor, data: Observations) -> Tensor:
+    """The `total` of `terms(predicted, data)`, which is worked out for a chunk of the entries at a time."""
+    parts = chunks(len(predicted), predicted)
+    if len(parts) == 1:
+        return total(terms(predicted, data), data)
+    sums = []
+    for part in parts:
+        weights = None if data.weights is None else data.weights[part]
+        chunk = assemble(Pattern(data.indices[:, part], data.shape), data.values[part], weights)
+        sums.append(total(terms(predicted[part], chunk), chunk))
+    return summed(torch.stack(sums).sum(), data._pattern.shard)
+
+
+def mapped(function: Callable[[Tensor], Tensor], values: Tensor, dtype: torch.dtype) -> Tensor:
+    """An elementwise function of the values, a chunk at a time."""
+    parts = chunks(len(values), values)
+    if values.ndim != 1 or len(parts) == 1:
+        return function(values).to(dtype)
+    results = allocate(values.shape, values, dtype)
+    for part in parts:
+        results[part] = function(values[part])
+    return results
+
+
 def extremes(terms: Tensor, data: Observations) -> tuple[float, float]:
     """The least and the largest of one number an entry, over all the processes."""
     least, most = terms.aminmax() if len(terms) else terms.new_tensor([torch.inf, -torch.inf])
@@ -200,19 +215,14 @@ def extremes(terms: Tensor, data: Observations) -> tuple[float, float]:
     return -lowest, highest
 
 
-def rows_of(data: Observations, mode: int) -> Rows:
-    """The entries sorted by `mode`; computed once."""
-    indices, starts, permutation = data._pattern.ordering(mode)
-    if permutation is None:
-        return Rows(mode, indices, starts, data.values, data.weights)
-    if mode not in data._sorted:
-        data._sorted[mode] = data.values.index_select(0, permutation), _select(data.weights, permutation)
-    return Rows(mode, indices, starts, *data._sorted[mode])
+def cache_of(data: Observations) -> dict[int, tuple[Tensor, Tensor | None]]:
+    """Where the kernels keep the values and weights in the order of each mode."""
+    return data._sorted
 
 
 def forget_orderings(data: Observations) -> None:
     """Free what was sorted for the kernels, which is most of the memory. It is made again if it is needed."""
-    data._pattern.forget_orderings()
+    data._pattern.cache.clear()
     data._sorted.clear()
 
 

@@ -6,6 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from tensorcomp.memory import allocate, chunks
+
 _KEY_LIMIT = 2**63
 
 
@@ -16,10 +18,11 @@ def lexicographic_order(indices: Tensor, shape: Sequence[int], modes: Sequence[i
     order = None
     while pending:
         # Least significant modes first, as many a pass as fit in one key beside the entry's number.
-        key, span = torch.zeros(count, dtype=torch.int64, device=indices.device), 1
+        key, span = allocate((count,), indices, torch.int64).zero_(), 1
         while pending and (span == 1 or 2 * span * shape[pending[-1]] * count < _KEY_LIMIT):
             mode = pending.pop()
-            key.add_(indices[mode], alpha=span)
+            for part in chunks(count, key):
+                key[part].add_(indices[mode, part], alpha=span)
             span *= shape[mode]
         order = _stable_order(key) if order is None else order[_stable_order(key[order])]
     assert order is not None
@@ -34,7 +37,8 @@ def _stable_order(key: Tensor) -> Tensor:
     bits = max(len(key) - 1, 0).bit_length()
     pairs = key.numpy()
     pairs <<= bits
-    pairs |= np.arange(len(pairs))
+    for part in chunks(len(pairs), key):
+        pairs[part] |= np.arange(part.start, part.stop)
     pairs.sort()
     pairs &= (1 << bits) - 1
     return key
@@ -42,9 +46,9 @@ def _stable_order(key: Tensor) -> Tensor:
 
 def take(indices: Tensor, positions: Tensor) -> Tensor:
     """`indices[:, positions]`, a mode at a time because that is faster."""
-    taken = indices.new_empty((len(indices), len(positions)))
+    taken = allocate((len(indices), len(positions)), indices)
     for source, target in zip(indices, taken, strict=True):
-        torch.index_select(source, 0, positions, out=target)
+        torch.gather(source, 0, positions, out=target)  # unlike index_select, it uses every thread
     return taken
 
 

@@ -1,6 +1,7 @@
 """Bringing data to a size of 1, so that no result depends on their units."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
 import torch
@@ -8,7 +9,7 @@ from torch import Tensor
 
 from tensorcomp.losses import Loss, Square, robust_scale, weigh
 from tensorcomp.models.scaling import Scaling
-from tensorcomp.observations import Observations, assemble, extremes, pattern_of, total
+from tensorcomp.observations import Observations, assemble, extremes, pattern_of, total, total_of
 
 # For a robust loss, the scale is measured with values pulled in to this many robust deviations from the median.
 WINSORISED = 5.0
@@ -27,9 +28,9 @@ def choose_scaling(data: Observations, loss: Loss, centres_beyond: float) -> Sca
     if least == most:
         return Scaling(least, abs(least) or 1.0, data.dtype)
     peak = max(-least, most)  # dividing by it keeps squares within range
-    unit = scaled(data, Scaling(0.0, peak, data.dtype), torch.float64)
-    mean = weighted_mean(unit.values, unit)
-    spread = math.sqrt(weighted_mean((unit.values - mean).square(), unit))
+    data = with_unit_weights(data)
+    mean = _mean_of(lambda values: values.double() / peak, data)
+    spread = math.sqrt(_mean_of(lambda values: (values.double() / peak - mean).square_(), data))
     if abs(mean) > centres_beyond * spread:
         return Scaling(mean * peak, spread * peak, data.dtype)
     return Scaling(0.0, math.hypot(mean, spread) * peak, data.dtype)
@@ -76,6 +77,11 @@ def root_mean_square(values: Tensor) -> float:
 def error_of_mean(data: Observations, test: Observations) -> float:
     """The error on `test` of filling with the mean of `data`."""
     return root_mean_square(test.values - data.values.mean(dtype=torch.float64))
+
+
+def _mean_of(function: Callable[[Tensor], Tensor], data: Observations) -> float:
+    """The weighted mean of a function of the values."""
+    return float(total_of(lambda values, part: weigh(function(values), part), data.values, data)) / data.count
 
 
 def _winsorised(data: Observations) -> Observations:

@@ -144,7 +144,7 @@ def _retrieve(residual: Observations, count: int, width: int, generator: torch.G
     """Up to `count` components of the symmetric tensor that `residual` estimates without bias."""
     tensor, size = _all_permutations(residual), residual.shape[0]
     guess = gaussian(size, min(width, size), tensor.values, generator)
-    apply = kernels.hollow_gram(pattern_of(tensor), tensor.values, 0)
+    apply = kernels.hollow_gram(tensor, 0)
     subspace = leading_eigenvectors(apply, guess, guess[:, :0], KRYLOV_STEPS)  # Algorithm 2
     thetas = subspace @ gaussian(subspace.shape[1], RESTARTS, subspace, generator)  # equation 7a
 

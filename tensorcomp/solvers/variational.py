@@ -2,23 +2,22 @@
 incomplete tensors with automatic rank determination", 2015."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import ClassVar, NamedTuple
+from typing import ClassVar
 
 import torch
 from torch import Tensor
 
 from tensorcomp import kernels
 from tensorcomp.engine.problem import Problem, resolution
-from tensorcomp.engine.solver import DERIVED, Solver, State, require_form
+from tensorcomp.engine.solver import DERIVED, Solver, require_form
 from tensorcomp.errors import require_flag
 from tensorcomp.losses import weigh
 from tensorcomp.models.forms import CP, Form
 from tensorcomp.observations import Observations, assemble, pattern_of, total
 from tensorcomp.solvers.shared.atoms import many_atoms
-from tensorcomp.solvers.shared.exposure import exposure
-from tensorcomp.solvers.shared.posterior import Posterior, SufficientStatistics
+from tensorcomp.solvers.shared.posterior import Posterior
+from tensorcomp.solvers.shared.statistics import LeastSquares
 
 # Momentum starts here, and closes this share of its gap to the most with each sweep that raises the bound.
 FIRST_MOMENTUM, MOST_MOMENTUM, QUICKENING = 0.3, 0.9, 0.2
@@ -34,39 +33,22 @@ ROUNDINGS = 30
 LARGEST_SWEEP = 4e9
 
 
-class Sums(NamedTuple):
-    """A least-squares problem as the three sparse tensors that a sweep multiplies by."""
-
-    source: Observations
-    weights: Observations
-    values: Observations
-    squares: Observations
-    counts: tuple[Tensor, ...]  # of each slice's entries
-    energies: tuple[Tensor, ...]  # each slice's sum of `squares`
-    features: tuple[Tensor, ...]
-
-    @classmethod
-    def of(cls, data: Observations, earlier: "Sums | None" = None) -> "Sums":
-        pattern = pattern_of(data)
-        weights, values, squares = (assemble(pattern, weigh(data.values**power, data), None) for power in range(3))
-        counts = tuple(pattern.slice_counts(mode) for mode in range(data.order))
-        energies = tuple(kernels.slice_sums(pattern, squares.values.double(), mode) for mode in range(data.order))
-        if earlier is not None and pattern_of(earlier.source) is pattern:
-            return cls(data, weights, values, squares, counts, energies, earlier.features)
-        return cls(
-            data, weights, values, squares, counts, energies, tuple(exposure(data, mode) for mode in range(data.order))
-        )
-
-
 @dataclass(frozen=True)
-class VariationalState(State):
+class VariationalState:
+    """It keeps nothing the size of the entries, since a fit holds several states at a time."""
+
     form: CP
     modes: tuple[Posterior, ...]
     precision: Tensor  # of the noise
     cost: float  # minus the evidence lower bound, less a constant
-    sums: Sums = field(metadata=DERIVED)
+    squares: LeastSquares = field(metadata=DERIVED)  # that the last sweep fitted
     momentum: float = 0.0
     age: int = 0  # sweeps since the last growth
+
+    @property
+    def predicted(self) -> Tensor:
+        """The form at the problem's entries."""
+        return self.form.values(self.squares.data.indices)
 
 
 @dataclass(kw_only=True, eq=False)
@@ -85,7 +67,7 @@ class VariationalCP(Solver[VariationalState]):
     max_iter: int = 2000
     tol: float = 1e-4
 
-    patience: ClassVar[int] = 3
+    patience: ClassVar[int] = 2
     centres_beyond: ClassVar[float] = 10.0
     empty_slices: ClassVar[float] = 0.75
     shards: ClassVar[bool] = True
@@ -102,18 +84,17 @@ class VariationalCP(Solver[VariationalState]):
     def start(self, problem: Problem) -> VariationalState:
         data = problem.data
         modes = tuple(Posterior.empty(size, data.values) for size in data.shape)
-        return self._settled(problem, Sums.of(data), modes, None)
+        return _settled(problem, LeastSquares.of(data), modes, None)
 
     def resume(self, problem: Problem, form: Form) -> VariationalState:
-        state, factors = self.start(problem), require_form(form, CP).balanced()
-        least = resolution(problem.data) ** 2
-        modes = (
-            mode.plus(each, each.square().mean(0) + least) for mode, each in zip(state.modes, factors, strict=True)
-        )
-        return replace(self._settled(problem, state.sums, tuple(modes), None), cost=math.inf)
+        state, least = self.start(problem), resolution(problem.data) ** 2
+        modes = []
+        for posterior, factor in zip(state.modes, require_form(form, CP).balanced(), strict=True):
+            modes.append(posterior.plus(factor, factor.square().mean(0) + least))
+        return replace(_settled(problem, state.squares, tuple(modes), None), cost=math.inf)
 
     def moved(self, problem: Problem, state: VariationalState) -> VariationalState:
-        return replace(super().moved(problem, state), cost=math.inf, momentum=0.0)
+        return replace(state, squares=LeastSquares.of(problem.data, state.squares), cost=math.inf, momentum=0.0)
 
     def penalty(self, problem: Problem, state: VariationalState) -> Tensor:
         return torch.stack([mode.divergence for mode in state.modes]).sum()
@@ -126,76 +107,79 @@ class VariationalCP(Solver[VariationalState]):
         return count / 2 * math.exp(min(2 * state.cost / count - 1, 100))
 
     def grow(self, problem: Problem, state: VariationalState) -> VariationalState | None:
-        data, rank = problem.data, state.form.rank
-        room = min(max(rank, LEAST_GROWTH), (self.max_rank or affordable_rank(data)) - rank)
+        atoms = self.candidates(problem, state)
+        if atoms is None:
+            return None
+        return self.with_components(problem, state, atoms)
+
+    def candidates(self, problem: Problem, state: VariationalState, fewest: int = LEAST_GROWTH) -> CP | None:
+        """New components that fit the residuals, with columns of length 1. None if the rank may not grow."""
+        rank = state.form.rank
+        room = min(max(rank, fewest), (self.max_rank or affordable_rank(problem.data)) - rank)
         if room <= 0:
             return None
-        bound = problem.loss.majorise(state.predicted, data)
-        precisions = kernels.cp_values(data.indices, [mode.precisions[:, None] for mode in state.modes])
-        residual = assemble(pattern_of(data), weigh(bound.values - state.predicted, bound) * precisions.sqrt(), None)
-        atoms = many_atoms(residual, room, problem.generator)
+        return many_atoms(self._residuals(problem, state), room, problem.generator)
+
+    def with_components(
+        self, problem: Problem, state: VariationalState, atoms: CP, sweeps: int = WARM_UP_SWEEPS
+    ) -> VariationalState:
+        """The state with the `candidates` too, after so many `sweeps` of warm-up."""
+        data = problem.data
         sizes = atoms.weights.square() * (math.prod(data.shape) / data.count**2)  # mean squares of the entries
         modes = []
         for mode, (posterior, factor) in enumerate(zip(state.modes, atoms.factors, strict=True)):
-            first = mode == _sweep_order(data)[0]
-            variances = sizes.clamp(min=resolution(data) ** 2) if first else torch.ones_like(sizes)
-            modes.append(posterior.plus(factor * (0 if first else math.sqrt(len(factor))), variances))
+            if mode == _sweep_order(data)[0]:  # it is fitted first, and so takes their sizes
+                modes.append(posterior.plus(torch.zeros_like(factor), sizes.clamp(min=resolution(data) ** 2)))
+            else:
+                modes.append(posterior.plus(factor * math.sqrt(len(factor)), torch.ones_like(sizes)))
         state = replace(state, modes=tuple(modes))
-        for _ in range(WARM_UP_SWEEPS):
+        for _ in range(sweeps):
             state = self._sweep(problem, replace(state, precision=WARM_UP * state.precision), 0.0)
         return replace(state, age=0)
 
     def step(self, problem: Problem, state: VariationalState) -> VariationalState:
-        sizes = problem.data.count * state.precision * math.prod(mode.means.square().mean(0) for mode in state.modes)
-        state = _keeping(state, sizes > NEGLIGIBLE) if state.age > 1 else state
+        if state.age > 0:
+            state = _pruned(state, problem.data)
         swept = self._sweep(problem, state, state.momentum)
         slack = float(state.precision) * problem.data.count * torch.finfo(problem.data.dtype).eps / 2  # from rounding
         if state.momentum and not swept.cost < state.cost + slack:
             swept = self._sweep(problem, state, 0.0)
-        return replace(swept, cost=state.cost) if abs(swept.cost - state.cost) < slack else swept
+        if abs(swept.cost - state.cost) < slack:
+            return replace(swept, cost=state.cost)
+        return swept
+
+    def _residuals(self, problem: Problem, state: VariationalState) -> Observations:
+        """Weighted, and in units of their slices' noise."""
+        data, predicted = problem.data, state.predicted
+        bound = problem.loss.majorise(predicted, data)
+        residuals = weigh(predicted.neg_().add_(bound.values), bound)
+        if self.slice_noise:
+            residuals *= kernels.slice_products(data.indices, [mode.precisions.sqrt() for mode in state.modes])
+        return assemble(pattern_of(data), residuals, None)
 
     def _sweep(self, problem: Problem, state: VariationalState, momentum: float) -> VariationalState:
         """Update each mode in turn. Momentum carries each on at once, so that the next is fitted to that."""
-        data = problem.loss.majorise(state.predicted, problem.data)
-        sums = state.sums if state.sums.source is data else Sums.of(data, state.sums)
+        data, squares = problem.data, state.squares
+        if not problem.loss.gaussian:
+            squares = LeastSquares.of(problem.loss.majorise(state.predicted, data), squares)
+        uneven = self.slice_noise and problem.loss.gaussian
+        order = _sweep_order(data) if state.modes[0].means.shape[1] else []
         modes, errors = list(state.modes), None
-        for mode in _sweep_order(data) if modes[0].means.shape[1] else ():
-            statistics = _statistics(sums, modes, mode, self.slice_noise)
-            modes[mode] = modes[mode].updated(statistics, sums.features[mode], state.precision, momentum)
-            errors = modes[mode].squared_errors(statistics)
+        for mode in order:
+            statistics = squares.statistics(modes, mode, uneven)
+            modes[mode], shrinkages = modes[mode].updated(statistics, squares.features[mode], state.precision, momentum)
+            if not (uneven or mode == order[-1]):
+                continue
+            errors = modes[mode].squared_errors(statistics, shrinkages, state.precision)
             floor = ROUNDINGS * torch.finfo(data.dtype).eps * statistics.energies
             if not errors.sum() > floor.sum():
                 errors = None
-            elif self.slice_noise and problem.loss.gaussian:
-                modes[mode] = modes[mode].with_noise_levels(state.precision * errors.maximum(floor), sums.counts[mode])
-        error = None if errors is None else (errors * modes[mode].precisions).sum()
-        swept = self._settled(problem, sums, tuple(modes), error)
-        faster = (
-            momentum + QUICKENING * (MOST_MOMENTUM - momentum) if momentum else max(state.momentum / 2, FIRST_MOMENTUM)
-        )
-        return replace(swept, momentum=faster, age=state.age + 1)
-
-    def _settled(
-        self, problem: Problem, sums: Sums, modes: tuple[Posterior, ...], error: Tensor | None
-    ) -> VariationalState:
-        """With the best noise level for the expected squared `error`. None rebuilds that from the residuals."""
-        data, bound, factors = problem.data, sums.source, tuple(mode.means for mode in modes)
-        form = CP(factors[0].new_ones(factors[0].shape[1]), factors)
-        predicted = form.values(data.indices)
-        if error is None or bound is not data:
-            precisions = kernels.cp_values(data.indices, [mode.precisions[:, None] for mode in modes])
-            misfit = total(weigh((predicted - bound.values).square(), bound) * precisions, data)
-            posterior_variance = sum(
-                mode.entry_variances @ counts.to(precisions) for mode, counts in zip(modes, sums.counts, strict=True)
-            )
-            error = misfit + posterior_variance if error is None else error
-            error = error if bound is data else error - misfit + 2 * problem.loss.value(predicted, data)
-        known = problem.loss.labels  # its bound has a scale of its own
-        precision = (torch.ones_like(error) if known else 1 / (error / data.count + resolution(data) ** 2)).to(
-            data.dtype
-        )
-        cost = (precision * error - data.count * precision.double().log()) / 2 + sum(mode.divergence for mode in modes)
-        return VariationalState(form, predicted, modes, precision, float(cost), sums)
+            elif uneven:
+                counts = pattern_of(data).slice_counts(mode)
+                modes[mode] = modes[mode].with_noise_levels(state.precision * errors.maximum(floor), counts)
+        error = None if errors is None else (errors * modes[order[-1]].precisions).sum()
+        swept = _settled(problem, squares, tuple(modes), error)
+        return replace(swept, momentum=_next_momentum(momentum, state.momentum), age=state.age + 1)
 
 
 def sweep_work(data: Observations, rank: int) -> float:
@@ -211,19 +195,33 @@ def affordable_rank(data: Observations, work: float = LARGEST_SWEEP) -> int:
     return rank
 
 
-def _statistics(sums: Sums, modes: Sequence[Posterior], mode: int, uneven: bool) -> SufficientStatistics:
-    """If the noise is `uneven`, its precisions are folded into the other modes' rows."""
-    if not uneven:
-        grams = kernels.mttkrp(sums.weights, [each.second_moments for each in modes], mode)
-        moments = kernels.mttkrp(sums.values, [each.means for each in modes], mode)
-        return SufficientStatistics(grams, moments, sums.energies[mode], sums.source.count)
-    grams = kernels.mttkrp(sums.weights, [each.weighted(each.second_moments) for each in modes], mode)
-    moments = kernels.mttkrp(sums.values, [each.weighted(each.means) for each in modes], mode)
-    energies, masses = (
-        kernels.mttkrp(part, [each.precisions[:, None] for each in modes], mode)
-        for part in (sums.squares, sums.weights)
-    )
-    return SufficientStatistics(grams, moments, energies[:, 0], masses.sum())
+def _settled(
+    problem: Problem, squares: LeastSquares, modes: tuple[Posterior, ...], error: Tensor | None
+) -> VariationalState:
+    """With the best noise level for the expected squared `error`. None rebuilds that from the residuals."""
+    data, bound, factors = problem.data, squares.data, tuple(mode.means for mode in modes)
+    form = CP(factors[0].new_ones(factors[0].shape[1]), factors)
+    if error is None or bound is not data:
+        predicted = form.values(data.indices)
+        precisions = kernels.slice_products(data.indices, [mode.precisions for mode in modes])
+        misfit = total(weigh((predicted - bound.values).square_(), bound).mul_(precisions), data)
+        if error is None:
+            error = misfit + sum(mode.entry_variances @ mass for mode, mass in zip(modes, squares.masses, strict=True))
+        if bound is not data:
+            error = error - misfit + 2 * problem.loss.value(predicted, data)
+    if problem.loss.labels:  # its bound has a scale of its own
+        precision = torch.ones_like(error)
+    else:
+        precision = (error / data.count + resolution(data) ** 2).reciprocal_()
+    cost = (precision * error - data.count * precision.log()) / 2 + sum(mode.divergence for mode in modes)
+    return VariationalState(form, modes, precision.to(data.dtype), float(cost), squares)
+
+
+def _next_momentum(used: float, planned: float) -> float:
+    """After a sweep with the momentum `used`, which is 0 if the `planned` one overshot."""
+    if used:
+        return used + QUICKENING * (MOST_MOMENTUM - used)
+    return max(planned / 2, FIRST_MOMENTUM)
 
 
 def _sweep_order(data: Observations) -> list[int]:
@@ -231,7 +229,10 @@ def _sweep_order(data: Observations) -> list[int]:
     return sorted(range(data.order), key=lambda mode: data.shape[mode])
 
 
-def _keeping(state: VariationalState, kept: Tensor) -> VariationalState:
-    return (
-        state if kept.all() else replace(state, modes=tuple(mode.select(kept) for mode in state.modes), cost=math.inf)
-    )
+def _pruned(state: VariationalState, data: Observations) -> VariationalState:
+    """Without the components that explain nothing."""
+    sizes = math.prod(mode.products.diagonal() for mode in state.modes) * state.precision
+    kept = sizes > NEGLIGIBLE / data.count
+    if kept.all():
+        return state
+    return replace(state, modes=tuple(mode.select(kept) for mode in state.modes), cost=math.inf)

@@ -77,7 +77,7 @@ def test_a_race_that_was_killed_twice_ends_as_one_that_was_not(tmp_path, monkeyp
 
 def test_a_fit_that_ran_out_of_time_goes_on_as_if_it_had_not(tmp_path, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr("tensorcomp.engine.monitor.perf_counter", itertools.count().__next__)
+        patch.setattr("tensorcomp.clock.now", itertools.count().__next__)
         assert tc.complete(CASE.array, tc.GCG(), time_limit=30, checkpoint=tmp_path).summary.status == "time_limit"
     resumed, whole = (tc.complete(CASE.array, tc.GCG(), checkpoint=each) for each in (tmp_path, None))
     torch.testing.assert_close(resumed.to_dense(), whole.to_dense(), atol=1e-5, rtol=0)

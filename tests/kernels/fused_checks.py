@@ -10,7 +10,7 @@ import tensorcomp as tc
 from planted import generator, planted
 from tensorcomp import kernels
 from tensorcomp.kernels import gpu
-from tensorcomp.kernels.designs import Lookup
+from tensorcomp.kernels.designs import Lookup, for_rows
 from tensorcomp.kernels.gpu import launches, programs
 
 
@@ -72,8 +72,11 @@ def build(_):
     for name in ("values", "row_sums", "row_systems"):
         setattr(programs, name, Compiling(getattr(programs, name)))
     data = tc.Observations.from_dense(planted().array.astype("float32"))
-    rows, factors = tc.observations.rows_of(data, 1), [torch.ones(size, 16) for size in data.shape]
-    hadamard, lookup = kernels.cp_design(factors, 1), Lookup(torch.ones(14, 16, 16), (1, 0, 0), {2: factors[2]})
+    rows, factors = kernels.rows_of(data, 1), [torch.ones(size, 16) for size in data.shape]
+    hadamard, lookup = (
+        for_rows(kernels.cp_design(factors, 1), 1),
+        Lookup(torch.ones(14, 16, 16), (1, 0, 0), {2: factors[2]}),
+    )
     launches.values(data.indices, lookup, 1, factors[1])
     launches.row_sums(rows, hadamard)
     launches.row_systems(rows._replace(weights=rows.values), hadamard)

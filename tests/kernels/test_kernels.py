@@ -1,11 +1,6 @@
 """Each kernel against its dense formula, on random shapes, ranks and patterns."""
 
 import functools
-import os
-import shutil
-import subprocess
-import sys
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -13,11 +8,9 @@ import pytest
 import tensorly
 import torch
 
-import tensorcomp
 from tensorcomp import kernels
 from tensorcomp.kernels import passes, portable, tucker
-from tensorcomp.kernels.cpu import compiling
-from tensorcomp.kernels.cpu.vectors import VECTOR_BYTES
+from tensorcomp.kernels.cpu import pieces, systems, threads
 from tensorcomp.observations import Observations, pattern_of
 
 
@@ -35,7 +28,7 @@ class Case(NamedTuple):
         return dense[tuple(self.data.indices.cpu().numpy())]
 
     def cp(self):
-        rank = self.rng.choice([1, 3, 8, 16, 17, 37])
+        rank = self.rng.choice([1, 3, 8, 16, 17, 37, 59])
         return [self.random(size, rank) for size in self.data.shape]
 
     def tucker(self):
@@ -52,7 +45,12 @@ def case(request, device, monkeypatch):
     monkeypatch.setattr(portable, "CPU_CHUNK", 2000)
     monkeypatch.setattr(portable, "GPU_CHUNK", 2000)
     monkeypatch.setattr(passes, "GRAM_BATCH", 3000)
-    monkeypatch.setattr(compiling, "WORK_PER_TASK", 1)
+    monkeypatch.setattr(passes, "LONG_SUM", 20)
+    monkeypatch.setattr(portable, "LONGEST_SUM", 7)
+    monkeypatch.setattr(threads, "WORK_PER_THREAD", 1)
+    monkeypatch.setattr(pieces, "LONGEST_PIECE", 50)
+    monkeypatch.setattr(systems, "BLOCK_BYTES", 0)
+    monkeypatch.setattr(systems, "SHORTEST_BLOCK", 11)
     monkeypatch.setattr(tucker, "ROW_COST", rng.choice([0, 3, 1000]))
     order = 2 + seed % 4
     shape = tuple(rng.integers(1, [300, 30, 12, 8][order - 2], order))
@@ -143,75 +141,13 @@ def test_hollow_gram_equals_the_dense_gram_without_its_diagonal(case):
     gram = unfolded @ unfolded.T
     np.fill_diagonal(gram, 0)
     block = case.random(len(gram), case.rng.choice([1, 5, 20]))
-    assert_matches(kernels.hollow_gram(pattern_of(case.data), case.data.values, case.mode)(block), gram @ plain(block))
+    assert_matches(kernels.hollow_gram(case.data, case.mode)(block), gram @ plain(block))
 
 
 def test_an_unknown_back_end_is_refused(monkeypatch):
     monkeypatch.setenv("TENSORCOMP_BACKEND", "fortran")
-    with pytest.raises(ValueError, match='"numba", "torch" or "triton"'):
+    with pytest.raises(ValueError, match='"llvm", "torch" or "triton"'):
         kernels.cp_values(torch.zeros(2, 1, dtype=torch.int32), [torch.ones(1, 1)] * 2)
-
-
-PROBE = """
-import torch
-from tensorcomp import kernels
-from tensorcomp.kernels.cpu import loops
-torch.set_num_threads(1)
-value = kernels.cp_values(torch.zeros(2, 1, dtype=torch.int32), [torch.full((1, 3), 2.0)] * 2)
-print(value.item(), torch.get_num_threads(), sum(loops.values.stats.cache_hits.values()))
-"""
-
-
-def probe(folder, **environment):
-    inherited = {name: value for name, value in os.environ.items() if not name.startswith(("NUMBA", "TENSORCOMP"))}
-    command = [sys.executable, "-c", PROBE]
-    done = subprocess.run(command, cwd=folder, env=inherited | environment, capture_output=True, text=True, check=True)
-    return done.stdout.split()
-
-
-@pytest.mark.slow
-def test_compiled_code_is_cached_and_torch_keeps_its_threads(tmp_path):
-    probe(tmp_path)
-    assert probe(tmp_path) == ["12.0", "1", "1"]
-
-
-AGREEMENT = """
-import os, torch
-from tensorcomp import Observations, kernels
-draws = torch.Generator().manual_seed(0)
-data = Observations.from_dense(torch.randn(9, 8, 7, generator=draws), torch.rand(9, 8, 7, generator=draws) < 0.5)
-factors, results = [torch.randn(size, 37, generator=draws) for size in data.shape], []
-for os.environ["TENSORCOMP_BACKEND"] in ("numba", "torch"):
-    grams = kernels.all_row_systems(data, kernels.cp_design(factors, 1), 1).grams
-    results.append([grams, kernels.mttkrp(data, factors, 1), kernels.cp_values(data.indices, factors)])
-torch.testing.assert_close(*results, atol=1e-3, rtol=1e-4)
-from tensorcomp.kernels.cpu.vectors import VECTOR_BYTES
-print(VECTOR_BYTES)
-"""
-
-
-@pytest.mark.parametrize(("name", "features", "width"), [("generic", "", "16"), ("haswell", "+avx,+avx2,+fma", "32")])
-@pytest.mark.slow
-def test_the_vector_code_is_right_on_other_processors(name, features, width):
-    if name == "haswell" and torch.backends.cpu.get_cpu_capability() not in ("AVX2", "AVX512"):
-        pytest.skip("needs AVX2")
-    if name == "haswell" and VECTOR_BYTES == 32:
-        pytest.skip("every other test runs this code")
-    environment = os.environ | {"NUMBA_CPU_NAME": name, "NUMBA_CPU_FEATURES": features}
-    done = subprocess.run(
-        [sys.executable, "-c", AGREEMENT], env=environment, capture_output=True, text=True, check=True
-    )
-    assert done.stdout.strip() == width
-
-
-@pytest.mark.slow
-def test_kernels_run_when_no_cache_can_be_written(tmp_path):
-    package = tmp_path / "tensorcomp"
-    shutil.copytree(Path(tensorcomp.__file__).parent, package, ignore=shutil.ignore_patterns("__pycache__"))
-    # A file in the folder's place stops even root, which ignores permissions.
-    blocker = package / "kernels" / "cpu" / "__pycache__"
-    blocker.touch()
-    assert probe(tmp_path, HOME=str(blocker), XDG_CACHE_HOME=str(blocker)) == ["12.0", "1", "0"]
 
 
 @pytest.mark.parametrize("count", [1, 3, 4, 5, 7, 9])
@@ -220,3 +156,36 @@ def test_cp_values_of_a_few_entries(count):
     factors, indices = torch.randn(3, 6, 5, generator=generator), torch.randint(6, (3, count), generator=generator)
     expected = torch.einsum("ir,jr,kr->ijk", *factors)[tuple(indices)]
     assert_matches(kernels.cp_values(indices.int(), list(factors)), plain(expected))
+
+
+def test_sums_over_a_million_entries_keep_their_digits(device):
+    """Equal terms are the worst case, since every addition rounds the same way."""
+    shape, value = (1100, 1000, 2), 0.1
+    data = Observations.from_dense(torch.full(shape, value)).to(device)
+    factors = [torch.full((size, 2), 1.1, device=device) for size in shape]
+    count, product, pattern = shape[0] * shape[1], 1.1**2, pattern_of(data)
+    grams, moments = kernels.all_row_systems(data, kernels.cp_design(factors, 2), 2)
+    columns = torch.full((count, 1), product, device=device)
+    for actual, expected in (
+        (kernels.mttkrp(data, factors, 2), value * product),
+        (moments, value * product),
+        (grams, product**2),
+        (kernels.slice_sums(pattern, data.values, 2), value),
+        (kernels.unfolding_times(pattern, data.values, 2, columns), value * product),
+        (kernels.core_adjoint(pattern, data.values, factors), 2 * value * 1.1**3),
+    ):
+        np.testing.assert_allclose(plain(actual), count * expected, rtol=5e-5)
+
+
+def test_each_ordering_is_the_cyclic_sort_of_the_entries(case):
+    data, mode = case.data, case.mode
+    indices, rows = data.indices.cpu().numpy(), kernels.rows_of(data, mode)
+    order = np.lexsort(np.roll(indices, -mode, 0)[::-1])
+    np.testing.assert_array_equal(rows.indices.cpu(), np.delete(indices, mode, 0)[:, order])
+    np.testing.assert_array_equal(kernels.own_indices(rows.starts, data.count).cpu(), indices[mode, order])
+    np.testing.assert_array_equal(rows.values.cpu(), data.values.cpu()[order])
+
+
+def test_the_former_name_of_the_default_back_end_still_works(monkeypatch):
+    monkeypatch.setenv("TENSORCOMP_BACKEND", "numba")
+    assert kernels.cp_values(torch.zeros(2, 1, dtype=torch.int32), [torch.full((1, 3), 2.0)] * 2).item() == 12

@@ -10,7 +10,8 @@ from sklearn.gaussian_process.kernels import RBF
 import tensorcomp as tc
 from planted import generator, planted, rms
 from tensorcomp.engine.problem import Problem
-from tensorcomp.methods.kriging.process import Grid, Process
+from tensorcomp.methods.kriging.grid import Grid
+from tensorcomp.methods.kriging.process import Process
 from tensorcomp.methods.kriging.screening import neighbour_correlation
 from tensorcomp.methods.kriging.solvers import Conditioning, CovarianceLearning
 from tensorcomp.models.forms import CP
@@ -23,17 +24,15 @@ def last_state(solver, problem):
     return state
 
 
-@pytest.mark.parametrize("guess", [0.0, 0.3])
-def test_conditioning_reaches_the_dense_posterior_mean(guess, monkeypatch):
+@pytest.mark.parametrize(("guess", "seen"), [(0.0, 0.5), (0.3, 0.5), (0.3, 0.2)])
+def test_conditioning_reaches_the_dense_posterior_mean(guess, seen, monkeypatch):
     monkeypatch.setattr("tensorcomp.methods.kriging.process.SOLVED", 1e-16)
-    data, draws, size = planted((9, 8, 5)).data, generator(), 2.0
+    data, draws, size = planted((8, 5, 9), seen=seen).data, generator(), 2.0
     factors = tuple(torch.randn(length, 3, generator=draws, dtype=torch.float64) for length in data.shape)
     trend = CP(factors[0].new_full((3,), 0.1), factors)
     residuals = data.values - trend.values(data.indices)
     process, grid = Process.from_model(trend), Grid.of(data, residuals / size)
-    solver = Conditioning(
-        trend=trend, size=size, process=process, grid=grid, guess=0 * residuals[None] + guess, max_iter=200
-    )
+    solver = Conditioning(trend=trend, size=size, process=process, grid=grid, guess=0 * residuals + guess, max_iter=200)
     state = last_state(solver, Problem(data, 0.0, draws))
 
     covariance = 0
@@ -42,7 +41,7 @@ def test_conditioning_reaches_the_dense_posterior_mean(guess, monkeypatch):
         covariance += term.variance * first.kron(second).kron(third)
     among = covariance[grid.cells][:, grid.cells] + process.noise * torch.eye(data.count)
     expected = covariance[:, grid.cells] @ torch.linalg.solve(among, residuals)
-    assert rms((state.form.dense() - trend.dense()).flatten() - expected) < 1e-5 * rms(expected)
+    assert rms((state.form.dense() - trend.dense()).permute(2, 0, 1).flatten() - expected) < 1e-5 * rms(expected)
 
 
 def test_the_learned_process_is_nearly_as_good_as_the_true_one():
@@ -59,7 +58,7 @@ def test_the_learned_process_is_nearly_as_good_as_the_true_one():
         CovarianceLearning(trend=trend, size=1.0, process=Process.from_model(trend), max_iter=30), problem
     ).process
     grid = Grid.of(data, data.values - data.values.mean())
-    solver = Conditioning(trend=trend, size=1.0, process=process, grid=grid, guess=0 * grid.values[None], max_iter=60)
+    solver = Conditioning(trend=trend, size=1.0, process=process, grid=grid, guess=0 * grid.values, max_iter=60)
     ours = last_state(solver, problem).form.dense().numpy()
     assert rms((ours - field)[~seen]) < 1.15 * rms(oracle.predict(np.argwhere(~seen)) - field[~seen])
 

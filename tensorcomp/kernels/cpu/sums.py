@@ -1,111 +1,108 @@
-"""The compiled loop for MTTKRP. See `loops` for the conventions."""
+"""Sums over rows, MTTKRP, and the Gram matrix of an unfolding without its diagonal."""
 
-import numpy as np
-from numba import prange
-from numpy import ndarray
+from collections.abc import Callable, Sequence
 
-from tensorcomp.kernels.cpu.compiling import helper, kernel
-from tensorcomp.kernels.cpu.loops import Packed, share
-from tensorcomp.kernels.cpu.vectors import add, at, lanes, load, multiply, multiply_add, spread, store, zero
+import torch
+from torch import Tensor
 
+from tensorcomp.kernels.cpu.compiling import Kernel, Task, even_bounds
+from tensorcomp.kernels.cpu.designs import Factor, Products, factor_of, laid_out, panels
+from tensorcomp.kernels.cpu.language import Array, Number, Variable, span
+from tensorcomp.kernels.cpu.pieces import Pieces
+from tensorcomp.kernels.cpu.threads import thread_count
+from tensorcomp.kernels.designs import Hadamard, Rows
+from tensorcomp.memory import allocate
 
-@helper
-def _four_vectors(
-    indices: ndarray, entries: ndarray, design: Packed, lane: int, begin: int, end: int, out: ndarray
-) -> None:
-    """Sum four vectors of columns, from `lane` on, over a range of entries."""
-    factors, layout, count = design.factors[lane:], design.layout, indices.shape[1]
-    width, step, last = len(out), lanes(out), len(layout) - 1
-    left, right, far = layout[0, 0] * count, layout[last, 0] * count, layout[last, 1]
-    s0 = s1 = s2 = s3 = zero(out)
-    for entry in range(begin, end):
-        row = width * at(indices, left + entry)
-        v0, v1 = load(factors, row), load(factors, row + step)
-        v2, v3 = load(factors, row + 2 * step), load(factors, row + 3 * step)
-        factor, row = last, far + width * at(indices, right + entry)
-        while factor:
-            v0, v1 = multiply(v0, load(factors, row)), multiply(v1, load(factors, row + step))
-            v2, v3 = multiply(v2, load(factors, row + 2 * step)), multiply(v3, load(factors, row + 3 * step))
-            factor -= 1
-            if factor:
-                row = at(layout, 3 * factor + 1) + width * at(indices, at(layout, 3 * factor) * count + entry)
-        value = spread(entries, entry)
-        s0, s1 = multiply_add(value, v0, s0), multiply_add(value, v1, s1)
-        s2, s3 = multiply_add(value, v2, s2), multiply_add(value, v3, s3)
-    for total in (s0, s1, s2, s3):
-        store(out, lane, total)
-        lane += step
+# Independent sums that it takes to hide the latency of a multiply-add.
+SUMS_IN_FLIGHT = 4
 
 
-@helper
-def _two_vectors(
-    indices: ndarray, entries: ndarray, design: Packed, lane: int, begin: int, end: int, out: ndarray
-) -> None:
-    """The same for two vectors, or for the last one. Two entries at a time hide the latency of the sum."""
-    factors, layout, count = design.factors[lane:], design.layout, indices.shape[1]
-    width, last = len(out), len(layout) - 1
-    left, right, far = layout[0, 0] * count, layout[last, 0] * count, factors[layout[last, 1] :]
-    second = lanes(out) if lane + lanes(out) < width else 0
-    s0 = s1 = t0 = t1 = zero(out)
-    if last < 2:
-        for entry in range(begin, end - 1, 2):
-            one, two = width * at(indices, left + entry), width * at(indices, left + entry + 1)
-            v0, v1 = load(factors, one), load(factors, one + second)
-            w0, w1 = load(factors, two), load(factors, two + second)
-            if last:
-                one, two = width * at(indices, right + entry), width * at(indices, right + entry + 1)
-                v0, v1 = multiply(v0, load(far, one)), multiply(v1, load(far, one + second))
-                w0, w1 = multiply(w0, load(far, two)), multiply(w1, load(far, two + second))
-            value, following = spread(entries, entry), spread(entries, entry + 1)
-            s0, s1 = multiply_add(value, v0, s0), multiply_add(value, v1, s1)
-            t0, t1 = multiply_add(following, w0, t0), multiply_add(following, w1, t1)
-        begin = end - (end - begin) % 2
-    for entry in range(begin, end):
-        v0 = v1 = spread(entries, entry)
-        for factor in range(last + 1):
-            row = at(layout, 3 * factor + 1) + width * at(indices, at(layout, 3 * factor) * count + entry)
-            v0, v1 = multiply(v0, load(factors, row)), multiply(v1, load(factors, row + second))
-        s0, s1 = add(s0, v0), add(s1, v1)
-    store(out, lane, add(s0, t0))
-    store(out, lane + second, add(s1, t1))
+def row_sums(rows: Rows, design: Hadamard) -> Tensor:
+    products = laid_out(design, rows.indices)
+    pieces = Pieces.of(rows.starts, products.width // 8)
+    sums = allocate((pieces.number, products.width), rows.values)
+    _row_sums(pieces.bounds, pieces.threads, pieces.cuts, rows.values.contiguous(), products, sums)
+    return pieces.joined(sums)[:, : design.rank]
 
 
-@helper
-def _row_sums(
-    indices: ndarray,
-    starts: ndarray,
-    entries: ndarray,
-    design: Packed,
-    bounds: ndarray,
-    first: int,
-    task: int,
-    out: ndarray,
-) -> None:
+@Kernel
+def _row_sums(task: Task, cuts: Array, values: Array, design: Products, out: Array) -> None:
+    def add(entry: Number, columns: Sequence[Number], totals: Sequence[Variable]) -> None:
+        for total, vector in zip(totals, design.vectors(entry, columns), strict=True):
+            total.add(vector * values[entry])
+
     # Columns go outermost, so that the part of the factors in use stays in the cache however wide they are.
-    lane, width, step = 0, out.shape[1], lanes(out)
-    while lane < width:
-        row, wide = first, lane + 4 * step <= width
-        stop = lane + 4 * step if wide else width
-        while row < len(starts) - 1 and starts[row] < bounds[task + 1]:
-            begin, end, slot = share(starts, bounds, task, row)
-            row += 1
-            if wide:
-                _four_vectors(indices, entries, design, lane, begin, end, out[slot])
-            else:
-                for rest in range(lane, width, 2 * step):
-                    _two_vectors(indices, entries, design, rest, begin, end, out[slot])
-        lane = stop
+    for columns in panels(design.width, out.lanes):
+        together = max(SUMS_IN_FLIGHT // len(columns), 1)
+        for piece in span(task.begin, task.end):
+            begin, end = cuts[piece], cuts[piece + 1]
+            rest = begin + (end - begin) // together * together
+            sums = [[Variable(out.zeros()) for _ in columns] for _ in range(together)]
+            for first in span(begin, rest, together):
+                for place, totals in enumerate(sums):
+                    add(first + place, columns, totals)
+            for entry in span(rest, end):
+                add(entry, columns, sums[0])
+            for column, parts in zip(columns, zip(*sums, strict=True), strict=True):
+                out[piece * design.width + column] = sum(parts[1:], parts[0])
 
 
-@kernel
-def row_sums(
-    indices: ndarray,
-    starts: ndarray,
-    entries: ndarray,
-    design: Packed,
-    bounds: ndarray,
-    first_rows: ndarray,
-    out: ndarray,
-) -> None:
-    for task in prange(len(bounds) - 1):
-        _row_sums(indices, starts, entries, design, bounds, first_rows[task], np.int64(task), out)
+def row_totals(starts: Tensor, terms: Tensor) -> Tensor:
+    totals, threads = terms.new_empty(len(starts) - 1, dtype=torch.float64), thread_count(len(terms))
+    _row_totals(even_bounds(len(totals), threads), threads, starts, terms.contiguous(), totals)
+    return totals
+
+
+@Kernel
+def _row_totals(task: Task, starts: Array, terms: Array, out: Array) -> None:
+    for row in span(task.begin, task.end):
+        out[row] = 0.0
+        total = Variable(out[row])
+        for entry in span(starts[row], starts[row + 1]):
+            total.add(terms[entry])
+        out[row] = total
+
+
+def hollow_gram(rows: Tensor, begins: Tensor, entries: Tensor, size: int) -> Callable[[Tensor], Tensor]:
+    count = len(entries)
+    threads = thread_count(count)
+    # No fibre is longer than the mode, so one begins within `size` entries of anywhere.
+    bounds = [0]
+    for place in even_bounds(count, threads)[1:-1]:
+        ahead = begins[place : place + size + 1].nonzero()
+        bounds.append(place + int(ahead[0]) if len(ahead) else count)
+    bounds.append(count)
+
+    def times(block: Tensor) -> Tensor:
+        factor = factor_of(rows, block)
+        out = torch.zeros_like(factor.rows).repeat(threads, 1, 1)
+        _hollow_gram(bounds, threads, begins, entries, factor, out[0].numel(), out)
+        return out.sum(0)[:, : block.shape[1]]
+
+    return times
+
+
+@Kernel
+def _hollow_gram(task: Task, begins: Array, entries: Array, block: Factor, apart: int, out: Array) -> None:
+    """Each entry meets the sum of those before it in its fibre, and then of those after it. That takes no branch."""
+    target = block._replace(rows=out.after(task.number * apart))
+
+    def meet(entry: Number, columns: Sequence[Number], totals: Sequence[Variable]) -> None:
+        value, source, row = entries[entry], block.row(entry), target.row(entry)
+        for column, total in zip(columns, totals, strict=True):
+            row[column] = row.vector(column) + total * value
+            total.add(source.vector(column) * value)
+
+    def forget_at_a_beginning(entry: Number, totals: Sequence[Variable]) -> None:
+        for total in totals:
+            total.set(total.masked(begins[entry] - 1))
+
+    for columns in panels(block.width, out.lanes):
+        totals = [Variable(out.zeros()) for _ in columns]
+        for entry in span(task.begin, task.end):
+            forget_at_a_beginning(entry, totals)
+            meet(entry, columns, totals)
+        totals = [Variable(out.zeros()) for _ in columns]
+        for done in span(0, task.end - task.begin):
+            meet(task.end - 1 - done, columns, totals)
+            forget_at_a_beginning(task.end - 1 - done, totals)

@@ -1,124 +1,120 @@
-"""The compiled loop for the rows' normal equations. See `loops` for the conventions."""
+"""The rows' normal equations. A block of entries' vectors is staged in the cache, and then multiplied tile by tile."""
 
-import numpy as np
-from numba import prange
-from numpy import ndarray
+from collections.abc import Sequence
 
-from tensorcomp.kernels.cpu.compiling import helper, kernel
-from tensorcomp.kernels.cpu.loops import BLOCK, Packed, Scratch, read_ahead, share, stage
-from tensorcomp.kernels.cpu.vectors import add, at, lanes, load, multiply, multiply_add, put, spread, store, zero
+from torch import Tensor
 
-# Sums held in registers: enough to hide the latency of two multiply-add units.
-TILE = 8
+from tensorcomp.kernels.cpu.compiling import Kernel, Scratch, Task
+from tensorcomp.kernels.cpu.designs import TILE, Products, Table, laid_out, panels
+from tensorcomp.kernels.cpu.language import Array, Number, Variable, least, span, when
+from tensorcomp.kernels.cpu.pieces import Pieces
+from tensorcomp.kernels.designs import Design, Rows, footprint
+from tensorcomp.memory import allocate
 
-
-@helper
-def _add_outer_products(left: ndarray, right: ndarray, length: int, gram: ndarray) -> None:
-    """Add the sum of outer products of staged vectors to the tiles of `gram` that reach its lower triangle.
-
-    A tile is 4 lines of two vectors, which takes the fewest loads, or else 8 lines of one.
-    """
-    (height, width), step = gram.shape, lanes(gram)
-    for top in range(0, height, TILE):
-        for lane in range(0, top + TILE, 2 * step):
-            wide = lane + step < top + TILE
-            for line in range(top, top + TILE, TILE // 2 if wide else TILE):
-                g0 = g1 = g2 = g3 = g4 = g5 = g6 = g7 = zero(gram)
-                if wide:
-                    for entry in range(length):
-                        place = entry * width
-                        v0, v1 = load(right, place + lane), load(right, place + lane + step)
-                        a, b = spread(left, place + line), spread(left, place + line + 1)
-                        g0, g4 = multiply_add(a, v0, g0), multiply_add(a, v1, g4)
-                        g1, g5 = multiply_add(b, v0, g1), multiply_add(b, v1, g5)
-                        a, b = spread(left, place + line + 2), spread(left, place + line + 3)
-                        g2, g6 = multiply_add(a, v0, g2), multiply_add(a, v1, g6)
-                        g3, g7 = multiply_add(b, v0, g3), multiply_add(b, v1, g7)
-                else:
-                    for entry in range(length):
-                        v0, place = load(right, entry * width + lane), entry * width + line
-                        g0 = multiply_add(spread(left, place), v0, g0)
-                        g1 = multiply_add(spread(left, place + 1), v0, g1)
-                        g2 = multiply_add(spread(left, place + 2), v0, g2)
-                        g3 = multiply_add(spread(left, place + 3), v0, g3)
-                        g4 = multiply_add(spread(left, place + 4), v0, g4)
-                        g5 = multiply_add(spread(left, place + 5), v0, g5)
-                        g6 = multiply_add(spread(left, place + 6), v0, g6)
-                        g7 = multiply_add(spread(left, place + 7), v0, g7)
-                place, others = line * width + lane, step if wide else 4 * width
-                for first, second in ((g0, g4), (g1, g5), (g2, g6), (g3, g7)):
-                    store(gram, place, add(load(gram, place), first))
-                    store(gram, place + others, add(load(gram, place + others), second))
-                    place += width
+# A block's vectors take about this many bytes, which is half of a first-level cache; but it has at least so many.
+BLOCK_BYTES = 16_384
+SHORTEST_BLOCK = 48
+INDICES_A_CACHE_LINE = 16
 
 
-@helper
-def _add_multiples(vectors: ndarray, targets: ndarray, moment: ndarray) -> None:
-    """Add `targets` @ `vectors` to `moment`, in four independent sums."""
-    width, length = len(moment), len(targets)
-    for lane in range(0, width, lanes(moment)):
-        m0 = m1 = m2 = m3 = zero(moment)
-        for quad in range(length // 4):
-            entry, place = 4 * quad, 4 * quad * width + lane
-            m0 = multiply_add(spread(targets, entry), load(vectors, place), m0)
-            m1 = multiply_add(spread(targets, entry + 1), load(vectors, place + width), m1)
-            m2 = multiply_add(spread(targets, entry + 2), load(vectors, place + 2 * width), m2)
-            m3 = multiply_add(spread(targets, entry + 3), load(vectors, place + 3 * width), m3)
-        for entry in range(length - length % 4, length):
-            m0 = multiply_add(spread(targets, entry), load(vectors, entry * width + lane), m0)
-        store(moment, lane, add(load(moment, lane), add(add(m0, m1), add(m2, m3))))
+def row_systems(rows: Rows, design: Design) -> tuple[Tensor, Tensor]:
+    layout, rank, values = laid_out(design, rows.indices), design.rank, rows.values.contiguous()
+    width, weights = layout.width, None if rows.weights is None else rows.weights.contiguous()
+    pieces = Pieces.of(rows.starts, rank + footprint(design) // 8)
+    copies = 1 if weights is None else 2
+    block = max(BLOCK_BYTES // (copies * width * values.itemsize), SHORTEST_BLOCK)
+    staged = Scratch(copies * block * width, values.dtype)
+    systems = allocate((pieces.number, width + 1, width), values)  # the moments are the last line
+    _row_systems(pieces.bounds, pieces.threads, pieces.cuts, values, weights, layout, rank, block, staged, systems)
+    systems = pieces.joined(systems)
+    return systems[:, :rank, :rank], systems[:, width, :rank]
 
 
-@helper
+@Kernel
 def _row_systems(
-    indices: ndarray,
-    starts: ndarray,
-    entries: ndarray,
-    weights: ndarray,
-    design: Packed,
-    bounds: ndarray,
-    row: int,
-    scratch: Scratch,
-    task: int,
-    grams: ndarray,
-    moments: ndarray,
+    task: Task,
+    cuts: Array,
+    values: Array,
+    weights: Array | None,
+    design: Products | Table,
+    rank: int,
+    block: int,
+    staged: Array,
+    out: Array,
 ) -> None:
-    height, width, step = grams.shape[1], grams.shape[2], lanes(grams)
-    vectors, weighted = scratch.vectors[task, 0], scratch.vectors[task, 1 if len(weights) else 0]
-    while row < len(starts) - 1 and starts[row] < bounds[task + 1]:
-        begin, end, slot = share(starts, bounds, task, row)
-        row += 1
-        gram = grams[slot]
-        for first in range(begin, end, BLOCK):
-            length = min(BLOCK, end - first)
-            stage(indices, design, first, length, scratch, task)
-            read_ahead(entries, first)
-            if len(weights):
-                read_ahead(weights, first)
-                for lane in range(0, width, step):
-                    for entry in range(length):
-                        place = entry * width + lane
-                        store(weighted, place, multiply(spread(weights, first + entry), load(vectors, place)))
-            _add_outer_products(vectors, weighted, length, gram)
-            _add_multiples(weighted, entries[first : first + length], moments[slot])
-        for column in range(max(step, TILE), height):  # the tiles that were skipped
-            for line in range(column):
-                put(gram, line * width + column, at(gram, column * width + line))
+    width = design.width
+    weighted = staged if weights is None else staged.after(block * width)
+    for piece in span(task.begin, task.end):
+        gram = out.after(piece * (width + 1) * width)
+        moment, end = gram.after(width * width), cuts[piece + 1]
+        for place in span(0, (width + 1) * width, out.lanes):
+            gram[place] = out.zeros()
+        for first in span(cuts[piece], end, block):
+            length = least(block, end - first)
+            _stage(design, values, weights, first, length, staged, weighted, moment)
+            # The processor loses track of streams that are read in bursts.
+            for place in span(first + length, first + 2 * length, INDICES_A_CACHE_LINE):
+                for stream in (values, *design.streams()):
+                    stream.prefetch(place)
+            _add_outer_products(staged, weighted, length, rank, width, gram)
+        for line in span(max(out.lanes, TILE), rank):  # the tiles that were skipped
+            for column in span(0, line // TILE * TILE):
+                gram[column * width + line] = gram[line * width + column]
 
 
-@kernel
-def row_systems(
-    indices: ndarray,
-    starts: ndarray,
-    entries: ndarray,
-    weights: ndarray,
-    design: Packed,
-    bounds: ndarray,
-    first_rows: ndarray,
-    scratch: Scratch,
-    grams: ndarray,
-    moments: ndarray,
+def _stage(
+    design: Products | Table,
+    values: Array,
+    weights: Array | None,
+    first: Number,
+    length: Number,
+    staged: Array,
+    weighted: Array,
+    moment: Array,
 ) -> None:
-    for task in prange(len(bounds) - 1):
-        row = first_rows[task]
-        _row_systems(indices, starts, entries, weights, design, bounds, row, scratch, np.int64(task), grams, moments)
+    """Put a block's vectors one after another, and add them to the moment."""
+    for columns in panels(design.width, staged.lanes):
+        totals = [Variable(staged.zeros()) for _ in columns]
+        for place in span(0, length):
+            entry = first + place
+            value = values[entry]
+            weight = None if weights is None else weights[entry]
+            for column, total, vector in zip(columns, totals, design.vectors(entry, columns), strict=True):
+                staged[place * design.width + column] = vector
+                if weight is not None:
+                    vector = vector * weight
+                    weighted[place * design.width + column] = vector
+                total.add(vector * value)
+        for column, total in zip(columns, totals, strict=True):
+            moment[column] = moment.vector(column) + total
+
+
+def _add_outer_products(left: Array, right: Array, length: Number, rank: Number, width: Number, gram: Array) -> None:
+    """To the tiles of `gram` that reach its lower triangle. A tile fills the registers, so that it loads least."""
+    step = gram.lanes
+
+    def add_tile(line: Number, lines: int, columns: Sequence[Number]) -> None:
+        totals = [[Variable(gram.zeros()) for _ in columns] for _ in range(lines)]
+        for place in span(0, length * width, width):
+            vectors = [right.vector(place + column) for column in columns]
+            scales = left.after(place + line)
+            for below, sums in enumerate(totals):
+                scale = scales[below]
+                for total, vector in zip(sums, vectors, strict=True):
+                    total.add(vector * scale)
+        for below, sums in enumerate(totals):
+            row = gram.after((line + below) * width)
+            for column, total in zip(columns, sums, strict=True):
+                row[column] = row.vector(column) + total
+
+    for top in span(0, rank, TILE):
+        vectors = (top + TILE + step - 1) // step
+        with when(vectors < 2):
+            add_tile(top, TILE, [0])
+        with when(vectors > 1):
+            odd = vectors - vectors // 2 * 2
+            for line in span(top, least(top + TILE, rank), TILE // 2):
+                with when(odd > 0):
+                    add_tile(line, TILE // 2, [0, step, 2 * step])
+                for column in span(3 * odd * step, vectors * step, 2 * step):
+                    add_tile(line, TILE // 2, [column, column + step])

@@ -9,11 +9,29 @@ from torch import Tensor
 
 from tensorcomp.errors import warn
 from tensorcomp.kernels import portable
-from tensorcomp.kernels.designs import Design, Hadamard
-from tensorcomp.kernels.portable import add_outer, hollow_gram, invert, padded_rank, scatter, solve
-from tensorcomp.observations import Rows
+from tensorcomp.kernels.designs import Design, Hadamard, Rows
+from tensorcomp.kernels.portable import (
+    hollow_gram,
+    invert,
+    padded_rank,
+    row_totals,
+    scatter,
+    solve,
+    sorter,
+)
 
-__all__ = ["add_outer", "hollow_gram", "invert", "padded_rank", "row_sums", "row_systems", "scatter", "solve", "values"]
+__all__ = [
+    "hollow_gram",
+    "invert",
+    "padded_rank",
+    "row_sums",
+    "row_systems",
+    "row_totals",
+    "scatter",
+    "solve",
+    "sorter",
+    "values",
+]
 
 # The two sum in different orders. Differences are judged against the largest result.
 TOLERANCE = {torch.float32: 1e-3, torch.float64: 1e-9}

@@ -6,11 +6,10 @@ from typing import Any
 import torch
 import triton
 from torch import Tensor
-from torch.nn.functional import embedding_bag
 
-from tensorcomp.kernels.designs import Design, Hadamard
+from tensorcomp.kernels.designs import Design, Hadamard, Rows
 from tensorcomp.kernels.gpu import programs
-from tensorcomp.observations import Rows
+from tensorcomp.kernels.portable import joined, pieces_of
 
 # Entries in registers at a time; the most in one program, so that skewed rows are shared out; columns in a tile.
 BLOCK, PIECE, WIDEST = 64, 1024, 32
@@ -30,7 +29,7 @@ def row_sums(rows: Rows, design: Hadamard) -> Tensor:
     out = rows.values.new_empty((len(begins), design.rank))
     grid = len(begins), triton.cdiv(design.rank, constants["WIDTH"])
     programs.row_sums[grid](*arguments, begins, ends, rows.values.contiguous(), out, **constants)
-    return _joined(out, firsts)
+    return joined(out, firsts)
 
 
 def row_systems(rows: Rows, design: Design) -> tuple[Tensor, Tensor]:
@@ -40,7 +39,7 @@ def row_systems(rows: Rows, design: Design) -> tuple[Tensor, Tensor]:
     entries = rows.values.contiguous(), (rows.values if rows.weights is None else rows.weights).contiguous()
     launch = programs.row_systems[len(begins), tiles, tiles]
     launch(*arguments, begins, ends, *entries, grams, moments, **constants, WEIGHTED=rows.weights is not None)
-    return _joined(grams, firsts).view(-1, rank, rank), _joined(moments, firsts)
+    return joined(grams, firsts).view(-1, rank, rank), joined(moments, firsts)
 
 
 def _arguments(indices: Tensor, design: Design) -> tuple[tuple[Any, ...], dict[str, Any]]:
@@ -60,15 +59,6 @@ def _arguments(indices: Tensor, design: Design) -> tuple[tuple[Any, ...], dict[s
 
 
 def _pieces(rows: Rows) -> tuple[Tensor, Tensor, Tensor]:
-    """Where each piece begins and ends, and each row's first piece. Their number is a bound, so the last are empty."""
-    starts, size = rows.starts, len(rows.starts) - 1
-    firsts = torch.nn.functional.pad((starts.diff() // PIECE + 1).cumsum(0), (1, 0))
-    pieces = torch.arange(size + len(rows.values) // PIECE, device=starts.device)
-    owners = (torch.searchsorted(firsts, pieces, right=True) - 1).clamp(max=size - 1)
-    begins = starts[owners] + (pieces - firsts[owners]) * PIECE
-    return begins, torch.minimum(begins + PIECE, starts[owners + 1]), firsts
-
-
-def _joined(pieces: Tensor, firsts: Tensor) -> Tensor:
-    """The spare pieces are zero, and go to the last row."""
-    return embedding_bag(torch.arange(len(pieces), device=pieces.device), pieces, firsts[:-1], mode="sum")
+    """Where each piece begins and ends, and each row's first piece."""
+    cuts, firsts = pieces_of(rows, PIECE)
+    return cuts[:-1], cuts[1:], firsts

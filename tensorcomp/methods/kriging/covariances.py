@@ -1,5 +1,6 @@
 """Covariances between the slices of one mode, as mixtures of a few fixed shapes."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Self
@@ -8,6 +9,7 @@ import torch
 from torch import Tensor
 
 from tensorcomp.linalg.factorisations import eigenpairs, qr
+from tensorcomp.memory import allocate
 from tensorcomp.models.forms import CP
 
 # RBF kernels have widths 1, 2, 4 and so on, up to half the mode or this. Wider trends are the low-rank part's.
@@ -17,6 +19,8 @@ BANDS = 5
 FAINTEST = 1e-7
 # Beyond this size, a product by Fourier transforms is faster than one with the matrix.
 LARGEST_MATRIX = 1024
+# A long product is a quarter faster in batches of so many columns, which stay in the cache.
+BATCH_LENGTHS = range(400, 100, -1)
 # Smaller numbers are flushed to zero: their products would be subnormal, and a hundred times slower.
 TINY = 1e-7
 
@@ -59,20 +63,22 @@ class Mixture:
     def matrix(self) -> Tensor:
         """(size, size)."""
         profile, low_rank = self._mixed()
-        return _flushed(profile[self._distances()] + low_rank @ self.vectors.T)
+        toeplitz = torch.cat([profile[1:].flip(0), profile]).unfold(0, len(profile), 1).flip(0)
+        return _flushed(torch.addmm(toeplitz, low_rank, self.vectors.T))
 
     def operator(self) -> Callable[[Tensor], Tensor]:
-        """rows -> rows @ matrix."""
+        """columns -> columns.T @ matrix."""
         size = len(self.vectors)
         if size <= LARGEST_MATRIX:
             matrix = self.matrix()
-            return lambda rows: rows @ matrix
+            return multiplying(matrix)
         profile, low_rank = self._mixed()
         reach = int(profile.count_nonzero())
         length = -(-(size + reach) // 256) * 256
         response = 2 * torch.fft.rfft(profile[:reach], length).real - profile[0]
 
-        def times(rows: Tensor) -> Tensor:
+        def times(columns: Tensor) -> Tensor:
+            rows = columns.T
             smoothed = torch.fft.irfft(torch.fft.rfft(rows, length) * response, length)[:, :size]
             return torch.addmm(smoothed, rows @ low_rank, self.vectors.T)
 
@@ -80,16 +86,31 @@ class Mixture:
 
     def overlaps(self, matrix: Tensor) -> Tensor:
         """The inner product of each shape with `matrix`."""
-        by_distance = matrix.new_zeros(len(matrix)).index_add_(0, self._distances().flatten(), matrix.flatten())
+        size = len(matrix)
+        upper = torch.nn.functional.pad(matrix.triu() + matrix.T.triu(1), (0, 0, 0, 1)).contiguous()
+        by_distance = upper.as_strided((size, size), (size + 1, 1)).sum(0)  # each diagonal becomes a column
         return torch.cat([self.profiles @ by_distance, self.bands @ (matrix @ self.vectors * self.vectors).sum(0)])
 
     def _mixed(self) -> tuple[Tensor, Tensor]:
         curves = len(self.profiles)
         return _flushed(self.weights[:curves] @ self.profiles), self.vectors * (self.weights[curves:] @ self.bands)
 
-    def _distances(self) -> Tensor:
-        places = torch.arange(len(self.vectors), device=self.vectors.device)
-        return (places[:, None] - places).abs()
+
+def multiplying(matrix: Tensor) -> Callable[[Tensor], Tensor]:
+    """columns -> columns.T @ matrix."""
+
+    def times(columns: Tensor) -> Tensor:
+        length = _batch_length(columns.shape[1])
+        batches = columns.unflatten(1, (-1, length)).permute(1, 2, 0)
+        out = allocate((len(batches), length, len(matrix)), columns)
+        return torch.bmm(batches, matrix.expand(len(batches), -1, -1), out=out).flatten(0, 1)
+
+    return times
+
+
+@functools.lru_cache(256)
+def _batch_length(count: int) -> int:
+    return next((length for length in BATCH_LENGTHS if count % length == 0 and count >= 8 * length), count)
 
 
 def _range(count: int, like: Tensor) -> Tensor:
@@ -97,4 +118,4 @@ def _range(count: int, like: Tensor) -> Tensor:
 
 
 def _flushed(tensor: Tensor) -> Tensor:
-    return tensor * (tensor.abs() > TINY)
+    return torch.nn.functional.hardshrink(tensor, TINY)

@@ -13,7 +13,8 @@ from tensorcomp.engine.stopping import StoppingRule
 from tensorcomp.losses import Loss
 from tensorcomp.methods.base import Fit, Method
 from tensorcomp.methods.context import Context
-from tensorcomp.methods.kriging.process import Grid, Process, product_work
+from tensorcomp.methods.kriging.grid import Grid
+from tensorcomp.methods.kriging.process import Process, product_work
 from tensorcomp.methods.kriging.screening import has_local_detail, residuals_of
 from tensorcomp.methods.kriging.solvers import Conditioning, CovarianceLearning
 from tensorcomp.methods.variational.base_model import base_model
@@ -21,8 +22,9 @@ from tensorcomp.models.forms import CP
 from tensorcomp.observations import Observations
 
 # At an effort of 1: the steps of a solve, and the rounds of learning. Both grow as the root of the effort.
-STEPS = 28
+STEPS = 20
 ROUNDS = 5
+ITERATIONS = 2  # that a solve is reported in
 # Rounds on fewer cells than this are cheaper and noisier, so there are more of them, up to as if on a sixth.
 ROUND_CELLS = 100_000
 CHEAPEST = 6
@@ -82,11 +84,12 @@ class Kriging(Method):
 def _conditioned(
     trend: CP, size: float, process: Process, earlier: Tensor | None, data: Observations, context: Context
 ) -> Fit:
-    """`earlier` holds the coefficients of another solve, (cells, 1), with zeros where it had no entry."""
+    """`earlier` holds the coefficients of another solve, one a cell."""
     grid = Grid.of(data, residuals_of(trend, data) / size)
-    guess = grid.values.new_zeros((1, data.count)) if earlier is None else earlier[grid.cells].T
-    solver = Conditioning(trend=trend, size=size, process=process, grid=grid, guess=guess)
-    monitor = context.limited(math.ceil(STEPS * math.sqrt(context.effort))).monitor
+    guess = grid.values.new_zeros(data.count) if earlier is None else earlier[grid.cells]
+    steps = math.ceil(STEPS * math.sqrt(context.effort) / ITERATIONS)
+    solver = Conditioning(trend=trend, size=size, process=process, grid=grid, guess=guess, steps=steps)
+    monitor = context.limited(ITERATIONS).monitor
     loop = Loop(solver, Problem(data, 0.0, context.generator), context.valid, monitor)
     iterate, status, _ = loop.run(StoppingRule(context.phase, tol=0.0, early_stopping=False))
     if status == "max_iter":

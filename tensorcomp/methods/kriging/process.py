@@ -4,10 +4,11 @@ Its covariance is noise plus a few Kronecker products of one `Mixture` a mode, s
 matrix product a mode. The idea of a low-rank trend with such a remainder is that of Lei and Sun 2024.
 """
 
+import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -15,7 +16,8 @@ from torch import Tensor
 from tensorcomp.linalg.factorisations import ConjugateResiduals
 from tensorcomp.linalg.multilinear import unfold
 from tensorcomp.linalg.subspace import gaussian
-from tensorcomp.methods.kriging.covariances import LARGEST_MATRIX, Mixture
+from tensorcomp.methods.kriging.covariances import LARGEST_MATRIX, Mixture, multiplying
+from tensorcomp.methods.kriging.grid import Grid, Operator, kronecker, longest_first
 from tensorcomp.models.forms import CP
 from tensorcomp.observations import Observations
 
@@ -25,14 +27,12 @@ FIRST_NOISE = 0.3  # as a share of the variance
 # The covariance is learned on windows of at most so many cells, and so many slices a side, with rough solves.
 WINDOW_CELLS = 150_000
 WINDOW_SIDE = 400
-ROUGH_STEPS = 16
+ROUGH_STEPS = 9
 # A weight changes by at most this factor in a round, and is never so small that it cannot come back.
 LARGEST_CHANGE = 3.0
 LEAST_WEIGHT = 1e-4
 # A solve ends when its mean squared residual is this share of the noise.
 SOLVED = 1e-3
-
-Operator = Callable[[Tensor], Tensor]
 
 
 @dataclass(frozen=True)
@@ -41,34 +41,6 @@ class Term:
 
     variance: Tensor
     mixtures: tuple[Mixture, ...]
-
-    def operators(self) -> list[Operator]:
-        """Multiplication by each mode's covariance."""
-        return [mixture.operator() for mixture in self.mixtures]
-
-
-class Grid(NamedTuple):
-    """Values of mean square 1 in some cells of a dense tensor."""
-
-    shape: tuple[int, ...]
-    cells: Tensor  # flat positions
-    values: Tensor
-    noises: Tensor  # the inverses of the weights
-
-    @classmethod
-    def of(cls, data: Observations, values: Tensor, window: Sequence[slice] | None = None) -> "Grid":
-        """`values` has one number for each entry of `data`. Only those within the `window` are kept."""
-        window = window or [slice(0, size) for size in data.shape]
-        cells, inside = torch.zeros_like(values, dtype=torch.int64), torch.ones_like(values, dtype=torch.bool)
-        for index, side in zip(data.indices, window, strict=True):
-            cells = cells * (side.stop - side.start) + (index - side.start)
-            inside &= (index >= side.start) & (index < side.stop)
-        noises = torch.ones_like(values) if data.weights is None else 1 / data.weights
-        return cls(tuple(side.stop - side.start for side in window), cells[inside], values[inside], noises[inside])
-
-    def spread(self, vectors: Tensor) -> Tensor:
-        """(count, entries) -> (cells, count)."""
-        return vectors.new_zeros((math.prod(self.shape), len(vectors))).index_copy_(0, self.cells, vectors.T)
 
 
 @dataclass(frozen=True)
@@ -81,11 +53,9 @@ class Process:
     @classmethod
     def from_model(cls, model: CP) -> Self:
         """Each term goes without the model's bands in one long mode. With them in all, it would be the model itself."""
-        plain = sorted(range(model.order), key=lambda mode: -model.shape[mode])[:TERMS]
+        modes = longest_first(model.shape)
         variance = model.weights.new_tensor((1 - FIRST_NOISE) / TERMS)
-        mixtures = (
-            tuple(Mixture.from_model(model, mode, mode != each) for mode in range(model.order)) for each in plain
-        )
+        mixtures = (tuple(Mixture.from_model(model, mode, mode != plain) for mode in modes) for plain in modes[:TERMS])
         return cls(tuple(Term(variance, each) for each in mixtures), model.weights.new_tensor(FIRST_NOISE))
 
     def improved(self, data: Observations, values: Tensor, pace: float, generator: torch.Generator) -> Self:
@@ -96,24 +66,22 @@ class Process:
         """
         window = _window(data, generator)
         grid = Grid.of(data, values, window)
-        terms = [Term(term.variance, tuple(map(Mixture.within, term.mixtures, window))) for term in self.terms]
+        sides = [window[mode] for mode in grid.modes]
+        terms = [Term(term.variance, tuple(map(Mixture.within, term.mixtures, sides))) for term in self.terms]
         local = replace(self, terms=tuple(terms))
         targets = torch.stack([grid.values, local._draw(grid, generator)])
         solutions = local._solve_roughly(grid, targets)
-        overall, spread = _ratio(*(solutions * targets).sum(1)), grid.spread(solutions)
+        overall = _ratio(*(solutions * targets).sum(1))
+        spread = [grid.spread(solution) for solution in solutions]
 
         def change(ratio: Tensor) -> Tensor:
             return ratio.clamp(1 / LARGEST_CHANGE, LARGEST_CHANGE) ** pace
 
         improved = []
         for term, whole in zip(terms, self.terms, strict=True):
-            operators, mixtures = term.operators(), []
+            operators, mixtures = [mixture.operator() for mixture in term.mixtures], []
             for mode, mixture in enumerate(term.mixtures):
-                others = _kronecker(spread, grid.shape, [*operators[:mode], Tensor.contiguous, *operators[mode + 1 :]])
-                real, drawn = (
-                    mixture.overlaps(unfold(one.view(grid.shape), mode) @ unfold(two.view(grid.shape), mode).T)
-                    for one, two in zip(spread.T.contiguous(), others, strict=True)
-                )
+                real, drawn = (mixture.overlaps(_quadratic(each, grid.shape, operators, mode)) for each in spread)
                 total = _ratio(real @ mixture.weights, drawn @ mixture.weights)
                 weights = (mixture.weights * change(_ratio(real, drawn) / total)).clamp(min=LEAST_WEIGHT)
                 mixtures.append(replace(whole.mixtures[mode], weights=weights / weights.sum()))
@@ -121,19 +89,21 @@ class Process:
         noise = self.noise * overall * change(_ratio(*(solutions.square() @ grid.noises)) / overall)
         return replace(self, terms=tuple(improved), noise=noise)
 
-    def smoother(self, grid: Grid) -> Operator:
-        """Coefficients of the entries (count, entries) -> their field in every cell (count, cells)."""
-        terms = [(float(term.variance), term.operators()) for term in self.terms]
+    def operators(self, grid: Grid) -> tuple[Operator, Operator]:
+        """For coefficients of the entries: their product with the covariance, and their field in every cell."""
+        terms = [(term.variance, grid.smoother(term.mixtures)) for term in self.terms]
+        noises = self.noise * grid.noises
 
-        def field(coefficients: Tensor) -> Tensor:
-            spread = grid.spread(coefficients)
-            (variance, operators), *others = terms
-            total = _kronecker(spread, grid.shape, operators).mul_(variance)
-            for variance, operators in others:
-                total.add_(_kronecker(spread, grid.shape, operators), alpha=variance)
+        def covariance(coefficients: Tensor) -> Tensor:
+            total = noises * coefficients
+            for variance, smoother in terms:
+                total.addcmul_(smoother(coefficients).index_select(0, grid.cells), variance)
             return total
 
-        return field
+        def field(coefficients: Tensor) -> Tensor:
+            return functools.reduce(Tensor.add_, (smoother(variance * coefficients) for variance, smoother in terms))
+
+        return covariance, field
 
     def is_solved(self, solve: ConjugateResiduals) -> bool:
         """Whether the residual is far below the noise."""
@@ -141,12 +111,12 @@ class Process:
 
     def _solve_roughly(self, grid: Grid, targets: Tensor) -> Tensor:
         """The coefficients for each row of `targets`."""
-        field, noises = self.smoother(grid), self.noise * grid.noises
+        covariance, _ = self.operators(grid)
         solve = ConjugateResiduals.start(torch.zeros_like(targets), targets)
         for _ in range(ROUGH_STEPS):
             if self.is_solved(solve):
                 break
-            solve = solve.step(field(solve.residual).index_select(1, grid.cells) + noises * solve.residual)
+            solve = solve.step(torch.stack([covariance(residual) for residual in solve.residual]))
         return solve.solution
 
     def _draw(self, grid: Grid, generator: torch.Generator) -> Tensor:
@@ -155,7 +125,7 @@ class Process:
         for term in self.terms:
             roots = [_root(mixture.matrix()) for mixture in term.mixtures]
             white = gaussian(math.prod(grid.shape), 1, grid.values, generator)
-            total += term.variance.sqrt() * _kronecker(white, grid.shape, roots)[0, grid.cells]
+            total += term.variance.sqrt() * kronecker(white, grid.shape, roots)[grid.cells]
         return total
 
 
@@ -164,19 +134,17 @@ def product_work(shape: Sequence[int]) -> float:
     return TERMS * math.prod(shape) * sum(min(size, LARGEST_MATRIX) + 30 for size in shape)
 
 
-def _kronecker(columns: Tensor, shape: Sequence[int], operators: Sequence[Operator]) -> Tensor:
-    """(cells, count) -> (count, cells). Each product also moves its mode from the front to the back."""
-    count = columns.shape[1]
-    for size, operator in zip(shape, operators, strict=True):
-        columns = operator(columns.reshape(size, -1).T)
-    return columns.reshape(count, -1)
+def _quadratic(numbers: Tensor, shape: Sequence[int], operators: Sequence[Operator], mode: int) -> Tensor:
+    """The matrix whose inner product with a covariance of `mode` is the quadratic form of one number a cell."""
+    others = kronecker(numbers, shape, [*operators[:mode], Tensor.t, *operators[mode + 1 :]])
+    return unfold(numbers.view(shape), mode) @ unfold(others.view(shape), mode).T
 
 
 def _root(covariance: Tensor) -> Operator:
     """Every mixture holds some of the identity, so it has a Cholesky factor."""
     upper = torch.linalg.cholesky_ex(covariance.double(), upper=True)[0].to(covariance).nan_to_num(0, 0, 0)
     upper *= upper.abs() > 1e-7
-    return lambda rows: rows @ upper
+    return multiplying(upper)
 
 
 def _ratio(real: Tensor, drawn: Tensor) -> Tensor:

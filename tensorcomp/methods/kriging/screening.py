@@ -7,7 +7,8 @@ from torch import Tensor
 
 from tensorcomp.memory import available_bytes
 from tensorcomp.methods.context import Context
-from tensorcomp.methods.kriging.process import Grid, product_work
+from tensorcomp.methods.kriging.grid import Grid
+from tensorcomp.methods.kriging.process import product_work
 from tensorcomp.methods.variational.base_model import TREND_RANK, base_model
 from tensorcomp.models.forms import Form
 from tensorcomp.observations import Observations
@@ -51,11 +52,12 @@ def _has_local_detail(data: Observations, context: Context) -> bool:
 def neighbour_correlation(data: Observations, values: Tensor) -> float:
     """The highest correlation along any mode between the values of adjacent entries, less twice its standard error."""
     grid = Grid.of(data, values)
-    dense, seen = (grid.spread(each[None]).view(data.shape) for each in (values, torch.ones_like(values)))
+    dense, seen = (grid.spread(each) for each in (values, torch.ones_like(values)))
     found = [values.new_zeros(())]
-    for mode, size in enumerate(data.shape):
-        products, pairs = (
-            (each.narrow(mode, 1, size - 1) * each.narrow(mode, 0, size - 1)).sum() for each in (dense, seen)
-        )
+    for mode, size in enumerate(grid.shape):
+        stride = math.prod(grid.shape[mode + 1 :])
+        followed = grid.cells // stride % size < size - 1
+        neighbours = grid.cells + stride * followed
+        products, pairs = (values * followed) @ dense[neighbours], (seen[neighbours] * followed).sum()
         found.append(products / pairs.clamp(min=1) / values.square().mean() - 2 / pairs.sqrt())
     return float(torch.stack(found).nan_to_num(0).max())

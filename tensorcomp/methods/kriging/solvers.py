@@ -2,13 +2,13 @@
 
 from dataclasses import dataclass, replace
 
-import torch
 from torch import Tensor
 
 from tensorcomp.engine.problem import Problem
 from tensorcomp.engine.solver import Solver, State
 from tensorcomp.linalg.factorisations import ConjugateResiduals
-from tensorcomp.methods.kriging.process import Grid, Process
+from tensorcomp.methods.kriging.grid import Grid
+from tensorcomp.methods.kriging.process import Process
 from tensorcomp.models.forms import CP, Dense
 
 # This last share of the rounds of learning takes half steps, which averages out the chance in the windows.
@@ -42,9 +42,7 @@ class CovarianceLearning(Solver[LearningState]):
 
 @dataclass(frozen=True)
 class KrigingState(State):
-    form: Dense
     solve: ConjugateResiduals  # for the entries' coefficients
-    direction: Tensor  # the field, in every cell, of the solve's direction
 
 
 @dataclass(kw_only=True, eq=False)
@@ -53,7 +51,8 @@ class Conditioning(Solver[KrigingState]):
 
     Args:
         grid: the problem's entries, with the trend's residuals over `size`.
-        guess: the coefficients a to start from, (1, entries).
+        guess: the coefficients a to start from.
+        steps: those of the solve in an iteration. They need K only at the entries, and the form needs it everywhere.
     """
 
     trend: CP
@@ -61,32 +60,27 @@ class Conditioning(Solver[KrigingState]):
     process: Process
     grid: Grid
     guess: Tensor
+    steps: int = 1
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._field = self.process.smoother(self.grid)
+        self._covariance, self._field = self.process.operators(self.grid)
 
     def start(self, problem: Problem) -> KrigingState:
-        field = self.guess.new_zeros(self.grid.shape).view(1, -1)
+        residual = self.grid.values
         if self.guess.any():
-            field = self._field(self.guess)
-        solve = ConjugateResiduals.start(self.guess, self.grid.values - self._covariance(self.guess, field))
-        tensor = self.trend.dense().add_(field.view(self.grid.shape), alpha=self.size)
-        return self._state(tensor, solve, torch.zeros_like(field))
+            residual = residual - self._covariance(self.guess)
+        form = Dense(self.trend.dense(), self.trend.ranks)
+        return KrigingState(
+            form, self.trend.values(problem.data.indices), ConjugateResiduals.start(self.guess, residual)
+        )
 
     def step(self, problem: Problem, state: KrigingState) -> KrigingState:
-        if self.process.is_solved(state.solve):
-            return state
-        field = self._field(state.solve.residual)
-        solve = state.solve.step(self._covariance(state.solve.residual, field))
-        direction = field.addcmul_(state.direction, solve.carry)
-        tensor = state.form.tensor.addcmul(direction.view(self.grid.shape), self.size * solve.length)
-        return self._state(tensor, solve, direction)
-
-    def _covariance(self, coefficients: Tensor, field: Tensor) -> Tensor:
-        """(K + noise) @ coefficients at the entries, from their `field`."""
-        return field.index_select(1, self.grid.cells) + self.process.noise * self.grid.noises * coefficients
-
-    def _state(self, tensor: Tensor, solve: ConjugateResiduals, direction: Tensor) -> KrigingState:
-        predicted = tensor.view(-1).index_select(0, self.grid.cells)
-        return KrigingState(Dense(tensor, self.trend.ranks), predicted, solve, direction)
+        solve = state.solve
+        for _ in range(self.steps):
+            if self.process.is_solved(solve):
+                break
+            solve = solve.step(self._covariance(solve.residual))
+        tensor = self.trend.dense().add_(self.grid.as_tensor(self._field(solve.solution)), alpha=self.size)
+        form = Dense(tensor, self.trend.ranks)
+        return KrigingState(form, form.values(problem.data.indices), solve)

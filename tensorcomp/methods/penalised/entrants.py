@@ -5,16 +5,20 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import ClassVar
 
+from tensorcomp.linalg.factorisations import eigenpairs, qr
 from tensorcomp.losses import Loss, weigh
 from tensorcomp.methods.base import Fit, Method
 from tensorcomp.methods.context import Context
 from tensorcomp.methods.penalised.method import SolverMethod
-from tensorcomp.models.forms import WithOffsets
+from tensorcomp.methods.variational.base_model import base_model
+from tensorcomp.models.forms import CP, WithOffsets
 from tensorcomp.observations import Observations, assemble, pattern_of
 from tensorcomp.solvers import ADMM, CoreNORT
 
 # The tolerance of a built-in entrant at an effort of 1. A blend hides what a tighter one would gain.
 TOLERANCE = 1e-3
+# A core is tried if it needs less than this share of the base model's parameters.
+FEWER_NUMBERS = 0.6
 # Well-observed real tensors have unfoldings of nearly full rank, which ADMM holds more cheaply than a core does.
 DENSE_ENOUGH = 0.25
 # The most multiplications in ADMM's Gram matrices.
@@ -75,6 +79,14 @@ class CoreEntrant(Entrant):
     def applies(self, data: Observations) -> bool:
         return is_tensor(data)
 
+    def is_promising(self, data: Observations, context: Context) -> bool:
+        """Whether a core would hold the base model in far fewer numbers."""
+        base = base_model(data, context).grow()
+        form = base.state.form
+        ranks = _multilinear_ranks(form, context.loss.error(base.state.predicted, data) / math.sqrt(data.density))
+        numbers = math.prod(ranks) + sum(rank * (size - rank) for rank, size in zip(ranks, data.shape, strict=True))
+        return numbers < FEWER_NUMBERS * form.rank * sum(data.shape)
+
 
 class DenseEntrant(Entrant):
     """`ADMM`. It has added nothing to the other methods in any race, so it is fitted only where `blend` names it."""
@@ -98,6 +110,16 @@ def suits_admm(data: Observations) -> bool:
     cells = math.prod(data.shape)
     work = sum(cells * min(size, cells // size) for size in data.shape)
     return data.density >= DENSE_ENOUGH and work <= SMALL_ENOUGH
+
+
+def _multilinear_ranks(form: CP, noise: float) -> list[int]:
+    """How many singular values of each unfolding stand out from a fit to noise of this size in every cell."""
+    ranks = []
+    for mode, factor in enumerate(form.factors):
+        triangle = qr((factor * form.weights).double())[1]
+        squares = eigenpairs(triangle @ form.cosines(mode).double() @ triangle.T)[0]
+        ranks.append(int((squares > noise**2 * (math.sqrt(len(factor)) + math.sqrt(form.rank)) ** 2).sum()))
+    return ranks
 
 
 def _less(data: Observations, mean: float) -> Observations:

@@ -14,7 +14,7 @@ from tensorcomp.linalg.subspace import gaussian
 from tensorcomp.losses import weigh
 from tensorcomp.models.forms import CP, Form
 from tensorcomp.observations import Observations
-from tensorcomp.solvers.shared.ar1 import AR1Prior, independent_rows
+from tensorcomp.solvers.shared.ar1 import AR1Prior
 
 
 @dataclass(frozen=True)
@@ -80,15 +80,14 @@ class Gibbs(Solver[GibbsState]):
 def sweep(problem: Problem, drawn: tuple[Tensor, ...], variance: Tensor) -> Sample:
     """Draw each mode's prior and rows given the rest, the longest mode last."""
     data, factors, generator = problem.data, list(drawn), problem.generator
+    faint, precision = _faint(variance, data), variance.reciprocal()
     for mode in sorted(range(data.order), key=lambda mode: data.shape[mode]):
-        prior = AR1Prior.drawn(factors[mode], _faint(variance, data), generator)
+        prior = AR1Prior.drawn(factors[mode], faint, generator)
         grams, moments = kernels.all_row_systems(data, kernels.cp_design(factors, mode), mode)
-        noise = gaussian(len(moments), moments.shape[1], moments, generator) * variance.sqrt()
-        factors[mode], means = factors[mode].clone(), torch.empty_like(moments)
-        for rows in independent_rows(prior, len(means)):
-            ridges, pulls = (part[rows] * variance for part in prior.conditional(factors[mode]))
-            means[rows], deviations = kernels.solve_rows(grams[rows], ridges, moments[rows] + pulls, noise[rows])
-            factors[mode][rows] = means[rows] + deviations
+        systems = prior.systems(grams, moments, precision.expand(len(moments)))
+        factors[mode], means = kernels.draw_rows(
+            systems, factors[mode], gaussian(len(moments), moments.shape[1], moments, generator)
+        )
     form = CP(means.new_ones(means.shape[1]), tuple(factors))
     variance = _variance(form.values(data.indices), data)
     return Sample(form.factors, variance, form.with_factor(mode, means, form.weights))

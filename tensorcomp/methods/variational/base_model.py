@@ -58,7 +58,8 @@ class BaseModel:
     @cached_property
     def trend(self) -> CP:
         """A second fit, of low rank."""
-        *_, outcome = grow_with_restarts(self._loop("trend", min(TREND_RANK, self._context.max_rank or TREND_RANK)))
+        loop = self._loop("trend", min(TREND_RANK, self._context.max_rank or TREND_RANK))
+        *_, outcome = grow_with_restarts(loop)
         return outcome.iterate.state.form
 
     def _loop(self, name: str, rank: int) -> Loop:

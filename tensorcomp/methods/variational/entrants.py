@@ -4,6 +4,7 @@ import math
 from dataclasses import replace
 from functools import partial
 
+from tensorcomp import kernels
 from tensorcomp.engine.loop import Loop
 from tensorcomp.engine.stopping import Iterate, StoppingRule
 from tensorcomp.losses import weigh
@@ -11,13 +12,15 @@ from tensorcomp.methods.base import Fit, Method
 from tensorcomp.methods.context import Context
 from tensorcomp.methods.penalised.path import STAGE_TOL
 from tensorcomp.methods.variational.base_model import NAME, SWEEP_WORK, base_model
-from tensorcomp.observations import Observations
+from tensorcomp.observations import Observations, assemble, pattern_of
 from tensorcomp.solvers.variational import VariationalCP, affordable_rank, sweep_work
 
 # The most sweeps that go on from the base model, at an effort of 1. It is nearly where they lead.
 SWEEPS = 30
 # Noise levels show their worth within this many sweeps.
 PROBATION = 4
+# They are tried if the slices' variances vary by this share. Weighing them gains about half its square.
+UNEVEN = 0.15
 # For `cost`: the sweeps of a typical fit, and the multiplications that they do in a second.
 TYPICAL_SWEEPS = 100
 WORK_A_SECOND = 2e10
@@ -49,7 +52,7 @@ class SliceNoise(Method):
     name = "slice_noise"
 
     def is_promising(self, data: Observations, context: Context) -> bool:
-        return context.loss.gaussian
+        return context.loss.gaussian and _has_uneven_noise(base_model(data, context).grow())
 
     def fit(self, data: Observations, context: Context) -> Fit:
         start, solver = base_model(data, context).grow(), VariationalCP(loss=context.loss, slice_noise=True)
@@ -66,6 +69,22 @@ def _refit(solver: VariationalCP, start: Iterate, data: Observations, context: C
     loop = Loop(solver, problem, None, context.limited(_sweeps(context)).monitor, solver.moved(problem, start.state))
     outcome = loop.run(StoppingRule("fit", STAGE_TOL / max(context.effort, 1)))
     return Fit(outcome.iterate.state.form, outcome.status)
+
+
+def _has_uneven_noise(iterate: Iterate) -> bool:
+    """Whether, along any mode, the slices' mean squared residuals differ by more than chance would have them."""
+    data = iterate.problem.data
+    squares = weigh(iterate.state.predicted.sub_(data.values).square_(), data)
+    squares /= squares.mean()
+    terms = assemble(pattern_of(data), squares, None)
+    for mode in range(data.order):
+        rows = kernels.rows_of(terms, mode)
+        sums, counts = kernels.row_totals(rows.starts, rows.values), rows.starts.diff()
+        # The mean of n squares of normal noise has the variance 2 / n.
+        excess = ((sums - counts).square() / counts.clamp(min=1) - 2 * (counts > 0)).sum() / data.count
+        if excess > UNEVEN**2:
+            return True
+    return False
 
 
 def _sweeps(context: Context) -> int:

@@ -6,24 +6,30 @@ from dataclasses import replace
 from tensorcomp.engine.loop import Loop
 from tensorcomp.engine.stopping import Iterate, Outcome
 from tensorcomp.methods.penalised import path
+from tensorcomp.methods.variational import screening
 from tensorcomp.metrics import clearly_lower
 from tensorcomp.solvers import VariationalCP
 
-# Growth goes on while it gains this many times a stage's tolerance: more sweeps alone gain about half that.
-LEAST_GAIN = 4
+# The tolerance between growths. The sweeps after the next one make up for it.
+GROWTH_TOL = 2e-3
+# Growth goes on while it gains this many times the tolerance: more sweeps alone gain about half that.
+LEAST_GAIN = 3
 # It ends anyway after this many in a row that have not lowered the held-out error.
 FRUITLESS_GROWTHS = 2
 
 
 def grow_rank(loop: Loop) -> Iterator[Outcome]:
     """The best iterate so far, after each growth. Held-out entries overrule the bound only where they are clear."""
-    solver, rule = loop.solver, replace(path.stage_rule(loop), early_stopping=False)
+    solver, rule = (
+        loop.solver,
+        replace(path.stage_rule(loop), tol=max(loop.solver.tol, GROWTH_TOL), early_stopping=False),
+    )
     assert isinstance(solver, VariationalCP)
     # A slice that is not yet explained would be taken for a noisy one, and never explained.
     loop.solver = replace(solver, slice_noise=False)
     outcome = path.run_if_started(loop, rule)
     fruitless = 0
-    while not outcome.cut_short and fruitless < FRUITLESS_GROWTHS and loop.grow():
+    while not outcome.cut_short and fruitless < FRUITLESS_GROWTHS and screening.grow(loop):
         best = outcome.iterate
         outcome = loop.run(rule)
         wider = outcome.iterate

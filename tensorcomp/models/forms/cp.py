@@ -10,6 +10,7 @@ from torch import Tensor
 
 from tensorcomp import kernels
 from tensorcomp.linalg.factorisations import gram, left_singular, qr
+from tensorcomp.memory import allocate
 from tensorcomp.models.forms.base import Form, Mix, require_fit
 
 
@@ -73,7 +74,7 @@ class CP(Form, tag="cp"):
 
     def dense(self) -> Tensor:
         *others, longest = sorted(range(self.order), key=lambda mode: self.shape[mode])
-        total = self.weights.new_zeros((math.prod(self.shape) // self.shape[longest], self.shape[longest]))
+        total = allocate((math.prod(self.shape) // self.shape[longest], self.shape[longest]), self.weights).zero_()
         width = max(self.shape[longest], 16)  # so many components at a time take no more memory than the result
         for part in (slice(first, first + width) for first in range(0, self.rank, width)):
             rows = self.weights[part]

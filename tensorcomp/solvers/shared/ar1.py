@@ -7,6 +7,7 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
+from tensorcomp.kernels import Systems
 from tensorcomp.linalg.subspace import gaussian
 
 # The correlations between neighbouring rows that a column may have. The highest spans a thousand rows.
@@ -38,34 +39,35 @@ class AR1Prior:
     def learned(cls, means: Tensor, variances: Tensor) -> tuple[Self, Tensor]:
         """The best prior for independent rows with these moments, and each column's cross-entropy less a constant."""
         found = _candidates(means, variances)
-        spreads = (found.energies / len(means)).clamp(min=LEAST_VARIANCE)
-        cost, best = (len(means) / 2 * spreads.log() + found.costs).min(0, keepdim=True)
-        chosen = found.levels.gather(0, best)[0], spreads.gather(0, best)[0], found.correlations[best[0], 0]
-        return cls(*(part.to(means.dtype) for part in chosen)), cost[0]
+        spreads = found.energies.div_(len(means)).clamp_(min=LEAST_VARIANCE)
+        cost, best = found.costs.add(spreads.log(), alpha=len(means) / 2).min(0, keepdim=True)
+        chosen = torch.cat([found.levels.gather(0, best), spreads.gather(0, best), found.correlations.take(best)])
+        return cls(*chosen.to(means.dtype).unbind()), cost.view(-1)
 
     @classmethod
     def drawn(cls, rows: Tensor, typical: Tensor, generator: torch.Generator) -> Self:
         """A draw from the posterior given `rows`, under a prior that is worth one more row of `typical` variance."""
-        found, count = _candidates(rows, 0.0), len(rows) + 1
+        found, count = _candidates(rows, None), len(rows) + 1
         energies = found.energies + typical
         costs = count / 2 * energies.log() + found.masses.log() / 2 + found.costs
         races = torch.empty(costs.shape, device="cpu").exponential_(generator=generator).to(costs)
         best = (costs + races.log()).argmin(0, keepdim=True)
         normal = gaussian(count + 1, rows.shape[1], rows, generator)
         variances = energies.gather(0, best)[0] / normal[1:].square().sum(0)
-        levels = found.levels.gather(0, best)[0] + normal[0] * (variances / found.masses[best[0], 0]).sqrt()
-        return cls(*(part.to(rows.dtype) for part in (levels, variances, found.correlations[best[0], 0])))
+        levels = found.levels.gather(0, best)[0] + normal[0] * (variances / found.masses.take(best[0])).sqrt()
+        return cls(*(part.to(rows.dtype) for part in (levels, variances, found.correlations.take(best[0]))))
 
-    def conditional(self, means: Tensor) -> tuple[Tensor, Tensor]:
-        """Each row's precision given its neighbours, and that times its mean."""
-        squares = self.correlations.square()
-        unit = (self.variances * (1 - squares)).reciprocal()
-        precisions = unit.addcmul(unit, squares).expand_as(means).clone()
-        precisions[0] = precisions[-1] = unit
-        pulls, tugs = precisions * self.levels, (means - self.levels) * (self.correlations * unit)
-        pulls[1:].add_(tugs[:-1])
-        pulls[:-1].add_(tugs[1:])
-        return precisions, pulls
+    def systems(self, grams: Tensor, moments: Tensor, scales: Tensor, trend: Tensor | None = None) -> Systems:
+        """For each row given its neighbours, under normal equations with the noise precisions `scales`."""
+        innovations = self.variances.addcmul(self.variances, self.correlations.square(), value=-1).reciprocal_()
+        couplings = self.correlations * innovations
+        inside, neighbours = _neighbours(len(moments), moments.dtype, moments.device)
+        ridges = innovations.addcmul(inside, couplings * self.correlations)
+        pulls = ridges.addcmul(neighbours, couplings, value=-1).mul_(self.levels)
+        if trend is not None:
+            padded = torch.nn.functional.pad(trend, (0, 0, 1, 1))
+            pulls.addcmul_(ridges, trend).addcmul_(padded[:-2] + padded[2:], couplings, value=-1)
+        return Systems(grams, moments, scales, ridges, pulls, couplings)
 
     def select(self, kept: Tensor) -> Self:
         return type(self)(self.levels[kept], self.variances[kept], self.correlations[kept])
@@ -77,20 +79,23 @@ class AR1Prior:
         return type(self)(*map(torch.cat, pairs))
 
 
-def independent_rows(prior: AR1Prior, size: int) -> tuple[slice, ...]:
-    """Sets of rows that can be updated at once. Where neighbours are coupled, the even rows and then the odd."""
-    return (slice(0, None, 2), slice(1, None, 2)) if size > 1 and prior.correlations.any() else (slice(None),)
-
-
-def _candidates(means: Tensor, variances: Tensor | float) -> Candidates:
+def _candidates(rows: Tensor, variances: Tensor | None) -> Candidates:
     """The level is drawn from the same spread as the rows, which keeps that spread from collapsing."""
-    rows = means.double()
-    rho, quadratic, linear, masses, costs = _coefficients(len(rows), rows.device)
-    squares = rows.square() + variances
-    energies = quadratic @ torch.stack([squares.sum(0), squares[0] + squares[-1], (rows[1:] * rows[:-1]).sum(0)])
-    pulls = linear @ torch.stack([rows.sum(0), rows[0] + rows[-1]])
+    rows = rows.double()  # with a correlation near 1, the energy is a small difference
+    rho, quadratic, linear, masses, costs, ends = _coefficients(len(rows), rows.device)
+    squares = rows * rows if variances is None else torch.addcmul(variances, rows, rows)
+    energies = quadratic @ torch.cat([ends @ squares, (rows[1:] * rows[:-1]).sum(0, keepdim=True)])
+    pulls = linear @ (ends @ rows)
     levels = pulls / masses
-    return Candidates(rho, levels, masses, energies - pulls * levels, costs)
+    return Candidates(rho, levels, masses, energies.addcmul_(pulls, levels, value=-1), costs)
+
+
+@functools.lru_cache(64)
+def _neighbours(size: int, dtype: torch.dtype, device: torch.device) -> tuple[Tensor, Tensor]:
+    """(size, 1) each: whether a row has two neighbours, and how many it has."""
+    places = torch.arange(size, device=device)[:, None]
+    before, after = (places > 0).to(dtype), (places < size - 1).to(dtype)
+    return before * after, before + after
 
 
 @functools.lru_cache(64)
@@ -98,10 +103,13 @@ def _coefficients(size: int, device: torch.device) -> tuple[Tensor, ...]:
     """For each correlation, with P the prior's precision at a variance of 1, what the rows a do not change.
 
     These are the correlation; the parts of a P a in the sums of the squares, of those at the two ends and of the
-    neighbours' products; those of 1 P a in the sums of the rows and of the ends; 1 P 1 + 1; and the cost.
+    neighbours' products; those of 1 P a in the sums of the rows and of the ends; 1 P 1 + 1; the cost; and the
+    matrix that gives those sums of all the rows and of the ends.
     """
     rho = torch.tensor(CORRELATIONS if size > 2 else CORRELATIONS[:1], dtype=torch.float64, device=device)[:, None]
     quadratic = torch.cat([1 + rho**2, -(rho**2), -2 * rho], 1) / (1 - rho**2)
     linear = torch.cat([1 - rho, rho], 1) / (1 + rho)
     masses = ((1 - rho) * size + 2 * rho) / (1 + rho) + 1
-    return rho, quadratic, linear, masses, (size - 1) / 2 * (1 - rho**2).log() + EVIDENCE * (rho > 0)
+    costs = (size - 1) / 2 * (1 - rho**2).log() + EVIDENCE * (rho > 0)
+    ends = 2 - _neighbours(size, torch.float64, device)[1].T
+    return rho[:, 0], quadratic, linear, masses, costs, torch.cat([torch.ones_like(ends), ends])

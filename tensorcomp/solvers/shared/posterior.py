@@ -1,15 +1,15 @@
 """What variational Bayes believes of one mode of a CP model, and how entries change that."""
 
-import math
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
 
+from tensorcomp import kernels
 from tensorcomp.kernels import packed
 from tensorcomp.models.packing import saved_as
-from tensorcomp.solvers.shared.ar1 import AR1Prior, independent_rows
+from tensorcomp.solvers.shared.ar1 import AR1Prior
 
 # The entries that a slice's prior noise level is worth, from a loose prior to one noise level for all.
 NOISE_PRIORS = (2.0, 6.0, 20.0, 60.0, 200.0, 1e3, 1e7)
@@ -20,73 +20,79 @@ FEATURE_EVIDENCE = 1.5
 class SufficientStatistics(NamedTuple):
     """Sums over the entries of each slice, with z the product of the other modes' rows and w their noise precision."""
 
-    grams: Tensor  # packed: w E[z z^T]
+    grams: Tensor  # w E[z z^T]
     moments: Tensor  # w y E[z]
     energies: Tensor  # w y^2
-    weight: Tensor | float  # w, over all the slices
+    masses: Tensor  # w
+    typical: Tensor  # (rank, rank): E[z z^T] at an average entry
 
 
 @dataclass(frozen=True)
 class Posterior:
-    """Independent Gaussian rows under a learned prior, and a noise level for each slice."""
+    """Independent Gaussian rows under a learned prior, and a noise level for each slice.
+
+    The other modes see the rows' covariances only through their average over the entries. That is exact for a full
+    tensor, and it makes a sweep cost what one of least squares does.
+    """
 
     means: Tensor  # (size, rank)
-    second_moments: Tensor = field(metadata=saved_as("seconds"))  # packed
-    variances: Tensor  # (size, rank)
+    covariance: Tensor  # (rank, rank): the rows' average
+    products: Tensor  # (rank, rank): the same average of each mean's outer product with itself
     solved: Tensor  # the means before momentum carried them on
     trend: Tensor  # (size, rank): the part of the prior mean that the slices' features give
     prior: AR1Prior = field(metadata=saved_as("chain"))  # around the trend
     precisions: Tensor = field(metadata=saved_as("trust"))  # (size,): of each slice's noise, relative to the others'
     entry_variances: Tensor = field(metadata=saved_as("doubts"))  # (size,): what each row adds to that of an entry
-    costs: Tensor  # (rank,): about each column's divergence from its prior
     divergence: Tensor  # of the rows and the noise precisions from their priors
 
     @classmethod
     def empty(cls, size: int, like: Tensor) -> Self:
         """Of rank 0."""
-        none, nothing = like.new_zeros((size, 0)), like.new_zeros(0)
+        rows, square, nothing = like.new_zeros((size, 0)), like.new_zeros((0, 0)), like.new_zeros(0)
         prior, ones = AR1Prior(nothing, nothing, nothing), like.new_ones(size)
-        return cls(none, none, none, none, none, prior, ones, 0 * ones, nothing.double(), like.new_zeros(()).double())
+        return cls(rows, square, square, rows, rows, prior, ones, 0 * ones, like.new_zeros(()).double())
 
-    def updated(self, statistics: SufficientStatistics, features: Tensor, precision: Tensor, momentum: float) -> Self:
-        """The best rows given the other modes, then the best prior."""
-        noise = (precision * self.precisions[:, None]).reciprocal()
-        solved, covariances, pivots = (
-            self.means.clone(),
-            torch.empty_like(self.second_moments),
-            torch.empty_like(self.means),
+    @staticmethod
+    def migrated(saved: dict[str, Any]) -> dict[str, Any]:
+        """Version 1 of a checkpoint has each row's second moments, packed."""
+        if "seconds" not in saved:
+            return saved
+        means = saved["means"]
+        products = means.T @ means / len(means)
+        kept = {name: part for name, part in saved.items() if name not in ("seconds", "variances", "costs")}
+        return kept | {"products": products, "covariance": packed.unpacked(saved["seconds"].mean(0)) - products}
+
+    def updated(
+        self, statistics: SufficientStatistics, features: Tensor, precision: Tensor, momentum: float
+    ) -> tuple[Self, Tensor]:
+        """The best rows given the other modes, then the best prior; and each number's share that is the prior's."""
+        scales = precision * self.precisions
+        systems = self.prior.systems(
+            statistics.grams, statistics.moments, scales, self.trend if features.shape[1] else None
         )
-        for rows in independent_rows(self.prior, len(solved)):
-            scale = noise[rows]
-            ridges, pulls = (part[rows] * scale for part in self.prior.conditional(solved - self.trend))
-            pulls += ridges * self.trend[rows]
-            found = packed.invert(statistics.grams[rows], ridges, statistics.moments[rows] + pulls, solved[rows])
-            torch.mul(found.inverses, scale, out=covariances[rows])
-            solved[rows], pivots[rows] = found.solutions, found.pivots / scale
-
+        solved, covariances, pivots = kernels.invert_rows(systems, self.means)
         means, variances = solved.lerp(self.solved, -momentum), packed.diagonal(covariances)
         trend, prior, cross_entropies = _prior(means, variances, features)
-        return replace(
+        shares = statistics.masses * self.precisions
+        shares = shares / shares.sum()
+        posterior = replace(
             self,
             means=means,
-            variances=variances,
+            covariance=packed.unpacked(shares @ covariances),
+            products=means.T * shares @ means,
             solved=solved,
             trend=trend,
             prior=prior,
-            entry_variances=packed.inner(covariances, statistics.grams.sum(0) / statistics.weight).to(means.dtype),
-            second_moments=packed.add_outer(covariances, means),
-            costs=cross_entropies - variances.log().sum(0, dtype=torch.float64) / 2,
-            divergence=cross_entropies.sum() + pivots.log().sum(dtype=torch.float64) / 2,
+            entry_variances=packed.inner(covariances, statistics.typical),
+            divergence=cross_entropies.sum() + pivots.log_().sum(dtype=torch.float64) / 2,
         )
+        return posterior, variances * systems.ridges
 
-    def squared_errors(self, statistics: SufficientStatistics) -> Tensor:
-        """Each slice's sum of w E[(y - prediction)^2]."""
-        fitted = (self.means * statistics.moments).sum(1, dtype=torch.float64)
-        return statistics.energies - 2 * fitted + packed.inner(statistics.grams, self.second_moments)
-
-    def weighted(self, rows: Tensor) -> Tensor:
-        """Each row times its slice's noise precision."""
-        return rows * self.precisions[:, None]
+    def squared_errors(self, statistics: SufficientStatistics, shrinkages: Tensor, precision: Tensor) -> Tensor:
+        """Each slice's sum of w E[(y - prediction)^2], after `updated`. A degree of freedom adds one noise variance."""
+        fitted = (statistics.grams * self.means[:, None]).sum(2)
+        explained = fitted.sub_(statistics.moments, alpha=2).mul_(self.means).sum(1, dtype=torch.float64)
+        return statistics.energies + explained + (1 - shrinkages).sum(1) / (precision * self.precisions)
 
     def with_noise_levels(self, errors: Tensor, counts: Tensor) -> Self:
         """The best Gamma posteriors of the noise precisions, for these sums of squared standardised errors."""
@@ -100,10 +106,9 @@ class Posterior:
 
     def select(self, kept: Tensor) -> Self:
         """The components that the boolean `kept` marks."""
-        columns = {name: getattr(self, name)[..., kept] for name in ("means", "variances", "solved", "trend", "costs")}
-        return replace(
-            self, second_moments=packed.select(self.second_moments, kept), prior=self.prior.select(kept), **columns
-        )
+        rows = {name: getattr(self, name)[:, kept] for name in ("means", "solved", "trend")}
+        squares = {name: getattr(self, name)[kept][:, kept] for name in ("covariance", "products")}
+        return replace(self, prior=self.prior.select(kept), **rows, **squares)
 
     def plus(self, columns: Tensor, variances: Tensor) -> Self:
         """With more components, known exactly for now, whose rows have these prior variances."""
@@ -111,12 +116,11 @@ class Posterior:
         return replace(
             self,
             means=means,
-            second_moments=packed.widen(self.second_moments, means),
-            variances=torch.cat([self.variances, torch.zeros_like(columns)], 1),
+            covariance=torch.nn.functional.pad(self.covariance, (0, len(variances)) * 2),
+            products=means.T @ means / len(means),
             solved=means,
             trend=torch.cat([self.trend, torch.zeros_like(columns)], 1),
             prior=self.prior.plus(variances),
-            costs=torch.cat([self.costs, torch.full_like(variances, math.inf)]),
         )
 
 

@@ -27,7 +27,9 @@ def solve_rows(data: Observations, design: Design, mode: int, ridge: Tensor, cou
     """The factor of `mode` under the penalty a @ ridge @ a / 2 on each row a."""
     systems = kernels.row_systems(data, design, mode)
     if coupling is None:
-        return torch.cat([_solved(grams + ridge, moments) for grams, moments in systems])
+        return torch.cat(
+            [kernels.solve_rows(kernels.Systems(grams.add_(ridge), moments)) for grams, moments in systems]
+        )
     roughness, gram, start = coupling
     grams, moments = map(torch.cat, zip(*systems, strict=True))
     grams = grams + ridge
@@ -37,8 +39,3 @@ def solve_rows(data: Observations, design: Design, mode: int, ridge: Tensor, cou
 
     precondition = positive_solver(grams + roughness.diagonal[:, None, None] * gram)
     return start + conjugate_gradient(curvature, moments - curvature(start), precondition, COUPLED_STEPS)
-
-
-def _solved(grams: Tensor, moments: Tensor) -> Tensor:
-    none = torch.zeros_like(moments)
-    return kernels.solve_rows(grams, none, moments, none)[0]

@@ -5,7 +5,8 @@ from torch import Tensor
 
 from tensorcomp import kernels
 from tensorcomp.linalg.subspace import gaussian, leading_eigenvectors
-from tensorcomp.observations import Observations, pattern_of, total
+from tensorcomp.memory import allocate
+from tensorcomp.observations import Observations, total_of
 
 # Blocks in the Krylov space that directions come from. Solvers refine them, so they can be rough.
 # With less than an entry a fibre, steps are cheap, the spectral gap is narrow, and all depends on the start.
@@ -18,10 +19,12 @@ def leading_directions(
 ) -> Tensor:
     """`count` orthonormal vectors, orthogonal to the orthonormal `avoid`."""
     values, size = sparse.values, sparse.shape[mode]
-    # Products of factors have heavy tails, and the largest entries would each draw an eigenvector to themselves.
-    bounded = torch.tanh(
-        values / (total(values.abs(), sparse) / sparse.count).clamp(min=torch.finfo(values.dtype).tiny)
+    typical = (total_of(lambda part, _: part.abs(), values, sparse) / sparse.count).clamp(
+        min=torch.finfo(values.dtype).tiny
     )
     steps = KRYLOV_STEPS if sparse.density * size >= 1 else SPARSE_KRYLOV_STEPS
-    apply = kernels.hollow_gram(pattern_of(sparse), bounded, mode)
+    # Products of factors have heavy tails, and the largest entries would each draw an eigenvector to themselves.
+    apply = kernels.hollow_gram(
+        sparse, mode, lambda entries: torch.div(entries, typical, out=allocate(entries.shape, entries)).tanh_()
+    )
     return leading_eigenvectors(apply, gaussian(size, count, values, generator), avoid, steps)

@@ -1,0 +1,40 @@
+"""Solving for all the rows of a factor at once."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from tensorcomp.kernels.backends import backend_for
+from tensorcomp.kernels.designs import Systems
+
+# Roundings of the diagonal that are added to it, so that a singular matrix has an inverse.
+JITTER = 32
+
+
+class Inverted(NamedTuple):
+    """What `invert_rows` finds."""
+
+    solutions: Tensor  # (rows, rank)
+    inverses: Tensor  # packed
+    pivots: Tensor  # (rows, rank): their product is the determinant
+
+
+def invert_rows(systems: Systems, guesses: Tensor) -> Inverted:
+    """The error of a solution is in proportion to that of its guess."""
+    return Inverted(*backend_for(guesses).invert(systems, guesses, _jitter(guesses)))
+
+
+def solve_rows(systems: Systems) -> Tensor:
+    """The solutions of systems that are not coupled."""
+    moments = systems.moments
+    return backend_for(moments).solve(systems, moments, None, _jitter(moments))[0]
+
+
+def draw_rows(systems: Systems, rows: Tensor, normal: Tensor) -> tuple[Tensor, Tensor]:
+    """A Gibbs sweep from `rows`, with the matrices as precisions: the new rows, and their conditional means."""
+    return backend_for(rows).solve(systems, rows, normal, _jitter(rows))
+
+
+def _jitter(like: Tensor) -> float:
+    return JITTER * torch.finfo(like.dtype).eps
