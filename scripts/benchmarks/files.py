@@ -58,7 +58,7 @@ def starting(_: Path) -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as folder:
         options = {
             "cwd": folder,
-            "env": os.environ | {"NUMBA_CACHE_DIR": folder},
+            "env": os.environ | {"TENSORCOMP_CACHE_DIR": folder},
             "check": True,
             "capture_output": True,
         }

@@ -25,7 +25,7 @@ T = TypeVar("T")
 Row = Mapping[str, object]
 Section = Callable[[Path], Iterable[Row]]
 OPTIONS = argparse.Namespace()
-PACKAGES = ("torch", "numba", "numpy", "tensorly", "cmfrec", "pyttb", "pygenten", "pykeen")
+PACKAGES = ("torch", "llvmlite", "numpy", "tensorly", "cmfrec", "pyttb", "pygenten", "pykeen")
 
 
 def main(description: str, sections: Mapping[str, Section]) -> None:

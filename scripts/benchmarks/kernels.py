@@ -46,7 +46,7 @@ def back_ends(_: Path) -> Iterator[Row]:
             gains.append(f"{alone / best_time(run, REPEATS):.2f}")
         yield {
             "Pass": name,
-            "numba, ms": round(1000 * ours, 1),
+            "Compiled, ms": round(1000 * ours, 1),
             "torch, ms": round(1000 * portable),
             "Share of the roofline": f"{COUNT * max(streamed / bandwidth, products / rate) / ours:.0%}",
             "Gain over one thread: even, skewed": ", ".join(gains),

@@ -51,8 +51,8 @@ CASES = {
         small_cube,
         0.001,
         {
-            "CoreNORT": partial(ours, tc.CoreNORT, (0.3, 0.4, 0.5)),
-            "No options": partial(ours, tc.Auto, (0.5, 0.75, 1.0)),
+            "CoreNORT": partial(ours, tc.CoreNORT, (0.15, 0.2, 0.3)),
+            "No options": partial(ours, tc.Auto, (0.2, 0.3, 0.5)),
             "TensorLy, true rank, 300 iterations": partial(peers.tensorly_curve, rank=5),
             "pyttb, true rank, 100 iterations": partial(peers.pyttb_curve, rank=5, iterations=100),
         },
@@ -62,8 +62,7 @@ CASES = {
         large_cube,
         0.016,
         {
-            "VariationalCP": partial(ours, tc.VariationalCP, (7, 8, 9, 10)),
-            "No options": partial(ours, tc.Auto, (8, 10)),
+            "No options": partial(ours, tc.Auto, (2, 3)),
         },
         ((10, 0.2), (16, 0.2)),
     ),
@@ -71,7 +70,7 @@ CASES = {
         tasks.ratings_1m,
         0.853,
         {
-            "No options": partial(ours, tc.Auto, (0.8, 0.9, 1.0, 1.1, 1.2, 1.5)),
+            "No options": partial(ours, tc.Auto, (0.2, 0.25, 0.3, 0.35, 0.4, 0.5, 0.7)),
             "cmfrec, the best of 8 settings": peers.cmfrec_curve,
         },
         (),

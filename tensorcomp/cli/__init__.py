@@ -2,6 +2,7 @@
 
 import atexit
 import gc
+import logging
 import os
 import re
 import sys
@@ -33,6 +34,7 @@ def main() -> None:
         with reporting():  # before Hydra adds lines of its own
             runs.append(run(config))
 
+    logging.getLogger("matplotlib").setLevel(logging.ERROR)  # Hydra would print its notes on fonts
     os.environ["HYDRA_FULL_ERROR"] = "1"  # otherwise Hydra prints tracebacks itself
     try:
         with reporting(), warnings.catch_warnings(), _sparing_the_collector():

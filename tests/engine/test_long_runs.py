@@ -106,6 +106,14 @@ def test_checkpoints_of_every_format_version_go_on(tmp_path):
     assert (links.summary.history[0].loss, len(links.summary.history)) == (task["loss"], 2)
 
 
+def test_a_checkpoint_of_version_2_goes_on(tmp_path):
+    saved = shutil.copytree(TESTS / "saved" / "checkpoints-v2", tmp_path / "saved")
+    task = json.loads((saved / "task.json").read_text())
+    model = tc.complete(torch.tensor(task["array"]), tc.VariationalCP(), checkpoint=saved / "tensor")
+    assert [record.seconds for record in model.summary.history[:2]] == task["seconds"]
+    assert [record.objective for record in model.summary.history[:2]] == task["objectives"]
+
+
 def test_ctrl_c_returns_the_best_so_far_and_a_second_one_interrupts():
     def press(times):
         return at_iteration(12, lambda: [signal.raise_signal(signal.SIGINT) for _ in range(times)])

@@ -9,7 +9,6 @@ import torch
 
 import tensorcomp as tc
 from planted import generator, planted, rms
-from tensorcomp.engine import monitor
 from tensorcomp.preprocessing.gaps import gap_sides
 from tensorcomp.preprocessing.holdout import hold_out_like_gaps
 from tensorcomp.selection.blending import ensemble_selection
@@ -30,9 +29,18 @@ def test_a_planted_tensor_is_recovered_and_its_error_foreseen(model):
 
 def test_the_summary_names_what_was_tried(model):
     trials = {trial.method: trial for trial in model.summary.trials}
-    assert {"VariationalCP", "sampling", "CoreNORT"} <= set(trials)
+    assert {"VariationalCP", "sampling"} <= set(trials)
     assert sum(trial.share for trial in trials.values()) == pytest.approx(1)
     assert all(name in str(model.summary) for name in trials)
+
+
+def test_a_core_enters_where_it_needs_fewer_numbers_than_components_do():
+    rng = np.random.default_rng(0)
+    truth = np.einsum("abc,ia,jb,kc->ijk", rng.standard_normal((5, 5, 5)), *rng.standard_normal((3, 40, 5)))
+    array = np.where(rng.random(truth.shape) < 0.1, rng.normal(truth, 0.1), np.nan)
+    model = tc.complete(array)
+    assert model.summary.settings["blend"]["CoreNORT"] > 0.3
+    assert rms(model.to_dense().numpy() - truth) < 1.3 * 0.1 * np.sqrt((125 + 3 * 5 * 35) / 6400)
 
 
 def test_local_detail_is_blended_in_and_the_settings_repeat_the_fit(tmp_path):
@@ -82,7 +90,7 @@ def test_a_small_multiplication_table_is_completed():
 
 @pytest.mark.parametrize("limit", [1, 15])
 def test_a_time_limit_returns_the_best_so_far(limit, monkeypatch):
-    monkeypatch.setattr(monitor, "perf_counter", itertools.count(step=0.1).__next__)
+    monkeypatch.setattr("tensorcomp.clock.now", itertools.count(step=0.1).__next__)
     model = tc.complete(CASE.array, time_limit=limit)
     assert model.summary.status == "time_limit"
     assert model.summary.history[-1].seconds < limit + 1

@@ -204,7 +204,7 @@ def lane_sums(vectors: Sequence[Value]) -> Value:
     """The sum of each of four vectors' lanes, as one vector of four."""
     codes = [vector.code for vector in vectors]
     group = min(codes[0].type.count, 4)
-    low, high = _neighbours_added(*codes[:2], group), _neighbours_added(*codes[2:], group)
+    low, high = _neighbours_added(codes[0], codes[1], group), _neighbours_added(codes[2], codes[3], group)
     if group < 4:
         return Value(_shuffled(low, high, range(4)))
     sums = _neighbours_added(low, high, group)

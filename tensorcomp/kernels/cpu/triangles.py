@@ -63,7 +63,8 @@ def _sweep(kernel: Kernel, systems: Systems, rows: Tensor, jitter: float, *more:
         own = range(first, count, step)
         batches = -(-len(own) // width)
         threads = min(thread_count(batches * rank**2 * (rank + 30) // 4), batches)
-        layout = Layout(rank, *grams.stride()[:2], moments.stride(0), _held(jitter, rows.dtype), first, step, own[-1])
+        strides = grams.stride(0), grams.stride(1), moments.stride(0)
+        layout = Layout(rank, *strides, _held(jitter, rows.dtype), first, step, own[-1])
         kernel(even_bounds(batches, threads), threads, systems, layout, padded, room, *more)
     return padded[1:-1]
 

@@ -18,7 +18,7 @@ from tensorcomp.solvers import ADMM, CoreNORT
 # The tolerance of a built-in entrant at an effort of 1. A blend hides what a tighter one would gain.
 TOLERANCE = 1e-3
 # A core is tried if it needs less than this share of the base model's parameters.
-FEWER_NUMBERS = 0.6
+FEWER_NUMBERS = 0.9
 # Well-observed real tensors have unfoldings of nearly full rank, which ADMM holds more cheaply than a core does.
 DENSE_ENOUGH = 0.25
 # The most multiplications in ADMM's Gram matrices.

@@ -29,8 +29,6 @@ BURN_IN = 0.1
 # The samples that are kept, and the numbers in all of them, which bound the size of the model.
 MOST_SAMPLES = 40
 MOST_NUMBERS = 3e7
-# With fewer parameters an entry than this, the posterior is too narrow for an average to gain.
-UNCERTAIN = 0.02
 # The samples that are averaged before it can be dropped.
 PROBATION = 10
 
@@ -48,7 +46,7 @@ class Sampling(Method):
         return loss.gaussian
 
     def is_promising(self, data: Observations, context: Context) -> bool:
-        if base_model(data, context).form.rank * sum(data.shape) < UNCERTAIN * data.count:
+        if base_model(data, context).is_pinned_down:
             return False
         # A matrix with nothing ordered has a posterior that the approximation fits well.
         if not (is_tensor(data) or has_local_detail(data, context) or context.effort > 2):

@@ -23,6 +23,8 @@ EXTENSIONS = (4, 16)
 STEEP = 0.5
 # A trend of this rank leaves the local detail in its residuals.
 TREND_RANK = 4
+# With fewer parameters an entry than this, the entries pin the model down.
+FEW_PARAMETERS = 0.02
 # The share of the time limit by which it must be done, so that other methods get their turn.
 SHARE = 0.55
 
@@ -54,6 +56,11 @@ class BaseModel:
     def form(self) -> CP:
         """Fully grown."""
         return self.grow().state.form
+
+    @property
+    def is_pinned_down(self) -> bool:
+        """Whether its posterior is narrow, and its residuals are much what they would be on new entries."""
+        return self.form.rank * sum(self._data.shape) < FEW_PARAMETERS * self._data.count
 
     @cached_property
     def trend(self) -> CP:

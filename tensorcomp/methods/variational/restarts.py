@@ -22,9 +22,11 @@ MENDING = 0.8
 FEW_A_SLICE = 50
 UNEXPLAINED = 0.3
 CHEAP = 200_000
-# What is left is taken for noise once two attempts agree to this share, if they leave less than the second.
+# What is left is taken for noise once two attempts agree to this share, if they leave less than the second. Noise
+# would be in the fitted entries too, so their error must be no less than the third, of the held-out error.
 AGREEMENT = 0.05
 NOTHING_FOUND = 0.9
+NOISE_IN_FIT = 0.5
 
 
 def grow_with_restarts(loop: Loop) -> Iterator[Outcome]:
@@ -66,7 +68,8 @@ def _is_lost(loop: Loop, iterate: Iterate, earlier: list[Outcome]) -> bool:
     sparse = data.order > 2 and data.count < min(FEW_A_SLICE * sum(data.shape), CHEAP)
     if not (sparse and loop.problem.loss.gaussian) or iterate.ranks[0] == loop.solver.max_rank:
         return False
-    if any(math.isclose(error, loop.error(each.iterate), rel_tol=AGREEMENT) for each in earlier):
+    agrees = any(math.isclose(error, loop.error(each.iterate), rel_tol=AGREEMENT) for each in earlier)
+    if agrees and loop.problem.loss.error(iterate.state.predicted, data) > NOISE_IN_FIT * error:
         return error > NOTHING_FOUND
     return error > UNEXPLAINED
 

@@ -70,6 +70,7 @@ class Posterior:
         systems = self.prior.systems(
             statistics.grams, statistics.moments, scales, self.trend if features.shape[1] else None
         )
+        assert systems.ridges is not None
         solved, covariances, pivots = kernels.invert_rows(systems, self.means)
         means, variances = solved.lerp(self.solved, -momentum), packed.diagonal(covariances)
         trend, prior, cross_entropies = _prior(means, variances, features)
