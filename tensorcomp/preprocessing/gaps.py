@@ -13,6 +13,8 @@ LONG = 2.5
 RUNS = 0.5
 # Below this density, the positions that users ask for are seldom typical of the gaps.
 SPARSEST = 0.01
+# So many entries tell whether there are runs.
+SAMPLED = 20_000
 
 
 def gap_sides(data: Observations) -> tuple[int, ...]:
@@ -20,14 +22,25 @@ def gap_sides(data: Observations) -> tuple[int, ...]:
     return tuple(_side(data, mode) if SPARSEST <= data.density < 1 else 1 for mode in range(data.order))
 
 
+def _share_followed(data: Observations, mode: int) -> float:
+    """How often the next cell along `mode` is observed too, for a sample of the entries."""
+    cells = data.indices[0].long()
+    for index, size in zip(data.indices[1:], data.shape[1:], strict=True):
+        cells.mul_(size).add_(index)
+    stride = math.ceil(data.count / SAMPLED) | 1
+    inside = data.indices[mode, ::stride] < data.shape[mode] - 1
+    following = cells[::stride][inside] + math.prod(data.shape[mode + 1 :])
+    found = cells[torch.searchsorted(cells, following).clamp(max=data.count - 1)]
+    return float((found == following).sum()) / max(len(following), 1)
+
+
 def _side(data: Observations, mode: int) -> int:
+    if _share_followed(data, mode) < RUNS:
+        return 1
     size, others = data.shape[mode], [other for other in range(data.order) if other != mode]
     indices = take(data.indices, lexicographic_order(data.indices, data.shape, others))
     begins, places = begins_group(indices, others), indices[mode]
     before = torch.where(begins, places, places - places.roll(1) - 1)
-    followed = ((before == 0) & ~begins).sum() / (places < size - 1).sum().clamp(min=1)
-    if followed < RUNS:
-        return 1
     gaps = torch.bincount(torch.cat([before, size - 1 - places[begins.roll(-1)]]), minlength=size + 1)
     gaps[size] = math.prod(data.shape) // size - begins.sum()
     cells = (gaps * torch.arange(size + 1, device=data.device)).cumsum(0)
