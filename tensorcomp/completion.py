@@ -13,6 +13,7 @@ from tensorcomp.models import Model
 from tensorcomp.models.scaling import Bounds
 from tensorcomp.observations import Observations
 from tensorcomp.preprocessing.empty_slices import EmptySlices
+from tensorcomp.preprocessing.time_grid import TimeGrid
 from tensorcomp.preprocessing.transform import Transform
 from tensorcomp.preprocessing.variables import Variables
 from tensorcomp.request import Folder, Request, validation_entries
@@ -21,7 +22,7 @@ from tensorcomp.selection.assessment import assess, with_empty_slices
 from tensorcomp.selection.plan import Choice, Plan, plan_for
 from tensorcomp.selection.scalings import in_best_scaling
 
-TRANSFORMS: tuple[type[Transform], ...] = (Variables,)
+TRANSFORMS: tuple[type[Transform], ...] = (Variables, TimeGrid)
 
 
 def complete(
@@ -72,9 +73,11 @@ def run(plan: Plan, data: Observations, context: Context, request: Request) -> M
     """Take the entries through the plan's method, and undo in the model what was done to them on the way."""
     axes, bounds, transforms = data.axes, request.bounds, []
     for kind in TRANSFORMS:
-        if (transform := kind.fit(data)) is not None:
-            transforms.append(transform)
-            data, context = transform.apply(data), context.transformed(transform)
+        if (kind.arranges and not plan.arranges) or (transform := kind.fit(data)) is None:
+            continue
+        transforms.append(transform)
+        data, context = transform.apply(data), context.transformed(transform)
+        if not kind.arranges:
             plan, bounds = replace(plan, root=False), None  # both are about the user's own values
 
     data = plan.prepare(data)

@@ -11,6 +11,7 @@ from tensorcomp.engine.solver import AnyState
 from tensorcomp.losses import Loss
 from tensorcomp.methods.context import Context
 from tensorcomp.models.forms import Form
+from tensorcomp.models.gates import LocalFit
 from tensorcomp.models.summary import Status, Trial
 from tensorcomp.observations import Observations
 from tensorcomp.preprocessing.holdout import HeldOut
@@ -36,6 +37,7 @@ class Fit:
     # The rest is not public.
     held_out: HeldOut | None = None  # if the method set entries aside itself
     block: tuple[int, ...] | None = None  # the sides of the blocks that those lie in
+    local: LocalFit | None = None  # if the errors' sizes depend on the surroundings of a gap
     evidence: float | None = None  # the log of the Bayes factor over the mean alone, if it is known
     state: AnyState | None = None  # a solver's last
     loss: Loss | None = None  # with what it left open settled
@@ -52,6 +54,8 @@ class Method(Configurable, ABC):
 
     # Whether its fit depends on the fold that it started from, so that averaging over the folds gains.
     averages_folds: ClassVar[bool] = True
+    # Whether it is made for the data's arrangement, and fills the gaps from what is around them. It then goes first.
+    interpolates: ClassVar[bool] = False
 
     @property
     def name(self) -> str:

@@ -8,6 +8,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from tensorcomp.models.gates import Local
 from tensorcomp.models.packing import Saved, saved_as
 
 
@@ -24,6 +25,7 @@ class Calibration(Saved, tag="spread"):
     quantiles: Tensor  # of held-out errors over their sizes, at the levels 1 / (count + 1), 2 / (count + 1), ...
     variance: float  # of the held-out errors
     sample: tuple[Tensor, ...] = ()  # some held-out entries: their indices, values and predictions, in the data's units
+    local: Local | None = None  # one more factor of the size
 
     @classmethod
     def normal(cls, shape: tuple[int, ...], deviation: float, like: Tensor) -> Self:
@@ -38,7 +40,10 @@ class Calibration(Saved, tag="spread"):
             torch.stack([part.index_select(0, index) for part, index in zip(parts, indices, strict=True)])
             for parts in (self.noises, self.variances)
         )
-        return (noises.prod(0) * (1 + variances.sum(0)) ** self.power).sqrt()
+        sizes = (noises.prod(0) * (1 + variances.sum(0)) ** self.power).sqrt()
+        if self.local is None:
+            return sizes
+        return sizes * self.local.sizes.values(indices)
 
     def quantile(self, level: float) -> Tensor:
         """The multiple of the size that holds this share of the errors: the conformal quantile, or a normal tail."""
@@ -49,9 +54,22 @@ class Calibration(Saved, tag="spread"):
         return self.quantiles[-1] * (_normal(level) / _normal(count / (count + 1)))
 
     def with_mode(self, mode: int, noises: Tensor, variances: Tensor) -> Self:
-        """For other slices along `mode`."""
+        """For other slices along `mode`, which are like the mean slice in their surroundings."""
+        local = self.local
+        if local is not None:
+            sizes = local.sizes.mixed(mode, lambda slices: slices.mean(0, keepdim=True))
+            local = replace(local, sizes=sizes.taken(mode, torch.zeros_like(noises, dtype=torch.int32)))
+        return self._with_slices(mode, noises, variances, local)
+
+    def taken(self, mode: int, numbers: Tensor) -> Self:
+        """For the slices along `mode` that have these numbers."""
+        local = self.local and replace(self.local, sizes=self.local.sizes.taken(mode, numbers))
+        return self._with_slices(mode, self.noises[mode][numbers], self.variances[mode][numbers], local)
+
+    def _with_slices(self, mode: int, noises: Tensor, variances: Tensor, local: Local | None) -> Self:
         return replace(
             self,
+            local=local,
             sample=(),
             noises=(*self.noises[:mode], noises, *self.noises[mode + 1 :]),
             variances=(*self.variances[:mode], variances, *self.variances[mode + 1 :]),

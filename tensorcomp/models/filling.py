@@ -13,7 +13,17 @@ if TYPE_CHECKING:
     from tensorcomp.models.model import Model
 
 
-def fill(model: "Model", array: Any, mask: Any) -> Any:
+def filled(model: "Model", array: Any, mask: Any) -> Any:
+    """See `Model.fill`."""
+    column = foreign.as_column(array)
+    turned = _arranged(model, column)
+    result = _filled(model, turned, _arranged(model, foreign.as_column(mask)))
+    if turned is not column:
+        result = result.transpose(*column.dims)
+    return result if column is array else foreign.from_column(result, array)
+
+
+def _filled(model: "Model", array: Any, mask: Any) -> Any:
     if is_sparse(array):
         raise TypeError("fill takes a dense array; for sparse data, use predict at the positions that you need")
     values = checks.as_tensor(array, "array")
@@ -37,7 +47,7 @@ def fill(model: "Model", array: Any, mask: Any) -> Any:
     return np.ma.array(filled.numpy(), mask=False) if np.ma.isMaskedArray(array) else filled.numpy()
 
 
-def arranged(model: "Model", array: Any) -> Any:
+def _arranged(model: "Model", array: Any) -> Any:
     """A DataArray with its dimensions in the model's order. Anything else is left as it is."""
     names = [axis.name for axis in model.axes]
     if foreign.is_of(array, "xarray", "DataArray") and sorted(map(str, array.dims)) == sorted(names):
@@ -60,4 +70,11 @@ def _places(model: "Model", array: Any) -> list[Tensor] | None:
 def _matched(model: "Model", axes: tuple[Axis, ...]) -> list[Tensor]:
     if len(axes) != len(model.axes):
         raise ValueError(f"array must have the model's {len(model.axes)} modes, got {len(axes)}")
-    return [torch.tensor(ours.require(theirs.labels)).long() for ours, theirs in zip(model.axes, axes, strict=True)]
+    return [_places_in(ours, theirs) for ours, theirs in zip(model.axes, axes, strict=True)]
+
+
+def _places_in(ours: Axis, theirs: Axis) -> Tensor:
+    """Labels may repeat, as an hour does in autumn. A single series need not keep its name."""
+    if ours.labels == theirs.labels or (len(ours) == len(theirs) == 1 and "variable" in (ours.kind, theirs.kind)):
+        return torch.arange(len(ours))
+    return torch.tensor(ours.require(theirs.labels)).long()

@@ -106,8 +106,7 @@ class Model(nn.Module):
 
     def predict(self, indices: Any) -> Tensor:
         """The values at `indices` (order, count), on the model's device: (count,). For labels, probabilities."""
-        form = self._form
-        return self._scaling.undo(form.values(checks.check_indices(indices, form.shape).to(self._device)))
+        return self._scaling.undo(self._form.values(self._checked(indices)))
 
     def interval(self, indices: Any, level: float = 0.9) -> tuple[Tensor, Tensor]:
         """Bounds (low, high) that hold about this share of the values that would be measured at `indices`."""
@@ -115,7 +114,7 @@ class Model(nn.Module):
         if level >= 1:
             raise ValueError(f"level must be between 0 and 1, such as 0.9, got {level!r}")
         form, scaling, calibration = self._form, self._scaling, self._calibration
-        indices = checks.check_indices(indices, form.shape).to(self._device)
+        indices = self._checked(indices)
         predicted, reach = form.values(indices), calibration.sizes(indices) * calibration.quantile(level)
         centre = scaling.undo(predicted)
         if scaling.labels:
@@ -149,8 +148,7 @@ class Model(nn.Module):
     def forward(self, indices: Any) -> Tensor:
         """As `predict`, and differentiable in the model's parameters."""
         form = unpack(self._layout, dict(self.parts.items()))
-        indices = checks.check_indices(indices, form.shape).to(self._device)
-        return self._scaling.undo(form.differentiable_values(indices))
+        return self._scaling.undo(form.differentiable_values(self._checked(indices)))
 
     def fill(self, array: Any, mask: Any = None) -> Any:
         """A copy of a dense array with its gaps filled. Gaps are as for `Observations.from_dense`.
@@ -158,8 +156,7 @@ class Model(nn.Module):
         Observed entries are untouched. Integers with gaps come back as floats, so that nothing is rounded. A pandas
         or xarray object is matched by its labels, so it may be in another order, or a part of the whole.
         """
-        filled = filling.fill(self, turned := filling.arranged(self, array), filling.arranged(self, mask))
-        return filled if turned is array else filled.transpose(*array.dims)
+        return filling.filled(self, array, mask)
 
     def outliers(self, data: Any, mask: Any = None) -> Any:
         """Which observed entries lie further from the model than normal noise would put any of them.
@@ -170,7 +167,10 @@ class Model(nn.Module):
         entries = Observations.from_dense(data, mask) if dense else as_observations(data)
         if entries.shape != self.shape or self._scaling.labels:
             raise ValueError(f"outliers needs real values of the model's shape {self.shape}, got {entries.shape}")
-        residuals = entries.values - self.predict(entries.indices).to(entries.values)
+        form = self._form
+        if self._calibration.local is not None:  # methods that interpolate pass through the outliers
+            form = form.smooth
+        residuals = entries.values - self._scaling.undo(form.values(self._checked(entries.indices))).to(entries.values)
         rounding = 100 * torch.finfo(self._form.like.dtype).eps * self._scaling.unit
         # Fitted entries have smaller residuals than the noise, and held-out ones have not.
         held_out = 0.0
@@ -192,6 +192,13 @@ class Model(nn.Module):
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a safetensors file for `load`. It appears whole or not at all."""
         storage.write(path, contents_of(self))
+
+    def _checked(self, indices: Any) -> Tensor:
+        """A single series may be indexed by its steps alone."""
+        indices = checks.as_tensor(indices, "indices")
+        if self.shape[1:] == (1,) and (indices.ndim == 1 or len(indices) == 1):
+            indices = torch.stack([indices.flatten(), torch.zeros_like(indices.flatten())])
+        return checks.check_indices(indices, self.shape).to(self._device)
 
     def __getattr__(self, name: str) -> Any:
         if isinstance(own := getattr(type(self), name, None), property):

@@ -17,7 +17,7 @@ from tensorcomp.models.scaling import Scaling
 from tensorcomp.models.summary import Record, Summary, Trial
 from tensorcomp.observations import Axis
 
-MODEL_FILE = Container("tensorcomp.model", 2)
+MODEL_FILE = Container("tensorcomp.model", 3)
 DTYPES = {"float32": torch.float32, "float64": torch.float64}
 
 

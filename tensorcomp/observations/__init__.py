@@ -1,11 +1,15 @@
 """Validated entries in coordinate form."""
 
+from tensorcomp.observations.arrangement import Arrangement, Timeline
 from tensorcomp.observations.axes import Axis
 from tensorcomp.observations.entries import (
     Observations,
+    arranged,
+    arrangement_of,
     as_observations,
     assemble,
     cache_of,
+    densified,
     extremes,
     forget_orderings,
     mapped,
@@ -19,12 +23,17 @@ from tensorcomp.observations.entries import (
 from tensorcomp.observations.pattern import Pattern
 
 __all__ = [
+    "Arrangement",
     "Axis",
     "Observations",
     "Pattern",
+    "Timeline",
+    "arranged",
+    "arrangement_of",
     "as_observations",
     "assemble",
     "cache_of",
+    "densified",
     "extremes",
     "forget_orderings",
     "mapped",

@@ -19,6 +19,9 @@ class Axis:
     name: str
     labels: tuple[str, ...] | range = field(repr=False)
     kind: Kind = "text"
+    # For rows that are dated by columns or by a level of their index: each one's time, and its member of a panel.
+    moments: np.ndarray | None = field(default=None, repr=False, compare=False)
+    members: np.ndarray | None = field(default=None, repr=False, compare=False)
 
     def __len__(self) -> int:
         return len(self.labels)
@@ -46,6 +49,14 @@ def counted(shape: Sequence[int], names: Sequence[str] | None = None, base: int 
     """Axes whose labels count from `base`."""
     names = names or [f"mode {mode}" for mode in range(len(shape))]
     return tuple(Axis(name, range(base, base + size), "number") for name, size in zip(names, shape, strict=True))
+
+
+def date_labels(moments: np.ndarray) -> tuple[str, ...]:
+    """`label_text` of each datetime64, which is slow for many."""
+    seconds = moments.astype("datetime64[s]")
+    if (seconds != moments).any():
+        return tuple(map(label_text, moments))
+    return tuple(text.removesuffix("T00:00:00") for text in np.datetime_as_string(seconds).tolist())
 
 
 def label_text(label: Any) -> str:

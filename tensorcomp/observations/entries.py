@@ -9,6 +9,7 @@ from torch import Tensor
 from tensorcomp.errors import DataWarning, warn
 from tensorcomp.memory import allocate, chunks
 from tensorcomp.observations import checks, foreign
+from tensorcomp.observations.arrangement import Arrangement
 from tensorcomp.observations.axes import Axis
 from tensorcomp.observations.pattern import Pattern
 from tensorcomp.observations.shards import Shard, gathered, largest, summed
@@ -63,10 +64,12 @@ class Observations:
     def from_dense(cls, array: Any, mask: Any = None) -> Self:
         """The entries that are not NaN, not masked by `numpy.ma`, and True in `mask`.
 
-        `array` is of torch, NumPy, pandas or xarray. A Series has a level of its index for each mode.
+        `array` is of torch, NumPy, pandas or xarray. A Series has a level of its index for each mode. One with a
+        plain index, or a 1-D array, is a matrix of one column.
         """
         if is_sparse(array):
             raise TypeError("from_dense takes a dense array; for a sparse one, use Observations.from_sparse")
+        array, mask = foreign.as_column(array), foreign.as_column(mask)
         if foreign.is_of(array, "pandas", "Series"):
             indices, axes = foreign.listed_positions(array)
             known = checks.observed_cells(values := checks.as_tensor(array, "array"), mask).numpy()
@@ -159,10 +162,29 @@ def pattern_of(data: Observations) -> Pattern:
     return data._pattern
 
 
+def arrangement_of(data: Observations) -> Arrangement:
+    return data._pattern.arrangement
+
+
+def arranged(data: Observations, arrangement: Arrangement) -> Observations:
+    """The same entries, known to be arranged so."""
+    pattern = Pattern(data.indices, data.shape, data._pattern.shard, arrangement)
+    return with_axes(assemble(pattern, data.values, data.weights), data.axes)
+
+
+def densified(data: Observations) -> Tensor:
+    """The whole tensor, with NaN in its gaps."""
+    dense = data.values.new_full(data.shape, torch.nan)
+    for part in chunks(len(data.values), data.values):
+        dense[tuple(data.indices[:, part])] = data.values[part]
+    return dense
+
+
 def subset(data: Observations, keep: Tensor) -> Observations:
     """The entries that the boolean `keep` marks."""
     kept = keep.nonzero().squeeze(1)
-    pattern = Pattern(take(data.indices, kept), data.shape, data._pattern.shard and Shard.of(len(kept), data.device))
+    shard = data._pattern.shard and Shard.of(len(kept), data.device)
+    pattern = Pattern(take(data.indices, kept), data.shape, shard, arrangement_of(data))
     return assemble(pattern, take(data.values[None], kept)[0], _select(data.weights, kept))
 
 

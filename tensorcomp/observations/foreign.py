@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy import ndarray
 
-from tensorcomp.observations.axes import Axis, Kind, label_text
+from tensorcomp.observations.axes import Axis, Kind, date_labels, label_text
 
 
 def is_of(thing: object, module: str, kind: str) -> bool:
@@ -18,6 +18,26 @@ def is_labelled(thing: object) -> bool:
     return (
         is_of(thing, "pandas", "DataFrame") or is_of(thing, "pandas", "Series") or is_of(thing, "xarray", "DataArray")
     )
+
+
+def as_column(array: Any) -> Any:
+    """A single series as a matrix of one column. Anything else is left as it is."""
+    if is_of(array, "pandas", "Series"):
+        return array.to_frame() if array.index.nlevels == 1 else array
+    if getattr(array, "ndim", None) != 1:
+        return array
+    if is_of(array, "xarray", "DataArray"):
+        return array.expand_dims("series", 1)
+    return array[:, None]
+
+
+def from_column(column: Any, series: Any) -> Any:
+    """The inverse of `as_column(series)`, for other values."""
+    if column.ndim == series.ndim:
+        return column
+    if is_of(series, "pandas", "Series"):
+        return column.iloc[:, 0].rename(series.name).__finalize__(series)
+    return column[:, 0]
 
 
 def numbers_of(labelled: Any) -> ndarray:
@@ -42,8 +62,6 @@ def dense_axes(labelled: Any) -> tuple[Axis, ...]:
 
 def listed_positions(series: Any) -> tuple[ndarray, tuple[Axis, ...]]:
     """The indices (order, count) and axes of a Series with a level of its index for each mode."""
-    if series.index.nlevels < 2:
-        raise ValueError("a Series needs an index of two levels or more, one for each mode. Use set_index.")
     index = series.index.remove_unused_levels()
     if (indices := np.stack(index.codes)).min(initial=0) < 0:
         raise ValueError(f"row {int(indices.min(0).argmin())} of the Series has a missing label")
@@ -87,4 +105,6 @@ def _axis(name: object, index: Any, kind: Kind | None = None) -> Axis:
     kind = kind or ("number" if index.dtype.kind in "iuf" else "date" if index.dtype.kind == "M" else "text")
     if is_of(index, "pandas", "RangeIndex") and index.step == 1 and index.start >= 0:
         return Axis(str(name), range(index.start, index.stop), kind)
+    if index.dtype.kind == "M" and getattr(index, "tz", None) is None and not index.hasnans:
+        return Axis(str(name), date_labels(index.to_numpy()), kind)
     return Axis(str(name), tuple(map(label_text, index)), kind)

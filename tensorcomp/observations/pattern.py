@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from tensorcomp.observations.arrangement import PLAIN, Arrangement
 from tensorcomp.observations.shards import Shard, summed
 
 
@@ -16,10 +17,13 @@ class Pattern:
     With a `shard`, `indices` and the orderings are this process's part, and the counts are of all the processes.
     """
 
-    def __init__(self, indices: Tensor, shape: tuple[int, ...], shard: Shard | None = None) -> None:
+    def __init__(
+        self, indices: Tensor, shape: tuple[int, ...], shard: Shard | None = None, arrangement: Arrangement = PLAIN
+    ) -> None:
         self.indices = indices
         self.shape = shape
         self.shard = shard
+        self.arrangement = arrangement
         self._counts: dict[int, Tensor] = {}
         self._longest: dict[int, int] = {}
         self.cache: dict[Hashable, Any] = {}  # the kernels' orderings of the positions

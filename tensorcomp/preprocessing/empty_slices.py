@@ -1,7 +1,7 @@
 """Leaving slices with no observation out of a fit, where they would only dilute its density."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Self
 
@@ -10,8 +10,9 @@ from torch import Tensor
 
 from tensorcomp.errors import DataWarning, warn
 from tensorcomp.models.forms import Form
+from tensorcomp.models.gates import LocalFit
 from tensorcomp.models.storage import Contents
-from tensorcomp.observations import Observations, Pattern, assemble, pattern_of, subset
+from tensorcomp.observations import Observations, Pattern, arrangement_of, assemble, pattern_of, subset
 from tensorcomp.observations.checks import first_true
 
 
@@ -26,12 +27,14 @@ class EmptySlices:
         """Warns of each of `modes` that has any. They stay in the fit where they are at most the share `kept`."""
         left_out = {}
         for mode in modes:
+            if mode in arrangement_of(data).ordered_modes:
+                continue
             seen = pattern_of(data).slice_counts(mode) > 0
             empty = int((~seen).sum())
             if empty:
                 warn(
-                    f"mode {mode} has no observation in {empty} of its {len(seen)} slices, such as slice "
-                    f"{first_true(~seen)}; they are predicted from the other slices",
+                    f"mode {mode} has no observation in {empty} of its {len(seen)} slices, such as "
+                    f"{_named(data, mode, first_true(~seen))}; they are predicted from the other slices",
                     DataWarning,
                 )
             if empty > kept * len(seen):
@@ -55,7 +58,7 @@ class EmptySlices:
         for mode, numbers in self.numbers.items():
             indices[mode] = numbers.index_select(0, indices[mode])
             shape[mode] = int(numbers.max()) + 1
-        renumbered = assemble(Pattern(indices, tuple(shape), pattern_of(data).shard), data.values, data.weights)
+        renumbered = _moved(data, indices, shape)
         inside = (indices >= 0).all(0)
         if inside.all():
             return renumbered
@@ -85,7 +88,7 @@ class EmptySlices:
         for mode, numbers in self.numbers.items():
             indices[mode] = (numbers >= 0).nonzero()[indices[mode], 0]
             shape[mode] = len(numbers)
-        return assemble(Pattern(indices, tuple(shape), pattern_of(data).shard), data.values, data.weights)
+        return _moved(data, indices, shape)
 
     def invert_variances(self, variances: Sequence[Tensor]) -> tuple[Tensor, ...]:
         """An empty slice is at least as uncertain as any other, and as the noise."""
@@ -95,11 +98,32 @@ class EmptySlices:
             whole[mode] = torch.cat([whole[mode], largest[None]])[numbers]
         return tuple(whole)
 
+    def invert_local(self, fit: LocalFit) -> LocalFit:
+        """An empty slice is as uncertain as the worst of the others."""
+        noises, sizes = list(fit.noises), fit.local.sizes
+        for mode, numbers in self.numbers.items():
+            noises[mode] = torch.cat([noises[mode], noises[mode].max()[None]])[numbers]
+            sizes = sizes.mixed(mode, lambda slices: torch.cat([slices, slices.amax(0, keepdim=True)])).taken(
+                mode, numbers
+            )
+        return fit._replace(noises=tuple(noises), local=replace(fit.local, sizes=sizes))
+
 
 def padded(form: Form, shape: tuple[int, ...]) -> Form:
     """The form at a larger shape, with each new slice the mean of the others."""
     places = {mode: torch.arange(size, device=form.like.device) for mode, size in enumerate(shape)}
     return EmptySlices.of({mode: places[mode] < size for mode, size in enumerate(form.shape)}).invert(form)
+
+
+def _moved(data: Observations, indices: Tensor, shape: Sequence[int]) -> Observations:
+    pattern = Pattern(indices, tuple(shape), pattern_of(data).shard, arrangement_of(data))
+    return assemble(pattern, data.values, data.weights)
+
+
+def _named(data: Observations, mode: int, index: int) -> str:
+    if data.axes is None or data.axes[mode].labels == range(data.shape[mode]):
+        return f"slice {index}"
+    return f'slice {index} ({data.axes[mode].name} "{data.axes[mode].labels[index]}")'
 
 
 def _with_mean(slices: Tensor) -> Tensor:

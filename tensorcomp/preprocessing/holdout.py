@@ -6,8 +6,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from tensorcomp.observations import Observations, pattern_of, subset, whole
+from tensorcomp.observations import Observations, arrangement_of, pattern_of, subset, whole
+from tensorcomp.preprocessing import outages
 from tensorcomp.preprocessing.gaps import gap_sides
+from tensorcomp.preprocessing.series import as_tensor, series_of, timeline_of
 
 # A tenth leaves the fit much as it will be on everything; beyond the cap, more entries sharpen no decision.
 HELD_OUT_SHARE = 0.1
@@ -47,6 +49,8 @@ def hold_out_like_gaps(
     data: Observations, folds: int, generator: torch.Generator
 ) -> tuple[list[Parts], tuple[int, ...]]:
     """Disjoint sets of entries in blocks the shape of the data's own gaps, and the sides of those blocks."""
+    if arrangement_of(data).time is not None and (found := _hold_out_outages(data, folds, generator)):
+        return found
     sides = list(gap_sides(data))
     while max(sides) > 1:
         blocks = torch.zeros(data.count, dtype=torch.int64, device=data.device)
@@ -72,6 +76,20 @@ def hold_out_slices(data: Observations, modes: list[int], generator: torch.Gener
     if held.all():
         return None
     return _parts(data, held)
+
+
+def _hold_out_outages(
+    data: Observations, folds: int, generator: torch.Generator
+) -> tuple[list[Parts], tuple[int, ...]] | None:
+    """The blocks are long enough to hold most gaps whole. None if too little is observed to hold any out."""
+    seen = ~series_of(data).isnan()
+    share = min(HELD_OUT_SHARE, MOST_HELD_OUT / data.count)
+    copies = [outages.copies_of_gaps(seen, share, generator) for _ in range(folds)]
+    if not all(each.any() for each in copies):
+        return None
+    sides = [1] * data.order
+    sides[timeline_of(data).mode] = math.ceil(8 * outages.mean_length(copies[0]))
+    return [_parts(data, as_tensor(each, data)[tuple(data.indices)]) for each in copies], tuple(sides)
 
 
 def _share_of(groups: int, entries: int) -> int:

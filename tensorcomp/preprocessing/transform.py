@@ -1,7 +1,7 @@
 """What the pipeline asks of a transform."""
 
 from abc import ABC, abstractmethod
-from typing import Self
+from typing import ClassVar, Self
 
 from tensorcomp.models.storage import Contents
 from tensorcomp.observations import Observations
@@ -9,6 +9,9 @@ from tensorcomp.observations import Observations
 
 class Transform(ABC):
     """A change of the data that the model undoes. A new one is listed in `completion.TRANSFORMS`."""
+
+    # Whether it leaves the values as they are, and only prepares for the methods that use an arrangement.
+    arranges: ClassVar[bool] = False
 
     @classmethod
     @abstractmethod

@@ -12,7 +12,7 @@ from tensorcomp.models.forms import WithOffsets
 from tensorcomp.models.packing import converted
 from tensorcomp.models.scaling import Scaling
 from tensorcomp.models.storage import Contents
-from tensorcomp.observations import Observations, assemble, pattern_of
+from tensorcomp.observations import Observations, assemble, pattern_of, with_axes
 from tensorcomp.preprocessing.transform import Transform
 
 # Units differ if sizes differ by this factor, or means by so many deviations. Like sensors stay well within both.
@@ -40,7 +40,8 @@ class Variables(Transform):
         return None
 
     def apply(self, data: Observations) -> Observations:
-        return assemble(pattern_of(data), self.scores(data.indices, data.values).to(data.dtype), data.weights)
+        scores = self.scores(data.indices, data.values).to(data.dtype)
+        return with_axes(assemble(pattern_of(data), scores, data.weights), data.axes)
 
     def scores(self, indices: Tensor, values: Tensor) -> Tensor:
         """The values in standard deviations from their slices' means."""

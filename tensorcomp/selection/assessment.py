@@ -16,7 +16,7 @@ from tensorcomp.preprocessing.empty_slices import EmptySlices
 from tensorcomp.preprocessing.holdout import HeldOut
 from tensorcomp.preprocessing.units import scaled, weighted_mean
 from tensorcomp.selection.plan import Plan
-from tensorcomp.uncertainty.conformal import calibrate
+from tensorcomp.uncertainty.conformal import calibrate, calibrate_locally
 
 
 def with_empty_slices(fit: Fit, slices: EmptySlices) -> Fit:
@@ -24,6 +24,8 @@ def with_empty_slices(fit: Fit, slices: EmptySlices) -> Fit:
     fit = replace(fit, form=slices.invert(fit.form))
     if fit.variances is not None:
         fit = replace(fit, variances=slices.invert_variances(fit.variances))
+    if fit.local is not None:
+        fit = replace(fit, local=slices.invert_local(fit.local))
     if fit.held_out is not None:
         fit = replace(fit, held_out=fit.held_out._replace(entries=slices.invert_entries(fit.held_out.entries)))
     return fit
@@ -36,7 +38,11 @@ def assess(plan: Plan, fit: Fit, data: Observations, valid: Observations | None,
     if valid is not None:
         valid = scaled(valid, context.scaling, data.dtype)
         fit = replace(fit, held_out=HeldOut(fit.form.values(valid.indices), valid))
-    calibration = calibrate(fit.form, context.scaling, data, fit.held_out, fit.variances, fit.block)
+    if fit.local is None:
+        calibration = calibrate(fit.form, context.scaling, data, fit.held_out, fit.variances, fit.block)
+    else:
+        local = fit.local if valid is None else fit.local._replace(held_sizes=None)
+        calibration = calibrate_locally(local, context.scaling, fit.held_out, fit.block)
     return Contents(fit.form, context.scaling, summarise(plan, fit, data, context), calibration)
 
 

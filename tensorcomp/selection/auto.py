@@ -11,6 +11,7 @@ from tensorcomp.methods.base import Method
 from tensorcomp.methods.kriging.method import Kriging
 from tensorcomp.methods.penalised.entrants import CoreEntrant, DenseEntrant, Entrant
 from tensorcomp.methods.sampling.method import Sampling
+from tensorcomp.methods.series.methods import Autoregression, Interpolation, Regression
 from tensorcomp.methods.solvers import method_of
 from tensorcomp.methods.variational.entrants import SliceNoise, Variational
 from tensorcomp.observations import Observations
@@ -26,7 +27,7 @@ class Auto:
 
     Args:
         effort: trades time for accuracy. It scales the ranks, sweeps and folds that are allowed; below 0.5,
-            only `VariationalCP` and the `extra_methods` are fitted.
+            only `VariationalCP`, the methods for the data's own kind and the `extra_methods` are fitted.
         loss: such as `Square()` or `Logistic()`. None takes the second if the values are 0 and 1, or -1 and 1.
         max_rank: a bound on the rank of the low-rank methods.
         max_iter: a bound on the iterations of all the methods together.
@@ -80,7 +81,7 @@ class Auto:
         methods = self._built_in()
         first = next(iter(methods))
         if self.effort < LEAST_EFFORT and self.blend is None:
-            methods = {first: methods[first]}
+            methods = {name: method for name, method in methods.items() if name == first or method.interpolates}
         taken = {first}
         for extra in self.extra_methods:
             if isinstance(extra, Solver):
@@ -103,6 +104,10 @@ class Auto:
         """The likeliest winners first."""
         methods = [
             Variational(),
+            Interpolation(),
+            Regression(),
+            Autoregression(),
+            Autoregression(logarithmic=True),
             SliceNoise(),
             Kriging(),
             Kriging(guided=True),

@@ -13,11 +13,12 @@ from tensorcomp.losses import weigh
 from tensorcomp.methods.base import Fit, Method
 from tensorcomp.methods.context import Context
 from tensorcomp.models.forms import CP, Blend, Form
+from tensorcomp.models.gates import LocalFit
 from tensorcomp.models.summary import Trial
-from tensorcomp.observations import Observations, Pattern, assemble, forget_orderings
+from tensorcomp.observations import Observations, Pattern, arrangement_of, assemble, forget_orderings
 from tensorcomp.preprocessing.holdout import HeldOut
 from tensorcomp.preprocessing.units import with_unit_weights
-from tensorcomp.selection import blending
+from tensorcomp.selection import blending, gating, local_blend
 from tensorcomp.selection.folds import Fold, folds_of
 
 # The share of the limits by which the race must be done. The rest is for the refit.
@@ -34,6 +35,14 @@ class Round(NamedTuple):
 
     fold: Fold
     fits: dict[str, Fit]
+
+
+class Combined(NamedTuple):
+    """A blend of all the entries, and what it predicted for those that were held out."""
+
+    form: Form
+    predicted: Tensor
+    local: LocalFit | None = None
 
 
 @dataclass(frozen=True)
@@ -60,17 +69,18 @@ class Race(Method):
         blend = self._shares(first, predictions, held, mean, context)
 
         status = context.monitor.exhausted(RACE_SHARE) or "converged"
-        form = self._refitted(rounds, blend, data) if blend else CP.constant(data.shape, mean)
+        combined = self._combined(rounds, blend, predictions, mean, data)
         scored = replace(context, valid=held)
         return Fit(
-            form,
+            combined.form,
             context.exhausted() or status,
             variances=first.fits[self._fallback].variances,
-            held_out=None if held is None else HeldOut(_blended(predictions, blend, mean), held),
+            held_out=None if held is None else HeldOut(combined.predicted, held),
+            local=combined.local,
             block=folds[0].block,
             settings={"root": context.scaling.root, "blend": blend},
             trials=tuple(_trial(name, first, predictions, blend, seconds[name], scored) for name in first.fits),
-            notes=_notes(blend, folds[0].block, context),
+            notes=_notes(blend, folds[0], context),
         )
 
     @property
@@ -84,8 +94,8 @@ class Race(Method):
         fits: dict[str, Fit] = {}
         seconds: dict[str, float] = {}
         began = 0.0  # the first entrant has done some of its work in the choice of the scaling
-        for method in self.entrants:
-            if fits and not self._enters(method, train, context):
+        for method in sorted(self.entrants, key=lambda method: not method.interpolates):
+            if method.name != self._fallback and not self._enters(method, train, context):
                 continue
             fit = _checked(method, method.fit(train, context.for_method(method.name, RACE_SHARE)), train)
             fits[method.name] = fit
@@ -100,7 +110,7 @@ class Race(Method):
         if context.monitor.exhausted(RACE_SHARE):
             return False
         if self.blend is not None:
-            return method.name in self.blend
+            return method.name in self.blend and (method.applies(train) or not method.interpolates)
         if context.valid is None or not method.takes(context.loss) or not method.applies(train):
             return False
         affordable = max(AFFORDABLE_SECONDS, AFFORDABLE_MULTIPLE * self.entrants[0].cost(train))
@@ -125,29 +135,49 @@ class Race(Method):
             return {self._fallback: 1.0} if evidence > 0 else {}
         stride = math.ceil(held.count / blending.MOST_ENTRIES)
         sample = {name: predicted[::stride] for name, predicted in predictions.items()}
-        errors_of = replace(context, valid=_pooled([held], stride)).pointwise_error
+        errors_of = _error_terms(_pooled([held], stride), first.fold.train, context)
         generator = torch.Generator("cpu").manual_seed(context.seed)
         return blending.choose_blend(sample, errors_of, mean, evidence, generator)
 
-    def _refitted(self, rounds: Sequence[Round], blend: dict[str, float], data: Observations) -> Form:
-        """Each fold's fits go on to all the `data`, as far as the limits allow, and are averaged."""
+    def _combined(
+        self,
+        rounds: Sequence[Round],
+        blend: dict[str, float],
+        predictions: dict[str, Tensor],
+        mean: Tensor,
+        data: Observations,
+    ) -> Combined:
+        if not blend:
+            return Combined(CP.constant(data.shape, mean), mean.expand_as(predictions[self._fallback]))
+        predicted = torch.stack([share * predictions[name] for name, share in blend.items()]).sum(0)
+        forms = self._refitted(rounds, blend, data)
+        base = forms[self._fallback][0] if self._fallback in forms else rounds[0].fits[self._fallback].form
+        if any(method.interpolates for method in self.entrants if method.name in blend):
+            folds = [each.fold for each in rounds]
+            if folds[0].context.valid is None:
+                lesson = local_blend.recalled(blend, data, folds[0].context)
+            else:
+                lesson = local_blend.learned(blend, predictions, folds, data)
+            averages = {name: Blend(tuple(each), (1 / len(each),) * len(each), base) for name, each in forms.items()}
+            form, local = local_blend.blended(lesson, averages, blend, base, data)
+            return Combined(form, predicted if lesson.predicted is None else lesson.predicted, local)
+        if list(blend) == [self._fallback]:
+            return Combined(base, predicted)
+        parts = [form for each in forms.values() for form in each]
+        shares = [blend[name] / len(each) for name, each in forms.items() for _ in each]
+        return Combined(Blend.of(parts, shares, base), predicted)
+
+    def _refitted(self, rounds: Sequence[Round], blend: dict[str, float], data: Observations) -> dict[str, list[Form]]:
+        """Each fold's fits go on to all the `data`, as far as the limits allow."""
         for each in rounds:
             if each.fold.train is not data:
                 forget_orderings(each.fold.train)
         methods = {method.name: method for method in self.entrants}
-        if list(blend) == [self._fallback]:
-            return _refit(methods[self._fallback], rounds[0], data)
-
-        base = rounds[0].fits[self._fallback].form
-        parts, shares = [], []
+        forms = {}
         for name in sorted(blend, key=blend.__getitem__, reverse=True):
-            used = rounds if methods[name].averages_folds else rounds[:1]
-            forms = [_refit(methods[name], each, data) for each in used]
-            parts += forms
-            shares += [blend[name] / len(forms)] * len(forms)
-            if name == self._fallback:
-                base = forms[0]
-        return Blend.of(parts, shares, base)
+            averaged = methods[name].averages_folds and list(blend) != [self._fallback]
+            forms[name] = [_refit(methods[name], each, data) for each in (rounds if averaged else rounds[:1])]
+        return forms
 
 
 def _later_rounds(survivors: Sequence[Method], folds: Sequence[Fold]) -> list[Round]:
@@ -187,11 +217,14 @@ def _predictions(name: str, rounds: Sequence[Round]) -> Tensor:
     return torch.cat([each.fold.context.predict(each.fits[name].form) for each in rounds])
 
 
-def _blended(predictions: dict[str, Tensor], blend: dict[str, float], mean: Tensor) -> Tensor:
-    if not blend:
-        return mean.expand_as(next(iter(predictions.values())))
-    first, *others = (share * predictions[name] for name, share in blend.items())
-    return sum(others, first)
+def _error_terms(held: Observations | None, train: Observations, context: Context) -> blending.PointwiseError:
+    """Where each variable will have a blend of its own, a large one must not choose the methods for all."""
+    assert held is not None
+    terms = replace(context, valid=held).pointwise_error
+    if arrangement_of(train).variable_mode is None or context.loss.labels:
+        return terms
+    weights = gating.deviations_of(train)[gating.variables_at(held.indices, train)] ** -2
+    return lambda predicted: terms(predicted) * weights
 
 
 def _pooled(folds: Sequence[Observations | None], stride: int = 1) -> Observations | None:
@@ -221,7 +254,7 @@ def _trial(
     return Trial(name, error, blend.get(name, 0.0), seconds, dropped)
 
 
-def _notes(blend: dict[str, float], block: tuple[int, ...], context: Context) -> tuple[str, ...]:
+def _notes(blend: dict[str, float], fold: Fold, context: Context) -> tuple[str, ...]:
     notes = []
     if not blend:
         notes.append(
@@ -229,6 +262,8 @@ def _notes(blend: dict[str, float], block: tuple[int, ...], context: Context) ->
         )
     if context.scaling.root:
         notes.append("The noise grows with the value, so the square roots were fitted.")
-    if max(block) > 1:
-        notes.append(f"Entries were held out in blocks of {' x '.join(map(str, block))}, like the gaps.")
+    if fold.context.valid is not context.valid and arrangement_of(fold.train).ordered_modes:
+        notes.append("Entries were held out in shifted copies of the real gaps.")
+    elif max(fold.block) > 1:
+        notes.append(f"Entries were held out in blocks of {' x '.join(map(str, fold.block))}, like the gaps.")
     return tuple(notes)

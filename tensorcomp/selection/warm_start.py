@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import torch
+from torch import Tensor
 
 from tensorcomp.engine.solver import Solver
 from tensorcomp.errors import require_kind
@@ -58,14 +59,19 @@ def inheriting(fitted: Contents, earlier: Contents | None) -> Contents:
     if earlier is None or fitted.summary.valid_error is not None:
         return fitted
     old, new = earlier.calibration, fitted.calibration
-    noises = tuple(
-        torch.cat([kept.to(ones), ones[len(kept) :]]) for kept, ones in zip(old.noises, new.noises, strict=True)
-    )
+    if (old.local is None) != (new.local is None):  # their sizes are not alike
+        return fitted
+    noises = tuple(_extended(kept.to(own), len(own)) for kept, own in zip(old.noises, new.noises, strict=True))
     quantiles = old.quantiles.to(new.quantiles)
-    calibration = replace(old, noises=noises, variances=new.variances, quantiles=quantiles, sample=())
+    calibration = replace(old, noises=noises, variances=new.variances, quantiles=quantiles, sample=(), local=new.local)
     summary = replace(fitted.summary, valid_error=earlier.summary.valid_error, valid_auc=earlier.summary.valid_auc)
     summary = summary.noting("The held-out error and the intervals are those of the model that this went on from.")
     return fitted._replace(summary=summary, calibration=calibration)
+
+
+def _extended(noises: Tensor, size: int) -> Tensor:
+    """A new slice has the mean noise level."""
+    return torch.cat([noises, noises.mean().expand(size - len(noises))])
 
 
 def _found_structure(model: Model) -> bool:

@@ -11,6 +11,7 @@ from torch import Tensor
 from tensorcomp import kernels
 from tensorcomp.models.calibration import Calibration
 from tensorcomp.models.forms import Form
+from tensorcomp.models.gates import LocalFit
 from tensorcomp.models.scaling import Scaling
 from tensorcomp.observations import Observations, pattern_of
 from tensorcomp.observations.shards import gathered
@@ -50,7 +51,7 @@ def calibrate(
     # Leaving an entry out would raise its residual by about this much.
     fitted = _errors(form.values(indices), values, scaling) * calibration.sizes(indices)
     if held_out is None:
-        return _with_quantiles(replace(calibration, power=1.0), indices, fitted)
+        return _with_quantiles(replace(calibration, power=1.0), fitted, indices)
 
     noises = ones if scaling.labels else _noise_levels(indices, fitted, data.shape)
     indices = held_out.entries.indices
@@ -61,7 +62,20 @@ def calibrate(
     )
     best = min(rivals, key=lambda rival: _laplace_cost(errors, rival.sizes(indices)))
     sample = _sample(held_out, scaling, block or [1] * data.order)
-    return _with_quantiles(replace(best, sample=sample), indices, errors)
+    return _with_quantiles(replace(best, sample=sample), errors, indices)
+
+
+def calibrate_locally(
+    fit: LocalFit, scaling: Scaling, held_out: HeldOut | None, block: Sequence[int] | None
+) -> Calibration:
+    """The shape is known from the surroundings of the gaps. With nothing held out, it is taken as a normal's."""
+    plain = Calibration.normal(fit.local.sizes.shape, 1.0, fit.noises[0])
+    calibration = replace(plain, noises=fit.noises, local=fit.local)
+    if held_out is None:
+        return calibration
+    held = held_out.entries
+    calibration = replace(calibration, sample=_sample(held_out, scaling, block or [1] * held.order))
+    return _with_quantiles(calibration, _errors(held_out.predicted, held.values, scaling), held.indices, fit.held_sizes)
 
 
 def _leverages(form: Form, data: Observations) -> list[Tensor]:
@@ -78,8 +92,10 @@ def _thinned(data: Observations) -> tuple[Tensor, Tensor]:
     return gathered(indices.contiguous(), shard), gathered(values.contiguous(), shard)
 
 
-def _with_quantiles(calibration: Calibration, indices: Tensor, errors: Tensor) -> Calibration:
-    ordered = (errors / calibration.sizes(indices)).sort().values
+def _with_quantiles(
+    calibration: Calibration, errors: Tensor, indices: Tensor, sizes: Tensor | None = None
+) -> Calibration:
+    ordered = (errors / (calibration.sizes(indices) if sizes is None else sizes)).sort().values
     if len(ordered) > MOST_QUANTILES:
         levels = torch.arange(1, MOST_QUANTILES + 1, device=errors.device)
         ordered = ordered[levels * len(ordered) // (MOST_QUANTILES + 1)]

@@ -39,6 +39,8 @@ def _has_local_detail(data: Observations, context: Context) -> bool:
     if DENSE_COPIES * math.prod(data.shape) * data.dtype.itemsize > available_bytes(data.device):
         return False
     base = base_model(data, context)
+    if base.is_outrun:
+        return False
     if base.is_pinned_down and neighbour_correlation(data, residuals_of(base.form, data)) < LEAST_CORRELATION:
         return False
     # The leading components are a free but crude trend, which screens out most data without a fit.

@@ -81,6 +81,8 @@ class CoreEntrant(Entrant):
 
     def is_promising(self, data: Observations, context: Context) -> bool:
         """Whether a core would hold the base model in far fewer numbers."""
+        if base_model(data, context).is_outrun:
+            return False
         base = base_model(data, context).grow()
         form = base.state.form
         ranks = _multilinear_ranks(form, context.loss.error(base.state.predicted, data) / math.sqrt(data.density))

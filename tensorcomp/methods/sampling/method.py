@@ -46,7 +46,8 @@ class Sampling(Method):
         return loss.gaussian
 
     def is_promising(self, data: Observations, context: Context) -> bool:
-        if base_model(data, context).is_pinned_down:
+        base = base_model(data, context)
+        if base.is_pinned_down or base.is_outrun:
             return False
         # A matrix with nothing ordered has a posterior that the approximation fits well.
         if not (is_tensor(data) or has_local_detail(data, context) or context.effort > 2):

@@ -25,6 +25,8 @@ STEEP = 0.5
 TREND_RANK = 4
 # With fewer parameters an entry than this, the entries pin the model down.
 FEW_PARAMETERS = 0.02
+# It stops growing if it would stay this far behind another method, were it to gain twice what its last growth did.
+HOPELESS = 1.15
 # The share of the time limit by which it must be done, so that other methods get their turn.
 SHARE = 0.55
 
@@ -44,12 +46,22 @@ class BaseModel:
         if context.start is not None:
             self.loop.restart(self.loop.problem, self.loop.solver.resume(self.loop.problem, context.start.form))
         self.outcome = Outcome(self.loop.iterate, "converged")
+        self.is_outrun = False
         self._growth = _grow_beyond_budget(self.loop, self._context)
 
     def grow(self, rank: float = math.inf) -> Iterate:
         """Go on until it has this rank, or is done."""
         while self.outcome.iterate.ranks[0] < rank and (outcome := next(self._growth, None)):
             self.outcome = outcome
+        return self.outcome.iterate
+
+    def grow_towards(self, best_error: float) -> Iterate:
+        """As `grow`, for as long as it may come near another method's held-out error."""
+        error = self._context.error(self.outcome.iterate.held_out)
+        while outcome := next(self._growth, None):
+            self.outcome, earlier, error = outcome, error, self._context.error(outcome.iterate.held_out)
+            if outcome.iterate.ranks[0] and error * (error / max(earlier, 1e-300)) ** 2 > HOPELESS * best_error:
+                self._growth, self.is_outrun = iter(()), True
         return self.outcome.iterate
 
     @property

@@ -36,7 +36,7 @@ class Variational(Method):
 
     def fit(self, data: Observations, context: Context) -> Fit:
         base = base_model(data, context)
-        iterate, solver = base.grow(), VariationalCP(loss=context.loss)
+        iterate, solver = base.grow_towards(context.best_error), VariationalCP(loss=context.loss)
         return Fit(
             iterate.state.form,
             base.outcome.status,
@@ -52,7 +52,8 @@ class SliceNoise(Method):
     name = "slice_noise"
 
     def is_promising(self, data: Observations, context: Context) -> bool:
-        return context.loss.gaussian and _has_uneven_noise(base_model(data, context).grow())
+        base = base_model(data, context)
+        return context.loss.gaussian and not base.is_outrun and _has_uneven_noise(base.grow())
 
     def fit(self, data: Observations, context: Context) -> Fit:
         start, solver = base_model(data, context).grow(), VariationalCP(loss=context.loss, slice_noise=True)

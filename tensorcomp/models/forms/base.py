@@ -42,6 +42,11 @@ class Form(Saved, ABC, tag=None):
         return self
 
     @property
+    def smooth(self) -> "Form":
+        """The same tensor by a model that does not pass through the entries: of a blend, the base model."""
+        return self
+
+    @property
     def like(self) -> Tensor:
         """A tensor of the form's dtype, on its device."""
         return next(tensor for tensor in pack(self)[1].values() if tensor.is_floating_point())

@@ -45,6 +45,10 @@ class Blend(Form, tag="blend"):
     def low_rank(self) -> Form:
         return self.base.low_rank
 
+    @property
+    def smooth(self) -> Form:
+        return self.base
+
     def values(self, indices: Tensor) -> Tensor:
         return self._weighted(part.values(indices) for part in self.parts)
 

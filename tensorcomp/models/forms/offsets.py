@@ -39,6 +39,10 @@ class WithOffsets(Form, tag="with_offsets"):
     def low_rank(self) -> Form:
         return self.base.low_rank
 
+    @property
+    def smooth(self) -> Form:
+        return replace(self, base=self.base.smooth)
+
     def values(self, indices: Tensor) -> Tensor:
         shifts = (offset.index_select(0, index) for offset, index in zip(self.offsets, indices, strict=True))
         return sum(shifts, self.base.values(indices))

@@ -1,0 +1,1 @@
+"""Methods for series: an autoregression, a regression on the other series, and interpolation."""

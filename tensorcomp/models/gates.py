@@ -1,0 +1,39 @@
+"""How the shares of a blend, and the sizes of its errors, depend on the variable and on what surrounds a gap."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from torch import Tensor
+
+from tensorcomp.models.forms import Form
+from tensorcomp.models.packing import Saved
+
+
+@dataclass(frozen=True)
+class Gate(Saved, tag="gate"):
+    """The shares are the softmax of the variable's `levels` plus the features times the `slopes`."""
+
+    methods: tuple[str, ...]
+    levels: Tensor  # (variables, methods)
+    slopes: Tensor  # (features, methods)
+
+    def shares(self, features: Tensor, variables: Tensor) -> Tensor:
+        """(count, methods)."""
+        return self.levels.to(features).index_select(0, variables).addmm_(features, self.slopes.to(features)).softmax(1)
+
+
+@dataclass(frozen=True)
+class Local(Saved, tag="local"):
+    """What held-out entries showed of the surroundings of gaps. A warm start applies it to the new gaps."""
+
+    gate: Gate
+    slopes: Tensor  # (features,): of the log of an error's size
+    sizes: Form  # which follow from those, in every cell
+
+
+class LocalFit(NamedTuple):
+    """What a race hands to the calibration."""
+
+    local: Local
+    noises: tuple[Tensor, ...]  # as in `Calibration`
+    held_sizes: Tensor | None  # at the held-out entries, as they were surrounded when they were predicted

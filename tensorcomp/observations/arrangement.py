@@ -1,0 +1,28 @@
+"""What the modes of a tensor stand for, as far as a method can use it."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Timeline:
+    """A mode whose slices are even steps of time. It may hold several members of a panel, one after another."""
+
+    mode: int
+    length: int  # the steps of one member
+    cycles: tuple[int, ...] = ()  # in steps, the shortest first
+
+
+@dataclass(frozen=True)
+class Arrangement:
+    """With no field set, the slices of every mode are only labels."""
+
+    time: Timeline | None = None
+    variable_mode: int | None = None  # whose slices may each behave in their own way
+
+    @property
+    def ordered_modes(self) -> tuple[int, ...]:
+        """Those in which an empty slice is filled from its neighbours."""
+        return () if self.time is None else (self.time.mode,)
+
+
+PLAIN = Arrangement()

@@ -1,0 +1,91 @@
+"""A blend with methods that interpolate. Each gap has shares, and an expected error, of its own."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from tensorcomp.memory import chunks
+from tensorcomp.methods.context import Context
+from tensorcomp.models.forms import Blend, Dense, Form
+from tensorcomp.models.gates import Gate, Local, LocalFit
+from tensorcomp.observations import Observations, arrangement_of, densified
+from tensorcomp.preprocessing.surroundings import surroundings_of
+from tensorcomp.selection.folds import Fold
+from tensorcomp.selection.gating import deviations_of, even_gate, fitted_gate, variables_at
+from tensorcomp.uncertainty.local import Sample, regressed_sizes
+
+# So many observed cells tell what surrounds a typical one.
+SAMPLED = 10_000
+
+
+class Lesson(NamedTuple):
+    """What the held-out entries teach."""
+
+    gate: Gate
+    slopes: Tensor  # see `regressed_sizes` for these two
+    levels: Tensor
+    predicted: Tensor | None = None  # at the held-out entries, by the gated blend
+    held_sizes: Tensor | None = None
+
+
+def learned(
+    blend: Mapping[str, float], predictions: Mapping[str, Tensor], folds: Sequence[Fold], data: Observations
+) -> Lesson:
+    """`predictions` are each method's, for the held-out entries of one fold after another."""
+    features, variables, values = [], [], []
+    for train, context, _ in folds:
+        assert context.valid is not None
+        surroundings = surroundings_of(train)
+        features.append(surroundings.at(context.valid.indices))
+        variables.append(variables_at(context.valid.indices, train))
+        values.append(context.valid.values)
+    sample = Sample.of(torch.cat(features), torch.cat(variables))
+    table, actual = torch.stack([predictions[name] for name in blend], 1), torch.cat(values)
+
+    deviations = deviations_of(data)
+    gate = even_gate(blend, len(deviations), sample.features.shape[1], actual)
+    if len(blend) > 1:
+        gate = fitted_gate(gate, table - actual[:, None], sample)
+    predicted = (gate.shares(sample.features, sample.variables) * table).sum(1)
+    slopes, levels = regressed_sizes(predicted - actual, sample, surroundings, deviations)
+    return Lesson(gate, slopes, levels, predicted, (sample.features @ slopes + levels[sample.variables]).exp_())
+
+
+def recalled(blend: Mapping[str, float], data: Observations, context: Context) -> Lesson:
+    """With no held-out entries: that of the model which the fit goes on from, or what is expected."""
+    deviations, expected = deviations_of(data), surroundings_of(data).slopes
+    gate = even_gate(blend, len(deviations), len(expected), deviations)
+    earlier = context.start and context.start.calibration.local
+    if not earlier or len(earlier.slopes) != len(expected):
+        return Lesson(gate, deviations.new_tensor(expected), deviations.log())
+    if earlier.gate.methods == gate.methods:
+        known = min(len(earlier.gate.levels), len(deviations))
+        levels = torch.cat([earlier.gate.levels[:known].to(gate.levels), gate.levels[known:]])
+        gate = Gate(gate.methods, levels, earlier.gate.slopes.to(levels))
+    return Lesson(gate, earlier.slopes.to(deviations), deviations.log())
+
+
+def blended(
+    lesson: Lesson, forms: Mapping[str, Form], blend: Mapping[str, float], base: Form, data: Observations
+) -> tuple[Form, LocalFit]:
+    """The `forms` as one dense tensor. Observed cells have the overall shares."""
+    surroundings, gate, slopes = surroundings_of(data), lesson.gate, lesson.slopes
+    gaps = densified(data).isnan().nonzero().T.int()
+    tensor = Blend(tuple(forms[name] for name in blend), tuple(blend.values()), base).dense().contiguous()
+    typical = surroundings.at(data.indices[:, :: math.ceil(data.count / SAMPLED)]).mean(0)
+    sizes = (typical @ slopes).exp().expand(data.shape).clone()
+    for part in chunks(gaps.shape[1], tensor):
+        indices = gaps[:, part].contiguous()
+        features = surroundings.at(indices)
+        predictions = torch.stack([forms[name].values(indices) for name in gate.methods], 1)
+        tensor[tuple(indices)] = (gate.shares(features, variables_at(indices, data)) * predictions).sum(1)
+        sizes[tuple(indices)] = (features @ slopes).exp_()
+
+    noises = [tensor.new_ones(size) for size in data.shape]
+    mode = arrangement_of(data).variable_mode or 0
+    noises[mode] = noises[mode] * (2 * lesson.levels).exp()
+    local = LocalFit(Local(gate, slopes, Dense(sizes, data.shape)), tuple(noises), lesson.held_sizes)
+    return Blend((Dense(tensor, base.ranks),), (1.0,), base), local
