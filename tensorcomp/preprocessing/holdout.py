@@ -1,6 +1,7 @@
 """Setting entries aside, to measure a fit on."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -53,17 +54,23 @@ def hold_out_like_gaps(
         return found
     sides = list(gap_sides(data))
     while max(sides) > 1:
-        blocks = torch.zeros(data.count, dtype=torch.int64, device=data.device)
-        for index, side, size in zip(data.indices, sides, data.shape, strict=True):
-            blocks = blocks * -(-size // side) + index // side
-        used, blocks = blocks.unique(return_inverse=True)
-        if len(used) >= FEWEST_BLOCKS:
-            marks = _chosen(len(used), _share_of(len(used), data.count), folds, generator, data.device)
+        blocks = block_numbers(data, sides)
+        used = int(blocks.max()) + 1
+        if used >= FEWEST_BLOCKS:
+            marks = _chosen(used, _share_of(used, data.count), folds, generator, data.device)
             return [_parts(data, held[blocks]) for held in marks], tuple(sides)
         longest = sides.index(max(sides))
         sides[longest] = -(-sides[longest] // 2)
     marks = _chosen(data.count, _share_of(data.count, data.count), folds, generator, data.device)
     return [_parts(data, held) for held in marks], tuple(sides)
+
+
+def block_numbers(data: Observations, sides: Sequence[int]) -> Tensor:
+    """Each entry's block, counting only those that hold any."""
+    blocks = torch.zeros(data.count, dtype=torch.int64, device=data.device)
+    for index, side, size in zip(data.indices, sides, data.shape, strict=True):
+        blocks = blocks * -(-size // side) + index // side
+    return blocks.unique(return_inverse=True)[1]
 
 
 def hold_out_slices(data: Observations, modes: list[int], generator: torch.Generator) -> Parts | None:
@@ -88,7 +95,7 @@ def _hold_out_outages(
     if not all(each.any() for each in copies):
         return None
     sides = [1] * data.order
-    sides[timeline_of(data).mode] = math.ceil(8 * outages.mean_length(copies[0]))
+    sides[timeline_of(data).mode] = math.ceil(4 * outages.mean_length(copies[0]))
     return [_parts(data, as_tensor(each, data)[tuple(data.indices)]) for each in copies], tuple(sides)
 
 

@@ -28,15 +28,17 @@ def choose_blend(
     mean: Tensor,
     evidence: float,
     generator: torch.Generator,
+    blocks: Tensor | None = None,
 ) -> dict[str, float]:
     """Each method's share. It is empty if nothing predicts better than the `mean`.
 
     Args:
         predictions: by method, the fallback first.
         evidence: the log of the fallback's Bayes factor over the mean.
+        blocks: the number of the block that each entry errs with, if entries do not err alone.
     """
     table = torch.stack(list(predictions.values()))
-    shares = ensemble_selection(table, errors_of, generator)
+    shares = ensemble_selection(table, errors_of, generator, blocks)
     blended = errors_of(shares @ table)
     if evidence < STRUCTURE and not clearly_lower(blended, errors_of(mean.expand(table.shape[1]))):
         return {}
@@ -44,12 +46,16 @@ def choose_blend(
     return normalised(rounded)
 
 
-def ensemble_selection(predictions: Tensor, errors_of: PointwiseError, generator: torch.Generator) -> Tensor:
+def ensemble_selection(
+    predictions: Tensor, errors_of: PointwiseError, generator: torch.Generator, blocks: Tensor | None = None
+) -> Tensor:
     """A share for each row of `predictions` (methods, entries)."""
     methods, count = predictions.shape
     votes = predictions.new_zeros(methods)
     for _ in range(RESAMPLES):
         weights = torch.empty(count, device="cpu").exponential_(generator=generator).to(predictions)
+        if blocks is not None:
+            weights = weights[blocks]
         total = torch.zeros_like(predictions[0])
         for made in range(1, CHOICES + 1):
             best = (errors_of((total + predictions) / made) @ weights).nan_to_num(math.inf).argmin()

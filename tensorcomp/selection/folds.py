@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 
 from tensorcomp.methods.context import Context
-from tensorcomp.observations import Observations
+from tensorcomp.observations import Observations, arrangement_of
 from tensorcomp.preprocessing.holdout import hold_out_like_gaps
 from tensorcomp.preprocessing.units import with_unit_weights
 
@@ -15,6 +15,9 @@ FEWEST_ENTRIES = 20
 # Small data get more folds, so that about this many entries take part in all of them together, at an effort of 1.
 FOLDED_ENTRIES = 7_000
 MOST_FOLDS = 2
+# Series get more, since they are held out in few, long gaps, and their methods are quick.
+FOLDED_SERIES_ENTRIES = 120_000
+MOST_SERIES_FOLDS = 4
 
 
 class Fold(NamedTuple):
@@ -41,5 +44,7 @@ def _split(
     if context.valid is not None or context.start is not None or data.count < FEWEST_ENTRIES:
         return [(data, context.valid)], (1,) * data.order
     count = int(context.effort * min(FOLDED_ENTRIES / data.count, MOST_FOLDS))
+    if arrangement_of(data).time is not None:
+        count = int(context.effort * min(FOLDED_SERIES_ENTRIES / data.count, MOST_SERIES_FOLDS))
     parts, block = hold_out_like_gaps(data, max(count, 1), torch.Generator("cpu").manual_seed(context.seed))
     return [(with_unit_weights(train), with_unit_weights(held)) for train, held in parts], block

@@ -16,7 +16,7 @@ from tensorcomp.models.forms import CP, Blend, Form
 from tensorcomp.models.gates import LocalFit
 from tensorcomp.models.summary import Trial
 from tensorcomp.observations import Observations, Pattern, arrangement_of, assemble, forget_orderings
-from tensorcomp.preprocessing.holdout import HeldOut
+from tensorcomp.preprocessing.holdout import HeldOut, block_numbers
 from tensorcomp.preprocessing.units import with_unit_weights
 from tensorcomp.selection import blending, gating, local_blend
 from tensorcomp.selection.folds import Fold, folds_of
@@ -90,7 +90,7 @@ class Race(Method):
     def _first_round(self, fold: Fold) -> tuple[Round, dict[str, float]]:
         """Each entrant that is worth it in turn, and the seconds that it took."""
         train, context, block = fold
-        tie = BLOCK_TIE if max(block) > 1 else 1.0
+        tie = BLOCK_TIE if max(block) > 1 and not arrangement_of(train).ordered_modes else 1.0
         fits: dict[str, Fit] = {}
         seconds: dict[str, float] = {}
         began = 0.0  # the first entrant has done some of its work in the choice of the scaling
@@ -117,8 +117,12 @@ class Race(Method):
         return method.cost(train) <= context.effort * affordable and method.is_promising(train, context)
 
     def _survivors(self, first: Round) -> list[Method]:
+        """The first entrant is among them even if time ran out, unless it was given up for a better one."""
         fallback, *others = (method for method in self.entrants if method.name in first.fits)
-        return [fallback, *(method for method in others if not is_cut_short(first.fits[method.name].status))]
+        others = [method for method in others if not is_cut_short(first.fits[method.name].status)]
+        if others and first.fits[fallback.name].status == "stopped" and not first.fold.context.exhausted():
+            return others
+        return [fallback, *others]
 
     def _shares(
         self, first: Round, predictions: dict[str, Tensor], held: Observations | None, mean: Tensor, context: Context
@@ -135,9 +139,14 @@ class Race(Method):
             return {self._fallback: 1.0} if evidence > 0 else {}
         stride = math.ceil(held.count / blending.MOST_ENTRIES)
         sample = {name: predicted[::stride] for name, predicted in predictions.items()}
-        errors_of = _error_terms(_pooled([held], stride), first.fold.train, context)
+        thinned = _pooled([held], stride)
+        assert thinned is not None
+        errors_of = _error_terms(thinned, first.fold.train, context)
+        blocks = None
+        if arrangement_of(first.fold.train).ordered_modes:
+            blocks = block_numbers(thinned, first.fold.block)
         generator = torch.Generator("cpu").manual_seed(context.seed)
-        return blending.choose_blend(sample, errors_of, mean, evidence, generator)
+        return blending.choose_blend(sample, errors_of, mean, evidence, generator, blocks)
 
     def _combined(
         self,
@@ -148,7 +157,7 @@ class Race(Method):
         data: Observations,
     ) -> Combined:
         if not blend:
-            return Combined(CP.constant(data.shape, mean), mean.expand_as(predictions[self._fallback]))
+            return Combined(CP.constant(data.shape, mean), mean.expand_as(next(iter(predictions.values()))))
         predicted = torch.stack([share * predictions[name] for name, share in blend.items()]).sum(0)
         forms = self._refitted(rounds, blend, data)
         base = forms[self._fallback][0] if self._fallback in forms else rounds[0].fits[self._fallback].form
@@ -217,9 +226,8 @@ def _predictions(name: str, rounds: Sequence[Round]) -> Tensor:
     return torch.cat([each.fold.context.predict(each.fits[name].form) for each in rounds])
 
 
-def _error_terms(held: Observations | None, train: Observations, context: Context) -> blending.PointwiseError:
+def _error_terms(held: Observations, train: Observations, context: Context) -> blending.PointwiseError:
     """Where each variable will have a blend of its own, a large one must not choose the methods for all."""
-    assert held is not None
     terms = replace(context, valid=held).pointwise_error
     if arrangement_of(train).variable_mode is None or context.loss.labels:
         return terms

@@ -25,8 +25,8 @@ STEEP = 0.5
 TREND_RANK = 4
 # With fewer parameters an entry than this, the entries pin the model down.
 FEW_PARAMETERS = 0.02
-# It stops growing if it would stay this far behind another method, were it to gain twice what its last growth did.
-HOPELESS = 1.15
+# The sweeps before it can be given up.
+PROBATION = 12
 # The share of the time limit by which it must be done, so that other methods get their turn.
 SHARE = 0.55
 
@@ -42,11 +42,10 @@ class BaseModel:
     def __init__(self, data: Observations, context: Context) -> None:
         self._data = data
         self._context = replace(context, cache={})  # the cache holds this object, and a cycle would keep both alive
-        self.loop = self._loop(NAME, context.max_rank or affordable_rank(data, context.effort * SWEEP_WORK))
+        self.loop = self._loop(NAME, context.max_rank or affordable_rank(data, context.effort * SWEEP_WORK), PROBATION)
         if context.start is not None:
             self.loop.restart(self.loop.problem, self.loop.solver.resume(self.loop.problem, context.start.form))
         self.outcome = Outcome(self.loop.iterate, "converged")
-        self.is_outrun = False
         self._growth = _grow_beyond_budget(self.loop, self._context)
 
     def grow(self, rank: float = math.inf) -> Iterate:
@@ -55,14 +54,10 @@ class BaseModel:
             self.outcome = outcome
         return self.outcome.iterate
 
-    def grow_towards(self, best_error: float) -> Iterate:
-        """As `grow`, for as long as it may come near another method's held-out error."""
-        error = self._context.error(self.outcome.iterate.held_out)
-        while outcome := next(self._growth, None):
-            self.outcome, earlier, error = outcome, error, self._context.error(outcome.iterate.held_out)
-            if outcome.iterate.ranks[0] and error * (error / max(earlier, 1e-300)) ** 2 > HOPELESS * best_error:
-                self._growth, self.is_outrun = iter(()), True
-        return self.outcome.iterate
+    @property
+    def is_outrun(self) -> bool:
+        """Whether it was given up, as far behind a method that went before it."""
+        return self.outcome.status == "stopped"
 
     @property
     def form(self) -> CP:
@@ -81,9 +76,9 @@ class BaseModel:
         *_, outcome = grow_with_restarts(loop)
         return outcome.iterate.state.form
 
-    def _loop(self, name: str, rank: int) -> Loop:
+    def _loop(self, name: str, rank: int, probation: int | None = None) -> Loop:
         solver = VariationalCP(loss=self._context.loss, max_rank=rank)
-        context = self._context.for_method(name, SHARE / SEARCH_SHARE).limited(solver.max_iter)
+        context = self._context.for_method(name, SHARE / SEARCH_SHARE).limited(solver.max_iter, probation)
         return Loop(solver, Problem(self._data, 0.0, context.generator, context.loss), context.valid, context.monitor)
 
 

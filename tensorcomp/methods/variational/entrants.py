@@ -36,7 +36,7 @@ class Variational(Method):
 
     def fit(self, data: Observations, context: Context) -> Fit:
         base = base_model(data, context)
-        iterate, solver = base.grow_towards(context.best_error), VariationalCP(loss=context.loss)
+        iterate, solver = base.grow(), VariationalCP(loss=context.loss)
         return Fit(
             iterate.state.form,
             base.outcome.status,
