@@ -1,5 +1,6 @@
 """The one pipeline: entries -> transforms -> scaling -> a method -> calibration -> a model."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -12,7 +13,10 @@ from tensorcomp.methods.context import Context
 from tensorcomp.models import Model
 from tensorcomp.models.scaling import Bounds
 from tensorcomp.observations import Observations
+from tensorcomp.preprocessing.columns import Columns
 from tensorcomp.preprocessing.empty_slices import EmptySlices
+from tensorcomp.preprocessing.limits import Limits
+from tensorcomp.preprocessing.records import Records
 from tensorcomp.preprocessing.time_grid import TimeGrid
 from tensorcomp.preprocessing.transform import Transform
 from tensorcomp.preprocessing.variables import Variables
@@ -22,7 +26,7 @@ from tensorcomp.selection.assessment import assess, with_empty_slices
 from tensorcomp.selection.plan import Choice, Plan, plan_for
 from tensorcomp.selection.scalings import in_best_scaling
 
-TRANSFORMS: tuple[type[Transform], ...] = (Variables, TimeGrid)
+TRANSFORMS: tuple[type[Transform], ...] = (Columns, Variables, Records, TimeGrid)
 
 
 def complete(
@@ -35,14 +39,16 @@ def complete(
     progress: Progress | bool | None = None,
     *,
     dtype: torch.dtype = torch.float32,
-    bounds: Bounds | None = None,
+    bounds: Bounds | Mapping[Any, Bounds] | None = None,
     start: Model | None = None,
     checkpoint: Folder | None = None,
+    kinds: Mapping[str, str] | None = None,
 ) -> Model:
     """Fit a model that predicts every entry of a matrix or tensor from the observed ones.
 
     Args:
-        data: `Observations`; a torch, NumPy, pandas or xarray object with NaN in its gaps; or a sparse tensor.
+        data: `Observations`; an array, series or table of torch, NumPy, pandas, polars, Arrow or xarray, with NaN or
+            nulls in its gaps; or a sparse tensor. A dated index or column is time.
         solver: such as `CoreNORT()`. None is `Auto()`, which chooses everything.
         valid: entries of the same shape to choose the strength on; they are never fitted. With None, a part
             of `data` serves, and is fitted too once the choice is made.
@@ -52,15 +58,16 @@ def complete(
         progress: a function called with a record of each iteration, which may raise StopIteration to end the
             fit. True prints the records.
         dtype: the precision of the fit, torch.float32 or torch.float64.
-        bounds: (low, high) for the predictions, such as (1, 5) or (0, None).
+        bounds: (low, high) for the predictions, such as (1, 5) or (0, None); or such pairs by column.
         start: an earlier model of these data to go on from, with its settings and with no search. `data` holds the
             old entries and the new, and its modes may have grown at their ends.
         checkpoint: a folder that is kept up to date. The same call goes on from it, to the same result.
+        kinds: the kinds of some columns of a table, such as {"zip": "categorical"}. The others are inferred.
 
     Ctrl-C ends the fit with its current iteration, and returns the best model so far with the status "stopped".
     """
     request = Request(seed, device, time_limit, progress, dtype, bounds, checkpoint)
-    data = request.entries(data)
+    data = request.entries(data, kinds)
     valid = validation_entries(valid, data)
     earlier = None if start is None else warm_start.adapted(start, data, dtype)
     if solver is None and start is not None:
@@ -71,13 +78,14 @@ def complete(
 
 def run(plan: Plan, data: Observations, context: Context, request: Request) -> Model:
     """Take the entries through the plan's method, and undo in the model what was done to them on the way."""
-    axes, bounds, transforms = data.axes, request.bounds, []
+    axes, limits, transforms = data.axes, Limits.of(request.bounds, data), []
+    bounds = limits.overall
     for kind in TRANSFORMS:
-        if (kind.arranges and not plan.arranges) or (transform := kind.fit(data)) is None:
+        if (transform := kind.fit(data, plan.automatic)) is None:
             continue
         transforms.append(transform)
         data, context = transform.apply(data), context.transformed(transform)
-        if not kind.arranges:
+        if transform.changes_values:
             plan, bounds = replace(plan, root=False), None  # both are about the user's own values
 
     data = plan.prepare(data)
@@ -93,4 +101,4 @@ def run(plan: Plan, data: Observations, context: Context, request: Request) -> M
     contents = warm_start.inheriting(contents, context.start)
     for transform in reversed(transforms):
         contents = transform.invert(contents)
-    return Model(*contents._replace(scaling=contents.scaling.bounded(request.bounds), axes=axes))
+    return Model(*limits.imposed(contents._replace(axes=axes)))

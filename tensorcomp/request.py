@@ -1,9 +1,9 @@
 """The options that every task takes."""
 
 import json
-import math
 import os
 import sys
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,14 +11,15 @@ import torch
 
 from tensorcomp.engine.checkpoints import Checkpointer
 from tensorcomp.engine.monitor import Monitor, Progress
-from tensorcomp.errors import DataWarning, require_integer, require_number, warn
+from tensorcomp.errors import require_integer, require_number
 from tensorcomp.losses import weigh
 from tensorcomp.methods.context import Context
-from tensorcomp.models.scaling import Bounds, Scaling
+from tensorcomp.models.scaling import Scaling
 from tensorcomp.models.storage import Contents
 from tensorcomp.models.summary import Record
-from tensorcomp.observations import Observations, as_observations, pattern_of, whole
+from tensorcomp.observations import Observations, as_observations, entries_like, pattern_of, whole
 from tensorcomp.observations.shards import scrambled, summed
+from tensorcomp.preprocessing.limits import GivenBounds, check_bounds
 from tensorcomp.selection.plan import Plan
 
 Folder = str | os.PathLike[str]
@@ -33,7 +34,7 @@ class Request:
     time_limit: float | None
     progress: Progress | bool | None
     dtype: torch.dtype
-    bounds: Bounds | None = None
+    bounds: GivenBounds | None = None
     checkpoint: Folder | None = None
 
     def __post_init__(self) -> None:
@@ -45,15 +46,13 @@ class Request:
         if self.dtype not in (torch.float32, torch.float64):
             raise ValueError(f"dtype must be torch.float32 or torch.float64, got {self.dtype!r}")
         if self.bounds is not None:
-            _check_bounds(self.bounds)
+            check_bounds(self.bounds)
 
-    def entries(self, given: Any) -> Observations:
+    def entries(self, given: Any, kinds: Mapping[str, str] | None = None) -> Observations:
         """The user's data, on the device of the fit."""
-        data = as_observations(given)
+        data = as_observations(given, kinds)
         if self.device is not None and pattern_of(data).shard is None:  # a group's back end has chosen its device
             data = data.to(usable_device(self.device))
-        if self.bounds is not None:
-            _warn_of_bounds(data, self.bounds)
         return data
 
     def context(
@@ -82,14 +81,17 @@ class Request:
         """What determines the fit, as it would come back from a file."""
         entries = [None if each is None else [*each.shape, each.count, _checksum(each)] for each in (data, valid)]
         task = {"solver": plan.name, "data set": entries, "seed": int(self.seed), "dtype": str(self.dtype)}
-        return json.loads(json.dumps(task | plan.settings | {"bounds": self.bounds}))
+        bounds = self.bounds
+        if isinstance(bounds, Mapping):
+            bounds = {str(column): pair for column, pair in bounds.items()}
+        return json.loads(json.dumps(task | plan.settings | {"bounds": bounds}))
 
 
 def validation_entries(given: Any, data: Observations) -> Observations | None:
     """The user's `valid`, whole and beside `data`."""
     if given is None:
         return None
-    valid = whole(as_observations(given)).to(data.device)
+    valid = whole(entries_like(given, data.axes)).to(data.device)
     if valid.shape != data.shape:
         raise ValueError(f"valid must have the data's shape {data.shape}, got {valid.shape}")
     if valid.axes and data.axes and valid.axes != data.axes:
@@ -97,31 +99,10 @@ def validation_entries(given: Any, data: Observations) -> Observations | None:
     return valid
 
 
-def _warn_of_bounds(data: Observations, bounds: Bounds) -> None:
-    low, high = bounds
-    outside = 0
-    if low is not None:
-        outside += int((data.values < low).sum())
-    if high is not None:
-        outside += int((data.values > high).sum())
-    if outside:
-        warn(f"{outside} observed values lie outside bounds={bounds}; predictions will not", DataWarning)
-
-
 def _checksum(data: Observations) -> int:
     """The same however the entries are shared among processes."""
     bits = weigh(data.values, data).double().view(torch.int64) % (2**31 - 1)
     return int(summed((scrambled(data.indices) ^ bits).sum(), pattern_of(data).shard))
-
-
-def _check_bounds(bounds: Bounds) -> None:
-    if not isinstance(bounds, tuple | list) or len(bounds) != 2:
-        raise TypeError(f"bounds must be (low, high), such as (1, 5) or (0, None), got {bounds!r}")
-    ends = [end for end, free in zip(bounds, (-math.inf, math.inf), strict=True) if end is not None and end != free]
-    for end in ends:
-        require_number("each of bounds", end)
-    if len(ends) == 2 and ends[0] > ends[1]:
-        raise ValueError(f"bounds must be (low, high) with the lower first, got {bounds!r}")
 
 
 def usable_device(name: torch.device | str | None) -> torch.device:

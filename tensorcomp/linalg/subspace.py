@@ -60,3 +60,16 @@ def leading_eigenvectors(apply: Callable[[Tensor], Tensor], guess: Tensor, avoid
     if not images:
         return space
     return space @ eigenpairs(space.T @ torch.cat(images, 1))[1][:, :width].to(space.dtype)
+
+
+def principal_components(rows: Tensor, rank: int, generator: torch.Generator, steps: int = 3) -> tuple[Tensor, Tensor]:
+    """The largest eigenvalues of the rows' second moments, and their vectors as columns."""
+    count, length = rows.shape
+    if count <= 2 * rank:
+        values, vectors = eigenpairs((rows @ rows.T).double() / length)
+        return values[:rank].clamp(min=0).to(rows), vectors[:, :rank].to(rows)
+    basis = gaussian(count, rank, rows, generator)
+    for _ in range(steps):
+        basis = qr(rows @ (rows.T @ basis))[0]
+    values, vectors = principal_components(basis.T @ rows, rank, generator)
+    return values, basis @ vectors

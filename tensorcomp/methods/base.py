@@ -12,6 +12,7 @@ from tensorcomp.losses import Loss
 from tensorcomp.methods.context import Context
 from tensorcomp.models.forms import Form
 from tensorcomp.models.gates import LocalFit
+from tensorcomp.models.rows import RowModel
 from tensorcomp.models.summary import Status, Trial
 from tensorcomp.observations import Observations
 from tensorcomp.preprocessing.holdout import HeldOut
@@ -38,6 +39,7 @@ class Fit:
     held_out: HeldOut | None = None  # if the method set entries aside itself
     block: tuple[int, ...] | None = None  # the sides of the blocks that those lie in
     local: LocalFit | None = None  # if the errors' sizes depend on the surroundings of a gap
+    rows: RowModel | None = None  # which completes new rows of a table
     evidence: float | None = None  # the log of the Bayes factor over the mean alone, if it is known
     state: AnyState | None = None  # a solver's last
     loss: Loss | None = None  # with what it left open settled

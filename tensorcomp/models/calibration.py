@@ -58,12 +58,13 @@ class Calibration(Saved, tag="spread"):
         local = self.local
         if local is not None:
             sizes = local.sizes.mixed(mode, lambda slices: slices.mean(0, keepdim=True))
-            local = replace(local, sizes=sizes.taken(mode, torch.zeros_like(noises, dtype=torch.int32)))
+            sizes = sizes.taken(mode, torch.zeros_like(noises, dtype=torch.int32))
+            local = replace(local, sizes=sizes, ordered_modes=(), places=())
         return self._with_slices(mode, noises, variances, local)
 
     def taken(self, mode: int, numbers: Tensor) -> Self:
         """For the slices along `mode` that have these numbers."""
-        local = self.local and replace(self.local, sizes=self.local.sizes.taken(mode, numbers))
+        local = self.local and self.local.taken(mode, numbers)
         return self._with_slices(mode, self.noises[mode][numbers], self.variances[mode][numbers], local)
 
     def _with_slices(self, mode: int, noises: Tensor, variances: Tensor, local: Local | None) -> Self:

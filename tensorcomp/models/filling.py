@@ -6,8 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tensorcomp.observations import Axis, checks, foreign
+from tensorcomp.observations import Axis, Observations, checks, foreign, frames
 from tensorcomp.observations.entries import is_sparse
+from tensorcomp.observations.variables import UNTOUCHED, Variable
 
 if TYPE_CHECKING:
     from tensorcomp.models.model import Model
@@ -26,6 +27,8 @@ def filled(model: "Model", array: Any, mask: Any) -> Any:
 def _filled(model: "Model", array: Any, mask: Any) -> Any:
     if is_sparse(array):
         raise TypeError("fill takes a dense array; for sparse data, use predict at the positions that you need")
+    if frames.is_frame(array):
+        return _filled_frame(model, array, mask)
     values = checks.as_tensor(array, "array")
     places = _places(model, array)
     if places is None and values.shape != model.shape:
@@ -40,11 +43,66 @@ def _filled(model: "Model", array: Any, mask: Any) -> Any:
         filled[gaps] = model.predict(gaps.nonzero().T).to(filled)
     else:
         torch.where(gaps, model.to_dense().to(filled), filled, out=filled)
+    if places is None and (whole := _whole_numbers(model)).any():
+        filled = torch.where(gaps & whole.to(gaps.device), filled.round(), filled)
     if isinstance(array, Tensor):
         return filled
     if foreign.is_labelled(array):
         return foreign.refilled(array if mask is None else array.where(~gaps.numpy()), filled.numpy())
     return np.ma.array(filled.numpy(), mask=False) if np.ma.isMaskedArray(array) else filled.numpy()
+
+
+def placed(model: "Model", array: Any) -> Observations | None:
+    """The entries of what `filled` takes, at their places in the model. None if there are none."""
+    if isinstance(array, Observations) or is_sparse(array):
+        raise TypeError("draw takes a dense array or a table, whose gaps it fills")
+    array = _arranged(model, foreign.as_column(array))
+    if frames.is_frame(array):
+        places = _frame_places(model, array)
+        values = torch.from_numpy(frames.matrix_of(frames.columns_of(array), _variables(model, places[1])))
+    else:
+        values, places = checks.as_tensor(array, "array"), _places(model, array) or []
+    if not places and values.shape != model.shape:
+        raise ValueError(f"data must have the model's shape {model.shape}, got {tuple(values.shape)}")
+    seen = checks.observed_cells(values, None)
+    cells = seen.nonzero().T.expand(len(model.shape), -1)
+    if places:
+        cells = torch.stack([each[cell] for each, cell in zip(places, cells, strict=True)])
+    return Observations(cells, values[seen], model.shape) if seen.any() else None
+
+
+def _filled_frame(model: "Model", frame: Any, mask: Any) -> Any:
+    (rows, places), columns = _frame_places(model, frame), frames.columns_of(frame)
+    variables = _variables(model, places)
+    gaps = ~checks.observed_cells(torch.from_numpy(np.stack([column.values for column in columns], 1)), mask)
+    gaps[:, [place for place, variable in enumerate(variables) if variable.kind in UNTOUCHED]] = False
+    cells = gaps.nonzero().T
+    predicted = model.predict([rows[cells[0]], places[cells[1]]]).double().cpu()
+    predicted = torch.where(_whole_numbers(model)[places[cells[1]]], predicted.round(), predicted)
+    fills = torch.full(gaps.shape, torch.nan, dtype=torch.float64).index_put_(tuple(cells), predicted).numpy()
+    changed = np.flatnonzero(~np.isnan(fills).all(0)).tolist()
+    return frames.with_fills(frame, {place: fills[:, place] for place in changed}, variables)
+
+
+def _frame_places(model: "Model", frame: Any) -> list[Tensor]:
+    if model._axes:
+        return _matched(model, frames.plain_axes(frame))
+    if tuple(frame.shape) != model.shape:
+        raise ValueError(f"array must have the model's shape {model.shape}, got {tuple(frame.shape)}")
+    return [torch.arange(size) for size in model.shape]
+
+
+def _variables(model: "Model", places: Tensor) -> list[Variable]:
+    variables = model.axes[-1].variables
+    return [Variable("real") if variables is None else variables[place] for place in places.tolist()]
+
+
+def _whole_numbers(model: "Model") -> Tensor:
+    """The slices of the last mode in which a fraction means nothing. A matrix of labels keeps its probabilities."""
+    variables = model.axes[-1].variables
+    if variables is None or model._scaling.labels:
+        return torch.zeros(model.shape[-1], dtype=torch.bool)
+    return torch.tensor([variable.kind == "boolean" or bool(variable.levels) for variable in variables])
 
 
 def _arranged(model: "Model", array: Any) -> Any:

@@ -1,7 +1,7 @@
 """How the shares of a blend, and the sizes of its errors, depend on the variable and on what surrounds a gap."""
 
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
 
 from torch import Tensor
 
@@ -29,6 +29,14 @@ class Local(Saved, tag="local"):
     gate: Gate
     slopes: Tensor  # (features,): of the log of an error's size
     sizes: Form  # which follow from those, in every cell
+    ordered_modes: tuple[int, ...] = ()
+    places: tuple[Tensor, ...] = ()  # for each of those modes, each slice's place in the order
+
+    def taken(self, mode: int, numbers: Tensor) -> Self:
+        """For the slices along `mode` that have these numbers."""
+        pairs = zip(self.ordered_modes, self.places, strict=True)
+        places = tuple(each[numbers] if own == mode else each for own, each in pairs)
+        return replace(self, sizes=self.sizes.taken(mode, numbers), places=places)
 
 
 class LocalFit(NamedTuple):

@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from html import escape
 from statistics import NormalDist
 from typing import Any
@@ -11,17 +11,17 @@ import torch
 from torch import Tensor, nn
 
 from tensorcomp.errors import require_integer, require_number
-from tensorcomp.linalg.multilinear import without
-from tensorcomp.losses import Logistic, Square, robust_scale
+from tensorcomp.losses import Square, robust_scale
 from tensorcomp.memory import require_memory
-from tensorcomp.models import filling, storage
+from tensorcomp.models import draws, filling, folding, storage
 from tensorcomp.models.calibration import Calibration
+from tensorcomp.models.coding import Coding
 from tensorcomp.models.forms import CP, Form, Tucker
-from tensorcomp.models.new_slices import fold_in
 from tensorcomp.models.packing import pack, unpack
+from tensorcomp.models.rows import RowModel
 from tensorcomp.models.scaling import Scaling
 from tensorcomp.models.summary import Summary
-from tensorcomp.observations import Axis, Observations, as_observations, assemble, checks, pattern_of
+from tensorcomp.observations import Axis, Observations, as_observations, checks
 from tensorcomp.observations.axes import counted
 from tensorcomp.observations.entries import is_sparse
 
@@ -39,6 +39,8 @@ class Model(nn.Module):
         summary: Summary,
         calibration: Calibration,
         axes: tuple[Axis, ...] | None = None,
+        coding: Coding | None = None,
+        rows: RowModel | None = None,
     ) -> None:
         super().__init__()
         self._layout, tensors = pack(form)
@@ -46,9 +48,11 @@ class Model(nn.Module):
         self.parts = nn.ParameterDict(
             {name: nn.Parameter(part.clone(), part.is_floating_point()) for name, part in tensors.items()}
         )
-        self._calibration_layout, tensors = pack(calibration, "spread")
-        for name, part in tensors.items():
-            self.register_buffer(name, part.clone())
+        self._layouts = {}
+        for prefix, whole in (("spread", calibration), ("coding", coding), ("rows", rows)):
+            self._layouts[prefix], tensors = pack(whole, prefix)
+            for name, part in tensors.items():
+                self.register_buffer(name, part.clone())
         self.summary = summary
 
     @property
@@ -105,8 +109,12 @@ class Model(nn.Module):
         return checks.check_indices(places, self.shape).to(self._device)
 
     def predict(self, indices: Any) -> Tensor:
-        """The values at `indices` (order, count), on the model's device: (count,). For labels, probabilities."""
-        return self._scaling.undo(self._form.values(self._checked(indices)))
+        """The values at `indices` (order, count), on the model's device: (count,).
+
+        For labels and booleans they are probabilities, and for a category the numbers of its likeliest levels.
+        """
+        indices = self._checked(indices)
+        return self._decoded(self._scaling.undo(self._form.values(indices)), indices)
 
     def interval(self, indices: Any, level: float = 0.9) -> tuple[Tensor, Tensor]:
         """Bounds (low, high) that hold about this share of the values that would be measured at `indices`."""
@@ -120,7 +128,15 @@ class Model(nn.Module):
         if scaling.labels:
             return (centre - reach).clamp(min=0).to(centre), (centre + reach).clamp(max=1).to(centre)
         low, high = (scaling.undo(end, unbiased=False) for end in (predicted - reach, predicted + reach))
-        return low, high.maximum(centre)
+        high, coding = high.maximum(centre), self._coding
+        if coding is None:
+            return low, high
+        variables = indices[coding.mode]
+        categories = torch.isin(variables, variables.new_tensor(coding.categories))
+        return (
+            coding.numbers(low, variables).masked_fill(categories, torch.nan),
+            coding.numbers(high, variables).masked_fill(categories, torch.nan),
+        )
 
     def fold_in(self, data: Any, mode: int = 0) -> "Model":
         """A model of new slices along `mode`, such as new users or days, from their entries and with no refit.
@@ -128,35 +144,30 @@ class Model(nn.Module):
         `data` is of any kind that `complete` takes, and has this model's size in every other mode.
         """
         require_integer("mode", mode, at_least=0)
-        blank = not (isinstance(data, Observations) or is_sparse(data))
-        blank = blank and not checks.observed_cells(checks.as_tensor(data, "data"), None).any()
-        entries = None if blank else as_observations(data).to(self._device)
-        shape, form, scaling = tuple(data.shape if entries is None else entries.shape), self._form, self._scaling
-        if mode >= len(shape) or without(shape, mode) != without(self.shape, mode) or len(shape) != len(self.shape):
-            raise ValueError(f"new slices must have the model's shape {self.shape} in all but mode {mode}, got {shape}")
-        axes = None if entries is None else entries.axes
-        for other, (ours, theirs) in enumerate(zip(self._axes or (), axes or (), strict=False)):
-            if other != mode and ours.labels != theirs.labels:
-                raise ValueError(f"new slices must have the model's labels for {ours.name}, in the same order")
-        if entries is not None:
-            weights = None if entries.weights is None else (entries.weights / entries.weights.mean()).to(form.like)
-            entries = assemble(pattern_of(entries), scaling.apply(entries.values, form.like.dtype), weights)
-        loss = Logistic(scaling.offset) if scaling.labels else Square()
-        form, calibration = fold_in(form, self._calibration, entries, shape[mode], mode, loss)
-        return Model(form, scaling, self.summary, calibration, axes)
+        return Model(*folding.folded_in(contents_of(self), data, mode))
 
     def forward(self, indices: Any) -> Tensor:
         """As `predict`, and differentiable in the model's parameters."""
         form = unpack(self._layout, dict(self.parts.items()))
-        return self._scaling.undo(form.differentiable_values(self._checked(indices)))
+        indices = self._checked(indices)
+        return self._decoded(self._scaling.undo(form.differentiable_values(indices)), indices)
 
     def fill(self, array: Any, mask: Any = None) -> Any:
         """A copy of a dense array with its gaps filled. Gaps are as for `Observations.from_dense`.
 
-        Observed entries are untouched. Integers with gaps come back as floats, so that nothing is rounded. A pandas
-        or xarray object is matched by its labels, so it may be in another order, or a part of the whole.
+        Observed entries are untouched. A table keeps its dtypes, so its integers are rounded; those of an array come
+        back as floats. A labelled object is matched by its labels, so it may be in another order, or a part.
         """
         return filling.filled(self, array, mask)
+
+    def draw(self, data: Any, count: int = 5, seed: int = 0) -> list[Any]:
+        """Multiple imputations: copies of `data`, as `fill` gives, whose gaps differ as the uncertainty says.
+
+        They hold the noise and the uncertainty of the fit, and gaps that are near each other err together.
+        """
+        require_integer("count", count, at_least=1)
+        entries = filling.placed(self, data)
+        return [filling.filled(each, data, None) for each in drawn(self, entries, count, seed)]
 
     def outliers(self, data: Any, mask: Any = None) -> Any:
         """Which observed entries lie further from the model than normal noise would put any of them.
@@ -170,7 +181,12 @@ class Model(nn.Module):
         form = self._form
         if self._calibration.local is not None:  # methods that interpolate pass through the outliers
             form = form.smooth
-        residuals = entries.values - self._scaling.undo(form.values(self._checked(entries.indices))).to(entries.values)
+        indices = self._checked(entries.indices)
+        values, coding = entries.values, self._coding
+        residuals = values - self._scaling.undo(form.values(indices)).to(values)
+        if coding is not None:
+            variables = indices[coding.mode].to(values.device)
+            residuals = (residuals - values + coding.logged(values, variables)) * coding.is_number[variables]
         rounding = 100 * torch.finfo(self._form.like.dtype).eps * self._scaling.unit
         # Fitted entries have smaller residuals than the noise, and held-out ones have not.
         held_out = 0.0
@@ -187,7 +203,13 @@ class Model(nn.Module):
         """The model's value in every cell, the observed ones too."""
         needed = 3 * math.prod(self.shape) * self._scaling.dtype.itemsize
         require_memory(needed, self._device, f"A dense tensor of shape {self.shape}", "Use predict for some entries.")
-        return self._scaling.undo(self._form.dense())
+        dense, coding = self._scaling.undo(self._form.dense()), self._coding
+        if coding is None:
+            return dense
+        dense = coding.numbers(dense, torch.arange(self.shape[-1], device=dense.device))
+        for variable in coding.categories:
+            dense[:, variable] = coding.chosen(variable, torch.arange(len(dense), device=dense.device)).to(dense)
+        return dense
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a safetensors file for `load`. It appears whole or not at all."""
@@ -199,6 +221,13 @@ class Model(nn.Module):
         if self.shape[1:] == (1,) and (indices.ndim == 1 or len(indices) == 1):
             indices = torch.stack([indices.flatten(), torch.zeros_like(indices.flatten())])
         return checks.check_indices(indices, self.shape).to(self._device)
+
+    def _unpacked(self, prefix: str) -> Any:
+        return unpack(self._layouts[prefix], dict(self.named_buffers()))
+
+    def _decoded(self, values: Tensor, indices: Tensor) -> Tensor:
+        coding = self._coding
+        return values if coding is None else coding.decoded(values, indices)
 
     def __getattr__(self, name: str) -> Any:
         if isinstance(own := getattr(type(self), name, None), property):
@@ -222,16 +251,44 @@ class Model(nn.Module):
 
     @property
     def _calibration(self) -> Calibration:
-        return unpack(self._calibration_layout, dict(self.named_buffers()))
+        return self._unpacked("spread")
+
+    @property
+    def _coding(self) -> Coding | None:
+        return self._unpacked("coding")
 
     @property
     def _device(self) -> torch.device:
         return next(self.parameters()).device
 
 
+class Draw(Model):
+    """A model that predicts one imputation."""
+
+    def __init__(self, contents: storage.Contents, values: Callable[[Tensor], Tensor]) -> None:
+        super().__init__(*contents)
+        self._values = values
+
+    def predict(self, indices: Any) -> Tensor:
+        return self._values(self._checked(indices))
+
+    def to_dense(self) -> Tensor:
+        cells = torch.ones(self.shape, dtype=torch.bool, device=self._device).nonzero().T
+        return self.predict(cells).view(self.shape)
+
+
+def drawn(model: Model, entries: Observations | None, count: int, seed: int) -> Iterator[Model]:
+    """So many imputations of the `entries`, which have the model's shape. None stands for no entry at all."""
+    require_integer("seed", seed, at_least=0)
+    contents, generator = contents_of(model), torch.Generator("cpu").manual_seed(int(seed))
+    for _ in range(count):
+        yield Draw(contents, draws.imputation(contents, entries and entries.to(model._device), generator))
+
+
 def contents_of(model: Model) -> storage.Contents:
     """The model's parts, for the other layers."""
-    return storage.Contents(model._form, model._scaling, model.summary, model._calibration, model._axes)
+    fitted = model._form, model._scaling, model.summary, model._calibration
+    return storage.Contents(*fitted, model._axes, model._coding, model._unpacked("rows"))
 
 
 def load(path: str | os.PathLike[str]) -> Model:

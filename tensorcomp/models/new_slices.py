@@ -15,6 +15,7 @@ from tensorcomp.linalg.factorisations import left_singular
 from tensorcomp.losses import Loss
 from tensorcomp.models.calibration import Calibration
 from tensorcomp.models.forms import Form
+from tensorcomp.models.forms.base import Mix
 from tensorcomp.models.unfoldings import random_fibres
 from tensorcomp.observations import Observations, Pattern, assemble
 
@@ -27,9 +28,9 @@ LEAST_VARIANCE = 1e-10
 
 def fold_in(
     form: Form, calibration: Calibration, data: Observations | None, size: int, mode: int, loss: Loss
-) -> tuple[Form, Calibration]:
-    """The form and calibration of `size` new slices along `mode`, whose scaled entries are `data`."""
-    directions, old = _directions(form, mode), form.shape[mode]
+) -> tuple[Form, Calibration, Mix]:
+    """The form and calibration of `size` new slices along `mode`, whose scaled entries are `data`; and their mix."""
+    directions, old = slice_directions(form, mode), form.shape[mode]
     amounts, variances = (
         directions.new_zeros((size, directions.shape[1])),
         calibration.variances[mode].max().repeat(size),
@@ -38,13 +39,14 @@ def fold_in(
         amounts, variances = _conditioned(form, directions, data, mode, loss, calibration.variance)
 
     def mix(slices: Tensor) -> Tensor:
-        flat = slices.reshape(old, -1)
-        return (flat.mean(0) + amounts @ (directions.T @ flat)).reshape(size, *slices.shape[1:])
+        flat = slices.reshape(old, -1).to(amounts)
+        return (flat.mean(0) + amounts @ (directions.T @ flat)).reshape(size, *slices.shape[1:]).to(slices)
 
-    return form.mixed(mode, mix), calibration.with_mode(mode, calibration.noises[mode].mean().repeat(size), variances)
+    noises = calibration.noises[mode].mean().repeat(size)
+    return form.mixed(mode, mix), calibration.with_mode(mode, noises, variances), mix
 
 
-def _directions(form: Form, mode: int) -> Tensor:
+def slice_directions(form: Form, mode: int) -> Tensor:
     """(size, count): combinations of the slices that add up to zero, scaled to give amounts of variance 1."""
     size = form.shape[mode]
     fibres = min(max(SAMPLED_VALUES // size, 2 * DIRECTIONS), MOST_FIBRES)

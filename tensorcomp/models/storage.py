@@ -11,11 +11,14 @@ from torch import Tensor
 
 from tensorcomp.containers import Container
 from tensorcomp.models.calibration import Calibration
+from tensorcomp.models.coding import Coding
 from tensorcomp.models.forms import Form
 from tensorcomp.models.packing import pack, saved_names, unpack
+from tensorcomp.models.rows import RowModel
 from tensorcomp.models.scaling import Scaling
 from tensorcomp.models.summary import Record, Summary, Trial
 from tensorcomp.observations import Axis
+from tensorcomp.observations.variables import Variable
 
 MODEL_FILE = Container("tensorcomp.model", 3)
 DTYPES = {"float32": torch.float32, "float64": torch.float64}
@@ -29,6 +32,8 @@ class Contents(NamedTuple):
     summary: Summary
     calibration: Calibration
     axes: tuple[Axis, ...] | None = None
+    coding: Coding | None = None
+    rows: RowModel | None = None  # of the coded table, in its own units
 
 
 def write(path: str | os.PathLike[str], contents: Contents) -> None:
@@ -50,7 +55,11 @@ def described(contents: Contents) -> tuple[dict[str, Any], dict[str, Tensor]]:
     if contents.axes is not None:  # a tensor, since the header of a safetensors file is limited in size
         text = json.dumps([_plain(axis) for axis in contents.axes])
         tensors["axes"] = torch.frombuffer(bytearray(text, "ascii"), dtype=torch.uint8)
-    return {"layout": layout, "scaling": scaling, "summary": asdict(contents.summary), "spread": calibration}, tensors
+    description = {"layout": layout, "scaling": scaling, "summary": asdict(contents.summary), "spread": calibration}
+    for name in ("coding", "rows"):
+        description[name], own = pack(getattr(contents, name), name)
+        tensors |= own
+    return description, tensors
 
 
 def restored(description: Mapping[str, Any], tensors: Mapping[str, Tensor]) -> Contents:
@@ -64,7 +73,8 @@ def restored(description: Mapping[str, Any], tensors: Mapping[str, Tensor]) -> C
     axes = None
     if "axes" in tensors:
         axes = tuple(_axis(fields) for fields in json.loads(tensors["axes"].numpy().tobytes()))
-    return Contents(form, scaling, summary, unpack(description["spread"], tensors), axes)
+    coding, rows = (unpack(description.get(name), tensors) for name in ("coding", "rows"))  # since version 3
+    return Contents(form, scaling, summary, unpack(description["spread"], tensors), axes, coding, rows)
 
 
 def _scaling(fields: dict[str, Any]) -> Scaling:
@@ -75,15 +85,18 @@ def _scaling(fields: dict[str, Any]) -> Scaling:
 
 
 def _plain(axis: Axis) -> dict[str, Any]:
+    fields: dict[str, Any] = {"name": axis.name, "kind": axis.kind}
+    if axis.variables is not None:
+        fields["variables"] = [[variable.kind, variable.levels] for variable in axis.variables]
     if isinstance(axis.labels, range):
-        return {"name": axis.name, "kind": axis.kind, "range": [axis.labels.start, axis.labels.stop]}
-    return {"name": axis.name, "kind": axis.kind, "labels": axis.labels}
+        return fields | {"range": [axis.labels.start, axis.labels.stop]}
+    return fields | {"labels": axis.labels}
 
 
 def _axis(fields: dict[str, Any]) -> Axis:
-    if "range" in fields:
-        return Axis(fields["name"], range(*fields["range"]), fields["kind"])
-    return Axis(fields["name"], tuple(fields["labels"]), fields["kind"])
+    labels = range(*fields["range"]) if "range" in fields else tuple(fields["labels"])
+    variables = tuple(Variable(kind, tuple(levels)) for kind, levels in fields.get("variables", ()))
+    return Axis(fields["name"], labels, fields["kind"], variables or None)
 
 
 def _summary(fields: dict[str, Any]) -> Summary:

@@ -18,6 +18,9 @@ class Arrangement:
 
     time: Timeline | None = None
     variable_mode: int | None = None  # whose slices may each behave in their own way
+    records: bool = False  # whether the first mode is the rows of a table, and the second its columns
+    # For each column, the first one of its category if it is one of several indicators, and otherwise itself.
+    leaders: tuple[int, ...] | None = None
 
     @property
     def ordered_modes(self) -> tuple[int, ...]:

@@ -7,6 +7,8 @@ from typing import Any, Literal
 
 import numpy as np
 
+from tensorcomp.observations.variables import Variable
+
 # "variable" is for slices that may each have units of their own, such as a table's columns. "day" and "time" are
 # the two modes that one column of dates was folded into.
 Kind = Literal["text", "number", "date", "day", "time", "variable"]
@@ -19,6 +21,7 @@ class Axis:
     name: str
     labels: tuple[str, ...] | range = field(repr=False)
     kind: Kind = "text"
+    variables: tuple[Variable, ...] | None = field(default=None, repr=False, compare=False)  # a table's columns
     # For rows that are dated by columns or by a level of their index: each one's time, and its member of a panel.
     moments: np.ndarray | None = field(default=None, repr=False, compare=False)
     members: np.ndarray | None = field(default=None, repr=False, compare=False)

@@ -1,6 +1,6 @@
 """The observed entries of a matrix or tensor."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Self, TypeVar
 
 import torch
@@ -8,7 +8,7 @@ from torch import Tensor
 
 from tensorcomp.errors import DataWarning, warn
 from tensorcomp.memory import allocate, chunks
-from tensorcomp.observations import checks, foreign
+from tensorcomp.observations import checks, foreign, frames
 from tensorcomp.observations.arrangement import Arrangement
 from tensorcomp.observations.axes import Axis
 from tensorcomp.observations.pattern import Pattern
@@ -61,11 +61,11 @@ class Observations:
         self._pattern, self.values, self.weights, self._sorted = Pattern(indices, shape), values, weights, {}
 
     @classmethod
-    def from_dense(cls, array: Any, mask: Any = None) -> Self:
+    def from_dense(cls, array: Any, mask: Any = None, *, kinds: Mapping[str, str] | None = None) -> Self:
         """The entries that are not NaN, not masked by `numpy.ma`, and True in `mask`.
 
-        `array` is of torch, NumPy, pandas or xarray. A Series has a level of its index for each mode. One with a
-        plain index, or a 1-D array, is a matrix of one column.
+        `array` is of torch, NumPy, pandas, polars, Arrow or xarray. A Series has a level of its index for each mode.
+        One with a plain index, or a 1-D array, is a matrix of one column. `kinds` is as for `complete`.
         """
         if is_sparse(array):
             raise TypeError("from_dense takes a dense array; for a sparse one, use Observations.from_sparse")
@@ -74,11 +74,17 @@ class Observations:
             indices, axes = foreign.listed_positions(array)
             known = checks.observed_cells(values := checks.as_tensor(array, "array"), mask).numpy()
             return with_axes(cls(indices[:, known], values[known], tuple(map(len, axes))), axes)
+        axes: tuple[Axis, ...] | None = None
+        if frames.is_frame(array):
+            array, axes = frames.numbers_and_axes(array, kinds)
+        elif kinds is not None:
+            raise TypeError("kinds is for the columns of a DataFrame or an Arrow table. For a file, pass it to read.")
+        elif foreign.is_labelled(array):
+            axes = foreign.dense_axes(array)
         dense = checks.as_tensor(array, "array")
         shape = checks.check_shape(dense.shape)
         observed = checks.observed_cells(dense, mask)
-        data = cls(observed.nonzero().T, dense[observed], shape)
-        return with_axes(data, foreign.dense_axes(array)) if foreign.is_labelled(array) else data
+        return with_axes(cls(observed.nonzero().T, dense[observed], shape), axes)
 
     @classmethod
     def from_sparse(cls, array: Any) -> Self:
@@ -248,11 +254,21 @@ def forget_orderings(data: Observations) -> None:
     data._sorted.clear()
 
 
-def as_observations(data: Any) -> Observations:
+def as_observations(data: Any, kinds: Mapping[str, str] | None = None) -> Observations:
     """`data` itself, or the entries of a dense or sparse array."""
+    if kinds is not None:
+        return Observations.from_dense(data, kinds=kinds)
     if isinstance(data, Observations):
         return data
     return Observations.from_sparse(data) if is_sparse(data) else Observations.from_dense(data)
+
+
+def entries_like(data: Any, axes: tuple[Axis, ...] | None) -> Observations:
+    """As `as_observations`. A table with the columns of `axes` gets their kinds, and their numbers for its levels."""
+    if not (axes and axes[-1].variables and frames.is_frame(data) and frames.plain_axes(data)[1] == axes[-1]):
+        return as_observations(data)
+    matrix = frames.matrix_of(frames.columns_of(data), axes[-1].variables)
+    return with_axes(Observations.from_dense(matrix), (frames.plain_axes(data)[0], axes[-1]))
 
 
 def _select(weights: Tensor | None, positions: Tensor) -> Tensor | None:

@@ -52,12 +52,9 @@ def numbers_of(labelled: Any) -> ndarray:
     return labelled.to_numpy(np.float32 if single else np.float64, na_value=np.nan)
 
 
-def dense_axes(labelled: Any) -> tuple[Axis, ...]:
-    """Of a DataFrame or DataArray."""
-    if is_of(labelled, "xarray", "DataArray"):
-        return tuple(_axis(name, labelled.get_index(name)) for name in labelled.dims)
-    rows, columns = labelled.axes
-    return _axis(rows.name or "row", rows), _axis(columns.name or "column", columns, "variable")
+def dense_axes(array: Any) -> tuple[Axis, ...]:
+    """Of a DataArray."""
+    return tuple(axis_of(name, array.get_index(name)) for name in array.dims)
 
 
 def listed_positions(series: Any) -> tuple[ndarray, tuple[Axis, ...]]:
@@ -65,22 +62,16 @@ def listed_positions(series: Any) -> tuple[ndarray, tuple[Axis, ...]]:
     index = series.index.remove_unused_levels()
     if (indices := np.stack(index.codes)).min(initial=0) < 0:
         raise ValueError(f"row {int(indices.min(0).argmin())} of the Series has a missing label")
-    return indices, tuple(_axis(level.name or f"level {mode}", level) for mode, level in enumerate(index.levels))
+    return indices, tuple(axis_of(level.name or f"level {mode}", level) for mode, level in enumerate(index.levels))
 
 
 def refilled(labelled: Any, values: ndarray) -> Any:
-    """A copy with new `values` in its gaps. Columns with none are untouched, and floats keep their precision."""
+    """A copy of a DataArray or a Series with new `values`. Floats keep their precision."""
     if is_of(labelled, "xarray", "DataArray"):
         return labelled.copy(data=values)
-    if labelled.ndim == 1:
-        if not labelled.hasnans:
-            return labelled.copy()
-        dtype = labelled.dtype if labelled.dtype.kind == "f" else "Float64"  # only nullable integers can have gaps
-        return type(labelled)(values, labelled.index, name=labelled.name).astype(dtype).__finalize__(labelled)
-    filled = labelled.copy()
-    for place in range(labelled.shape[1]):
-        filled.isetitem(place, refilled(labelled.iloc[:, place], values[:, place]).array)
-    return filled
+    if labelled.dtype.kind in "iub":
+        values = values.round()
+    return type(labelled)(values, labelled.index, name=labelled.name).astype(labelled.dtype).__finalize__(labelled)
 
 
 def stored_entries(array: Any) -> tuple[Any, Any, tuple[int, ...]]:
@@ -101,7 +92,7 @@ def is_foreign_sparse(array: object) -> bool:
     return any(is_of(array, *kind) for kind in (*kinds, ("torch_sparse", "SparseTensor")))
 
 
-def _axis(name: object, index: Any, kind: Kind | None = None) -> Axis:
+def axis_of(name: object, index: Any, kind: Kind | None = None) -> Axis:
     kind = kind or ("number" if index.dtype.kind in "iuf" else "date" if index.dtype.kind == "M" else "text")
     if is_of(index, "pandas", "RangeIndex") and index.step == 1 and index.start >= 0:
         return Axis(str(name), range(index.start, index.stop), kind)

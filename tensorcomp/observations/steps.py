@@ -133,7 +133,7 @@ def _weekends(times: ndarray, present: ndarray) -> ndarray:
 
 
 def _phases(times: ndarray) -> Iterator[tuple[ndarray, ndarray]]:
-    """The phase of each time, and the number of its cycle: in the day, the week by days and by minutes, and the year."""
+    """Each time's phase and the number of its cycle: in the day, the week by days and by minutes, and the year."""
     minutes, days, months = (times.astype(f"datetime64[{unit}]").astype(np.int64) for unit in "mDM")
     for numbers, period in ((minutes, 1440), (days, 7), (minutes, 7 * 1440), (months, 12)):
         yield numbers % period, numbers // period - numbers[0] // period

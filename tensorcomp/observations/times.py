@@ -39,7 +39,7 @@ def moments_of(axis: Axis) -> ndarray | None:
 
 
 def date_parts(names: Sequence[object]) -> dict[str, int]:
-    """The place among `names` of each part of a date. It is empty unless there is a year, and a month or a day of it."""
+    """The place among `names` of each part of a date. It is empty without a year, and its month or day."""
     found: dict[str, int] = {}
     for part, (spellings, _, _) in PARTS.items():
         places = [place for place, name in enumerate(names) if re.fullmatch(spellings, str(name).strip(), re.I)]

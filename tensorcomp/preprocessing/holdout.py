@@ -52,6 +52,8 @@ def hold_out_like_gaps(
     """Disjoint sets of entries in blocks the shape of the data's own gaps, and the sides of those blocks."""
     if arrangement_of(data).time is not None and (found := _hold_out_outages(data, folds, generator)):
         return found
+    if arrangement_of(data).records:
+        return _hold_out_cells(data, folds, generator)
     sides = list(gap_sides(data))
     while max(sides) > 1:
         blocks = block_numbers(data, sides)
@@ -96,7 +98,26 @@ def _hold_out_outages(
         return None
     sides = [1] * data.order
     sides[timeline_of(data).mode] = math.ceil(4 * outages.mean_length(copies[0]))
-    return [_parts(data, as_tensor(each, data)[tuple(data.indices)]) for each in copies], tuple(sides)
+    if arrangement_of(data).leaders is not None:
+        sides[-1] = data.shape[-1]
+    marks = (_by_category(as_tensor(each, data)[tuple(data.indices)], data) for each in copies)
+    return [_parts(data, held) for held in marks], tuple(sides)
+
+
+def _hold_out_cells(data: Observations, folds: int, generator: torch.Generator) -> tuple[list[Parts], tuple[int, ...]]:
+    """Scattered cells of a table. A block is a row, so that a sample of them keeps each category whole."""
+    marks = _chosen(data.count, _share_of(data.count, data.count), folds, generator, data.device)
+    return [_parts(data, _by_category(held, data)) for held in marks], (1, data.shape[1])
+
+
+def _by_category(held: Tensor, data: Observations) -> Tensor:
+    """Each indicator goes the way of its category's first, which it follows among the entries."""
+    leaders = arrangement_of(data).leaders
+    if leaders is None or len(leaders) != data.shape[-1]:
+        return held
+    columns = data.indices[-1]
+    together = held[torch.arange(data.count, device=data.device) - columns + columns.new_tensor(leaders)[columns]]
+    return together if together.any() and not together.all() else held
 
 
 def _share_of(groups: int, entries: int) -> int:

@@ -1,12 +1,13 @@
 """What is observed around a gap, as a few numbers. The blend and the intervals depend on them."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from tensorcomp.observations import Observations, arrangement_of
+from tensorcomp.observations import Observations, arrangement_of, pattern_of
 from tensorcomp.preprocessing.series import (
     as_tensor,
     autocorrelation,
@@ -32,7 +33,16 @@ class Surroundings(NamedTuple):
 
 def surroundings_of(data: Observations) -> Surroundings:
     """For entries that have an arrangement."""
-    return _in_series(data)
+    if arrangement_of(data).time is not None:
+        return _in_series(data)
+    return _in_rows(data)
+
+
+def _in_rows(data: Observations) -> Surroundings:
+    """Only the share of the row that is missing. Every gap counts as one of a single cell."""
+    missing = 1 - pattern_of(data).slice_counts(0).to(data.dtype) / data.shape[1]
+    features = torch.stack([torch.full_like(missing, math.log(0.5)), missing], 1)
+    return Surroundings(lambda indices: features.index_select(0, indices[0]), (0.0, 0.5), (0.0, 0.0))
 
 
 def _in_series(data: Observations) -> Surroundings:

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import ClassVar, Self
+from typing import Self
 
 import numpy as np
 import torch
@@ -46,12 +46,10 @@ class TimeGrid(Transform):
     steps: Tensor  # of each slice
     count: int
 
-    arranges: ClassVar[bool] = True
-
     @classmethod
-    def fit(cls, data: Observations) -> Self | None:
+    def fit(cls, data: Observations, automatic: bool) -> Self | None:
         """None unless a mode has dates, or an order in which the values show that it matters."""
-        if data.density < SPARSEST:
+        if not automatic or data.density < SPARSEST:
             return None
         axes = data.axes or counted(data.shape)
         for mode in _candidates(data, axes):
@@ -59,6 +57,10 @@ class TimeGrid(Transform):
             if moments is not None and (grid := cls._along(data, mode, moments, axes)):
                 return grid
         return None
+
+    @property
+    def changes_values(self) -> bool:
+        return False
 
     def apply(self, data: Observations) -> Observations:
         if not self._is_identity:

@@ -1,7 +1,7 @@
 """What the pipeline asks of a transform."""
 
 from abc import ABC, abstractmethod
-from typing import ClassVar, Self
+from typing import Self
 
 from tensorcomp.models.storage import Contents
 from tensorcomp.observations import Observations
@@ -10,13 +10,15 @@ from tensorcomp.observations import Observations
 class Transform(ABC):
     """A change of the data that the model undoes. A new one is listed in `completion.TRANSFORMS`."""
 
-    # Whether it leaves the values as they are, and only prepares for the methods that use an arrangement.
-    arranges: ClassVar[bool] = False
-
     @classmethod
     @abstractmethod
-    def fit(cls, data: Observations) -> Self | None:
-        """The transform for these data, or None if they do not need it."""
+    def fit(cls, data: Observations, automatic: bool) -> Self | None:
+        """The transform for these data, or None if they do not need it. A named solver is not `automatic`."""
+
+    @property
+    def changes_values(self) -> bool:
+        """And not only their places."""
+        return True
 
     @abstractmethod
     def apply(self, data: Observations) -> Observations:

@@ -12,7 +12,8 @@ from tensorcomp.models.forms import WithOffsets
 from tensorcomp.models.packing import converted
 from tensorcomp.models.scaling import Scaling
 from tensorcomp.models.storage import Contents
-from tensorcomp.observations import Observations, assemble, pattern_of, with_axes
+from tensorcomp.observations import Observations, arrangement_of, assemble, pattern_of, with_axes
+from tensorcomp.observations.times import moments_of
 from tensorcomp.preprocessing.transform import Transform
 
 # Units differ if sizes differ by this factor, or means by so many deviations. Like sensors stay well within both.
@@ -32,10 +33,11 @@ class Variables(Transform):
     deviations: Tensor
 
     @classmethod
-    def fit(cls, data: Observations) -> Self | None:
+    def fit(cls, data: Observations, automatic: bool = False) -> Self | None:
         """None unless the data have a mode of variables, and those plainly differ in their units."""
         for mode, axis in enumerate(data.axes or ()):
-            if axis.kind == "variable" and (found := cls._along(data, mode, axis.name)):
+            timed = automatic and not isinstance(axis.labels, range) and moments_of(axis) is not None  # such as years
+            if axis.kind == "variable" and not timed and (found := cls._along(data, mode, axis.name)):
                 return found
         return None
 
@@ -72,7 +74,8 @@ class Variables(Transform):
         summary = fitted.summary.noting(
             f"Each {self.name} has units of its own, so errors are in its standard deviations."
         )
-        return Contents(form, Scaling(0.0, 1.0, fitted.scaling.dtype), summary, calibration)
+        rows = fitted.rows and fitted.rows.affine(self.deviations, self.means)
+        return Contents(form, Scaling(0.0, 1.0, fitted.scaling.dtype), summary, calibration, rows=rows)
 
     @classmethod
     def _along(cls, data: Observations, mode: int, name: str) -> Self | None:
@@ -82,6 +85,11 @@ class Variables(Transform):
         deviations = (kernels.group_sums(index, (values - means[index]).square(), size) / counts).sqrt()
         varied = deviations > 1e-12 * means.abs()
         telling = varied & (counts >= FEWEST_ENTRIES)
+        leaders = arrangement_of(data).leaders
+        if leaders is not None:  # the indicators of a category have one unit
+            groups = torch.tensor(leaders, device=data.device)
+            deviations = kernels.group_sums(groups, deviations.nan_to_num(0).square(), size)[groups].sqrt()
+            return cls(mode, name, means, torch.where(deviations > 1e-12 * means.abs(), deviations, 1))
         if telling.sum() < 2 or values.abs().max() == 1:  # the second is so for labels
             return None
         sizes = means.hypot(deviations)[telling]

@@ -43,7 +43,10 @@ def assess(plan: Plan, fit: Fit, data: Observations, valid: Observations | None,
     else:
         local = fit.local if valid is None else fit.local._replace(held_sizes=None)
         calibration = calibrate_locally(local, context.scaling, fit.held_out, fit.block)
-    return Contents(fit.form, context.scaling, summarise(plan, fit, data, context), calibration)
+    rows = None
+    if fit.rows is not None and not context.scaling.root and len(fit.rows.warp.means) == data.shape[1]:
+        rows = fit.rows.affine(context.scaling.scale, context.scaling.offset)
+    return Contents(fit.form, context.scaling, summarise(plan, fit, data, context), calibration, rows=rows)
 
 
 def summarise(plan: Plan, fit: Fit, data: Observations, context: Context) -> Summary:

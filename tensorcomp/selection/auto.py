@@ -13,6 +13,7 @@ from tensorcomp.methods.penalised.entrants import CoreEntrant, DenseEntrant, Ent
 from tensorcomp.methods.sampling.method import Sampling
 from tensorcomp.methods.series.methods import Autoregression, Interpolation, Regression
 from tensorcomp.methods.solvers import method_of
+from tensorcomp.methods.tables.methods import Gaussian, GaussianMixtures, Twins
 from tensorcomp.methods.variational.entrants import SliceNoise, Variational
 from tensorcomp.observations import Observations
 from tensorcomp.settings import revived, settings_of
@@ -108,6 +109,9 @@ class Auto:
             Regression(),
             Autoregression(),
             Autoregression(logarithmic=True),
+            Gaussian(),
+            GaussianMixtures(),
+            Twins(),
             SliceNoise(),
             Kriging(),
             Kriging(guided=True),

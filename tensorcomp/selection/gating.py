@@ -19,12 +19,16 @@ STEPS, FIRST_STEP, FASTER, SLOWER = 40, 0.1, 1.2, 0.5
 
 def variables_at(indices: Tensor, data: Observations) -> Tensor:
     """The variable of each position. Data with no mode of variables have one."""
-    mode = arrangement_of(data).variable_mode
-    return torch.zeros_like(indices[0]) if mode is None else indices[mode]
+    mode, leaders = arrangement_of(data).variable_mode, arrangement_of(data).leaders
+    if mode is None:
+        return torch.zeros_like(indices[0])
+    if leaders is None or len(leaders) != data.shape[mode]:
+        return indices[mode]
+    return indices.new_tensor(leaders)[indices[mode]]
 
 
 def deviations_of(data: Observations) -> Tensor:
-    """Each variable's, or the others' mean where it has none."""
+    """Each variable's, or the others' mean where it has none. A category's is that of all its indicators."""
     mode = arrangement_of(data).variable_mode
     if mode is None:
         return data.values.new_ones(1)
@@ -32,7 +36,9 @@ def deviations_of(data: Observations) -> Tensor:
     means = kernels.group_sums(index, data.values, len(counts)) / counts
     squares = kernels.group_sums(index, (data.values - means[index]).square_(), len(counts))
     deviations = (squares / (counts - 1)).sqrt_().nan_to_num_(0, 0, 0)
-    return torch.where(counts > 1, deviations, deviations.mean()).clamp_(min=1e-6)
+    deviations = torch.where(counts > 1, deviations, deviations.mean())
+    variables = variables_at(torch.arange(len(counts), device=data.device).expand(data.order, -1), data)
+    return kernels.group_sums(variables, deviations.square(), len(counts)).sqrt_().clamp_(min=1e-6)
 
 
 def even_gate(blend: Mapping[str, float], variables: int, features: int, like: Tensor) -> Gate:

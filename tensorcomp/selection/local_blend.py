@@ -11,6 +11,7 @@ from tensorcomp.memory import chunks
 from tensorcomp.methods.context import Context
 from tensorcomp.models.forms import Blend, Dense, Form
 from tensorcomp.models.gates import Gate, Local, LocalFit
+from tensorcomp.models.rows import RowModel
 from tensorcomp.observations import Observations, arrangement_of, densified
 from tensorcomp.preprocessing.surroundings import surroundings_of
 from tensorcomp.selection.folds import Fold
@@ -19,6 +20,8 @@ from tensorcomp.uncertainty.local import Sample, regressed_sizes
 
 # So many observed cells tell what surrounds a typical one.
 SAMPLED = 10_000
+# New rows are left to the models of rows if those have this share of the blend.
+LEAST_SHARE = 0.25
 
 
 class Lesson(NamedTuple):
@@ -85,7 +88,22 @@ def blended(
         sizes[tuple(indices)] = (features @ slopes).exp_()
 
     noises = [tensor.new_ones(size) for size in data.shape]
-    mode = arrangement_of(data).variable_mode or 0
-    noises[mode] = noises[mode] * (2 * lesson.levels).exp()
-    local = LocalFit(Local(gate, slopes, Dense(sizes, data.shape)), tuple(noises), lesson.held_sizes)
+    mode, ordered = arrangement_of(data).variable_mode or 0, arrangement_of(data).ordered_modes
+    every = torch.arange(data.shape[mode], device=data.device).expand(data.order, -1)
+    noises[mode] = (2 * lesson.levels[variables_at(every, data)]).exp()
+    places = tuple(torch.arange(data.shape[each], dtype=torch.int32, device=data.device) for each in ordered)
+    local = LocalFit(Local(gate, slopes, Dense(sizes, data.shape), ordered, places), tuple(noises), lesson.held_sizes)
     return Blend((Dense(tensor, base.ranks),), (1.0,), base), local
+
+
+def row_model(lesson: Lesson, models: Mapping[str, RowModel | None], data: Observations) -> RowModel | None:
+    """The methods' own, blended as the gate does in a typical row. None if they have too small a share."""
+    usable = {place: model for place, name in enumerate(lesson.gate.methods) if (model := models[name]) is not None}
+    if not usable or arrangement_of(data).variable_mode != 1:
+        return None
+    typical = surroundings_of(data).at(data.indices[:, :: math.ceil(data.count / SAMPLED)]).mean(0)
+    columns = torch.arange(data.shape[1], device=data.device).expand(2, -1)
+    shares = lesson.gate.shares(typical.repeat(data.shape[1], 1), variables_at(columns, data)).T[list(usable)]
+    if shares.sum(0).mean() < LEAST_SHARE:
+        return None
+    return RowModel.blend(list(usable.values()), shares)

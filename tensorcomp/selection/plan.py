@@ -35,7 +35,7 @@ class Plan:
     effort: float = 1.0
     max_rank: int | None = None
     notes: tuple[str, ...] = ()
-    arranges: bool = False  # whether the order of the slices is looked into
+    automatic: bool = False  # whether the kind of the data is looked into
 
 
 def plan_for(choice: Choice | None, data: Observations) -> Plan:
@@ -87,7 +87,7 @@ def _plan_for_auto(auto: Auto, data: Observations) -> Plan:
         effort=auto.effort,
         max_rank=auto.max_rank,
         notes=notes,
-        arranges=True,
+        automatic=True,
     )
 
 

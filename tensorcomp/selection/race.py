@@ -14,8 +14,10 @@ from tensorcomp.methods.base import Fit, Method
 from tensorcomp.methods.context import Context
 from tensorcomp.models.forms import CP, Blend, Form
 from tensorcomp.models.gates import LocalFit
+from tensorcomp.models.rows import RowModel
 from tensorcomp.models.summary import Trial
 from tensorcomp.observations import Observations, Pattern, arrangement_of, assemble, forget_orderings
+from tensorcomp.observations.arrangement import PLAIN
 from tensorcomp.preprocessing.holdout import HeldOut, block_numbers
 from tensorcomp.preprocessing.units import with_unit_weights
 from tensorcomp.selection import blending, gating, local_blend
@@ -43,6 +45,7 @@ class Combined(NamedTuple):
     form: Form
     predicted: Tensor
     local: LocalFit | None = None
+    rows: RowModel | None = None
 
 
 @dataclass(frozen=True)
@@ -77,6 +80,7 @@ class Race(Method):
             variances=first.fits[self._fallback].variances,
             held_out=None if held is None else HeldOut(combined.predicted, held),
             local=combined.local,
+            rows=combined.rows,
             block=folds[0].block,
             settings={"root": context.scaling.root, "blend": blend},
             trials=tuple(_trial(name, first, predictions, blend, seconds[name], scored) for name in first.fits),
@@ -90,7 +94,7 @@ class Race(Method):
     def _first_round(self, fold: Fold) -> tuple[Round, dict[str, float]]:
         """Each entrant that is worth it in turn, and the seconds that it took."""
         train, context, block = fold
-        tie = BLOCK_TIE if max(block) > 1 and not arrangement_of(train).ordered_modes else 1.0
+        tie = BLOCK_TIE if max(block) > 1 and arrangement_of(train) == PLAIN else 1.0
         fits: dict[str, Fit] = {}
         seconds: dict[str, float] = {}
         began = 0.0  # the first entrant has done some of its work in the choice of the scaling
@@ -159,7 +163,8 @@ class Race(Method):
         if not blend:
             return Combined(CP.constant(data.shape, mean), mean.expand_as(next(iter(predictions.values()))))
         predicted = torch.stack([share * predictions[name] for name, share in blend.items()]).sum(0)
-        forms = self._refitted(rounds, blend, data)
+        fits = self._refitted(rounds, blend, data)
+        forms = {name: [fit.form for fit in each] for name, each in fits.items()}
         base = forms[self._fallback][0] if self._fallback in forms else rounds[0].fits[self._fallback].form
         if any(method.interpolates for method in self.entrants if method.name in blend):
             folds = [each.fold for each in rounds]
@@ -169,24 +174,25 @@ class Race(Method):
                 lesson = local_blend.learned(blend, predictions, folds, data)
             averages = {name: Blend(tuple(each), (1 / len(each),) * len(each), base) for name, each in forms.items()}
             form, local = local_blend.blended(lesson, averages, blend, base, data)
-            return Combined(form, predicted if lesson.predicted is None else lesson.predicted, local)
+            rows = local_blend.row_model(lesson, {name: each[0].rows for name, each in fits.items()}, data)
+            return Combined(form, predicted if lesson.predicted is None else lesson.predicted, local, rows)
         if list(blend) == [self._fallback]:
             return Combined(base, predicted)
         parts = [form for each in forms.values() for form in each]
         shares = [blend[name] / len(each) for name, each in forms.items() for _ in each]
         return Combined(Blend.of(parts, shares, base), predicted)
 
-    def _refitted(self, rounds: Sequence[Round], blend: dict[str, float], data: Observations) -> dict[str, list[Form]]:
+    def _refitted(self, rounds: Sequence[Round], blend: dict[str, float], data: Observations) -> dict[str, list[Fit]]:
         """Each fold's fits go on to all the `data`, as far as the limits allow."""
         for each in rounds:
             if each.fold.train is not data:
                 forget_orderings(each.fold.train)
         methods = {method.name: method for method in self.entrants}
-        forms = {}
+        fits = {}
         for name in sorted(blend, key=blend.__getitem__, reverse=True):
             averaged = methods[name].averages_folds and list(blend) != [self._fallback]
-            forms[name] = [_refit(methods[name], each, data) for each in (rounds if averaged else rounds[:1])]
-        return forms
+            fits[name] = [_refit(methods[name], each, data) for each in (rounds if averaged else rounds[:1])]
+        return fits
 
 
 def _later_rounds(survivors: Sequence[Method], folds: Sequence[Fold]) -> list[Round]:
@@ -209,16 +215,16 @@ def _checked(method: Method, fit: Fit, train: Observations) -> Fit:
     return fit
 
 
-def _refit(method: Method, start: Round, data: Observations) -> Form:
+def _refit(method: Method, start: Round, data: Observations) -> Fit:
     """The fit to the fold stays if there is no time to finish another."""
     fit = start.fits[method.name]
     context = replace(start.fold.context, valid=None).for_method(method.name, 1.0)
     if start.fold.train is data or context.exhausted():
-        return fit.form
+        return fit
     refitted = (fit.refit or method.fit)(data, context)
     if is_cut_short(refitted.status) and refitted.status != "max_iter":
-        return fit.form
-    return refitted.form
+        return fit
+    return refitted
 
 
 def _predictions(name: str, rounds: Sequence[Round]) -> Tensor:
@@ -270,8 +276,8 @@ def _notes(blend: dict[str, float], fold: Fold, context: Context) -> tuple[str, 
         )
     if context.scaling.root:
         notes.append("The noise grows with the value, so the square roots were fitted.")
-    if fold.context.valid is not context.valid and arrangement_of(fold.train).ordered_modes:
+    if max(fold.block) > 1 and arrangement_of(fold.train).ordered_modes:
         notes.append("Entries were held out in shifted copies of the real gaps.")
-    elif max(fold.block) > 1:
+    elif max(fold.block) > 1 and not arrangement_of(fold.train).records:
         notes.append(f"Entries were held out in blocks of {' x '.join(map(str, fold.block))}, like the gaps.")
     return tuple(notes)

@@ -10,6 +10,7 @@ from tensorcomp.methods.variational.base_model import base_model
 from tensorcomp.metrics import clearly_lower
 from tensorcomp.models.scaling import Bounds, Scaling
 from tensorcomp.observations import Observations, arrangement_of
+from tensorcomp.observations.arrangement import PLAIN
 from tensorcomp.preprocessing.units import choose_scaling, root_scaling, scaled
 from tensorcomp.selection.folds import Fold, folds_of
 from tensorcomp.selection.plan import Plan
@@ -50,7 +51,7 @@ def candidate_scalings(plan: Plan, data: Observations, context: Context) -> list
         return [replace(context.start.scaling, dtype=linear.dtype)]
     if plan.root:
         return [root_scaling(data, plan.centres_beyond)]
-    if possible and not arrangement_of(data).ordered_modes:  # methods for those have transforms of their own
+    if possible and arrangement_of(data) == PLAIN:  # the methods for an arrangement have their own transforms
         return [linear, root_scaling(data, plan.centres_beyond)]
     return [linear]
 

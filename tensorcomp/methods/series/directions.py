@@ -6,13 +6,11 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from tensorcomp.linalg.factorisations import eigenpairs, qr
-from tensorcomp.linalg.subspace import gaussian
+from tensorcomp.linalg.subspace import principal_components
 
 # Up to so many series stand for themselves. More are dealt into groups, each with its principal components.
 MOST_DIRECTIONS = 64
 GROUPS = 4
-POWER_STEPS = 3
 
 
 @dataclass(frozen=True)
@@ -43,16 +41,3 @@ class Directions:
     def spread(self, sums: Tensor) -> Tensor:
         """The adjoint of `summed`."""
         return sums if self.weights is None else self.weights.T @ sums
-
-
-def principal_components(rows: Tensor, rank: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
-    """The largest eigenvalues of the rows' second moments, and their vectors as columns."""
-    count, length = rows.shape
-    if count <= 2 * rank:
-        values, vectors = eigenpairs((rows @ rows.T).double() / length)
-        return values[:rank].clamp(min=0).to(rows), vectors[:, :rank].to(rows)
-    basis = gaussian(count, rank, rows, generator)
-    for _ in range(POWER_STEPS):
-        basis = qr(rows @ (rows.T @ basis))[0]
-    values, vectors = principal_components(basis.T @ rows, rank, generator)
-    return values, basis @ vectors

@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from tensorcomp.linalg.factorisations import conjugate_gradient
-from tensorcomp.methods.series.directions import MOST_DIRECTIONS, Directions, principal_components
+from tensorcomp.linalg.subspace import principal_components
+from tensorcomp.methods.series.directions import MOST_DIRECTIONS, Directions
 
 # No series is taken to be known from the others to better than this share of its innovations' variance.
 LEAST_NOISE = 1e-4

@@ -61,6 +61,12 @@ class Repeated(Form, tag="repeated"):
     def ranks(self) -> tuple[int, ...]:
         return self.base.ranks
 
+    def dense(self) -> Tensor:
+        tensor = self.base.dense()
+        for mode, numbers in enumerate(self.numbers):
+            tensor = tensor[(slice(None),) * mode + (numbers,)]
+        return tensor
+
     def values(self, indices: Tensor) -> Tensor:
         return self.base.values(torch.stack([each[index] for each, index in zip(self.numbers, indices, strict=True)]))
 

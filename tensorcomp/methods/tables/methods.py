@@ -1,0 +1,208 @@
+"""The methods for tables, as entrants of a race."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from functools import partial
+from typing import ClassVar, NamedTuple
+
+import torch
+from torch import Tensor
+
+from tensorcomp.losses import Loss
+from tensorcomp.methods.base import Fit, Method
+from tensorcomp.methods.context import Context
+from tensorcomp.methods.tables import em, twins
+from tensorcomp.models.forms import Dense
+from tensorcomp.models.rows import Mixture, RowModel, Warp
+from tensorcomp.observations import Observations, arrangement_of, densified
+
+# More rows than this, or more cells, teach a mixture little more.
+MOST_ROWS, MOST_CELLS = 20_000, 4_000_000
+# Iterations: of one Gaussian, of a mixture, and of a mixture that goes on to the held-out entries.
+SINGLE_ITERATIONS, ITERATIONS, REFIT_ITERATIONS = 12, 10, 2
+# A mixture has the root of the rows over the first number of components, but no more than the second, and the third
+# number of rows a column for each.
+ROWS_ROOT, MOST_COMPONENTS, ROWS_A_COLUMN = 1.5, 40, 2
+# The arithmetic of all the starts at an effort of 1, as in `Table.work`, and the most starts that it buys.
+WORK, MOST_STARTS = 4e10, 8
+# More starts are made if the first is within this multiple of the best error so far. Their average gains about that.
+# Their number doubles for as long as that gains the second share.
+PROMISING, LEAST_GAIN = 1.08, 0.003
+# Where there is time too, one Gaussian must be within this multiple for a mixture to be tried.
+BESIDE_SERIES = 1.3
+# Twins are sought among at most so many rows, if this share of a sample of cells has one at the loosest threshold.
+MOST_TWIN_ROWS, TWINNED, SAMPLED = 30_000, 0.03, 400
+THRESHOLDS = tuple(itertools.product((6.0, 3.0, 0.0, 10.0), (0.5, 0.0, 1.0, 1.5, 2.0, 3.0, 10.0)))
+
+
+class Prepared(NamedTuple):
+    """What the methods share for one set of entries."""
+
+    rows: Tensor
+    warp: Warp
+    table: em.Table  # of some of the rows
+    whole: Mixture  # one component
+
+
+class TableMethod(Method):
+    """A method for rows that are samples of the columns."""
+
+    averages_folds: ClassVar[bool] = False
+    interpolates: ClassVar[bool] = True
+
+    def applies(self, data: Observations) -> bool:
+        return arrangement_of(data).records
+
+    def takes(self, loss: Loss) -> bool:
+        return loss.gaussian
+
+
+class Gaussian(TableMethod):
+    """One Gaussian for the warped rows, by EM (Dempster, Laird and Rubin 1977), with its correlations shrunk."""
+
+    name = "gaussian"
+
+    def is_promising(self, data: Observations, context: Context) -> bool:
+        """Beside the methods for series, it is tried only where it is cheap."""
+        if arrangement_of(data).time is None:
+            return True
+        work = em.Table(densified(data)[:MOST_ROWS], _leaders(data)).work
+        return work * data.shape[0] * SINGLE_ITERATIONS < context.effort * WORK / 100
+
+    def fit(self, data: Observations, context: Context) -> Fit:
+        rows, warp, _, whole = _prepared(data, context)
+        return _fit(RowModel.average(warp, [whole]), rows, data, context)
+
+
+class GaussianMixtures(TableMethod):
+    """The average of several mixtures of Gaussians for the warped rows. They are of low rank if the table is wide."""
+
+    name = "mixture"
+
+    def is_promising(self, data: Observations, context: Context) -> bool:
+        if ("table", data) not in context.cache or _components(_prepared(data, context).table, context) < 2:
+            return False
+        if arrangement_of(data).time is None:
+            return True
+        return context.error(context.predict(Gaussian().fit(data, context).form)) < BESIDE_SERIES * context.best_error
+
+    def fit(self, data: Observations, context: Context) -> Fit:
+        return context.cached(("mixtures", data), lambda: self._from_new_starts(data, context))
+
+    def _from_new_starts(self, data: Observations, context: Context) -> Fit:
+        rows, warp, table, whole = _prepared(data, context)
+        components = _components(table, context)
+        work = table.work * components * (ITERATIONS * len(table.scores) + 2 * len(rows))
+        starts = int(min(max(context.effort * WORK / work, 1), math.ceil(MOST_STARTS * context.effort)))
+        filled = table.scores.where(
+            ~table.scores.isnan(), warp.scores(warp.values(whole.expectations(table.scores, warp)))
+        )
+        mixtures: list[Mixture] = []
+        total, error = torch.zeros_like(rows), PROMISING * context.best_error / (1 - LEAST_GAIN)
+        while len(mixtures) < starts and not (mixtures and context.exhausted()):
+            start = em.split(whole, filled, components, context.generator)
+            mixtures.append(_iterated(start, table, ITERATIONS, context))
+            total += RowModel.average(warp, mixtures[-1:]).filled(rows)
+            form = Dense(total / len(mixtures), data.shape)
+            context.record(data, form)
+            if len(mixtures).bit_count() == 1:
+                error, earlier = context.error(context.predict(form)), error
+                if error > (1 - LEAST_GAIN) * earlier:
+                    break
+        return Fit(form, refit=partial(self._refit, warp, mixtures), rows=RowModel.average(warp, mixtures))
+
+    def _refit(self, warp: Warp, mixtures: Sequence[Mixture], data: Observations, context: Context) -> Fit:
+        def refitted() -> Fit:
+            rows, _, table, _ = _prepared(data, context)
+            improved = [_iterated(mixture, table, REFIT_ITERATIONS, context) for mixture in mixtures]
+            return _fit(RowModel.average(warp, improved), rows, data, context)
+
+        return context.cached(("refitted mixtures", data), refitted)
+
+
+class Twins(TableMethod):
+    """The mixture's fills, moved towards the values of rows that nearly repeat what is known of the row."""
+
+    name = "twins"
+
+    def applies(self, data: Observations) -> bool:
+        return super().applies(data) and data.shape[0] <= MOST_TWIN_ROWS and data.shape[1] <= em.WIDEST
+
+    def is_promising(self, data: Observations, context: Context) -> bool:
+        if ("mixtures", data) not in context.cache:
+            return False
+        rows, warp, _, _ = _prepared(data, context)
+        some = torch.arange(0, len(rows), math.ceil(len(rows) / SAMPLED), device=data.device)
+        evidence = twins.copied(warp.scores(rows), rows.nan_to_num(0), some)[1]
+        return bool((twins.trust(evidence, _known(rows)[some], THRESHOLDS[0]) > 0.5).float().mean() > TWINNED)
+
+    def fit(self, data: Observations, context: Context) -> Fit:
+        return self._beside(GaussianMixtures().fit(data, context), None, data, context)
+
+    def _beside(self, mixture: Fit, threshold: tuple[float, float] | None, data: Observations, context: Context) -> Fit:
+        """With no `threshold`, held-out entries choose one."""
+        (rows, warp, _, _), filled = _prepared(data, context), mixture.form.dense()
+        copies, evidence = twins.copied(warp.scores(rows), filled, torch.arange(len(rows), device=data.device))
+
+        known = _known(rows)
+
+        def form(each: tuple[float, float]) -> Dense:
+            return Dense(filled.lerp(copies, twins.trust(evidence, known, each) * rows.isnan()), data.shape)
+
+        if threshold is None:
+            tried = THRESHOLDS if context.valid is not None else THRESHOLDS[:1]
+            threshold = min(tried, key=lambda each: context.error(context.predict(form(each))))
+        context.record(data, form(threshold))
+
+        def refit(entries: Observations, later: Context) -> Fit:
+            return self._beside((mixture.refit or GaussianMixtures().fit)(entries, later), threshold, entries, later)
+
+        return Fit(form(threshold), context.exhausted() or "converged", refit, rows=mixture.rows)
+
+
+def _prepared(data: Observations, context: Context) -> Prepared:
+    def prepare() -> Prepared:
+        rows, leaders = densified(data), _leaders(data)
+        some = rows[~rows.isnan().all(1)]
+        most = max(min(MOST_ROWS, MOST_CELLS // rows.shape[1]), 200)
+        generator = torch.Generator("cpu").manual_seed(context.seed)
+        if len(some) > most:
+            some = some[torch.randperm(len(some), generator=generator, device="cpu")[:most].to(rows.device)]
+        # One warp serves every fold, so that their mixtures can go on to all the entries, and be blended.
+        warp = context.cached("warp", lambda: Warp.of(some, torch.bincount(leaders)[leaders] > 1))
+        table = em.Table(warp.scores(some), leaders)
+        return Prepared(rows, warp, table, _iterated(em.single(table, generator), table, SINGLE_ITERATIONS, context))
+
+    return context.cached(("table", data), prepare)
+
+
+def _leaders(data: Observations) -> Tensor:
+    return torch.tensor(arrangement_of(data).leaders or range(data.shape[1]), device=data.device)
+
+
+def _known(rows: Tensor) -> Tensor:
+    """The observed columns of each row."""
+    return (~rows.isnan()).sum(1, keepdim=True)
+
+
+def _components(table: em.Table, context: Context) -> int:
+    rows, columns = table.scores.shape
+    affordable = context.effort * WORK / 2 / (ITERATIONS * rows * table.work)
+    parameters = table.rank if table.is_wide else columns
+    return int(min(math.sqrt(rows) / ROWS_ROOT, MOST_COMPONENTS, rows / (ROWS_A_COLUMN * parameters), affordable))
+
+
+def _iterated(mixture: Mixture, table: em.Table, iterations: int, context: Context) -> Mixture:
+    """At least once, whatever the limits."""
+    for _ in range(iterations):
+        mixture = em.improved(mixture, table)
+        if context.exhausted():
+            break
+    return mixture
+
+
+def _fit(model: RowModel, rows: Tensor, data: Observations, context: Context) -> Fit:
+    form = Dense(model.filled(rows), data.shape)
+    context.record(data, form)
+    return Fit(form, rows=model)

@@ -1,0 +1,97 @@
+"""A model of new slices, from a model and their entries."""
+
+from dataclasses import replace
+from typing import Any
+
+import torch
+
+from tensorcomp.linalg.multilinear import without
+from tensorcomp.losses import Logistic, Square
+from tensorcomp.models.coding import Coding
+from tensorcomp.models.forms import Blend, Dense
+from tensorcomp.models.new_slices import fold_in
+from tensorcomp.models.storage import Contents
+from tensorcomp.observations import (
+    Axis,
+    Observations,
+    assemble,
+    checks,
+    densified,
+    entries_like,
+    frames,
+    pattern_of,
+    subset,
+)
+from tensorcomp.observations.entries import is_sparse
+
+
+def folded_in(contents: Contents, data: Any, mode: int) -> Contents:
+    """See `Model.fold_in`."""
+    form, scaling, coding = contents.form, contents.scaling, contents.coding
+    entries, shape, axes = _given(data, contents)
+    if len(shape) != len(form.shape) or mode >= len(shape) or without(shape, mode) != without(form.shape, mode):
+        raise ValueError(f"new slices must have the model's shape {form.shape} in all but mode {mode}, got {shape}")
+    for other, (ours, theirs) in enumerate(zip(contents.axes or (), axes or (), strict=False)):
+        if other != mode and ours.labels != theirs.labels:
+            raise ValueError(f"new slices must have the model's labels for {ours.name}, in the same order")
+    if coding is not None and mode == coding.mode:
+        if coding.categories or coding.logarithmic.any():
+            raise ValueError("the columns of this table each have a kind of their own, so a new one needs a new fit")
+        coding = None
+
+    by_rows = contents.rows is not None and mode == 0
+    loss = Logistic(scaling.offset) if scaling.labels else Square()
+    numbers = entries and _as_fitted(entries, contents, coding)
+    form, calibration, mix = fold_in(
+        form.smooth if by_rows else form, contents.calibration, numbers, shape[mode], mode, loss
+    )
+    if coding is not None and coding.coded is not None:
+        coding = replace(coding, coded=coding.coded.mixed(mode, mix))
+    folded = Contents(form, scaling, contents.summary, calibration, axes, coding, contents.rows if by_rows else None)
+    return _with_rows(folded, entries) if by_rows else folded
+
+
+def _given(data: Any, contents: Contents) -> tuple[Observations | None, tuple[int, ...], tuple[Axis, ...] | None]:
+    """The entries, or None if there is none; their shape; and their axes."""
+    variables = contents.axes[-1].variables if contents.axes else None
+    if frames.is_frame(data) and variables is not None and data.shape[1] == len(variables):
+        rows, columns = frames.plain_axes(data)
+        if torch.from_numpy(frames.matrix_of(frames.columns_of(data), variables)).isnan().all():
+            return None, tuple(data.shape), (rows, replace(columns, variables=variables))
+    elif _is_blank_array(data):
+        return None, tuple(data.shape), None
+    entries = entries_like(data, contents.axes).to(contents.form.like.device)
+    return entries, entries.shape, entries.axes
+
+
+def _is_blank_array(data: Any) -> bool:
+    if isinstance(data, Observations) or is_sparse(data) or frames.is_frame(data):
+        return False
+    return bool(checks.as_tensor(data, "data").isnan().all())
+
+
+def _as_fitted(entries: Observations, contents: Contents, coding: Coding | None) -> Observations | None:
+    """The entries that are numbers, in the units of the form."""
+    like = contents.form.like
+    if coding is not None:
+        variables = entries.indices[coding.mode]
+        entries = assemble(pattern_of(entries), coding.logged(entries.values, variables), entries.weights)
+        entries = subset(entries, coding.is_number[variables] & ~entries.values.isnan())
+    if entries.count == 0:
+        return None
+    weights = None if entries.weights is None else (entries.weights / entries.weights.mean()).to(like)
+    return assemble(pattern_of(entries), contents.scaling.apply(entries.values, like.dtype), weights)
+
+
+def _with_rows(folded: Contents, entries: Observations | None) -> Contents:
+    """The new rows as the model of rows completes them. The base model still lends its factors."""
+    assert folded.rows is not None
+    base, coding = folded.form, folded.coding
+    table = base.like.new_full(base.shape, torch.nan) if entries is None else densified(entries)
+    table = folded.rows.filled(table.double() if coding is None else coding.encoded(table.double()))
+    if coding is not None and coding.coded is not None:
+        coding = replace(coding, coded=Dense(table.float(), base.ranks))
+    if coding is not None:
+        table = table[:, coding.firsts]
+    form = Blend((Dense(folded.scaling.apply(table, base.like.dtype), base.ranks),), (1.0,), base)
+    return folded._replace(form=form, coding=coding)
