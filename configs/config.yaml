@@ -13,12 +13,17 @@ seed: 0
 device: auto
 dtype: float32
 time_limit: null
+# A pair such as [0,1], or pairs by column such as '{age:[0,120]}'.
 bounds: null
 # A folder that is kept up to date. The same command goes on from it.
 checkpoint: null
 # Beside the filled values: a mark on each, and the level of their intervals, such as 0.9.
 mark: false
 interval: null
+# How many imputations to write, as draw-1.* and so on.
+draws: 0
+# Only print what was read, and fit nothing.
+inspect: false
 # A table of labels to predict; how many of the best unobserved cells to list for each row; a saved model to ask.
 queries: null
 top: null
@@ -42,7 +47,9 @@ hydra:
 
         tensorcomp                              a bundled real data set, end to end
         tensorcomp readings.csv output=out      your own file
-        tensorcomp readings.xlsx mark=true interval=0.9 dataset.fold_time=time
+        tensorcomp readings.xlsx mark=true interval=0.9
+        tensorcomp survey.csv inspect=true      what is read, with no fit
+        tensorcomp survey.csv draws=5 'dataset.kinds={zip:categorical}'
         tensorcomp photo.png dataset.mask=mask.png
         tensorcomp ratings.csv top=10 bounds=[1,5]
         tensorcomp model=out/model.safetensors queries=wanted.csv

@@ -1,7 +1,10 @@
 """Importing what may not be installed, or is slow to import."""
 
 import importlib
+import shlex
+import sys
 from collections.abc import Callable, Mapping
+from pathlib import Path
 from typing import Any
 
 # The extra that brings each library.
@@ -13,8 +16,10 @@ EXTRAS = {
     "pykeen": "pykeen",
     "pytorch_lightning": "lightning",
     "sklearn": "sklearn",
+    "tifffile": "files",
     "xarray": "files",
 }
+DISTRIBUTIONS = {"sklearn": "scikit-learn"}
 
 
 def require(module: str) -> Any:
@@ -24,9 +29,17 @@ def require(module: str) -> Any:
     except ModuleNotFoundError as error:
         if error.name != library:
             raise
-        raise ModuleNotFoundError(
-            f"this needs {library}. Install it with: pip install 'tensorcomp[{EXTRAS[library]}]'", name=library
-        ) from None
+        advice = shlex.join([sys.executable, "-m", "pip", "install", *_requirement(EXTRAS[library])])
+        raise ModuleNotFoundError(f"this needs {library}. Install it with: {advice}", name=library) from None
+
+
+def _requirement(extra: str) -> list[str]:
+    """The package is on no index, so this names the clone; or without one, the extra's own libraries."""
+    clone = Path(__file__).resolve().parents[1]
+    if (clone / "pyproject.toml").exists():
+        return ["--editable", f"{clone}[{extra}]"]
+    libraries = [library for library, its in EXTRAS.items() if its == extra]
+    return [DISTRIBUTIONS.get(library, library) for library in libraries]
 
 
 def lazily(package: str, modules: Mapping[str, str]) -> Callable[[str], Any]:

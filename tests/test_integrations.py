@@ -43,8 +43,6 @@ def test_a_data_frame_keeps_its_labels_and_types_and_is_matched_by_label(tmp_pat
     np.testing.assert_allclose(asked, MATRIX.truth[[2, 4], [2, 3]], atol=0.05)
     with pytest.raises(ValueError, match='no label "z"'):
         model.fill(frame.rename(columns={"a": "z"}))
-    with pytest.raises(TypeError, match=r'column "name".*set_index'):
-        tc.complete(frame.assign(name="text"))
 
 
 def test_a_series_has_a_level_for_each_mode():

@@ -14,3 +14,6 @@ delimiter: null
 decimal: null
 day_first: null
 encoding: null
+kinds: null
+# Whether steps in time that have no row get one.
+add_rows: true

@@ -9,6 +9,7 @@ PATH_OPTIONS = (
     *("output", "queries", "model", "dataset.path", "dataset.mask", "checkpoint"),
     *("loss.affinity", "loss.edges", "loss.coordinates", "loss.features"),
 )
+MAPPINGS = ("bounds", "dataset.kinds")
 # Hydra's flags that take the next argument as their value.
 VALUED_FLAGS = (
     *("--cfg", "-c", "--package", "-p", "--info", "-i"),
@@ -35,6 +36,8 @@ def to_overrides(arguments: list[str]) -> list[str]:
             files.append(argument)
         elif option in PATH_OPTIONS and not re.match(r"""['"{]|.*\$\{""", value) and not (sweep and option != "output"):
             overrides.append(verbatim(option, value))
+        elif option in MAPPINGS and value.startswith("{"):
+            overrides.append(f"++{argument}")  # its keys are new to the config
         else:
             overrides.append(argument)
     if len(files) > 1:

@@ -1,5 +1,6 @@
 """What a run prints."""
 
+import math
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -14,6 +15,10 @@ from rich.table import Table
 from tensorcomp.engine import monitor
 from tensorcomp.io.source import Source
 from tensorcomp.models import Model
+from tensorcomp.observations import Observations, pattern_of
+from tensorcomp.observations.axes import counted
+
+MOST_COLUMNS = 200
 
 
 class Run(NamedTuple):
@@ -27,6 +32,21 @@ def show_source(source: Source) -> None:
     line("Data", f"{' x '.join(map(str, data.shape))}, {data.count:,} entries observed ({100 * data.density:.3g}%)")
     for note in source.notes:
         line("", note)
+
+
+def show_gaps(data: Observations) -> None:
+    """Each column's kind and gaps; or for an array, each mode's."""
+    axes = data.axes or counted(data.shape)
+    for mode, axis in enumerate(axes):
+        counts, cells = pattern_of(data).slice_counts(mode).tolist(), math.prod(data.shape) // len(axis)
+        if axis.variables is None:
+            line("Mode", f"{axis.name}: {len(axis):,} slices, {counts.count(0):,} with no entry")
+            continue
+        for label, variable, count in zip(axis.labels[:MOST_COLUMNS], axis.variables, counts, strict=False):
+            levels = f" of {len(variable.levels):,} levels" if variable.levels else ""
+            line("Column", f"{label}: {variable.kind}{levels}, {cells - count:,} gaps ({1 - count / cells:.0%})")
+        if len(axis) > MOST_COLUMNS:
+            line("", f"and {len(axis) - MOST_COLUMNS:,} more columns")
 
 
 @contextmanager

@@ -16,7 +16,8 @@ from tensorcomp import distributed, integrations, kg, report
 from tensorcomp.cli import display, results
 from tensorcomp.cli.parts import build, build_link_solver, build_solver
 from tensorcomp.completion import complete
-from tensorcomp.errors import require_flag, require_number
+from tensorcomp.errors import require_flag, require_integer, require_number
+from tensorcomp.io.advice import for_command_line
 from tensorcomp.io.source import Extras, ReadOptions, Source
 from tensorcomp.models import Model, load
 from tensorcomp.observations import Axis, Observations
@@ -36,7 +37,10 @@ def run(config: DictConfig) -> display.Run:
     if hydra.mode == RunMode.MULTIRUN:
         folder /= str(hydra.job.num)
     inputs = [*(options["dataset"].get(name) for name in ("path", "mask")), options["queries"], options["model"]]
-    results.check_folder(folder, options["overwrite"], [Path(str(name)).expanduser() for name in inputs if name])
+    require_flag("inspect", options["inspect"])
+    require_integer("draws", options["draws"], at_least=0)
+    if not options["inspect"]:
+        results.check_folder(folder, options["overwrite"], [Path(str(name)).expanduser() for name in inputs if name])
     task = {"kg": _links, "shards": _shards}.get(
         hydra.runtime.choices["dataset"], _answers if options["model"] else _completion
     )
@@ -49,15 +53,22 @@ def run(config: DictConfig) -> display.Run:
 def _completion(options: Options, folder: Path) -> dict[str, Any]:
     extras = _extras(options)
     with _noting_warnings() as warned:
-        source: Source = build(options["dataset"])
+        with for_command_line():
+            source: Source = build(options["dataset"])
         data = source.data
         display.show_source(source)
+        if options["inspect"]:
+            display.show_gaps(data)
+            return {}
         writers = results.writers_for(source, extras) | _asked(options, data.axes or counted(data.shape), data)
         if not writers and data.order == 2 and math.prod(data.shape) <= CELLS_RANKED_UNASKED:
             writers = _asked(options | {"top": 10}, data.axes or counted(data.shape), data)
+        if options["draws"] and source.write is None:
+            raise ValueError("there are too many cells to write, so there can be no draws")
         model = _fitted(options | {"bounds": options["bounds"] or source.bounds}, data, build_solver(options, data))
     metrics = results.measure(model, source)
     files = results.write_fit(folder, model, metrics) + results.write_all(folder, model, writers, extras)
+    files += results.write_draws(folder, model, source, options["draws"], options["seed"])
     report.write(model, data, folder / results.REPORT, _title(options), [*source.notes, *warned])
     display.show_result(model, metrics)
     display.show_files([*files, folder / results.REPORT], unlisted=source.write is None)
@@ -66,7 +77,7 @@ def _completion(options: Options, folder: Path) -> dict[str, Any]:
 
 def _shards(options: Options, folder: Path) -> dict[str, Any]:
     """No process has all the entries, so the first writes only the model and its figures."""
-    _refuse(options, "shards", "mark", "interval", "queries", "top", "model")
+    _refuse(options, "shards", "inspect", "draws", "mark", "interval", "queries", "top", "model")
     dataset = dict(options["dataset"])
     data = distributed.read(str(dataset.pop("path")), **dataset)
     solver, first = build_solver(options, data), torch.distributed.get_rank() == 0
@@ -96,6 +107,8 @@ def _refuse(options: Options, dataset: str, *names: str) -> None:
 
 def _answers(options: Options, folder: Path) -> dict[str, Any]:
     """From a saved model, with no fit. A FILE is taken for the queries."""
+    if options["inspect"] or options["draws"]:
+        raise ValueError("inspect and draws are not options beside model")
     model = load(Path(str(options["model"])).expanduser())
     options = options | {"queries": options["queries"] or options["dataset"].get("path")}
     if not (writers := _asked(options, model.axes, None)):
@@ -107,7 +120,7 @@ def _answers(options: Options, folder: Path) -> dict[str, Any]:
 def _links(options: Options, folder: Path) -> dict[str, Any]:
     from tensorcomp.report.page import write_links
 
-    _refuse(options, "kg", "bounds", "mark", "interval", "queries", "top", "model")
+    _refuse(options, "kg", "inspect", "draws", "bounds", "mark", "interval", "queries", "top", "model")
     dataset, shared = options["dataset"], {name: options[name] for name in SHARED}
     graph = kg.load(str(dataset["path"]), options["seed"], encoding=dataset["encoding"])
     display.line("Data", repr(graph))
@@ -154,7 +167,8 @@ def _asked(options: Options, axes: tuple[Axis, ...], data: Observations | None) 
     )
     if options["queries"] is not None:
         style = {name: options["dataset"].get(name) for name in ("day_first", "decimal", "encoding")}
-        suffix, write = queries.read_queries(Path(str(options["queries"])).expanduser(), axes, ReadOptions(**style))
+        with for_command_line():
+            suffix, write = queries.read_queries(Path(str(options["queries"])).expanduser(), axes, ReadOptions(**style))
         writers[f"predictions{suffix}"] = write
     return writers
 

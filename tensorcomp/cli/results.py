@@ -18,12 +18,13 @@ from tensorcomp.io.source import Extras, Source
 from tensorcomp.losses import Huber, Logistic
 from tensorcomp.metrics import auc, log_loss
 from tensorcomp.models import Model
+from tensorcomp.models.model import contents_of, drawn
 from tensorcomp.observations import Observations
+from tensorcomp.preprocessing.columns import as_fitted
 from tensorcomp.preprocessing.units import error_of_mean, root_mean_square
-from tensorcomp.preprocessing.variables import Variables
 
 MODEL, METRICS, REPORT, DETAILS = "model.safetensors", "metrics.json", "report.html", "details.npz"
-NAMES = (MODEL, METRICS, REPORT, DETAILS, "top.csv", "completed", "completed.*", "predictions.*")
+NAMES = (MODEL, METRICS, REPORT, DETAILS, "top.csv", "completed", "completed.*", "predictions.*", "draw-*")
 
 # By file name.
 Writers = dict[str, Callable[[Model, Path, Extras], None]]
@@ -77,7 +78,7 @@ def measure(model: Model, source: Source) -> dict[str, Any]:
         if predicted is not None:
             metrics |= {"test_log_loss": log_loss(predicted, labels), "test_auc": auc(predicted, labels)}
         return metrics
-    standard = variables.apply(data) if (variables := Variables.fit(data)) else data
+    standard = as_fitted(data, contents_of(model).coding)
     metrics["mean_fill_rmse"] = error_of_mean(standard, test or standard)
     if summary.measure == Huber.measure:
         metrics["outliers"] = int(model.outliers(data).sum())
@@ -108,6 +109,15 @@ def write_all(folder: Path, model: Model, writers: Writers, extras: Extras) -> l
         with atomic_path(folder / name) as scratch:
             write(model, scratch, extras)
     return [folder / name for name in writers]
+
+
+def write_draws(folder: Path, model: Model, source: Source, count: int, seed: int) -> list[Path]:
+    """Each is a completed file."""
+    files = []
+    for number, draw in enumerate(drawn(model, source.data, count, seed), 1):
+        assert source.write is not None
+        files += write_all(folder, draw, {f"draw-{number}{source.suffix}": source.write}, Extras())
+    return files
 
 
 def _write_details(data: Observations, model: Model, path: Path, extras: Extras) -> None:

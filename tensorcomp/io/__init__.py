@@ -1,12 +1,13 @@
 """Files to observations, and results back to files. A reader is imported when it is needed, and with it its library."""
 
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from importlib import import_module
 from pathlib import Path
 from typing import Any
 
+from tensorcomp.io.advice import option
 from tensorcomp.io.source import ReadOptions, Source
 from tensorcomp.observations import Observations
 
@@ -51,6 +52,8 @@ def read(
     decimal: str | None = None,
     day_first: bool | None = None,
     encoding: str | None = None,
+    kinds: Mapping[str, str] | None = None,
+    add_rows: bool = False,
 ) -> Observations:
     """The observed entries in a file, with their labels as `axes`. Options that are None are inferred.
 
@@ -61,7 +64,8 @@ def read(
         fold_time: a key column of dates, to be split into a mode of days and a mode of times of day.
         variable: the array to take from an archive, or the sheet from a workbook.
         mask: a picture that is white where a picture or video is observed.
-        missing: one or more words or numbers that mean missing, beside NaN, empty cells, NA and the like.
+        missing: one or more words or numbers that mean missing, beside NaN, empty cells, NA and the like. Plain
+            marks such as -9999 are found without it; with [], every number is a value.
         shape: the size of each mode. With this or `index_base`, a table's keys are indices and not labels.
         index_base: 0 or 1, the first index.
         header: whether a table's first row names its columns.
@@ -69,6 +73,8 @@ def read(
         decimal: "." or ",".
         day_first: whether 01/02/2024 is in February.
         encoding: of a text file.
+        kinds: the kinds of some columns of a table, as for `complete`.
+        add_rows: whether steps in time that have no row become slices too, after the file's own.
     """
     return open_source(**locals()).data
 
@@ -94,9 +100,10 @@ def naming(path: str | os.PathLike[str]) -> Iterator[None]:
 def _reader(path: Path, options: ReadOptions) -> Callable[[Path, ReadOptions], Source]:
     module, _, function = _reader_name(path).rpartition(".")
     if options.mask is not None and not module.startswith("media."):
-        raise ValueError("mask is for pictures and videos. Mark the gaps with NaN, or set missing.")
-    column_options = options.key_columns, options.value_columns, options.fold_time
-    if any(option is not None for option in column_options) and not module.startswith("tables."):
+        advice = option("missing", -999)
+        raise ValueError(f"mask is for pictures and videos. Mark the gaps with NaN, or name their mark, as in {advice}")
+    column_options = options.key_columns, options.value_columns, options.fold_time, options.kinds
+    if any(each is not None for each in column_options) and not module.startswith("tables."):
         raise ValueError("it is not a table, so it has no columns to choose")
     return getattr(import_module(f"{__name__}.{module}"), function)
 

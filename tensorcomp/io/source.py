@@ -1,12 +1,13 @@
 """What a reader takes and returns."""
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
 from tensorcomp.errors import require_flag
+from tensorcomp.io.advice import option
 from tensorcomp.models import Model
 from tensorcomp.observations import Observations
 
@@ -28,6 +29,8 @@ class ReadOptions:
     decimal: str | None = None
     day_first: bool | None = None
     encoding: str | None = None
+    kinds: Mapping[str, str] | None = None
+    add_rows: bool | None = None
 
     def __post_init__(self) -> None:
         if self.index_base not in (None, 0, 1):
@@ -38,7 +41,9 @@ class ReadOptions:
             raise ValueError(f"delimiter must be one character, got {self.delimiter!r}")
         if isinstance(self.key_columns, str | int):
             raise TypeError(f"key_columns must be a list of columns, got {self.key_columns!r}")
-        for name in ("header", "day_first"):
+        if self.kinds is not None and not isinstance(self.kinds, Mapping):
+            raise TypeError(f"kinds must map columns to kinds, as in {option('kinds', {'zip': 'categorical'})}")
+        for name in ("header", "day_first", "add_rows"):
             if getattr(self, name) is not None:
                 require_flag(name, getattr(self, name))
 

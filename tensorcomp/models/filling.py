@@ -101,8 +101,8 @@ def _whole_numbers(model: "Model") -> Tensor:
     """The slices of the last mode in which a fraction means nothing. A matrix of labels keeps its probabilities."""
     variables = model.axes[-1].variables
     if variables is None or model._scaling.labels:
-        return torch.zeros(model.shape[-1], dtype=torch.bool)
-    return torch.tensor([variable.kind == "boolean" or bool(variable.levels) for variable in variables])
+        return torch.zeros(model.shape[-1], dtype=torch.bool, device="cpu")
+    return torch.tensor([variable.kind == "boolean" or bool(variable.levels) for variable in variables], device="cpu")
 
 
 def _arranged(model: "Model", array: Any) -> Any:

@@ -10,6 +10,11 @@ class Timeline:
     mode: int
     length: int  # the steps of one member
     cycles: tuple[int, ...] = ()  # in steps, the shortest first
+    within: int | None = None  # a mode of times of day, if `mode` is of days
+
+    @property
+    def modes(self) -> tuple[int, ...]:
+        return (self.mode,) if self.within is None else (self.mode, self.within)
 
 
 @dataclass(frozen=True)
@@ -25,7 +30,7 @@ class Arrangement:
     @property
     def ordered_modes(self) -> tuple[int, ...]:
         """Those in which an empty slice is filled from its neighbours."""
-        return () if self.time is None else (self.time.mode,)
+        return () if self.time is None else self.time.modes
 
 
 PLAIN = Arrangement()

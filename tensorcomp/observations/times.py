@@ -95,7 +95,7 @@ def _parsed(axis: Axis) -> ndarray | None:
         return np.array(labels, float)
     if axis.kind == "variable" and all(re.fullmatch(r"(1[89]|20)\d\d", label) for label in labels):  # years
         return np.array(labels, float)
-    if axis.kind not in ("date", "text", "variable") or not re.match(r"\d{4}-\d\d($|-\d\d)", labels[0]):
+    if axis.kind not in ("date", "day", "text", "variable") or not re.match(r"\d{4}-\d\d($|-\d\d)", labels[0]):
         return None
     if not re.search(r":.*([-+]\d\d:\d\d|Z)$", labels[0]):
         return np.array(labels, "datetime64[us]")

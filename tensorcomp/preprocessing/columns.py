@@ -119,6 +119,14 @@ class Columns(Transform):
         return len(self.coding.variables) == len(self.axis) and not self.changes_values
 
 
+def as_fitted(data: Observations, coding: Coding | None) -> Observations:
+    """The entries in the units of a model's errors."""
+    if coding is not None and data.axes is not None:
+        data = Columns(coding, data.axes[-1], ()).apply(data)
+    variables = Variables.fit(data, automatic=True)
+    return data if variables is None else variables.apply(data)
+
+
 def _without_empty(axis: Axis, unlike: bool) -> Sequence[Variable]:
     """Like columns stand in for one with no value. Otherwise it is left as it is, and named."""
     assert axis.variables is not None

@@ -97,7 +97,10 @@ def _hold_out_outages(
     if not all(each.any() for each in copies):
         return None
     sides = [1] * data.order
-    sides[timeline_of(data).mode] = math.ceil(4 * outages.mean_length(copies[0]))
+    time, steps = timeline_of(data), 4 * outages.mean_length(copies[0])
+    if time.within is not None:
+        sides[time.within] = data.shape[time.within]
+    sides[time.mode] = math.ceil(steps / math.prod(sides))
     if arrangement_of(data).leaders is not None:
         sides[-1] = data.shape[-1]
     marks = (_by_category(as_tensor(each, data)[tuple(data.indices)], data) for each in copies)

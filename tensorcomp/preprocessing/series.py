@@ -16,14 +16,14 @@ def timeline_of(data: Observations) -> Timeline:
 def series_of(data: Observations) -> Tensor:
     """Each fibre along time; in a panel, each member's part of it."""
     time = timeline_of(data)
-    return densified(data).movedim(time.mode, -1).reshape(-1, time.length).contiguous()
+    return densified(data).movedim(time.modes, tuple(range(-len(time.modes), 0))).reshape(-1, time.length).contiguous()
 
 
 def as_tensor(series: Tensor, data: Observations) -> Tensor:
     """The inverse of `series_of`, as a view."""
-    mode = timeline_of(data).mode
-    others = [size for other, size in enumerate(data.shape) if other != mode]
-    return series.reshape(*others, data.shape[mode]).movedim(-1, mode)
+    modes = timeline_of(data).modes
+    order = [*(mode for mode in range(data.order) if mode not in modes), *modes]
+    return series.reshape([data.shape[mode] for mode in order]).movedim(tuple(range(data.order)), tuple(order))
 
 
 def standardised(series: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -55,13 +55,15 @@ def _in_series(data: Observations) -> Surroundings:
     distances = closeness.clamp_(min=1 / length).reciprocal_().to(scores)
     one_sided = (before < 0) | (after >= length)
     others_missing = 1 - seen.to(scores).mean(0).expand_as(scores)
-    fields = distances.log(), _variogram(scores, distances).log_() / 2, _activity(scores), one_sided, others_missing
+    outage = ~seen.any(0).expand_as(seen) & (len(seen) > 1)
+    variogram = _variogram(scores, distances).log_() / 2
+    fields = distances.log(), variogram, _activity(scores), one_sided, others_missing, outage
     tensors = [as_tensor(field.to(scores), data) for field in fields]
     tensors.append(_relative(as_tensor(deviations.log().expand_as(scores), data), data))
     return Surroundings(
         lambda indices: torch.stack([tensor[tuple(indices)] for tensor in tensors], 1),
-        slopes=(0.1, 0.6, 0.5, 0.0, 0.0, 1.0),
-        least_slopes=(0.03, 0.0, 0.0, 0.0, 0.0, 0.0),
+        slopes=(0.1, 0.6, 0.5, 0.0, 0.3, 0.3, 1.0),
+        least_slopes=(0.03, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0),
     )
 
 

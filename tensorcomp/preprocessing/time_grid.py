@@ -112,14 +112,17 @@ class TimeGrid(Transform):
             distinct, places = np.unique(moments, return_inverse=True)
             steps = steps_of(distinct)
             numbers, count = members * steps.count + steps.numbers[places], int(members.max() + 1) * steps.count
-        cells = math.prod(data.shape) // data.shape[mode] * count
-        if steps.count < FEWEST_STEPS or data.count < SPARSEST / 2 * cells:
+        within = next((other for other, axis in enumerate(axes) if axis.kind == "time" and other != mode), None)
+        per_day = 1 if within is None else data.shape[within]
+        cells, length = math.prod(data.shape) // data.shape[mode] * count, steps.count * per_day
+        if length < FEWEST_STEPS or data.count < SPARSEST / 2 * cells:
             return None
         if DENSE_COPIES * cells * data.dtype.itemsize > available_bytes(data.device):
             return None
 
-        time = Timeline(mode, steps.count, tuple(each for each in steps.cycles if each * FEWEST_REPEATS <= steps.count))
-        arrangement = replace(arrangement_of(data), time=time, variable_mode=_variable_mode(axes, mode))
+        cycles = (per_day * cycle for cycle in (1, *steps.cycles))
+        time = Timeline(mode, length, tuple(each for each in cycles if 1 < each <= length / FEWEST_REPEATS), within)
+        arrangement = replace(arrangement_of(data), time=time, variable_mode=_variable_mode(axes, time))
         grid = cls(arrangement, mode, torch.from_numpy(numbers).to(data.device, torch.int32), count)
         if moments.dtype.kind == "M" and time.cycles:
             return grid
@@ -132,10 +135,8 @@ class TimeGrid(Transform):
 
 def _candidates(data: Observations, axes: tuple[Axis, ...]) -> list[int]:
     """The modes that may be time, the likeliest first."""
-    if any(axis.kind == "day" for axis in axes):  # the user has folded time into two modes
-        return []
     modes = sorted(range(data.order), key=lambda mode: -data.shape[mode])
-    dated = [mode for mode in modes if axes[mode].kind == "date" or axes[mode].moments is not None]
+    dated = [mode for mode in modes if axes[mode].kind in ("date", "day") or axes[mode].moments is not None]
     named = [mode for mode in modes if data.axes and TIME_NAME.search(axes[mode].name)]
     variables = [mode for mode in modes if axes[mode].kind == "variable"]
     if variables:
@@ -150,9 +151,9 @@ def _only_counts(axis: Axis) -> bool:
     return axis.kind == "variable" and isinstance(axis.labels, range) and axis.labels.start == 0
 
 
-def _variable_mode(axes: tuple[Axis, ...], time: int) -> int:
-    others = [mode for mode in range(len(axes)) if mode != time]
-    return max(others, key=lambda mode: (axes[mode].kind == "variable", len(axes[mode])))
+def _variable_mode(axes: tuple[Axis, ...], time: Timeline) -> int | None:
+    others = [mode for mode in range(len(axes)) if mode not in time.modes]
+    return max(others, key=lambda mode: (axes[mode].kind == "variable", len(axes[mode])), default=None)
 
 
 def _is_smooth(scores: Tensor) -> bool:

@@ -155,7 +155,7 @@ def test_a_workbook_keeps_its_other_sheets_and_asks_which_is_meant(run):
     with pd.ExcelWriter("t.xlsx") as writer:
         WIDE[1:].to_excel(writer, sheet_name="levels", startrow=2, startcol=1)
         LONG[:3].to_excel(writer, sheet_name="other")
-    with pytest.raises(ValueError, match="variable=levels or other"):
+    with pytest.raises(ValueError, match='variable="levels" or variable="other"'):
         tc.read("t.xlsx")
     run("t.xlsx", "dataset.variable=levels", "output=out", QUICK)
     book = openpyxl.load_workbook("out/completed.xlsx")

@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 from numpy import ndarray
 
+from tensorcomp.io.advice import option
+from tensorcomp.io.marks import found_marks
 from tensorcomp.io.source import ReadOptions, Source
 from tensorcomp.observations import Observations, checks
 
@@ -26,6 +28,9 @@ def array_source(
     companions: Mapping[str, Any] | None = None,
 ) -> Source:
     observed = observed_in(array, options)
+    found, remarks = found_marks([array[observed].astype(float)], ["the array"], options)
+    observed &= ~np.isin(array, found)
+    notes += tuple(remarks)
     for name, marks in (companions or {}).items():
         if name in MASKS and marks is not array:
             marked = checks.observed_cells(checks.as_tensor(np.zeros(array.shape, bool), "the array"), marks).numpy()
@@ -52,10 +57,14 @@ def choose_variable(shapes: Mapping[str, Sequence[int]], wanted: str | None) -> 
     orders = {name: sum(size > 1 for size in shape) for name, shape in shapes.items() if name not in MASKS}
     names = sorted((name for name in orders if orders[name] >= 2), key=lambda name: -math.prod(shapes[name]))
     if not names:
-        raise ValueError("it holds no array of numbers with two modes or more")
+        names = sorted((name for name in orders if orders[name]), key=lambda name: -math.prod(shapes[name]))
+    if not names:
+        raise ValueError("it holds no array of numbers")
     first, *others = names
     if any(
         orders[name] > orders[first] or DOMINANT * math.prod(shapes[name]) > math.prod(shapes[first]) for name in others
     ):
-        raise ValueError(f"it holds several arrays. Choose one with variable={' or '.join(names)}")
+        raise ValueError(
+            f"it holds several arrays. Choose one with {' or '.join(option('variable', name) for name in names)}"
+        )
     return first

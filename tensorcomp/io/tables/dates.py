@@ -1,16 +1,19 @@
 """Dates and times of day as people write them."""
 
 import re
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
 
 import numpy as np
 import pyarrow as pa
 from dateutil import parser
 from numpy import ndarray
 
+from tensorcomp.io.advice import option
+
 MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 DAY = r"\d\d?(st|nd|rd|th|\.)?"
-CLOCK = r"\d\d?:\d\d(:\d\d([.,]\d+)?)?( ?[ap]m)?"
+DOTTED = r"([01]?\d|2[0-3])\.([0-5]\d)\.([0-5]\d)"
+CLOCK = rf"(?:\d\d?:\d\d(:\d\d([.,]\d+)?)?( ?[ap]m)?|{DOTTED})"
 # Day and month in either order, and then the year.
 EITHER = re.compile(r"(\d\d?)([-/.]) ?(\d\d?)\2 ?(\d{4}|\d\d)(?!\d)")
 DAYS = (
@@ -31,9 +34,16 @@ def looks_like_date(cell: str) -> bool:
     return bool(DATE.fullmatch(cell))
 
 
+def looks_like_time(cell: str) -> bool:
+    return bool(TIME.fullmatch(cell))
+
+
 def parse_dates(cells: pa.Array, day_first: bool | None) -> ndarray | None:
     """As datetime64, in UTC where a zone is given; or None unless most cells look like dates."""
-    if sum(map(looks_like_date, first := cells[:50].to_pylist())) <= len(first) / 2:
+    first = cells[:50].to_pylist()
+    if sum(map(looks_like_date, first)) <= len(first) / 2 or any(
+        re.fullmatch(r"\d\d?\.00\.00", cell) for cell in first
+    ):
         return None
     try:
         return np.asarray(cells.cast(pa.timestamp("us")))
@@ -48,8 +58,10 @@ def parse_times(cells: pa.Array) -> ndarray | None:
     if not all(TIME.fullmatch(cell.as_py()) for cell in cells):
         return None
     try:
-        return np.array([parser.parse(cell, default=EPOCH) for cell in cells.to_pylist()], "datetime64[us]")
-    except ValueError:  # such as 24:00, or minutes and seconds
+        return np.array(
+            [_parsed(re.sub(f"^{DOTTED}$", r"\1:\2:\3", cell)) for cell in cells.to_pylist()], "datetime64[us]"
+        )
+    except (ValueError, OverflowError):  # such as 24:00, or minutes and seconds
         return None
 
 
@@ -61,7 +73,8 @@ def _day_first(texts: list[str]) -> bool:
         return False
     for text, first, mark, second in found:
         if first != second and mark != ".":  # no country writes the month first between points
-            raise ValueError(f'"{text}" may have the day or the month first. Set day_first to true or false')
+            advice = f"{option('day_first', True)} or {option('day_first', False)}"
+            raise ValueError(f'"{text}" may have the day or the month first. Pass {advice}')
     return True
 
 
@@ -74,7 +87,13 @@ def _moment(text: str, day_first: bool) -> datetime:
     # In Jan-24, the number is the year.
     spelled = re.sub(rf"^({MONTH})[- ]?(\d\d)$", r"1 \1 \3", text, flags=re.I)
     try:
-        moment = parser.parse(spelled, default=EPOCH, dayfirst=bool(either) and day_first)
+        moment = _parsed(re.sub(rf"(?<=[ T]){DOTTED}$", r"\1:\2:\3", spelled), bool(either) and day_first)
+        return moment.astimezone(UTC).replace(tzinfo=None) if moment.tzinfo else moment
     except (ValueError, OverflowError):
         raise ValueError(f'"{text}" is not a date in the calendar') from None
-    return moment.astimezone(UTC).replace(tzinfo=None) if moment.tzinfo else moment
+
+
+def _parsed(text: str, day_first: bool = False) -> datetime:
+    """24:00 is the end of the day."""
+    text, late = re.subn(r"(?<=[ T])24(?=:00(:00)?$)", "00", text)
+    return parser.parse(text, default=EPOCH, dayfirst=day_first) + timedelta(days=late)

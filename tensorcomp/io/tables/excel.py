@@ -1,95 +1,99 @@
 """Excel workbooks. A sheet is read as if it had been saved as CSV, and is completed in a copy of the workbook."""
 
-import csv
 import io
+import re
 import warnings
 import zipfile
-from collections.abc import Iterator
+from collections import defaultdict
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from tensorcomp import extras
+from tensorcomp.io.advice import option
 from tensorcomp.io.guards import parsing, require_bytes
 from tensorcomp.io.source import ReadOptions
 from tensorcomp.io.tables.delimited import split_table
+from tensorcomp.io.tables.excel_writing import Workbook, cells_in, set_text
+from tensorcomp.io.tables.records import quoted
 from tensorcomp.io.tables.table import Changes, Table
 from tensorcomp.io.tables.text_tables import table_of
 from tensorcomp.observations.axes import label_text
 
-# openpyxl takes about this many times a workbook's unpacked size.
-WORKING_COPIES = 20
+# openpyxl takes about this many times a workbook's unpacked size, and so many bytes for a cell.
+WORKING_COPIES, CELL_BYTES = 20, 400
 
 
 def excel_table(path: Path, options: ReadOptions) -> Table:
-    openpyxl = extras.require("openpyxl")
-    with parsing("an xlsx workbook"), zipfile.ZipFile(path) as archive:
-        unpacked = sum(member.file_size for member in archive.infolist())
-    require_bytes(WORKING_COPIES * unpacked, "The workbook")
-    with parsing("an xlsx workbook"), warnings.catch_warnings(action="ignore", category=UserWarning):
-        book, results = (
-            openpyxl.load_workbook(io.BytesIO(path.read_bytes()), data_only=each) for each in (False, True)
-        )
-    sheet = book[_sheet_name(book, options.variable)]
-    require_bytes(sheet.max_row * sheet.max_column * 400, "The sheet")
-    text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerows(_texts(sheet, results[sheet.title]))
-    split = split_table(text.getvalue().encode(), ",", options.header)
+    formulas, results = _loaded(path)
+    name = _sheet_name(results, options.variable)
+    split = split_table(_as_text(formulas[name], results[name]).encode(), ",", options.header)
 
-    def save(path: Path, changes: Changes) -> None:
-        rows, width = [line + 1 for line in split.lines()], sheet.max_column
-        rows += range(rows[-1] + 1, rows[-1] + 1 + changes.added)
-        for place, cells in changes.keys.items():
-            column = split.places[place] + 1
-            examples = dict(zip(table.columns[place].to_pylist(), rows, strict=False))
-            for row, key in zip(rows[len(table) :], cells.to_pylist(), strict=True):
-                _copy_key(
-                    sheet.cell(row, column),
-                    results[sheet.title].cell(examples[key], column) if key in examples else None,
-                    key,
-                )
-        columns = {split.places[place] + 1: values for place, values in changes.values.items()}
-        for column, (name, values) in enumerate(changes.extra.items(), width + 1):
-            columns[column] = values
-            if table.header:
-                _copy_key(sheet.cell(split.top_line + 1, column), None, name)
-        for column, values in columns.items():
-            for place in np.flatnonzero(~np.isnan(values)).tolist():
-                sheet.cell(rows[place], column).value = values[place].item()
-        book.save(path)
+    def save(target: Path, changes: Changes) -> None:
+        book, saved = _loaded(path)  # afresh, since there may be several copies to write
+        _as_text(book[name], saved[name])
+        Workbook(book, saved, name, split, table).write(target, changes)
 
-    table = table_of(split, options, "row", save, (f'sheet "{sheet.title}"',))
+    table = table_of(split, options, "row", save, (f'sheet "{name}"',))
     return table
 
 
+def _loaded(path: Path) -> tuple[Any, Any]:
+    """The workbook with its formulas, and with their saved results."""
+    openpyxl, merged = extras.require("openpyxl"), 0
+    with parsing("an xlsx workbook"), zipfile.ZipFile(path) as archive:
+        unpacked = sum(member.file_size for member in archive.infolist())
+    require_bytes(WORKING_COPIES * unpacked, "The workbook")
+    with parsing("an xlsx workbook"), zipfile.ZipFile(path) as archive:
+        for member in archive.namelist():
+            for span in re.findall(rb'mergeCell ref="([A-Z]+\d+:[A-Z]+\d+)"', archive.read(member)):
+                left, top, right, bottom = openpyxl.utils.range_boundaries(span.decode())
+                merged += (right - left + 1) * (bottom - top + 1)
+    require_bytes(2 * CELL_BYTES * merged, "Its merged cells")
+    with parsing("an xlsx workbook"), warnings.catch_warnings(action="ignore", category=UserWarning):
+        content = path.read_bytes()
+        return openpyxl.load_workbook(io.BytesIO(content)), openpyxl.load_workbook(io.BytesIO(content), data_only=True)
+
+
 def _sheet_name(book: Any, wanted: str | None) -> str:
-    names = [sheet.title for sheet in book.worksheets if sheet.max_row > 1 and sheet.max_column > 1]
+    names = [sheet.title for sheet in book.worksheets if _holds_a_table(sheet)]
     if str(wanted) in names or (wanted is None and len(names) == 1):
         return names[0] if wanted is None else str(wanted)
-    raise ValueError(f"choose a sheet with variable={' or '.join(names)}" if names else "it has no sheet with a table")
+    if not names:
+        raise ValueError("it has no sheet with a table")
+    raise ValueError(f"choose a sheet with {' or '.join(option('variable', name) for name in names)}")
 
 
-def _texts(sheet: Any, results: Any) -> Iterator[list[str]]:
-    """A formula counts as its saved result. One that has none was never run, and is text from now on."""
-    for row in sheet.iter_rows():
-        values = [results.cell(cell.row, cell.column).value if cell.data_type == "f" else cell.value for cell in row]
-        for place, cell in enumerate(row):
-            if cell.data_type == "f" and values[place] is None and results.cell(cell.row, cell.column).data_type == "n":
-                values[place], cell.data_type = cell.value, "s"
-                _copy_key(results.cell(cell.row, cell.column), None, str(cell.value))
-        yield ["" if value is None else _text(value) for value in values]
+def _holds_a_table(sheet: Any) -> bool:
+    cells = cells_in(sheet)
+    return len({cell.row for cell in cells}) > 1 and len({cell.column for cell in cells}) > 1
+
+
+def _as_text(sheet: Any, results: Any) -> str:
+    """A line for each row. A formula counts as its saved result; one that has none was never run, and becomes text."""
+    rows: dict[int, dict[int, Any]] = defaultdict(dict)
+    for cell in cells_in(sheet):
+        result = results.cell(cell.row, cell.column)
+        if cell.data_type == "f" and result.value is None and result.data_type == "n":
+            set_text(result, str(cell.value))
+            set_text(cell, str(cell.value))
+        if result.value is not None:
+            rows[cell.row][cell.column] = result.value
+    for span in sheet.merged_cells.ranges:
+        label = rows.get(span.min_row, {}).get(span.min_col)
+        if label is not None and (span.max_row > span.min_row or len(rows[span.min_row]) > 1):  # and not a title
+            for row, column in span.cells:
+                rows[row][column] = label
+    width = max((max(cells, default=0) for cells in rows.values()), default=0)
+    require_bytes(len(rows) * width * CELL_BYTES // 10, "The sheet")
+    lines = [""] * max(rows, default=0)
+    for row, cells in rows.items():
+        lines[row - 1] = ",".join(
+            quoted(_text(cells[column]), ",") if column in cells else "" for column in range(1, width + 1)
+        )
+    return "\n".join(lines) + "\n"
 
 
 def _text(value: Any) -> str:
     if isinstance(value, float) and not value.is_integer():
         return f"{value:.17e}" if len(repr(value).partition(".")[2]) == 3 else repr(value)  # 1.234 could be thousands
     return " ".join(label_text(int(value) if isinstance(value, bool) else value).splitlines())
-
-
-def _copy_key(cell: Any, example: Any, text: str) -> None:
-    cell.value = text if example is None else example.value
-    if example is not None:
-        cell.number_format = example.number_format
-    if isinstance(cell.value, str):
-        cell.data_type = "s"  # never a formula

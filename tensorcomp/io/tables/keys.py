@@ -2,6 +2,8 @@
 
 import re
 import unicodedata
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,13 +11,17 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy import ndarray
 
+from tensorcomp.errors import DataWarning, warn
+from tensorcomp.io.advice import option
 from tensorcomp.io.source import ReadOptions
+from tensorcomp.io.tables.asides import SPREADSHEET_ERROR
 from tensorcomp.io.tables.dates import parse_dates, parse_times
-from tensorcomp.io.tables.delimited import SPREADSHEET_ERROR
 from tensorcomp.io.tables.numbers import is_text, read_numbers
+from tensorcomp.io.tables.spelling import DATE_NAME, dates_in_numbers
 from tensorcomp.io.tables.table import Table
 from tensorcomp.observations import Axis
-from tensorcomp.observations.axes import label_text
+from tensorcomp.observations.axes import date_labels, label_text
+from tensorcomp.observations.times import assembled
 
 # Larger Unix times are in milliseconds.
 LATEST_SECONDS = 1e11
@@ -56,7 +62,9 @@ class Spellings(NamedTuple):
         if (wrong := np.asarray(wrong)).any():
             code = int(wrong.argmax())
             place, cell = table.place(column, int((self.codes == code).argmax())), f'"{self.cells[code].as_py()}"'
-            raise ValueError(f"{place}: {complaint.format(cell)}. If the column holds no keys, set key_columns")
+            raise ValueError(
+                f"{place}: {complaint.format(cell)}. If the column holds no keys, pass {option('key_columns', [])}"
+            )
 
 
 def labelled_key(table: Table, column: int, options: ReadOptions) -> Key:
@@ -70,16 +78,27 @@ def labelled_key(table: Table, column: int, options: ReadOptions) -> Key:
                 pa.table([pc.binary_length(digits), digits], ["a", "b"]), [("a", "ascending"), ("b", "ascending")]
             )
         )
-        return Key(order.argsort().astype(np.int32)[codes], Axis(name, tuple(cells.take(order).to_pylist()), "number"))
+        axis = Axis(name, tuple(cells.take(order).to_pylist()), "number")
+        return _dated(Key(order.argsort().astype(np.int32)[codes], axis))
     numbers, wrong = read_numbers(cells, table.notation._replace(missing=()))
     if not wrong.any() and np.isfinite(numbers).any():
         spellings.refuse(table, column, ~np.isfinite(numbers), "{} is not a label, where the others are numbers")
-        return _sorted(codes, numbers, Axis(name, (), "number"))
+        return _dated(_sorted(codes, numbers, Axis(name, (), "number")))
     if (moments := _moments(table, column, spellings, options)) is not None:
         return _sorted(codes, moments, Axis(name, (), "date"))
     if (times := parse_times(cells)) is not None:
         return _times(codes, times, name)
+    _warn_of_near_twins(cells, table.name(column))
     return Key(codes, Axis(name, tuple(cells.to_pylist())))
+
+
+def assembled_key(table: Table, parts: Mapping[str, int]) -> Key:
+    """One mode of dates, from columns such as year, month and day."""
+    name = "-".join(table.label(column) for column in parts.values())
+    moments = assembled({part: table.numbers(column) for part, column in parts.items()})
+    if moments is None:
+        raise ValueError(f"not every row has a date in {name}")
+    return _sorted(np.arange(len(moments)), moments, Axis(name, (), "date"))
 
 
 def folded_keys(table: Table, column: int, options: ReadOptions) -> list[Key]:
@@ -120,6 +139,26 @@ def index_keys(table: Table, columns: list[int], options: ReadOptions, each_alon
     return keys
 
 
+def _dated(key: Key) -> Key:
+    """Numbers that spell dates keep their labels, and get their times."""
+    if not DATE_NAME.search(key.axis.name):
+        return key
+    return Key(
+        key.indices, replace(key.axis, moments=dates_in_numbers(np.array(key.axis.labels, float), key.axis.name))
+    )
+
+
+def _warn_of_near_twins(cells: pa.Array, column: str) -> None:
+    plain = pc.replace_substring_regex(pc.utf8_lower(pc.utf8_normalize(cells, "NFKC")), r"\s+", " ")
+    codes = np.asarray(pc.dictionary_encode(plain).indices)
+    repeated = np.flatnonzero(np.bincount(codes) > 1)
+    if len(repeated):
+        first, second = cells.take(np.flatnonzero(codes == repeated[0])[:2]).to_pylist()
+        others = f", and so do {len(repeated) - 1} more" * (len(repeated) > 1)
+        twins = f'"{first}" and "{second}" differ only in case, width or spaces{others}'
+        warn(f"in {column}, {twins}; each is a slice of its own", DataWarning)
+
+
 def _composed(cells: pa.Array) -> pa.Array:
     if pc.all(pc.string_is_ascii(cells)).as_py():
         return cells
@@ -137,7 +176,8 @@ def _moments(table: Table, column: int, spellings: Spellings, options: ReadOptio
 
 def _sorted(codes: ndarray, values: ndarray, axis: Axis) -> Key:
     distinct, places = np.unique(values, return_inverse=True)
-    return Key(places.astype(np.int32)[codes], Axis(axis.name, tuple(map(label_text, distinct.tolist())), axis.kind))
+    labels = date_labels(distinct) if distinct.dtype.kind == "M" else tuple(map(label_text, distinct.tolist()))
+    return Key(places.astype(np.int32)[codes], Axis(axis.name, labels, axis.kind))
 
 
 def _times(codes: ndarray, moments: ndarray, name: str) -> Key:

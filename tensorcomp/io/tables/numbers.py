@@ -9,7 +9,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy import ndarray
 
+from tensorcomp.io.advice import option
+from tensorcomp.io.tables.affixes import FLAG, bare, common_unit
+
 MISSING_WORDS = ("", "na", "n/a", "#n/a", "<na>", "nan", "null", "none")
+# These can mean nothing else among numbers. The run says that it took them so.
+GAP_SIGNS = ("?", "??", ".", "..", "...", "\u2026", ":", "-", "--", "---", "\u2013", "\u2014", "missing", "\\n")
 SPACES = " '\u00a0\u2009\u202f\u2019"  # all used to group thousands
 PLAIN = r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$"
 # Written with a decimal point or comma: each may group thousands with the other.
@@ -32,7 +37,12 @@ def looks_numeric(cell: str) -> bool:
 
 
 def looks_missing(cell: str) -> bool:
-    return cell.lower() in MISSING_WORDS
+    return cell.lower() in MISSING_WORDS or cell.lower() in GAP_SIGNS
+
+
+def looks_like_value(cell: str) -> bool:
+    """A number, also with a flag or a unit, or a limit such as <0.5."""
+    return looks_numeric(cell) or looks_numeric(bare(cell.lstrip("<>=\u2264\u2265 ")).number)
 
 
 def is_text(cells: Cells) -> bool:
@@ -44,6 +54,7 @@ def decimal_mark(columns: Iterable[Cells]) -> str | None:
     texts = [np.asarray(column, object) for column in columns if is_text(column)]
     cells = pa.array(np.concatenate(texts) if texts else [], pa.string())
     cells = cells.filter(pc.match_substring_regex(cells, r"\d"))
+    cells = pc.replace_substring_regex(cells, r"^[($\x{a3}\x{20ac}] ?|(\)| ?[%*\x{20ac}]| [a-zA-Z]+)$", "")
     point, comma = (pc.match_substring_regex(cells, WRITTEN[mark]) for mark in ".,")
     only_point, only_comma = pc.and_not(point, comma).true_count, pc.and_not(comma, point).true_count
     return None if only_point == only_comma == 0 else "." if only_point >= only_comma else ","
@@ -57,7 +68,7 @@ def read_numbers(cells: Cells, notation: Notation) -> tuple[ndarray, ndarray]:
     if values is None and notation.decimal == ".":
         values = _cast(pc.if_else(pc.equal(cells, ""), None, cells))
     if values is None:
-        marks = pa.array([*MISSING_WORDS, *(mark.lower() for mark in notation.missing)])
+        marks = pa.array([*MISSING_WORDS, *GAP_SIGNS, *(mark.lower() for mark in notation.missing)])
         cells = pc.if_else(pc.is_in(pc.utf8_lower(cells), marks), None, cells)
         values = _cast(cells) if notation.decimal == "." else None
     if values is None:
@@ -81,19 +92,47 @@ def parse_numbers(cells: Cells, notation: Notation, place: Callable[[int], str])
     if marked >= 0:
         notation = notation._replace(decimal=decimal_mark([cells]))
         if notation.decimal is None and looks_numeric(cell := cells[marked].as_py()):
-            raise ValueError(f'{place(marked)}: "{cell}" may have decimals or thousands. Set decimal to "." or ","')
-    values, wrong = read_numbers(cells, notation._replace(decimal=notation.decimal or "."))
+            marks = f"{option('decimal', '.')} or {option('decimal', ',')}"
+            raise ValueError(f'{place(marked)}: "{cell}" may have decimals or thousands. Pass {marks}')
+    notation = notation._replace(decimal=notation.decimal or ".")
+    values, wrong = read_numbers(cells, notation)
+    if wrong.any() and is_text(cells):
+        values, wrong = read_numbers(without_affixes(cells, notation), notation)
     if wrong.any():
-        cell = str(cells[row := int(wrong.argmax())].as_py())
-        if looks_numeric(cell):
-            raise ValueError(
-                f'{place(row)}: "{cell}" does not have the decimal mark "{notation.decimal}" of the others'
-            )
-        raise ValueError(f'{place(row)}: "{cell}" is not a number. If it means missing, set missing={cell}')
+        row = int(wrong.argmax())
+        raise ValueError(f"{place(row)}: {_complaint(str(cells[row].as_py()), notation)}")
     if np.isinf(values).any():
         row = int(np.isinf(values).argmax())
-        raise ValueError(f"{place(row)}: values must be finite. If it means missing, set missing={cells[row].as_py()}")
+        raise ValueError(f"{place(row)}: values must be finite. {_if_missing(str(cells[row].as_py()), notation)}")
     return values
+
+
+def without_affixes(cells: Cells, notation: Notation) -> Cells:
+    """Text with no flags, no unit that it has throughout, and a minus in place of an accountant's brackets."""
+    distinct = pc.unique(cells).drop_null()
+    parts = [bare(cell) for cell in distinct.to_pylist()]
+    unit = common_unit(part for part in parts if looks_numeric(part.number))
+    marked, numbers = {mark.lower() for mark in notation.missing}, []
+    for cell, (prefix, number, suffix) in zip(distinct.to_pylist(), parts, strict=True):
+        flagged = unit == ("", "") and not prefix and FLAG.fullmatch(suffix)
+        numbers.append(number if cell.lower() not in marked and (flagged or (prefix, suffix) == unit) else cell)
+    return pa.array(numbers, pa.string()).take(pc.index_in(cells, distinct))
+
+
+def _complaint(cell: str, notation: Notation) -> str:
+    if looks_numeric(cell):
+        return f'"{cell}" does not have the decimal mark "{notation.decimal}" of the others'
+    if looks_like_value(cell) and not looks_numeric(bare(cell).number):
+        return (
+            f'"{cell}" is a limit, and not a measured value. Put a number in its place. {_if_missing(cell, notation)}'
+        )
+    if looks_like_value(cell):
+        return f'"{cell}" has a unit or a flag that the other cells have not. Bring the column to one unit.'
+    return f'"{cell}" is not a number. {_if_missing(cell, notation)}'
+
+
+def _if_missing(cell: str, notation: Notation) -> str:
+    return f"If it means missing, pass {option('missing', [*notation.missing, cell] if notation.missing else cell)}"
 
 
 def format_numbers(values: ndarray, decimal: str | None) -> pa.Array:

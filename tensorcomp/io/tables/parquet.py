@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet
@@ -10,6 +11,8 @@ from tensorcomp.io.guards import parsing, require_cells
 from tensorcomp.io.source import ReadOptions
 from tensorcomp.io.tables.numbers import Notation, format_numbers, is_text
 from tensorcomp.io.tables.table import Changes, Table
+from tensorcomp.observations.frames.arrow_tables import filled, in_type_of
+from tensorcomp.observations.variables import Variable
 
 
 def parquet_table(path: Path, options: ReadOptions) -> Table:
@@ -26,17 +29,22 @@ def parquet_table(path: Path, options: ReadOptions) -> Table:
     columns = [_decoded(stored.column(place)) for place in order]
 
     def save(path: Path, changes: Changes) -> None:
-        changed = [_changed(columns[order.index(place)], order.index(place), changes) for place in range(len(order))]
-        changed = [
-            new.cast(old.type) if pa.types.is_dictionary(old.type) else new
-            for old, new in zip(stored.columns, changed, strict=True)
+        changed = dict(
+            zip(order, (_changed(column, place, changes) for place, column in enumerate(columns)), strict=True)
+        )
+        arrays = [
+            in_type_of(changed[place], old) if pa.types.is_dictionary(old.type) else changed[place]
+            for place, old in enumerate(stored.columns)
         ]
         extra = [pa.array(values, from_pandas=True) for values in changes.extra.values()]
-        alike = [new.type for new in changed] == stored.schema.types
-        table = pa.table([*changed, *extra], [*stored.column_names, *changes.extra])
-        pyarrow.parquet.write_table(
-            table.replace_schema_metadata(stored.schema.metadata if alike or index else None), path
-        )
+        table = pa.table([*arrays, *extra], [*stored.column_names, *changes.extra])
+        if changes.places is not None:
+            table = table.take(
+                np.insert(np.arange(stored.num_rows), changes.places, stored.num_rows + np.arange(changes.added))
+            )
+        alike = [new.type for new in arrays] == stored.schema.types
+        metadata = stored.schema.metadata if (alike and not changes.added) or index else None
+        pyarrow.parquet.write_table(table.replace_schema_metadata(metadata), path)
 
     header = [stored.column_names[place] for place in order]
     return Table(
@@ -51,11 +59,8 @@ def _decoded(column: pa.ChunkedArray) -> pa.ChunkedArray:
 def _changed(column: pa.ChunkedArray, place: int, changes: Changes) -> pa.Array:
     added = changes.keys[place].cast(column.type) if place in changes.keys else pa.nulls(changes.added, column.type)
     cells = pa.concat_arrays([*column.chunks, added])
-    if place not in changes.values or (values := pa.array(changes.values[place], from_pandas=True)).null_count == len(
-        cells
-    ):
+    if place not in changes.values or np.isnan(changes.values[place]).all():
         return cells
-    if is_text(cells):
+    if is_text(cells) and place not in changes.levels:
         return pc.coalesce(format_numbers(changes.values[place], ".").cast(cells.type), cells)
-    kind = cells.type if pa.types.is_floating(cells.type) else pa.float64()
-    return pc.coalesce(values.cast(kind), cells.cast(kind, safe=False))
+    return filled(cells, changes.values[place], Variable("real", changes.levels.get(place, ())))

@@ -14,9 +14,10 @@ from tensorcomp.errors import require_integer
 from tensorcomp.io import naming
 from tensorcomp.io.source import Extras, ReadOptions
 from tensorcomp.io.tables.keys import Key, Spellings, folded_keys, labelled_key
-from tensorcomp.io.tables.reading import extra_columns, open_table, suffix_of
+from tensorcomp.io.tables.reading import open_table, suffix_of
 from tensorcomp.io.tables.table import Changes, Table
 from tensorcomp.io.tables.text_tables import cells_of, write_rows
+from tensorcomp.io.tables.writing import extra_columns
 from tensorcomp.models import Model
 from tensorcomp.models.model import contents_of
 from tensorcomp.observations import Axis, Observations

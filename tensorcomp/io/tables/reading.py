@@ -5,22 +5,23 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
-import pyarrow as pa
-import pyarrow.compute as pc
 from numpy import ndarray
 
+from tensorcomp.io.advice import option
 from tensorcomp.io.arrays import toolbox
-from tensorcomp.io.entry_lists import absent_cells, can_list
+from tensorcomp.io.entry_lists import can_list
 from tensorcomp.io.guards import require_sizes
-from tensorcomp.io.source import Extras, ReadOptions, Source
-from tensorcomp.io.tables.keys import LATEST_SECONDS, Key, folded_keys, index_keys, labelled_key
+from tensorcomp.io.source import ReadOptions, Source
+from tensorcomp.io.tables.keys import Key, assembled_key, folded_keys, index_keys, labelled_key
 from tensorcomp.io.tables.layout import Layout, choose_columns
-from tensorcomp.io.tables.numbers import read_numbers
-from tensorcomp.io.tables.table import Changes, Table
+from tensorcomp.io.tables.table import Table
 from tensorcomp.io.tables.text_tables import text_table
+from tensorcomp.io.tables.timing import time_mode, with_absent_steps, with_repeated_hours
+from tensorcomp.io.tables.values import Values, values_of
+from tensorcomp.io.tables.writing import Completion
 from tensorcomp.io.text import Text, read_text
-from tensorcomp.models import Model
 from tensorcomp.observations import Axis, Observations, with_axes
+from tensorcomp.observations.times import moments_of
 
 # A worksheet has no room for more.
 MOST_SHEET_ROWS = 1_000_000
@@ -36,7 +37,7 @@ def read_table(path: Path, options: ReadOptions) -> Source:
     *firsts, last = range(len(table.columns))
     plain = frostt and options.key_columns is None and options.value_columns is None
     layout = Layout(firsts, [last]) if plain else choose_columns(table, options)
-    return _source(table, layout, _modes(table, layout, options, frostt), suffix)
+    return _source(table, layout, _modes(table, layout, options, frostt), options, suffix)
 
 
 def open_table(path: Path, options: ReadOptions, text: Text | None = None) -> Table:
@@ -55,17 +56,6 @@ def suffix_of(path: Path) -> str:
     return "".join(path.suffixes[-2:]) if path.suffix.lower() == ".gz" else path.suffix
 
 
-def extra_columns(model: Model, indices: ndarray, filled: ndarray, extras: Extras, prefix: str) -> dict[str, ndarray]:
-    """For the rows that `filled` marks, which are at `indices`."""
-    columns = {f"{prefix}filled": filled} if extras.mark else {}
-    for name, end in (
-        zip(("low", "high"), model.interval(indices, extras.interval), strict=True) if extras.interval else ()
-    ):
-        columns[f"{prefix}{name}"] = np.full(len(filled), np.nan)
-        columns[f"{prefix}{name}"][filled] = end.cpu().numpy()
-    return columns
-
-
 def _modes(table: Table, layout: Layout, options: ReadOptions, frostt: bool) -> dict[int, list[Key]]:
     """The modes that each key column makes. A table with none has its rows for a mode, under the number -1."""
     if not layout.keys:
@@ -78,86 +68,73 @@ def _modes(table: Table, layout: Layout, options: ReadOptions, frostt: bool) -> 
     folded = None if options.fold_time is None else table.find(options.fold_time)
     if folded is not None and folded not in layout.keys:
         raise ValueError(f"fold_time must be one of key_columns, got {options.fold_time!r}")
-    return {
-        column: folded_keys(table, column, options) if column == folded else [labelled_key(table, column, options)]
-        for column in layout.keys
-    }
+    modes = {}
+    for column in layout.keys:
+        if column == folded:
+            modes[column] = folded_keys(table, column, options)
+        elif column in layout.date_parts.values():
+            modes[column] = [assembled_key(table, layout.date_parts)]
+        else:
+            modes[column] = [labelled_key(table, column, options)]
+    return modes
 
 
-def _source(table: Table, layout: Layout, modes: dict[int, list[Key]], suffix: str) -> Source:
-    keys, several = [key for each in modes.values() for key in each], len(layout.values) > 1
-    grid, positions = tuple(len(key.axis) for key in keys), np.stack([key.indices for key in keys])
-    names = tuple(table.label(column) for column in layout.values)
-    axes = (*(key.axis for key in keys), *[Axis("column", names, "variable")] * several)
-    if len(axes) < 2:
-        raise ValueError("it is a single series. Two key columns or two of values are needed; or set fold_time.")
+def _source(table: Table, layout: Layout, modes: dict[int, list[Key]], options: ReadOptions, suffix: str) -> Source:
+    keys, values = _flat(modes), values_of(table, layout, options)
+    time, absent = time_mode(keys), 0
+    if time is not None:
+        column, key = next(each for each, own in modes.items() if own[0] is keys[time]), with_repeated_hours(keys, time)
+        axis = with_absent_steps(key.axis) if options.add_rows else key.axis
+        modes, absent = modes | {column: [Key(key.indices, axis)]}, len(axis) - len(key.axis)
+        keys = _flat(modes)
+    grid, known = tuple(len(key.axis) for key in keys), ~np.isnan(values.matrix)
     require_sizes(grid)
-    values = np.stack([table.numbers(column) for column in layout.values], 1)
-    known = ~np.isnan(values)
-    rows, columns = known.nonzero()
-    indices = np.vstack([positions[:, rows], columns]) if several else positions if known.all() else positions[:, rows]
-    data = with_axes(Observations(indices, values[known], tuple(map(len, axes))), axes)
-
-    def write(model: Model, path: Path, extras: Extras) -> None:
-        added = absent_cells(positions, grid) if known.all() else positions[:, :0]
-        every, filled, extra = np.concatenate([positions, added], 1), {}, dict[str, ndarray]()
-        for slot, (column, name) in enumerate(zip(layout.values, names, strict=True)):
-            gaps = np.pad(~known[:, slot], (0, added.shape[1]), constant_values=True)
-            wanted = np.pad(every[:, gaps], ((0, several), (0, 0)), constant_values=slot)
-            filled[column] = np.full(len(gaps), np.nan)
-            filled[column][gaps] = model.predict(wanted).cpu().numpy()
-            extra |= extra_columns(model, wanted, gaps, extras, f"{name}_" if table.header else f"{column}_")
-        table.save(path, Changes(added.shape[1], _key_cells(table, modes, added), filled, extra))
+    data = _entries(table, keys, values, known)
 
     room = suffix.lower() != ".xlsx" or math.prod(grid) <= MOST_SHEET_ROWS
-    fits = not known.all() or (room and can_list(data.shape, data.count))
-    return Source(data, suffix, write if fits else None, _notes(table, layout, keys), tabular=True)
+    lacking = bool(known.all()) or (time is not None and options.add_rows is True)
+    adds_rows = lacking and room and can_list(grid, len(table))
+    write = Completion(table, modes, layout.date_parts, values, adds_rows, time).write
+    notes = _notes(table, layout, keys, values)
+    if absent and adds_rows and time is not None:
+        count = math.prod(grid) - len(table)
+        steps = f"{absent:,} steps of {keys[time].axis.name} have none"
+        notes += (f"{count:,} rows are added, as {steps}; to leave them out, pass {option('add_rows', False)}",)
+    # A list of one value has no mode of variables to carry its kind.
+    positive = time is not None and data.order == len(keys) and bool(data.values.min() >= 0)
+    bounds = (0, math.inf) if positive else None
+    return Source(data, suffix, write if adds_rows or not known.all() else None, notes, bounds=bounds, tabular=True)
 
 
-def _key_cells(table: Table, modes: dict[int, list[Key]], added: ndarray) -> dict[int, pa.Array]:
-    """Labels are spelled as where they first appear."""
-    cells, wanted = {}, iter(added)
-    for column, keys in modes.items() if added.size else ():
-        places, known = [next(wanted) for _ in keys], table.columns[column].combine_chunks()
-        if len(keys) > 1:
-            cells[column] = _moments(table, known, keys, places)
-        elif isinstance(span := keys[0].axis.labels, range):
-            cells[column] = pa.array(places[0] + span.start).cast(known.type)
-        else:
-            cells[column] = known.take(np.unique(keys[0].indices, return_index=True)[1][places[0]])
-    return cells
+def _flat(modes: dict[int, list[Key]]) -> list[Key]:
+    return [key for each in modes.values() for key in each]
 
 
-def _moments(table: Table, known: pa.Array, keys: Sequence[Key], places: Sequence[ndarray]) -> pa.Array:
-    days, times = (np.array(key.axis.labels)[each] for key, each in zip(keys, places, strict=True))
-    moments = np.char.add(np.char.add(days, "T"), times).astype("datetime64[s]")
-    if pa.types.is_timestamp(known.type):
-        local = pa.array(moments)
-        return (
-            pc.assume_timezone(local, known.type.tz, ambiguous="earliest", nonexistent="latest")
-            if known.type.tz
-            else local
-        )
-    unix = read_numbers(known[:1], table.notation)[0][0]
-    return pa.array(
-        moments if np.isnan(unix) else moments.astype(np.int64) * (1000 if unix > LATEST_SECONDS else 1)
-    ).cast(known.type)
+def _entries(table: Table, keys: Sequence[Key], values: Values, known: ndarray) -> Observations:
+    axes, (rows, columns) = tuple(key.axis for key in keys), known.nonzero()
+    indices = [key.indices if len(rows) == len(table) == known.size else key.indices[rows] for key in keys]
+    if len(values.places) > 1 or len(keys) == 1:
+        axes += (Axis("column", tuple(map(table.label, values.places)), "variable", values.variables),)
+        indices.append(columns)
+    return with_axes(Observations(np.stack(indices), values.matrix[known], tuple(map(len, axes))), axes)
 
 
-def _notes(table: Table, layout: Layout, keys: Sequence[Key]) -> tuple[str, ...]:
+def _notes(table: Table, layout: Layout, keys: Sequence[Key], values: Values) -> tuple[str, ...]:
     def listed(columns: Sequence[int]) -> str:
         names = [table.label(column) for column in columns]
         return ", ".join(names if len(names) <= 8 else [*names[:3], "...", f"{names[-1]} ({len(names)} columns)"])
 
     def described(axis: Axis) -> str:
         kind = {"text": "labels", "number": "numbers"}.get(axis.kind, f"{axis.kind}s")
-        return f"{axis.name} ({len(axis):,} {kind}, {axis.labels[0]} to {axis.labels[-1]})"
+        moments = moments_of(axis) if axis.kind in ("date", "number") and not isinstance(axis.labels, range) else None
+        last = -1 if moments is None else int(moments.argmax())
+        return f"{axis.name} ({len(axis):,} {kind}, {axis.labels[0]} to {axis.labels[last]})"
 
-    ignored = sorted(set(range(len(table.columns))) - {*layout.keys, *layout.values})
-    notes = [
-        *table.notes,
-        f"keys: {', '.join(described(key.axis) for key in keys)}",
-        f"values: {listed(layout.values)}",
-    ]
+    ignored = sorted(set(range(len(table.columns))) - {*layout.keys, *layout.date_parts.values(), *values.places})
+    notes = [*table.notes, *values.notes]
+    notes.append(
+        f"keys: {', '.join(described(key.axis) for key in keys)}" if layout.keys else "keys: none; each row is a record"
+    )
+    notes.append(f"values: {listed(values.places)}")
     notes += [f"not used: {listed(ignored)}"] * bool(ignored) + ["no header"] * (table.header is None)
     return (*notes, *["decimal commas"] * (table.notation.decimal == ","))

@@ -23,6 +23,8 @@ class Changes(NamedTuple):
     keys: Mapping[int, pa.Array]  # the cells of the added rows
     values: Mapping[int, ndarray]  # NaN where a cell stays as it is
     extra: Mapping[str, ndarray]  # new columns, of booleans or of floats with NaN for empty
+    levels: Mapping[int, tuple[str, ...]] = {}  # for the columns whose `values` are the numbers of levels
+    places: ndarray | None = None  # how many of the table's rows go before each added one, rising. None is all.
 
 
 @dataclass(frozen=True)

@@ -69,12 +69,12 @@ class Entrant(Method):
 class CoreEntrant(Entrant):
     """`CoreNORT`, which adds a rank for each mode. On a matrix, a core adds nothing to a CP model."""
 
-    probation: ClassVar[int] = 15
+    probation: ClassVar[int] = 25
 
     @classmethod
     def within(cls, effort: float, max_rank: int | None) -> "CoreEntrant":
-        """With 30 sweeps at an effort of 1, by which it has its ranks."""
-        return cls(SolverMethod(CoreNORT(max_rank=max_rank, tol=TOLERANCE / effort, max_iter=math.ceil(30 * effort))))
+        """With 50 sweeps at an effort of 1, by which it has its ranks."""
+        return cls(SolverMethod(CoreNORT(max_rank=max_rank, tol=TOLERANCE / effort, max_iter=math.ceil(50 * effort))))
 
     def applies(self, data: Observations) -> bool:
         return is_tensor(data)

@@ -36,15 +36,30 @@ class Table:
         return max(min(RANK, len(self.scores) // ROWS_A_FACTOR), 1)
 
     @cached_property
+    def indicators(self) -> Tensor:
+        return torch.bincount(self.leaders)[self.leaders] > 1
+
+    @cached_property
     def floors(self) -> Tensor:
-        indicators = torch.bincount(self.leaders)[self.leaders] > 1
-        return torch.where(indicators, INDICATOR_FLOOR, FLOOR).to(self.scores)
+        return torch.where(self.indicators, INDICATOR_FLOOR, FLOOR).to(self.scores)
 
     @cached_property
     def coverage(self) -> float:
         """About the share of the rows in which a pair of columns is observed, among those that have any value."""
         seen = ~self.scores.isnan()
         return float(seen[seen.any(1)].float().mean()) ** 2
+
+    @cached_property
+    def shrinkage(self) -> Tensor:
+        """A factor for each covariance, which takes off the share that chance would give (Ledoit and Wolf 2004)."""
+        seen, known = (~self.scores.isnan()).to(self.scores), self.scores.nan_to_num(0)
+        pairs, energies = (seen.T @ seen).clamp_(min=1), known.square().T @ seen
+        squares = ((known.T @ known).square() / (energies * energies.T)).nan_to_num_(0)
+        apart = self.leaders[:, None] != self.leaders
+        chance = ((1 - squares).square() / pairs * apart).sum() / (squares * apart).sum().clamp(min=1e-12)
+        chance = chance.clamp(max=0.9)
+        # The gaps are filled from the shrunk covariance, so the iterations compound it.
+        return 1 - apart * chance * self.coverage / (1 - chance * (1 - self.coverage))
 
     @cached_property
     def work(self) -> float:
@@ -101,22 +116,13 @@ def _improved_gaussians(mixture: GaussianMixture, table: Table) -> GaussianMixtu
 
     moves = sums / (counts[:, None] + 1e-3)
     scatters = products + unknown.T.view(components, width, width) - sums[..., None] * moves[:, None]
-    pooled = _shrunk(scatters.sum(0) / counts.sum(), table)
+    pooled = scatters.sum(0) / counts.sum() * table.shrinkage
     if components == 1:
-        covariances = pooled[None] + table.floors.diag() * (table.floors > FLOOR).clamp(min=0.01)
+        covariances = pooled[None] + torch.where(table.indicators, table.floors, FLOOR / 100).diag()
     else:
         prior = PRIOR_ROWS * max(width / 8, 1)
         covariances = (scatters + prior * pooled) / (counts + prior)[:, None, None] + table.floors.diag()
     return GaussianMixture((counts + 0.5) * table.coverage, mixture.means + moves, (covariances + covariances.mT) / 2)
-
-
-def _shrunk(covariance: Tensor, table: Table) -> Tensor:
-    """Correlations between variables, less the share of them that chance would give (Ledoit and Wolf 2004)."""
-    apart = table.leaders[:, None] != table.leaders
-    deviations = covariance.diagonal().sqrt().clamp(min=1e-6)
-    squares = (covariance / deviations / deviations[:, None]).square() * apart
-    chance = ((1 - squares).square() * apart).sum() / (len(table.scores) * table.coverage)
-    return covariance * (1 - apart * (chance / squares.sum().clamp(min=1e-12)).clamp(max=0.9))
 
 
 def _improved_factors(mixture: FactorMixture, table: Table) -> FactorMixture:
