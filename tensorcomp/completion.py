@@ -16,6 +16,7 @@ from tensorcomp.observations import Observations
 from tensorcomp.preprocessing.columns import Columns
 from tensorcomp.preprocessing.empty_slices import EmptySlices
 from tensorcomp.preprocessing.limits import Limits
+from tensorcomp.preprocessing.planes import Planes
 from tensorcomp.preprocessing.records import Records
 from tensorcomp.preprocessing.time_grid import TimeGrid
 from tensorcomp.preprocessing.transform import Transform
@@ -26,7 +27,7 @@ from tensorcomp.selection.assessment import assess, with_empty_slices
 from tensorcomp.selection.plan import Choice, Plan, plan_for
 from tensorcomp.selection.scalings import in_best_scaling
 
-TRANSFORMS: tuple[type[Transform], ...] = (Columns, Variables, Records, TimeGrid)
+TRANSFORMS: tuple[type[Transform], ...] = (Columns, Variables, Planes, Records, TimeGrid)
 
 
 def complete(

@@ -17,3 +17,5 @@ encoding: null
 kinds: null
 # Whether steps in time that have no row get one.
 add_rows: true
+# Whether places that no frame of a stack has, such as land in a map of the sea, are filled too.
+fill_unobserved: false

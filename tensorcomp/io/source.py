@@ -31,6 +31,7 @@ class ReadOptions:
     encoding: str | None = None
     kinds: Mapping[str, str] | None = None
     add_rows: bool | None = None
+    fill_unobserved: bool | None = None  # only for writing
 
     def __post_init__(self) -> None:
         if self.index_base not in (None, 0, 1):
@@ -43,7 +44,7 @@ class ReadOptions:
             raise TypeError(f"key_columns must be a list of columns, got {self.key_columns!r}")
         if self.kinds is not None and not isinstance(self.kinds, Mapping):
             raise TypeError(f"kinds must map columns to kinds, as in {option('kinds', {'zip': 'categorical'})}")
-        for name in ("header", "day_first", "add_rows"):
+        for name in ("header", "day_first", "add_rows", "fill_unobserved"):
             if getattr(self, name) is not None:
                 require_flag(name, getattr(self, name))
 

@@ -15,7 +15,7 @@ from tensorcomp.models.forms import Form
 from tensorcomp.models.scaling import Scaling
 from tensorcomp.models.storage import Contents
 from tensorcomp.models.summary import Phase, Record, Status
-from tensorcomp.observations import Observations
+from tensorcomp.observations import Observations, for_scoring
 
 T = TypeVar("T")
 
@@ -65,6 +65,7 @@ class Context:
 
     def record(self, data: Observations, form: Form) -> None:
         """Count an iteration that has reached `form` on `data`, and report it to the caller's `progress`."""
+        data = for_scoring(data)
         predicted = form.values(data.indices)
         record = Record(
             iteration=0,

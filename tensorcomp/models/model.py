@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from tensorcomp.errors import require_integer, require_number
+from tensorcomp.errors import DataWarning, require_integer, require_number, warn
 from tensorcomp.losses import Square, robust_scale
 from tensorcomp.memory import require_memory
 from tensorcomp.models import draws, filling, folding, storage
@@ -41,6 +41,7 @@ class Model(nn.Module):
         axes: tuple[Axis, ...] | None = None,
         coding: Coding | None = None,
         rows: RowModel | None = None,
+        unobserved: Tensor | None = None,
     ) -> None:
         super().__init__()
         self._layout, tensors = pack(form)
@@ -49,7 +50,7 @@ class Model(nn.Module):
             {name: nn.Parameter(part.clone(), part.is_floating_point()) for name, part in tensors.items()}
         )
         self._layouts = {}
-        for prefix, whole in (("spread", calibration), ("coding", coding), ("rows", rows)):
+        for prefix, whole in (("spread", calibration), ("coding", coding), ("rows", rows), ("unobserved", unobserved)):
             self._layouts[prefix], tensors = pack(whole, prefix)
             for name, part in tensors.items():
                 self.register_buffer(name, part.clone())
@@ -158,7 +159,14 @@ class Model(nn.Module):
         Observed entries are untouched. A table keeps its dtypes, so its integers are rounded; those of an array come
         back as floats. A labelled object is matched by its labels, so it may be in another order, or a part.
         """
-        return filling.filled(self, array, mask)
+        filled = filling.filled(self, array, mask)
+        if (unobserved := self._unpacked("unobserved")) is not None:
+            count = int(unobserved.sum())
+            warn(
+                f"{count:,} places are never observed, as land in a map of the sea; their fills mean little",
+                DataWarning,
+            )
+        return filled
 
     def draw(self, data: Any, count: int = 5, seed: int = 0) -> list[Any]:
         """Multiple imputations: copies of `data`, as `fill` gives, whose gaps differ as the uncertainty says.
@@ -288,7 +296,7 @@ def drawn(model: Model, entries: Observations | None, count: int, seed: int) -> 
 def contents_of(model: Model) -> storage.Contents:
     """The model's parts, for the other layers."""
     fitted = model._form, model._scaling, model.summary, model._calibration
-    return storage.Contents(*fitted, model._axes, model._coding, model._unpacked("rows"))
+    return storage.Contents(*fitted, model._axes, model._coding, model._unpacked("rows"), model._unpacked("unobserved"))
 
 
 def load(path: str | os.PathLike[str]) -> Model:

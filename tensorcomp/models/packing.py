@@ -41,7 +41,7 @@ def saved_names(kind: Any) -> dict[str, str]:
     return {field.name: field.metadata.get("saved_as", field.name) for field in dataclasses.fields(kind)}
 
 
-def pack(whole: Saved | None, *prefix: str) -> tuple[Any, dict[str, Tensor]]:
+def pack(whole: Saved | Tensor | None, *prefix: str) -> tuple[Any, dict[str, Tensor]]:
     """The layout, and the tensors that it names. Their names begin with `prefix`."""
     tensors: dict[str, Tensor] = {}
 

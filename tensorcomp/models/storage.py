@@ -21,6 +21,7 @@ from tensorcomp.observations import Axis
 from tensorcomp.observations.variables import Variable
 
 MODEL_FILE = Container("tensorcomp.model", 3)
+OPTIONAL = ("coding", "rows", "unobserved")  # the parts that came with version 3
 DTYPES = {"float32": torch.float32, "float64": torch.float64}
 
 
@@ -34,6 +35,7 @@ class Contents(NamedTuple):
     axes: tuple[Axis, ...] | None = None
     coding: Coding | None = None
     rows: RowModel | None = None  # of the coded table, in its own units
+    unobserved: Tensor | None = None  # marks the places that no frame of a stack has, and broadcasts over the frames
 
 
 def write(path: str | os.PathLike[str], contents: Contents) -> None:
@@ -56,7 +58,7 @@ def described(contents: Contents) -> tuple[dict[str, Any], dict[str, Tensor]]:
         text = json.dumps([_plain(axis) for axis in contents.axes])
         tensors["axes"] = torch.frombuffer(bytearray(text, "ascii"), dtype=torch.uint8)
     description = {"layout": layout, "scaling": scaling, "summary": asdict(contents.summary), "spread": calibration}
-    for name in ("coding", "rows"):
+    for name in OPTIONAL:
         description[name], own = pack(getattr(contents, name), name)
         tensors |= own
     return description, tensors
@@ -73,8 +75,8 @@ def restored(description: Mapping[str, Any], tensors: Mapping[str, Tensor]) -> C
     axes = None
     if "axes" in tensors:
         axes = tuple(_axis(fields) for fields in json.loads(tensors["axes"].numpy().tobytes()))
-    coding, rows = (unpack(description.get(name), tensors) for name in ("coding", "rows"))  # since version 3
-    return Contents(form, scaling, summary, unpack(description["spread"], tensors), axes, coding, rows)
+    optional = (unpack(description.get(name), tensors) for name in OPTIONAL)
+    return Contents(form, scaling, summary, unpack(description["spread"], tensors), axes, *optional)
 
 
 def _scaling(fields: dict[str, Any]) -> Scaling:

@@ -22,6 +22,7 @@ class Arrangement:
     """With no field set, the slices of every mode are only labels."""
 
     time: Timeline | None = None
+    plane: tuple[int, int] | None = None  # the two modes of a picture or a map
     variable_mode: int | None = None  # whose slices may each behave in their own way
     records: bool = False  # whether the first mode is the rows of a table, and the second its columns
     # For each column, the first one of its category if it is one of several indicators, and otherwise itself.
@@ -30,7 +31,7 @@ class Arrangement:
     @property
     def ordered_modes(self) -> tuple[int, ...]:
         """Those in which an empty slice is filled from its neighbours."""
-        return () if self.time is None else self.time.modes
+        return (*(self.plane or ()), *(self.time.modes if self.time else ()))
 
 
 PLAIN = Arrangement()

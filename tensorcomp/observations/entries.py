@@ -1,5 +1,6 @@
 """The observed entries of a matrix or tensor."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Self, TypeVar
 
@@ -11,7 +12,7 @@ from tensorcomp.memory import allocate, chunks
 from tensorcomp.observations import checks, foreign, frames
 from tensorcomp.observations.arrangement import Arrangement
 from tensorcomp.observations.axes import Axis
-from tensorcomp.observations.pattern import Pattern
+from tensorcomp.observations.pattern import MaskPattern, Pattern
 from tensorcomp.observations.shards import Shard, gathered, largest, summed
 from tensorcomp.observations.sorting import begins_group, lexicographic_order, take
 
@@ -19,6 +20,8 @@ Labelled = TypeVar("Labelled", bound="Observations")
 
 # Widening numbers is slow on a CPU, so those of a long sum are first added a few at a time, which rounds little.
 LONG_SUM, SUMMED_FIRST = 50_000, 16
+# A dense array of so many cells, if most are observed, keeps its mask in place of indices.
+MANY_CELLS = 2**21
 
 
 class Observations:
@@ -84,7 +87,23 @@ class Observations:
         dense = checks.as_tensor(array, "array")
         shape = checks.check_shape(dense.shape)
         observed = checks.observed_cells(dense, mask)
+        if dense.numel() >= MANY_CELLS and 2 * int(observed.count_nonzero()) >= dense.numel():
+            return with_axes(cls._from_mask(dense, observed), axes)
         return with_axes(cls(observed.nonzero().T, dense[observed], shape), axes)
+
+    @classmethod
+    def _from_mask(cls, dense: Tensor, observed: Tensor) -> Self:
+        pattern, flat = MaskPattern(observed), dense.reshape(-1)
+        if pattern.count > checks.MAX_INDEX:
+            raise ValueError(f"at most {checks.MAX_INDEX} entries are supported, got {pattern.count}")
+        values = allocate((pattern.count,), checks.as_floats(flat[:0]))
+        for entries, cells in pattern.pieces():
+            values[entries] = flat[cells]
+        if not values.sum().isfinite():
+            checks.check_per_entry(values, "values", pattern.indices)
+        data = cls.__new__(cls)
+        data._pattern, data.values, data.weights, data._sorted = pattern, values, None, {}
+        return data
 
     @classmethod
     def from_sparse(cls, array: Any) -> Self:
@@ -174,16 +193,58 @@ def arrangement_of(data: Observations) -> Arrangement:
 
 def arranged(data: Observations, arrangement: Arrangement) -> Observations:
     """The same entries, known to be arranged so."""
-    pattern = Pattern(data.indices, data.shape, data._pattern.shard, arrangement)
-    return with_axes(assemble(pattern, data.values, data.weights), data.axes)
+    return with_axes(assemble(data._pattern.arranged(arrangement), data.values, data.weights), data.axes)
 
 
 def densified(data: Observations) -> Tensor:
     """The whole tensor, with NaN in its gaps."""
     dense = data.values.new_full(data.shape, torch.nan)
+    if isinstance(data._pattern, MaskPattern):
+        for entries, cells in data._pattern.pieces():
+            dense.view(-1)[cells] = data.values[entries]
+        return dense
     for part in chunks(len(data.values), data.values):
         dense[tuple(data.indices[:, part])] = data.values[part]
     return dense
+
+
+def observed_mask(data: Observations) -> Tensor:
+    """Which cells are observed. It must not be written to."""
+    if isinstance(data._pattern, MaskPattern):
+        return data._pattern.mask
+    mask = data.values.new_zeros(data.shape, dtype=torch.bool)
+    return mask.index_put_(tuple(data.indices), mask.new_ones(()))
+
+
+def parted(data: Observations, cells: Tensor) -> tuple[Observations, Observations]:
+    """The entries outside the `cells`, which a boolean tensor of their shape marks, and those within."""
+    pattern = data._pattern
+    if not isinstance(pattern, MaskPattern):
+        within = cells[tuple(data.indices)]
+        return subset(data, ~within), subset(data, within)
+    dense = densified(data)
+    outside = arranged(Observations._from_mask(dense, pattern.mask & ~cells), pattern.arrangement)
+    indices = (pattern.mask & cells).nonzero().T.int().contiguous()
+    return outside, assemble(Pattern(indices, data.shape, None, pattern.arrangement), dense[tuple(indices)], None)
+
+
+def thinned(data: Observations, most: int) -> Observations:
+    """Evenly spaced entries, at most so many."""
+    pattern, stride = data._pattern, -(-data.count // most)
+    while stride > 1 and any(math.gcd(stride, size) > 1 for size in data.shape[1:]):
+        stride += 1  # or whole slices would be passed over
+    if stride == 1:
+        return data
+    indices = pattern.indices_of(stride) if isinstance(pattern, MaskPattern) else data.indices[:, ::stride].contiguous()
+    weights = None if data.weights is None else data.weights[::stride].contiguous()
+    return assemble(
+        Pattern(indices, data.shape, None, pattern.arrangement), data.values[::stride].contiguous(), weights
+    )
+
+
+def for_scoring(data: Observations) -> Observations:
+    """The entries; or if they have no indices yet, enough of them to measure an error on."""
+    return thinned(data, MANY_CELLS // 8) if isinstance(data._pattern, MaskPattern) else data
 
 
 def subset(data: Observations, keep: Tensor) -> Observations:
@@ -220,7 +281,7 @@ def total_of(terms: Callable[[Tensor, Observations], Tensor], predicted: Tensor,
     sums = []
     for part in parts:
         weights = None if data.weights is None else data.weights[part]
-        chunk = assemble(Pattern(data.indices[:, part], data.shape), data.values[part], weights)
+        chunk = assemble(_part_of(data._pattern, part), data.values[part], weights)
         sums.append(total(terms(predicted[part], chunk), chunk))
     return summed(torch.stack(sums).sum(), data._pattern.shard)
 
@@ -269,6 +330,16 @@ def entries_like(data: Any, axes: tuple[Axis, ...] | None) -> Observations:
         return as_observations(data)
     matrix = frames.matrix_of(frames.columns_of(data), axes[-1].variables)
     return with_axes(Observations.from_dense(matrix), (frames.plain_axes(data)[0], axes[-1]))
+
+
+def _part_of(pattern: Pattern, part: slice) -> Pattern:
+    """A sum's terms do not depend on the positions, so none are made for it."""
+    if isinstance(pattern, MaskPattern):
+        return Pattern(
+            pattern.mask.new_zeros((), dtype=torch.int32).expand(len(pattern.shape), part.stop - part.start),
+            pattern.shape,
+        )
+    return Pattern(pattern.indices[:, part], pattern.shape)
 
 
 def _select(weights: Tensor | None, positions: Tensor) -> Tensor | None:

@@ -1,12 +1,14 @@
 """Where the observed entries lie."""
 
 import math
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
+from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from tensorcomp.memory import allocate, chunks
 from tensorcomp.observations.arrangement import PLAIN, Arrangement
 from tensorcomp.observations.shards import Shard, summed
 
@@ -47,3 +49,66 @@ class Pattern:
         if mode not in self._longest:
             self._longest[mode] = int(self.slice_counts(mode).max())
         return self._longest[mode]
+
+    def arranged(self, arrangement: Arrangement) -> "Pattern":
+        """The same positions, known to be arranged so."""
+        return Pattern(self.indices, self.shape, self.shard, arrangement)
+
+
+class MaskPattern(Pattern):
+    """Most cells of a large tensor. Their indices take more room than their values, and are made if asked for."""
+
+    def __init__(self, mask: Tensor, arrangement: Arrangement = PLAIN) -> None:
+        super().__init__(mask.new_empty((mask.ndim, 0), dtype=torch.int32), tuple(mask.shape), None, arrangement)
+        del self.indices  # which the property below then makes
+        self.mask = mask.contiguous()
+        self._count = int(mask.count_nonzero())
+
+    @property
+    def count(self) -> int:
+        return self._count
+
+    @cached_property
+    def indices(self) -> Tensor:  # type: ignore[override]
+        return self.indices_of(1)
+
+    def slice_counts(self, mode: int) -> Tensor:
+        if mode not in self._counts:
+            self._counts[mode] = self.mask.count_nonzero([other for other in range(self.mask.ndim) if other != mode])
+        return self._counts[mode]
+
+    def arranged(self, arrangement: Arrangement) -> Pattern:
+        return MaskPattern(self.mask, arrangement)
+
+    def pieces(self) -> Iterator[tuple[slice, Tensor]]:
+        """Ranges of the entries, each with their flat cells."""
+        flat, first = self.mask.view(-1), 0
+        for part in chunks(len(flat), flat):
+            cells = flat[part].nonzero()[:, 0].add_(part.start)
+            yield slice(first, first + len(cells)), cells
+            first += len(cells)
+
+    def indices_of(self, stride: int) -> Tensor:
+        """Of every `stride`-th entry."""
+        indices, done = allocate((self.mask.ndim, -(-self.count // stride)), self.mask, torch.int32), 0
+        for entries, cells in self.pieces():
+            cells = cells[-entries.start % stride :: stride]
+            indices[:, done : done + len(cells)] = unravelled(cells, self.shape)
+            done += len(cells)
+        return indices
+
+
+def unravelled(cells: Tensor, shape: tuple[int, ...]) -> Tensor:
+    """Flat cells as indices."""
+    indices = cells.new_empty((len(shape), len(cells)), dtype=torch.int32)
+    for mode in reversed(range(len(shape))):
+        indices[mode], cells = cells % shape[mode], cells // shape[mode]
+    return indices
+
+
+def ravelled(indices: Tensor, shape: tuple[int, ...]) -> Tensor:
+    """The inverse of `unravelled`, for a tensor that could be held whole."""
+    cells = indices[0].long()
+    for index, size in zip(indices[1:], shape[1:], strict=True):
+        cells = cells * size + index
+    return cells

@@ -5,6 +5,7 @@ import math
 import torch
 
 from tensorcomp.observations import Observations
+from tensorcomp.observations.pattern import ravelled
 from tensorcomp.observations.sorting import begins_group, lexicographic_order, take
 
 # Gaps are long if they are this many times as long as scattered ones would be.
@@ -24,9 +25,7 @@ def gap_sides(data: Observations) -> tuple[int, ...]:
 
 def _share_followed(data: Observations, mode: int) -> float:
     """How often the next cell along `mode` is observed too, for a sample of the entries."""
-    cells = data.indices[0].long()
-    for index, size in zip(data.indices[1:], data.shape[1:], strict=True):
-        cells.mul_(size).add_(index)
+    cells = ravelled(data.indices, data.shape)
     stride = math.ceil(data.count / SAMPLED) | 1
     inside = data.indices[mode, ::stride] < data.shape[mode] - 1
     following = cells[::stride][inside] + math.prod(data.shape[mode + 1 :])

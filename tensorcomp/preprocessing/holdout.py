@@ -7,9 +7,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from tensorcomp.observations import Observations, arrangement_of, pattern_of, subset, whole
-from tensorcomp.preprocessing import outages
+from tensorcomp.observations import Observations, arrangement_of, observed_mask, parted, pattern_of, subset, whole
+from tensorcomp.preprocessing import damage, outages
 from tensorcomp.preprocessing.gaps import gap_sides
+from tensorcomp.preprocessing.planes import from_planes, planes_of
 from tensorcomp.preprocessing.series import as_tensor, series_of, timeline_of
 
 # A tenth leaves the fit much as it will be on everything; beyond the cap, more entries sharpen no decision.
@@ -21,6 +22,8 @@ HELD_OUT_SLICES = 0.2
 FEWEST_BLOCKS = 40
 # From this many times as many entries as are wanted, they are drawn without shuffling them all.
 FEW_OF_MANY = 20
+# The pixels of a square of this side err together.
+SQUARE = 16
 
 Parts = tuple[Observations, Observations]
 
@@ -50,6 +53,8 @@ def hold_out_like_gaps(
     data: Observations, folds: int, generator: torch.Generator
 ) -> tuple[list[Parts], tuple[int, ...]]:
     """Disjoint sets of entries in blocks the shape of the data's own gaps, and the sides of those blocks."""
+    if arrangement_of(data).plane is not None:
+        return _hold_out_damage(data, folds, generator)
     if arrangement_of(data).time is not None and (found := _hold_out_outages(data, folds, generator)):
         return found
     if arrangement_of(data).records:
@@ -85,6 +90,15 @@ def hold_out_slices(data: Observations, modes: list[int], generator: torch.Gener
     if held.all():
         return None
     return _parts(data, held)
+
+
+def _hold_out_damage(data: Observations, folds: int, generator: torch.Generator) -> tuple[list[Parts], tuple[int, ...]]:
+    """The blocks are squares of a plane, with all their colours."""
+    seen, plane = planes_of(observed_mask(data), data), arrangement_of(data).plane or ()
+    share = min(HELD_OUT_SHARE, MOST_HELD_OUT / data.count)
+    copies = (damage.copies_of_damage(seen, share, generator).expand_as(seen).contiguous() for _ in range(folds))
+    sides = [SQUARE if mode in plane else size if size <= 4 else 1 for mode, size in enumerate(data.shape)]
+    return [parted(data, from_planes(each, data)) for each in copies], tuple(sides)
 
 
 def _hold_out_outages(

@@ -19,7 +19,7 @@ class Records(Transform):
 
     @classmethod
     def fit(cls, data: Observations, automatic: bool) -> Self | None:
-        if not automatic or data.order != 2:
+        if not automatic or data.order != 2 or arrangement_of(data).plane:
             return None
         rows, columns = data.shape
         if rows < FEWEST_ROWS or columns < 2 or data.density < SPARSEST:

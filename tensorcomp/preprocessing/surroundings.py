@@ -7,7 +7,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from tensorcomp.observations import Observations, arrangement_of, pattern_of
+from tensorcomp.observations import Observations, arrangement_of, densified, observed_mask, pattern_of
+from tensorcomp.observations.pattern import ravelled
+from tensorcomp.preprocessing.pyramids import Pyramid
 from tensorcomp.preprocessing.series import (
     as_tensor,
     autocorrelation,
@@ -33,6 +35,8 @@ class Surroundings(NamedTuple):
 
 def surroundings_of(data: Observations) -> Surroundings:
     """For entries that have an arrangement."""
+    if arrangement_of(data).plane is not None:
+        return _in_planes(data)
     if arrangement_of(data).time is not None:
         return _in_series(data)
     return _in_rows(data)
@@ -43,6 +47,22 @@ def _in_rows(data: Observations) -> Surroundings:
     missing = 1 - pattern_of(data).slice_counts(0).to(data.dtype) / data.shape[1]
     features = torch.stack([torch.full_like(missing, math.log(0.5)), missing], 1)
     return Surroundings(lambda indices: features.index_select(0, indices[0]), (0.0, 0.5), (0.0, 0.0))
+
+
+def _in_planes(data: Observations) -> Surroundings:
+    modes = arrangement_of(data).plane
+    assert modes is not None
+    others = [mode for mode in range(data.order) if mode not in modes]
+    pyramid = Pyramid.of(densified(data).movedim(modes, (-2, -1)))
+    seen = observed_mask(data).movedim(modes, (-2, -1))
+    missing = 1 - seen.unsqueeze(0).count_nonzero(list(range(seen.ndim - 1))).to(data.dtype) / seen[..., 0, 0].numel()
+
+    def at(indices: Tensor) -> Tensor:
+        rows, columns = indices[modes[0]], indices[modes[1]]
+        planes = ravelled(indices[others], tuple(data.shape[mode] for mode in others)) if others else 0 * rows
+        return torch.stack([*pyramid.around(planes, rows, columns), missing[rows, columns]], 1)
+
+    return Surroundings(at, slopes=(0.3, 0.7, 0.0), least_slopes=(0.05, 0.0, 0.0))
 
 
 def _in_series(data: Observations) -> Surroundings:

@@ -53,7 +53,7 @@ class TimeGrid(Transform):
             return None
         axes = data.axes or counted(data.shape)
         for mode in _candidates(data, axes):
-            moments = moments_of(axes[mode])
+            moments = None if mode in arrangement_of(data).ordered_modes else moments_of(axes[mode])
             if moments is not None and (grid := cls._along(data, mode, moments, axes)):
                 return grid
         return None
@@ -122,7 +122,8 @@ class TimeGrid(Transform):
 
         cycles = (per_day * cycle for cycle in (1, *steps.cycles))
         time = Timeline(mode, length, tuple(each for each in cycles if 1 < each <= length / FEWEST_REPEATS), within)
-        arrangement = replace(arrangement_of(data), time=time, variable_mode=_variable_mode(axes, time))
+        variable_mode = None if arrangement_of(data).plane else _variable_mode(axes, time)
+        arrangement = replace(arrangement_of(data), time=time, variable_mode=variable_mode)
         grid = cls(arrangement, mode, torch.from_numpy(numbers).to(data.device, torch.int32), count)
         if moments.dtype.kind == "M" and time.cycles:
             return grid

@@ -11,7 +11,7 @@ from tensorcomp.models.forms import Form, WithOffsets
 from tensorcomp.models.scaling import Scaling
 from tensorcomp.models.storage import Contents
 from tensorcomp.models.summary import Summary
-from tensorcomp.observations import Observations
+from tensorcomp.observations import Observations, for_scoring
 from tensorcomp.preprocessing.empty_slices import EmptySlices
 from tensorcomp.preprocessing.holdout import HeldOut
 from tensorcomp.preprocessing.units import scaled, weighted_mean
@@ -56,6 +56,7 @@ def summarise(plan: Plan, fit: Fit, data: Observations, context: Context) -> Sum
     if fit.status == "diverged":
         warn(f"{plan.name} overflowed, and returns its last finite iterate. Raise strength.", ConvergenceWarning)
     loss, monitor = fit.loss or context.loss, context.monitor.whole
+    data = for_scoring(data)
     valid_error = valid_auc = None
     if fit.held_out is not None:
         predicted, held = fit.held_out

@@ -10,6 +10,7 @@ from tensorcomp.losses import Laplacian, Loss
 from tensorcomp.methods.base import Method
 from tensorcomp.methods.kriging.method import Kriging
 from tensorcomp.methods.penalised.entrants import CoreEntrant, DenseEntrant, Entrant
+from tensorcomp.methods.pictures.methods import PatchGroups, Smooth
 from tensorcomp.methods.sampling.method import Sampling
 from tensorcomp.methods.series.methods import Autoregression, Interpolation, Regression
 from tensorcomp.methods.solvers import method_of
@@ -105,6 +106,8 @@ class Auto:
         """The likeliest winners first."""
         methods = [
             Variational(),
+            Smooth(),
+            PatchGroups(),
             Interpolation(),
             Regression(),
             Autoregression(),

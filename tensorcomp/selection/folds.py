@@ -44,7 +44,7 @@ def _split(
     if context.valid is not None or context.start is not None or data.count < FEWEST_ENTRIES:
         return [(data, context.valid)], (1,) * data.order
     count = int(context.effort * min(FOLDED_ENTRIES / data.count, MOST_FOLDS))
-    if arrangement_of(data).time is not None:
+    if arrangement_of(data).time is not None and arrangement_of(data).plane is None:
         count = int(context.effort * min(FOLDED_SERIES_ENTRIES / data.count, MOST_SERIES_FOLDS))
     parts, block = hold_out_like_gaps(data, max(count, 1), torch.Generator("cpu").manual_seed(context.seed))
     return [(with_unit_weights(train), with_unit_weights(held)) for train, held in parts], block

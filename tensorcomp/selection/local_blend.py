@@ -1,7 +1,6 @@
 """A blend with methods that interpolate. Each gap has shares, and an expected error, of its own."""
 
-import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping, Sequence, Set
 from typing import NamedTuple
 
 import torch
@@ -9,11 +8,12 @@ from torch import Tensor
 
 from tensorcomp.memory import chunks
 from tensorcomp.methods.context import Context
-from tensorcomp.models.forms import Blend, Dense, Form
+from tensorcomp.models.forms import CP, Blend, Dense, Form, Patched
 from tensorcomp.models.gates import Gate, Local, LocalFit
 from tensorcomp.models.rows import RowModel
-from tensorcomp.observations import Observations, arrangement_of, densified
-from tensorcomp.preprocessing.surroundings import surroundings_of
+from tensorcomp.observations import Observations, arrangement_of, densified, observed_mask, thinned
+from tensorcomp.observations.pattern import unravelled
+from tensorcomp.preprocessing.surroundings import Surroundings, surroundings_of
 from tensorcomp.selection.folds import Fold
 from tensorcomp.selection.gating import deviations_of, even_gate, fitted_gate, variables_at
 from tensorcomp.uncertainty.local import Sample, regressed_sizes
@@ -72,27 +72,44 @@ def recalled(blend: Mapping[str, float], data: Observations, context: Context) -
 
 
 def blended(
-    lesson: Lesson, forms: Mapping[str, Form], blend: Mapping[str, float], base: Form, data: Observations
+    lesson: Lesson,
+    forms: Mapping[str, Form],
+    blend: Mapping[str, float],
+    interpolating: Set[str],
+    base: Form,
+    data: Observations,
 ) -> tuple[Form, LocalFit]:
     """The `forms` as one dense tensor. Observed cells have the overall shares."""
     surroundings, gate, slopes = surroundings_of(data), lesson.gate, lesson.slopes
-    gaps = densified(data).isnan().nonzero().T.int()
-    tensor = Blend(tuple(forms[name] for name in blend), tuple(blend.values()), base).dense().contiguous()
-    typical = surroundings.at(data.indices[:, :: math.ceil(data.count / SAMPLED)]).mean(0)
-    sizes = (typical @ slopes).exp().expand(data.shape).clone()
-    for part in chunks(gaps.shape[1], tensor):
-        indices = gaps[:, part].contiguous()
+    gaps = (~observed_mask(data)).view(-1).nonzero()[:, 0]
+    fills, sizes = data.values.new_empty((2, len(gaps)))
+    for part in chunks(len(gaps), fills):
+        indices = unravelled(gaps[part], data.shape)
         features = surroundings.at(indices)
         predictions = torch.stack([forms[name].values(indices) for name in gate.methods], 1)
-        tensor[tuple(indices)] = (gate.shares(features, variables_at(indices, data)) * predictions).sum(1)
-        sizes[tuple(indices)] = (features @ slopes).exp_()
+        fills[part] = (gate.shares(features, variables_at(indices, data)) * predictions).sum(1)
+        sizes[part] = (features @ slopes).exp_()
+    usual = CP.constant(data.shape, (_typical(surroundings, data) @ slopes).exp())
+    del surroundings
+
+    # Methods that interpolate have the entries themselves in the observed cells.
+    tensor = densified(data).mul_(sum(share for name, share in blend.items() if name in interpolating))
+    for name, share in blend.items():
+        if name not in interpolating:
+            tensor.add_(forms[name].dense(), alpha=share)
+    tensor.view(-1)[gaps] = fills
 
     noises = [tensor.new_ones(size) for size in data.shape]
-    mode, ordered = arrangement_of(data).variable_mode or 0, arrangement_of(data).ordered_modes
+    mode, ordered = (
+        arrangement_of(data).variable_mode or 0,
+        arrangement_of(data).plane or arrangement_of(data).ordered_modes,
+    )
     every = torch.arange(data.shape[mode], device=data.device).expand(data.order, -1)
     noises[mode] = (2 * lesson.levels[variables_at(every, data)]).exp()
     places = tuple(torch.arange(data.shape[each], dtype=torch.int32, device=data.device) for each in ordered)
-    local = LocalFit(Local(gate, slopes, Dense(sizes, data.shape), ordered, places), tuple(noises), lesson.held_sizes)
+    local = LocalFit(
+        Local(gate, slopes, Patched(usual, gaps, sizes), ordered, places), tuple(noises), lesson.held_sizes
+    )
     return Blend((Dense(tensor, base.ranks),), (1.0,), base), local
 
 
@@ -101,9 +118,14 @@ def row_model(lesson: Lesson, models: Mapping[str, RowModel | None], data: Obser
     usable = {place: model for place, name in enumerate(lesson.gate.methods) if (model := models[name]) is not None}
     if not usable or arrangement_of(data).variable_mode != 1:
         return None
-    typical = surroundings_of(data).at(data.indices[:, :: math.ceil(data.count / SAMPLED)]).mean(0)
+    typical = _typical(surroundings_of(data), data)
     columns = torch.arange(data.shape[1], device=data.device).expand(2, -1)
     shares = lesson.gate.shares(typical.repeat(data.shape[1], 1), variables_at(columns, data)).T[list(usable)]
     if shares.sum(0).mean() < LEAST_SHARE:
         return None
     return RowModel.blend(list(usable.values()), shares)
+
+
+def _typical(surroundings: Surroundings, data: Observations) -> Tensor:
+    """The mean features of an observed cell."""
+    return surroundings.at(thinned(data, SAMPLED).indices).mean(0)

@@ -166,14 +166,14 @@ class Race(Method):
         fits = self._refitted(rounds, blend, data)
         forms = {name: [fit.form for fit in each] for name, each in fits.items()}
         base = forms[self._fallback][0] if self._fallback in forms else rounds[0].fits[self._fallback].form
-        if any(method.interpolates for method in self.entrants if method.name in blend):
+        if interpolating := {method.name for method in self.entrants if method.interpolates and method.name in blend}:
             folds = [each.fold for each in rounds]
             if folds[0].context.valid is None:
                 lesson = local_blend.recalled(blend, data, folds[0].context)
             else:
                 lesson = local_blend.learned(blend, predictions, folds, data)
             averages = {name: Blend(tuple(each), (1 / len(each),) * len(each), base) for name, each in forms.items()}
-            form, local = local_blend.blended(lesson, averages, blend, base, data)
+            form, local = local_blend.blended(lesson, averages, blend, interpolating, base, data)
             rows = local_blend.row_model(lesson, {name: each[0].rows for name, each in fits.items()}, data)
             return Combined(form, predicted if lesson.predicted is None else lesson.predicted, local, rows)
         if list(blend) == [self._fallback]:

@@ -8,9 +8,12 @@ from typing import Any
 import numpy as np
 from numpy import ndarray
 
+from tensorcomp.errors import DataWarning, warn
 from tensorcomp.io.advice import option
 from tensorcomp.io.marks import found_marks
-from tensorcomp.io.source import ReadOptions, Source
+from tensorcomp.io.source import Extras, ReadOptions, Source
+from tensorcomp.models import Model, filling
+from tensorcomp.models.model import contents_of
 from tensorcomp.observations import Observations, checks
 
 # Names of a companion array that marks cells, and whether True in it means observed.
@@ -37,7 +40,16 @@ def array_source(
             observed &= marked if MASKS[name] else ~marked
             notes += (f'True in "{name}" means {"observed" if MASKS[name] else "missing"}',)
     data = Observations.from_dense(array, observed)
-    return Source(data, suffix, lambda model, path, _: save(path, model.fill(array, observed)), notes)
+
+    def write(model: Model, path: Path, _: Extras) -> None:
+        filled, unobserved = filling.filled(model, array, observed), contents_of(model).unobserved
+        if unobserved is not None and not options.fill_unobserved:
+            filled = np.where(unobserved.cpu().numpy(), array, filled).astype(filled.dtype)
+            warn(f"{int(unobserved.sum()):,} places are never observed, and stay empty. {advice}", DataWarning)
+        save(path, filled)
+
+    advice = f"To fill them, pass {option('fill_unobserved', True)}"
+    return Source(data, suffix, write, notes)
 
 
 def observed_in(array: ndarray, options: ReadOptions) -> ndarray:

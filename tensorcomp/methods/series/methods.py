@@ -27,6 +27,7 @@ ROUNDS = 3
 DRAW_STEPS, MEAN_STEPS = 15, 70
 # Logarithms are tried if a third of the series are this skewed.
 SKEWED = 1.0
+SERIES_A_SECOND = 500
 
 
 class SeriesMethod(Method):
@@ -37,6 +38,10 @@ class SeriesMethod(Method):
 
     def applies(self, data: Observations) -> bool:
         return arrangement_of(data).time is not None
+
+    def cost(self, data: Observations) -> float:
+        """Only the regressions, one for each series, are not cheap beside the base model."""
+        return math.prod(data.shape) / timeline_of(data).length / SERIES_A_SECOND
 
     def takes(self, loss: Loss) -> bool:
         return loss.gaussian
@@ -54,6 +59,9 @@ class Interpolation(SeriesMethod):
     """Straight lines across the gaps."""
 
     name = "interpolation"
+
+    def cost(self, data: Observations) -> float:
+        return 0.0
 
     def fit(self, data: Observations, context: Context) -> Fit:
         return replace(super().fit(data, context), status="converged")  # it cannot be cut short

@@ -12,7 +12,7 @@ from tensorcomp.methods.context import Context
 from tensorcomp.methods.penalised.path import SEARCH_SHARE
 from tensorcomp.methods.variational.restarts import grow_with_restarts
 from tensorcomp.models.forms import CP
-from tensorcomp.observations import Observations
+from tensorcomp.observations import Observations, thinned
 from tensorcomp.solvers.variational import VariationalCP, affordable_rank
 
 NAME = "VariationalCP"
@@ -27,13 +27,24 @@ TREND_RANK = 4
 FEW_PARAMETERS = 0.02
 # The sweeps before it can be given up.
 PROBATION = 12
+PILOT_ENTRIES = 1_000_000
 # The share of the time limit by which it must be done, so that other methods get their turn.
 SHARE = 0.55
 
 
 def base_model(data: Observations, context: Context) -> "BaseModel":
     """That of the context's fold, whose entries are `data`."""
-    return context.cached((NAME, context.seed), lambda: BaseModel(data, context))
+    return context.cached((NAME, context.seed), lambda: _piloted(data, context))
+
+
+def _piloted(data: Observations, context: Context) -> "BaseModel":
+    """On large data that another method has done well on, a part of the entries may show that it cannot keep up."""
+    if data.count > 2 * PILOT_ENTRIES and context.best_error < math.inf:
+        pilot = BaseModel(thinned(data, PILOT_ENTRIES), context)
+        pilot.grow()
+        if pilot.is_outrun:
+            return pilot
+    return BaseModel(data, context)
 
 
 class BaseModel:

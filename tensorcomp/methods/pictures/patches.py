@@ -1,0 +1,129 @@
+"""Groups of similar patches are matrices of low rank (Gu, Zhang, Zuo and Feng 2014). Shrinking them fills the gaps."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from tensorcomp.regularizers import LSP
+
+# A group has so many patches, from within so many pixels of its first.
+MEMBERS, REACH = 24, 20
+# The noise that is taken out falls between these shares of the planes' deviation.
+FIRST_NOISE, LAST_NOISE = 1.2, 0.04
+# The fill gets this share of its last change again, which carries structure into wide holes.
+MOMENTUM = 0.85
+# Groups and their filters are kept for so many iterations.
+KEPT = 3
+# For singular values in units of the noise's. Large ones are hardly shrunk, and those below about 1.5 become zero.
+REGULARIZER = LSP(0.5)
+# The numbers in a batch of groups. On a CPU they stay in the cache.
+BATCH_NUMBERS = 2**20
+
+
+class Groups(NamedTuple):
+    """A batch of them."""
+
+    corners: Tensor  # (groups, members): the flat cell at which each patch begins
+    filters: Tensor  # (groups, members, members): each patch becomes this mix of the group's
+
+
+@dataclass(frozen=True)
+class Patches:
+    """The patches of some planes that have gaps in them. Work goes only to those, and the pixels around them."""
+
+    side: int
+    stride: int
+    gaps: Tensor  # (planes, rows, columns)
+
+    def fill(self, planes: Tensor, levels: Tensor) -> Iterator[None]:
+        """In place, from a first fill. It yields after each of the `levels`: 0 is the first noise, and 1 the last."""
+        flat, gappy = planes.view(len(planes), -1), self.gaps.any(0)
+        cells, firsts = gappy.view(-1).nonzero()[:, 0], self.firsts(gappy)
+        if len(cells) == 0:
+            return
+        slots = torch.full_like(gappy.view(-1), len(cells), dtype=torch.int32)  # the last takes the observed pixels
+        slots[cells] = torch.arange(len(cells), dtype=torch.int32, device=planes.device)
+        unknown, current = self.gaps.view(len(planes), -1)[:, cells], flat[:, cells]
+        deviation = float(flat[:, :: math.ceil(flat.shape[1] / 10**5) | 1].var(1, correction=0).mean().sqrt()) or 1.0
+        previous, batches = current, list[Groups]()
+        for number, level in enumerate(levels.tolist()):
+            noise = deviation * FIRST_NOISE * (LAST_NOISE / FIRST_NOISE) ** level
+            flat[:, cells] = current + MOMENTUM * (current - previous)
+            if number % KEPT == 0:
+                size = max(BATCH_NUMBERS // (MEMBERS * self.side**2 * len(planes)), 1)
+                batches = [self._grouped(planes, gappy, part, noise) for part in firsts.split(size, 1)]
+            previous, current = current, torch.where(unknown, self._averaged(flat, batches, slots, len(cells)), current)
+            flat[:, cells] = current
+            yield
+
+    def firsts(self, gappy: Tensor) -> Tensor:
+        """The row and column (2, groups) of each patch on a grid that has a gap in it."""
+        ends = [size - self.side for size in gappy.shape]
+        rows, columns = (
+            torch.arange(0, end + self.stride, self.stride, device=gappy.device).clamp_(max=end) for end in ends
+        )
+        touched = gappy.unfold(0, self.side, 1)[rows].any(2).unfold(1, self.side, 1)[:, columns].any(2).nonzero().T
+        return torch.stack([rows[touched[0]], columns[touched[1]]])
+
+    def _grouped(self, planes: Tensor, gappy: Tensor, firsts: Tensor, noise: float) -> Groups:
+        corners = self._similar(planes, gappy, firsts, noise)
+        patches = self._gathered(planes.view(len(planes), -1), self._cells(corners))
+        patches -= patches.mean(2, keepdim=True)
+        members = corners.shape[1]
+        squares, vectors = torch.linalg.eigh((patches @ patches.mT).sum(0) / (noise**2 * members * len(planes)))
+        values = squares.clamp_(min=1e-6).sqrt_()
+        filters = vectors * (REGULARIZER.prox(values, 1.0) / values)[:, None] @ vectors.mT
+        return Groups(corners, filters - filters.mean(2, keepdim=True) + 1 / members)
+
+    def _similar(self, planes: Tensor, gappy: Tensor, firsts: Tensor, noise: float) -> Tensor:
+        """The patches nearest to each first, in the planes' mean. A filled pixel counts as off by the `noise`."""
+        side, shape = self.side, planes.shape[1:]
+        height, width = (min(side + 2 * REACH, size) for size in shape)
+        tops, lefts = (firsts[0] - REACH).clamp_(0, shape[0] - height), (firsts[1] - REACH).clamp_(0, shape[1] - width)
+        windows = planes.unfold(1, height, 1).unfold(2, width, 1)[:, tops, lefts].mean(0)
+        own = planes.unfold(1, side, 1).unfold(2, side, 1)[:, firsts[0], firsts[1]].mean(0)
+        level = own.mean((1, 2), keepdim=True)  # so that the sums below do not cancel
+        windows, own = windows - level, own - level
+        costs = windows.square() + noise**2 * gappy.unfold(0, height, 1).unfold(1, width, 1)[tops, lefts]
+        spectra = torch.fft.rfft2(windows) * torch.fft.rfft2(own, (height, width)).conj()
+        products = torch.fft.irfft2(spectra, (height, width))[:, : height - side + 1, : width - side + 1]
+        distances = _box(height, side, costs).T @ costs @ _box(width, side, costs) - 2 * products
+        distances[torch.arange(len(own), device=own.device), firsts[0] - tops, firsts[1] - lefts] = -math.inf
+        nearest = distances.flatten(1).topk(min(MEMBERS, distances[0].numel()), largest=False, sorted=False).indices
+        return (
+            (tops[:, None] + nearest // distances.shape[2]) * shape[1] + lefts[:, None] + nearest % distances.shape[2]
+        )
+
+    def _averaged(self, flat: Tensor, batches: list[Groups], slots: Tensor, count: int) -> Tensor:
+        """At each gap, the mean of the filtered patches that cover it."""
+        totals = flat.new_zeros((len(flat) + 1, count + 1))
+        for corners, filters in batches:
+            cells = self._cells(corners)
+            filtered = (filters @ self._gathered(flat, cells)).flatten(1)
+            places = slots.index_select(0, cells.flatten()).long()
+            totals[:-1].scatter_add_(1, places.expand_as(filtered), filtered)
+            totals[-1].scatter_add_(0, places, filtered.new_ones(()).expand(len(places)))
+        return totals[:-1, :-1] / totals[-1, :-1]
+
+    def _cells(self, corners: Tensor) -> Tensor:
+        """(groups, members, pixels)."""
+        steps = torch.arange(self.side, dtype=torch.int32, device=corners.device)
+        return corners.int()[..., None] + (steps[:, None] * self.gaps.shape[2] + steps).flatten()
+
+    @staticmethod
+    def _gathered(flat: Tensor, cells: Tensor) -> Tensor:
+        """(planes, groups, members, pixels)."""
+        patches = flat.new_empty((len(flat), cells.numel()))
+        for plane, into in zip(flat, patches, strict=True):
+            torch.index_select(plane, 0, cells.flatten(), out=into)
+        return patches.view(len(flat), *cells.shape)
+
+
+def _box(size: int, side: int, like: Tensor) -> Tensor:
+    """The matrix that sums each run of `side` among so many numbers."""
+    offsets = torch.arange(size, device=like.device)[:, None] - torch.arange(size - side + 1, device=like.device)
+    return ((offsets >= 0) & (offsets < side)).to(like)
