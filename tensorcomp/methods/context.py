@@ -54,6 +54,7 @@ class Context:
     monitor: Monitor
     scaling: Scaling
     start: Contents | None = None  # an earlier model to go on from
+    is_trial: bool = False  # whether only `valid` will be predicted, since a refit to all the entries follows
     folds: int = 1  # that the effort is shared among
     best_error: float = math.inf  # on `valid` so far, if methods that cannot reach it are to be dropped
     cache: dict[Hashable, Any] = field(default_factory=dict)  # what methods share

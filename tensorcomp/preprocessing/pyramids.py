@@ -35,7 +35,7 @@ class Pyramid:
         return cls(tuple(counts), tuple(scatters))
 
     def around(self, planes: Tensor, rows: Tensor, columns: Tensor) -> tuple[Tensor, Tensor]:
-        """About the log of the distance to an observed pixel, and that of the deviation nearby over the whole's."""
+        """The logs of about half the distance to an observed pixel, and of the deviation nearby over the whole's."""
         whole = (self.scatters[-1].sum() / self.counts[-1].sum()).clamp(min=1e-30)
         distance, variance = torch.full_like(rows, math.log(0.5), dtype=whole.dtype), whole
         for level in reversed(range(len(self.counts))):

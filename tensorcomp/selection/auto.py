@@ -108,6 +108,7 @@ class Auto:
             Variational(),
             Smooth(),
             PatchGroups(),
+            PatchGroups(large=True),
             Interpolation(),
             Regression(),
             Autoregression(),

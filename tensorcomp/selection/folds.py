@@ -32,7 +32,13 @@ def folds_of(data: Observations, context: Context) -> list[Fold]:
     """The same whenever this fit asks, so that what was fitted to a fold is found again."""
     parts, block = context.cached("folds", lambda: _split(data, context))
     return [
-        Fold(train, replace(context, valid=held, seed=context.seed * 100 + number, folds=len(parts)), block)
+        Fold(
+            train,
+            replace(
+                context, valid=held, seed=context.seed * 100 + number, folds=len(parts), is_trial=train is not data
+            ),
+            block,
+        )
         for number, (train, held) in enumerate(parts)
     ]
 

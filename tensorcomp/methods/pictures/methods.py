@@ -1,7 +1,7 @@
 """The methods for pictures, as entrants of a race."""
 
 import math
-from functools import partial
+from dataclasses import dataclass
 from typing import ClassVar
 
 import torch
@@ -10,27 +10,26 @@ from torch import Tensor
 from tensorcomp.losses import Loss
 from tensorcomp.methods.base import Fit, Method
 from tensorcomp.methods.context import Context
-from tensorcomp.methods.pictures.patches import KEPT, Patches
+from tensorcomp.methods.pictures.patches import KEPT, Patches, Scale
 from tensorcomp.methods.pictures.smooth import fill_smoothly
-from tensorcomp.models.forms import Dense, Form, Patched
+from tensorcomp.models.forms import Dense, Patched
 from tensorcomp.observations import Observations, arrangement_of, densified, observed_mask
 from tensorcomp.observations.pattern import unravelled
 from tensorcomp.preprocessing.damage import is_clustered
 from tensorcomp.preprocessing.planes import from_planes, planes_of
 from tensorcomp.preprocessing.surroundings import surroundings_of
 
-# The side of a patch and the distance between groups: for scattered gaps, and for holes, which a patch must span.
-SCATTERED, HOLES = (8, 5), (12, 6)
+# For scattered pixels, scratches, and holes. A patch must span a hole, and its structure must be drawn from afar.
+SCATTERED, THIN, WIDE = Scale(8, 6, 14, 1.0, 0.04), Scale(12, 6, 16, 1.0, 0.05), Scale(16, 7, 32, 2.5, 0.15)
+# Gaps are wide from this distance on, which squares of 12 pixels have. Beyond the second, patches cannot reach.
+WIDE_DISTANCE, FURTHEST = 1.05, 5.0
 # At an effort of 1. Both the iterations and the groups grow as its root.
 ITERATIONS = 30
-# A fit goes on to the held-out pixels through this last share of the noise levels.
-REFIT_SHARE = 0.3
 # The planes that are in a patch together, if they are not a picture's colours.
 PLANES_TOGETHER = 4
 # For `cost`: the gaps that are filled in a second.
 GAPS_A_SECOND = 60_000
-# Patches cannot reach into gaps that are on average this far from an observed pixel.
-FURTHEST = 8.0
+SAMPLED = 20_000
 
 
 class PictureMethod(Method):
@@ -57,10 +56,19 @@ class Smooth(PictureMethod):
         return Fit(form)
 
 
+@dataclass(frozen=True)
 class PatchGroups(PictureMethod):
-    """Shrinks the singular values of groups of similar patches by the log-sum penalty, less and less."""
+    """Shrinks the singular values of groups of similar patches by the log-sum penalty, less and less.
 
-    name = "patches"
+    Args:
+        large: for wide holes. Large patches carry a regular pattern across them, and small ones an edge.
+    """
+
+    large: bool = False
+
+    @property
+    def name(self) -> str:
+        return "large_patches" if self.large else "patches"
 
     def cost(self, data: Observations) -> float:
         """A single picture is always worth it."""
@@ -69,40 +77,51 @@ class PatchGroups(PictureMethod):
 
     def is_promising(self, data: Observations, context: Context) -> bool:
         assert context.valid is not None
+        if self.large and (context.effort < 0.5 or _distance(data, context) < WIDE_DISTANCE):
+            return False
         return float(surroundings_of(data).at(context.valid.indices)[:, 0].mean()) < math.log(FURTHEST)
 
     def fit(self, data: Observations, context: Context) -> Fit:
-        return self._from(None, data, context)
-
-    def _from(self, earlier: Form | None, data: Observations, context: Context) -> Fit:
-        """`earlier` is a fit to fewer of the entries."""
+        """A trial works only at the held-out pixels. Going on from it would keep its errors, so a refit starts over."""
         smooth, gaps = _smooth(data, context), ~observed_mask(data)
-        planes, cells = smooth.clone(), gaps.view(-1).nonzero()[:, 0]
-        indices, tensor, gaps = unravelled(cells, data.shape), from_planes(planes, data), planes_of(gaps, data)
-        if earlier is not None:
-            tensor[tuple(indices)] = earlier.values(indices)
+        wanted, cells = gaps, gaps.view(-1).nonzero()[:, 0]
+        if context.is_trial and context.valid is not None:
+            wanted = observed_mask(context.valid)
+        planes, gaps, wanted = smooth.clone(), planes_of(gaps, data), planes_of(wanted, data)
+        indices, tensor = tuple(unravelled(cells, data.shape)), from_planes(planes, data)
 
         pace = math.sqrt(context.effort)
-        side, stride = HOLES if is_clustered(gaps) else SCATTERED
-        side = min(side, *(size // 2 for size in planes.shape[1:]))
-        stride = min(max(round(stride / math.sqrt(pace)), 2), side)
-        levels = torch.linspace(
-            0, 1, KEPT * math.ceil(ITERATIONS * min(pace, context.effort * 1.5) / KEPT), device="cpu"
-        )
-        levels = levels if earlier is None else levels[levels >= 1 - REFIT_SHARE]
-        together = _planes_together(data)
-        groups = zip(planes.split(together), gaps.split(together), strict=True)
-        fills = [Patches(side, stride, own).fill(each, levels) for each, own in groups]
+        scale = THIN if is_clustered(gaps) else SCATTERED
+        if self.large:
+            scale = WIDE
+        side = min(scale.side, *(size // 2 for size in planes.shape[1:]))
+        scale = scale._replace(side=side, stride=min(max(round(scale.stride / math.sqrt(pace)), 2), side))
+        levels = torch.linspace(0, 1, KEPT * math.ceil(ITERATIONS * pace / KEPT), device="cpu")
+        parts = (each.split(_planes_together(data)) for each in (planes, gaps, wanted))
+        fills = [Patches(scale, own, at.any(0)).fill(each, levels) for each, own, at in zip(*parts, strict=True)]
 
-        form, status = Patched(_form(smooth, data), cells, tensor[tuple(indices)]), None
-        for _ in levels:
+        for done in range(1, len(levels) + 1):
             for fill in fills:
                 next(fill, None)
-            form = Patched(form.base, cells, tensor[tuple(indices)])
-            context.record(data, form)
-            if status := context.exhausted():
-                break
-        return Fit(form, status or "converged", partial(self._from, form))
+            status = context.exhausted()
+            if done % KEPT == 0 or status:
+                form = Patched(_form(smooth, data), cells, tensor[indices])
+                context.record(data, form)
+            if status:
+                # Halfway, it is better than the smooth fill.
+                return Fit(form, "early_stop" if 2 * done > len(levels) else status)
+        return Fit(form)
+
+
+def _distance(data: Observations, context: Context) -> float:
+    """Of a typical gap, by `Pyramid.around`, as a geometric mean."""
+
+    def measured() -> float:
+        cells = (~observed_mask(data)).view(-1).nonzero()[:, 0]
+        indices = unravelled(cells[:: math.ceil(len(cells) / SAMPLED) | 1], data.shape)
+        return float(surroundings_of(data).at(indices)[:, 0].mean().exp())
+
+    return context.cached(("distance", data), measured)
 
 
 def _smooth(data: Observations, context: Context) -> Tensor:

@@ -10,10 +10,8 @@ from torch import Tensor
 
 from tensorcomp.regularizers import LSP
 
-# A group has so many patches, from within so many pixels of its first.
-MEMBERS, REACH = 24, 20
-# The noise that is taken out falls between these shares of the planes' deviation.
-FIRST_NOISE, LAST_NOISE = 1.2, 0.04
+# The patches in a group.
+MEMBERS = 24
 # The fill gets this share of its last change again, which carries structure into wide holes.
 MOMENTUM = 0.85
 # Groups and their filters are kept for so many iterations.
@@ -22,6 +20,16 @@ KEPT = 3
 REGULARIZER = LSP(0.5)
 # The numbers in a batch of groups. On a CPU they stay in the cache.
 BATCH_NUMBERS = 2**20
+
+
+class Scale(NamedTuple):
+    """Lengths are in pixels."""
+
+    side: int  # of a patch
+    stride: int  # between groups
+    reach: int  # within which a group's patches lie of its first
+    first_noise: float  # the noise that is taken out falls between these shares of the planes' deviation
+    last_noise: float
 
 
 class Groups(NamedTuple):
@@ -35,15 +43,19 @@ class Groups(NamedTuple):
 class Patches:
     """The patches of some planes that have gaps in them. Work goes only to those, and the pixels around them."""
 
-    side: int
-    stride: int
+    scale: Scale
     gaps: Tensor  # (planes, rows, columns)
+    wanted: Tensor  # (rows, columns): the gaps to work at. Those near them are changed too.
+
+    @property
+    def side(self) -> int:
+        return self.scale.side
 
     def fill(self, planes: Tensor, levels: Tensor) -> Iterator[None]:
         """In place, from a first fill. It yields after each of the `levels`: 0 is the first noise, and 1 the last."""
         flat, gappy = planes.view(len(planes), -1), self.gaps.any(0)
-        cells, firsts = gappy.view(-1).nonzero()[:, 0], self.firsts(gappy)
-        if len(cells) == 0:
+        cells, firsts = gappy.view(-1).nonzero()[:, 0], self._firsts()
+        if firsts.shape[1] == 0:
             return
         slots = torch.full_like(gappy.view(-1), len(cells), dtype=torch.int32)  # the last takes the observed pixels
         slots[cells] = torch.arange(len(cells), dtype=torch.int32, device=planes.device)
@@ -51,21 +63,22 @@ class Patches:
         deviation = float(flat[:, :: math.ceil(flat.shape[1] / 10**5) | 1].var(1, correction=0).mean().sqrt()) or 1.0
         previous, batches = current, list[Groups]()
         for number, level in enumerate(levels.tolist()):
-            noise = deviation * FIRST_NOISE * (LAST_NOISE / FIRST_NOISE) ** level
+            noise = deviation * self.scale.first_noise ** (1 - level) * self.scale.last_noise**level
             flat[:, cells] = current + MOMENTUM * (current - previous)
             if number % KEPT == 0:
                 size = max(BATCH_NUMBERS // (MEMBERS * self.side**2 * len(planes)), 1)
                 batches = [self._grouped(planes, gappy, part, noise) for part in firsts.split(size, 1)]
-            previous, current = current, torch.where(unknown, self._averaged(flat, batches, slots, len(cells)), current)
+                covers = self._summed(None, batches, slots, len(cells))
+            averaged = self._summed(flat, batches, slots, len(cells)) / covers
+            previous, current = current, torch.where(unknown & ~averaged.isnan(), averaged, current)
             flat[:, cells] = current
             yield
 
-    def firsts(self, gappy: Tensor) -> Tensor:
+    def _firsts(self) -> Tensor:
         """The row and column (2, groups) of each patch on a grid that has a gap in it."""
+        gappy, stride = self.wanted, self.scale.stride
         ends = [size - self.side for size in gappy.shape]
-        rows, columns = (
-            torch.arange(0, end + self.stride, self.stride, device=gappy.device).clamp_(max=end) for end in ends
-        )
+        rows, columns = (torch.arange(0, end + stride, stride, device=gappy.device).clamp_(max=end) for end in ends)
         touched = gappy.unfold(0, self.side, 1)[rows].any(2).unfold(1, self.side, 1)[:, columns].any(2).nonzero().T
         return torch.stack([rows[touched[0]], columns[touched[1]]])
 
@@ -81,9 +94,9 @@ class Patches:
 
     def _similar(self, planes: Tensor, gappy: Tensor, firsts: Tensor, noise: float) -> Tensor:
         """The patches nearest to each first, in the planes' mean. A filled pixel counts as off by the `noise`."""
-        side, shape = self.side, planes.shape[1:]
-        height, width = (min(side + 2 * REACH, size) for size in shape)
-        tops, lefts = (firsts[0] - REACH).clamp_(0, shape[0] - height), (firsts[1] - REACH).clamp_(0, shape[1] - width)
+        side, reach, shape = self.side, self.scale.reach, planes.shape[1:]
+        height, width = (min(side + 2 * reach, size) for size in shape)
+        tops, lefts = (firsts[0] - reach).clamp_(0, shape[0] - height), (firsts[1] - reach).clamp_(0, shape[1] - width)
         windows = planes.unfold(1, height, 1).unfold(2, width, 1)[:, tops, lefts].mean(0)
         own = planes.unfold(1, side, 1).unfold(2, side, 1)[:, firsts[0], firsts[1]].mean(0)
         level = own.mean((1, 2), keepdim=True)  # so that the sums below do not cancel
@@ -98,16 +111,17 @@ class Patches:
             (tops[:, None] + nearest // distances.shape[2]) * shape[1] + lefts[:, None] + nearest % distances.shape[2]
         )
 
-    def _averaged(self, flat: Tensor, batches: list[Groups], slots: Tensor, count: int) -> Tensor:
-        """At each gap, the mean of the filtered patches that cover it."""
-        totals = flat.new_zeros((len(flat) + 1, count + 1))
+    def _summed(self, flat: Tensor | None, batches: list[Groups], slots: Tensor, count: int) -> Tensor:
+        """At each gap, the sum of the filtered patches that cover it; or with no planes, their number."""
+        totals = batches[0].filters.new_zeros((1 if flat is None else len(flat), count + 1))
         for corners, filters in batches:
             cells = self._cells(corners)
-            filtered = (filters @ self._gathered(flat, cells)).flatten(1)
-            places = slots.index_select(0, cells.flatten()).long()
-            totals[:-1].scatter_add_(1, places.expand_as(filtered), filtered)
-            totals[-1].scatter_add_(0, places, filtered.new_ones(()).expand(len(places)))
-        return totals[:-1, :-1] / totals[-1, :-1]
+            places = slots.index_select(0, cells.flatten()).long().expand(len(totals), -1)
+            if flat is None:
+                totals.scatter_add_(1, places, totals.new_ones(()).expand_as(places))
+            else:
+                totals.scatter_add_(1, places, (filters @ self._gathered(flat, cells)).flatten(1))
+        return totals[:, :-1]
 
     def _cells(self, corners: Tensor) -> Tensor:
         """(groups, members, pixels)."""
