@@ -12,11 +12,11 @@ EXTRAS = {
     "av": "video",
     "h5netcdf": "files",
     "h5py": "files",
+    "imagecodecs": "files",
     "openpyxl": "files",
     "pykeen": "pykeen",
     "pytorch_lightning": "lightning",
     "sklearn": "sklearn",
-    "tifffile": "files",
     "xarray": "files",
 }
 DISTRIBUTIONS = {"sklearn": "scikit-learn"}

@@ -1,6 +1,7 @@
 """A scikit-learn imputer."""
 
 import warnings
+from collections.abc import Mapping
 from typing import Any, Self
 
 import numpy as np
@@ -8,8 +9,11 @@ from numpy import ndarray
 
 from tensorcomp import extras
 from tensorcomp.completion import complete
+from tensorcomp.engine.solver import Solver
 from tensorcomp.errors import DataWarning
 from tensorcomp.losses import Square
+from tensorcomp.observations import Axis, Observations, frames, with_axes
+from tensorcomp.observations.variables import Column, variables_of
 from tensorcomp.selection.auto import Auto
 
 extras.require("sklearn")
@@ -20,40 +24,66 @@ from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E40
 
 
 class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
-    """Fills each row's NaN from its other values, by a model of the standardised columns.
+    """Fills each row's gaps from its other values. New rows need no refit.
+
+    An array, or a table of numbers, comes back as an array. A table with other columns comes back as its own type.
 
     Args:
         solver: as for `complete`. None is `Auto(effort)`.
-        effort: rows are completed one by one, which gains little from a race, so the default fits one model.
+        effort: as for `Auto`.
+        bounds, kinds: as for `complete`.
     """
 
     def __init__(
-        self, solver: Any = None, *, effort: float = 0.4, time_limit: float | None = None, random_state: Any = 0
+        self,
+        solver: Any = None,
+        *,
+        effort: float = 0.4,
+        time_limit: float | None = None,
+        random_state: Any = 0,
+        bounds: Any = None,
+        kinds: Mapping[str, str] | None = None,
     ) -> None:
         self.solver, self.effort, self.time_limit, self.random_state = solver, effort, time_limit, random_state
+        self.bounds, self.kinds = bounds, kinds
 
     def fit(self, X: Any, y: Any = None) -> Self:
-        table = np.ma.masked_invalid(self._checked(X, reset=True).astype(np.float64))
-        if table.count() == 0:
+        self.mixed_ = frames.is_frame(X) and (
+            self.kinds is not None or any(column.holds != "numbers" for column in frames.columns_of(X))
+        )
+        table = self._checked(X, reset=True)
+        columns = self._columns(table)
+        if all(np.isnan(column.values).all() for column in columns):
             raise ValueError("X has no observed value")
-        self.means_, deviations = table.mean(0).filled(0), table.std(0).filled(0)
+        self.variables_ = variables_of(columns, self.kinds)
+        matrix = np.ma.masked_invalid(frames.matrix_of(columns, self.variables_).astype(np.float64))
+        self.means_, deviations = matrix.mean(0).filled(0), matrix.std(0).filled(0)
         self.scales_ = np.where(deviations > 1e-12 * abs(self.means_), deviations, 0)
-        seed = int(check_random_state(self.random_state).randint(2**31))
+
+        # New rows come with no neighbours, so the fit must not lean on the order of these.
+        random = check_random_state(self.random_state)
+        seed, order = int(random.randint(2**31)), random.permutation(len(matrix))
         solver = self.solver or Auto(effort=self.effort, loss=Square(), root=False)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "mode 0 has no observation", DataWarning)  # empty rows are ordinary here
-            self.model_ = complete(
-                self._standardised(table.filled(np.nan)), solver, seed=seed, time_limit=self.time_limit
-            )
+            data = self._entries(matrix.filled(np.nan)[order], columns)
+            self.model_ = complete(data, solver, seed=seed, time_limit=self.time_limit, bounds=self.bounds)
         return self
 
-    def transform(self, X: Any) -> ndarray:
+    def transform(self, X: Any) -> Any:
         check_is_fitted(self)
         table = self._checked(X, reset=False)
-        if (rows := np.isnan(table).any(1)).any():
-            predicted = self.model_.fold_in(self._standardised(table[rows])).to_dense().cpu().numpy()
-            table[rows] = np.where(np.isnan(table[rows]), predicted * self.scales_ + self.means_, table[rows])
-        return table
+        columns = self._columns(table)
+        gaps = np.isnan(np.stack([column.values for column in columns], 1))
+        fills, rows = np.full(gaps.shape, np.nan), gaps.any(1)
+        if rows.any():
+            known = frames.matrix_of(columns, self.variables_)[rows].astype(np.float64)
+            predicted = self.model_.fold_in(self._standardised(known)).to_dense().cpu().numpy()
+            fills[rows] = np.where(gaps[rows], self._restored(predicted), np.nan)
+        if not self.mixed_:
+            return np.where(gaps, np.where(np.isnan(fills), self.means_, fills), table).astype(table.dtype)
+        changed = np.flatnonzero(~np.isnan(fills).all(0)).tolist()
+        return frames.with_fills(table, {place: fills[:, place] for place in changed}, self.variables_)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -61,10 +91,37 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
 
-    def _checked(self, table: Any, reset: bool) -> ndarray:
-        return validate_data(
-            self, table, reset=reset, dtype=[np.float64, np.float32], ensure_all_finite="allow-nan", copy=True
-        )
+    def _checked(self, table: Any, reset: bool) -> Any:
+        if self.mixed_ and not frames.is_frame(table):
+            raise TypeError(f"this imputer was fitted to a table with categories, got {type(table).__name__}")
+        if self.mixed_:
+            return validate_data(self, table, reset=reset, skip_check_array=True)
+        return validate_data(self, table, reset=reset, dtype=[np.float64, np.float32], ensure_all_finite="allow-nan")
 
-    def _standardised(self, table: ndarray) -> ndarray:
-        return (table - self.means_) / np.where(self.scales_ > 0, self.scales_, np.inf)
+    def _columns(self, table: Any) -> list[Column]:
+        if self.mixed_:
+            return frames.columns_of(table)
+        names = getattr(self, "feature_names_in_", range(table.shape[1]))
+        return [Column(str(name), "numbers", values) for name, values in zip(names, table.T, strict=True)]
+
+    def _entries(self, matrix: ndarray, columns: list[Column]) -> Observations:
+        names = tuple(column.name for column in columns)
+        variables = None if self._standardises else self.variables_
+        axes = Axis("row", range(len(matrix)), "number"), Axis("column", names, "variable", variables)
+        return with_axes(Observations.from_dense(self._standardised(matrix)), axes)
+
+    @property
+    def _standardises(self) -> bool:
+        """A named solver does not see to the columns' units itself."""
+        return isinstance(self.solver, Solver) and not self.mixed_ and self.bounds is None
+
+    def _standardised(self, matrix: ndarray) -> ndarray:
+        if not self._standardises:
+            return matrix
+        return (matrix - self.means_) / np.where(self.scales_ > 0, self.scales_, np.inf)
+
+    def _restored(self, predicted: ndarray) -> ndarray:
+        if self._standardises:
+            return predicted * self.scales_ + self.means_
+        whole = [variable.kind == "boolean" or bool(variable.levels) for variable in self.variables_]
+        return np.where(whole, predicted.round(), predicted)

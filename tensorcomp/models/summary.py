@@ -40,7 +40,7 @@ class Trial:
     def __str__(self) -> str:
         error = "" if self.valid_error is None else f"{self.valid_error:.4g}"
         fate = "dropped" if self.dropped else f"{self.share:.0%} of the blend" if self.share else "not used"
-        return f"{self.method:15} {error:10} {self.seconds:5.1f} s  {fate}"
+        return f"{self.method:18} {error:10} {self.seconds:5.1f} s  {fate}"
 
 
 @dataclass(frozen=True)

@@ -188,7 +188,8 @@ def _sample(fitted: Contents, coding: Coding) -> tuple[Tensor, ...]:
     parts = [(placed[:, numbers], actual[numbers], coding.numbers(predicted, variables)[numbers])]
     for variable in set(coding.categories) - {each.variable for each in coding.discriminants}:
         own = (variables == variable).nonzero()[:, 0]
-        own = own[torch.argsort(indices[0, own].long() * len(coding.levels) + indices[1, own], stable=True)]
+        cells, order = (indices[0, own].long() * len(coding.levels) + indices[1, own]).sort(stable=True)
+        own = own[order][cells.diff(prepend=cells[:1] - 1) > 0]  # several folds may have held a cell out
         width = int((coding.variables == variable).sum())
         if len(own) % width == 0 and len(own):
             own = own.view(-1, width)

@@ -5,8 +5,10 @@ from torch import Tensor
 
 from tensorcomp import kernels
 from tensorcomp.models import Model
+from tensorcomp.models.coding import Coding
+from tensorcomp.models.gates import Local
 from tensorcomp.models.model import contents_of
-from tensorcomp.observations import Observations
+from tensorcomp.observations import Observations, assemble, pattern_of, subset, with_axes
 from tensorcomp.observations.sorting import begins_group, lexicographic_order, take
 from tensorcomp.preprocessing.units import root_mean_square
 from tensorcomp.preprocessing.variables import Variables
@@ -23,15 +25,22 @@ def compare(model: Model, data: Observations) -> dict[str, float]:
         return {}
     asked, actual, predicted = (each.to(data.device) for each in contents.calibration.sample)
     actual, values = actual.double(), (data.values > 0).double() if contents.scaling.labels else data.values.double()
-    if variables := Variables.fit(data):
+    if contents.coding is not None:
+        data, numbers = _numbers_of(data, contents.coding), contents.coding.is_number.cpu()[asked[-1]]
+        actual, predicted = (_logged(each, asked, contents.coding)[numbers] for each in (actual, predicted))
+        asked, values = asked[:, numbers], data.values.double()
+        if not numbers.any():
+            return {}
+    if variables := Variables.fit(data, automatic=True):
         actual, predicted = (variables.scores(asked, each) for each in (actual, predicted))
         values = variables.scores(data.indices, values)
-    both = torch.cat([asked, data.indices], 1)
+    asked, observed = (_in_order(each, contents.calibration.local) for each in (asked, data.indices))
+    both = torch.cat([asked, observed], 1)
     order = lexicographic_order(both, data.shape, range(data.order))
     kept = torch.ones_like(order, dtype=torch.bool).index_put_(
         (order,), begins_group(take(both, order), range(data.order))
     )
-    indices, values = data.indices[:, kept[asked.shape[1] :]], values[kept[asked.shape[1] :]]
+    indices, values = observed[:, kept[asked.shape[1] :]], values[kept[asked.shape[1] :]]
     if len(values) == 0:
         return {}
 
@@ -45,6 +54,24 @@ def compare(model: Model, data: Observations) -> dict[str, float]:
         "The mean": values.mean(),
     }
     return {name: root_mean_square(each - actual) for name, each in found.items()}
+
+
+def _numbers_of(data: Observations, coding: Coding) -> Observations:
+    """The entries that are fitted as numbers, as logarithms where they are so fitted."""
+    logged = assemble(pattern_of(data), _logged(data.values, data.indices, coding), None)
+    return with_axes(subset(logged, coding.is_number.cpu()[data.indices[-1]]), data.axes)
+
+
+def _logged(values: Tensor, indices: Tensor, coding: Coding) -> Tensor:
+    return torch.where(coding.logarithmic.cpu()[indices[-1]], values.log(), values)
+
+
+def _in_order(indices: Tensor, local: Local | None) -> Tensor:
+    """With the slices of a time mode numbered in the order of time."""
+    indices = indices.clone()
+    for mode, places in zip(local.ordered_modes, local.places, strict=True) if local else ():
+        indices[mode] = places.cpu().argsort(stable=True).argsort().to(indices)[indices[mode]]
+    return indices
 
 
 def _effects(indices: Tensor, values: Tensor, shape: tuple[int, ...], asked: Tensor) -> Tensor:

@@ -15,8 +15,8 @@ from tensorcomp import kg
 from tensorcomp.files import atomic_write
 from tensorcomp.models import Model
 from tensorcomp.models.model import contents_of
-from tensorcomp.observations import Observations, as_observations, pattern_of
-from tensorcomp.report import baselines, pictures, plots
+from tensorcomp.observations import Observations, entries_like, pattern_of
+from tensorcomp.report import baselines, columns, pictures, plots, series
 
 STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #22262c; background: #fff; }
@@ -39,7 +39,7 @@ def write(
     model: Model, data: Any, path: str | os.PathLike[str], title: str = "Completed data", notes: Sequence[str] = ()
 ) -> None:
     """The report on `model`, which was fitted to `data`. `notes` are shown with what was read."""
-    data = as_observations(data).to("cpu")
+    data = entries_like(data, model.axes).to("cpu")
     if data.shape != model.shape:
         raise ValueError(f"data must have the model's shape {model.shape}, got {data.shape}")
     _save(path, title, _sections(model, data, notes))
@@ -77,10 +77,14 @@ def _sections(model: Model, data: Observations, notes: Sequence[str]) -> Iterato
     yield _table(["Mode", "Size", "First", "Last", "Slices with no entry"], rows) + _bullets(notes)
     yield _heading("Where the gaps are", "Pale stripes are slices with few entries, whose filled values are less sure.")
     yield _image(plots.gaps(data), "The share of cells observed")
-    yield _heading("Before and after") + _image(pictures.before_after(model, data), "Observed and filled values")
+    if series.time_modes(model) or not columns.has_columns(model):
+        yield _heading("Before and after") + _image(pictures.before_after(model, data), "Observed and filled values")
+    if columns.has_columns(model):
+        yield from _columns(model, data)
     if errors:
         yield _heading("Held-out error", "These entries were hidden from each method, and then predicted.")
         yield _table(["Method", "RMSE"], [[name, f"{error:.4g}"] for name, error in errors.items()])
+    if errors and not columns.has_columns(model):  # one plot cannot hold columns in several units
         yield _image(plots.predictions(model), "Predicted against actual values")
     yield _heading("What was chosen", f"{str(summary).splitlines()[0]}. The ranks are {model.ranks}.")
     if summary.trials:
@@ -99,6 +103,14 @@ def _sections(model: Model, data: Observations, notes: Sequence[str]) -> Iterato
     yield _heading("Convergence") + _image(plots.convergence(model), "Error against time")
     yield _heading("What the model found", "Singular values that fall fast mean that a few patterns explain the data.")
     yield _image(plots.factors(model), "Singular values and vectors of each mode")
+
+
+def _columns(model: Model, data: Observations) -> Iterator[str]:
+    yield _heading("Columns", "On known cells that were hidden, beside filling with the mean or the commonest level.")
+    yield _table(["Column", "Kind", "Gaps", "This model", "Simple fill", ""], columns.scores(model, data))
+    if (figure := columns.distributions(model, data)) is not None:
+        hint = "Fills are best guesses, so they spread less than the observed values. Draws have the full spread."
+        yield _heading("Observed and filled values", hint) + _image(figure, "The distribution of each column")
 
 
 def _verdict(model: Model, errors: Mapping[str, float]) -> str:

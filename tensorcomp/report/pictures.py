@@ -11,8 +11,9 @@ from numpy import ndarray
 
 from tensorcomp.io.entry_lists import absent_cells
 from tensorcomp.models import Model
+from tensorcomp.models.model import contents_of
 from tensorcomp.observations import Axis, Observations, as_observations
-from tensorcomp.report import style
+from tensorcomp.report import series, style
 
 # A larger slice is cut to this side, unless it is a picture; and a longer series to this length.
 LONGEST_SIDE, LONGEST_SERIES, SERIES = 300, 400, 3
@@ -25,9 +26,15 @@ def before_after(model: Model, data: Any) -> Figure:
         raise ValueError(f"data must have the model's shape {model.shape}, got {data.shape}")
     names, shape = [axis.name for axis in model.axes], model.shape
     if "row" in names and "column" in names and model.axes[-1].kind != "variable":
-        return _picture(model, data, list(range(names.index("row"), len(shape))))
+        return _picture(model, data, list(range(names.index("row"), len(shape) - (names[-1] == "band"))))
     if len(shape) == 3 and shape[2] == 3 and min(shape[:2]) >= 16 and data.axes is None:
         return _picture(model, data, [0, 1, 2])
+
+    local = contents_of(model).calibration.local
+    if series.time_modes(model):
+        return series.over_time(model, data)
+    if local is not None and local.ordered_modes:
+        return _picture(model, data, list(local.ordered_modes))
 
     by_length = sorted(range(len(shape)), key=lambda mode: (_unsuited(model.axes[mode]), -shape[mode]))
     figure = style.blank(2.8 + 1.5 * SERIES)
@@ -67,7 +74,8 @@ def _unsuited(axis: Axis) -> int:
 def _picture(model: Model, data: Observations, modes: list[int]) -> Figure:
     anchor = [size // 2 for size in data.shape]
     before, after, _ = _window(model, data, anchor, modes, 2000)
-    low, high = min(float(data.values.min()), 0), float(data.values.max()) or 1
+    low, high = float(data.values.min()), float(data.values.max())
+    high = high if high > low else low + 1
     figure, panels = style.panels(2, 2, min(4.4 * len(after) / after.shape[1], 6) + 0.4)
     for panel, word, values in zip(panels, ("Observed", "Filled"), (before, after), strict=True):
         shades = np.broadcast_to(np.atleast_3d((values - low) / (high - low)).clip(0, 1), (*values.shape[:2], 3))

@@ -32,7 +32,8 @@ def array_source(
 ) -> Source:
     observed = observed_in(array, options)
     found, remarks = found_marks([array[observed].astype(float)], ["the array"], options)
-    observed &= ~np.isin(array, found)
+    for number in found:
+        observed &= array != number
     notes += tuple(remarks)
     for name, marks in (companions or {}).items():
         if name in MASKS and marks is not array:

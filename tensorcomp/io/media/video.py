@@ -7,7 +7,7 @@ from numpy import ndarray
 
 from tensorcomp import extras
 from tensorcomp.io.guards import parsing, require_cells
-from tensorcomp.io.media.images import pixel_source
+from tensorcomp.io.media.pixels import pixel_source
 from tensorcomp.io.source import ReadOptions, Source
 
 # Each suffix's container, and a lossless codec and pixel format that it takes.
