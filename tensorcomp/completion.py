@@ -99,6 +99,7 @@ def run(plan: Plan, data: Observations, context: Context, request: Request) -> M
             fit = plan.method.fit(entries, inner)
         contents = assess(plan, with_empty_slices(fit, slices), slices.invert_entries(entries), context.valid, inner)
 
+    del fit, entries, inner  # what the race holds is several times the model, which is copied below
     contents = warm_start.inheriting(contents, context.start)
     for transform in reversed(transforms):
         contents = transform.invert(contents)

@@ -1,4 +1,4 @@
-from benchmarks import ablation, accuracy, files, kernels, links, nort, speed
+from benchmarks import ablation, accuracy, fields, files, kernels, links, nort, speed
 from benchmarks.harness import main
 
 main(
@@ -6,6 +6,7 @@ main(
     {
         "automatic": accuracy.with_no_options,
         "further": accuracy.further_data,
+        "fields": fields.beside_their_tools,
         "effort": accuracy.by_effort,
         "ablation": ablation.gains,
         "synthetic": nort.synthetic,

@@ -50,7 +50,9 @@ def _correlated(dense: Tensor, count: int, generator: torch.Generator) -> Tensor
     """White along the first `count` modes, and across the others like the changes along the first."""
     changes = dense.diff(dim=0).flatten(0, count - 1).reshape(-1, dense[(0,) * count].numel())
     changes = changes[torch.randint(len(changes), (CHANGES,), generator=generator, device="cpu").to(dense.device)]
-    changes = changes + 1e-3 * changes.abs().mean(0).clamp(min=1e-20) * gaussian(*changes.shape, dense, generator)
+    changes = changes + 1e-3 * changes.abs().mean(0).clamp(min=1e-20) * gaussian(
+        CHANGES, changes.shape[1], dense, generator
+    )
     amounts = gaussian(dense.shape[:count].numel(), CHANGES, dense, generator)
     return (amounts @ (changes / changes.norm(dim=0))).view(dense.shape)
 

@@ -79,7 +79,9 @@ def _filled_frame(model: "Model", frame: Any, mask: Any) -> Any:
     cells = gaps.nonzero().T
     predicted = model.predict([rows[cells[0]], places[cells[1]]]).double().cpu()
     predicted = torch.where(_whole_numbers(model)[places[cells[1]]], predicted.round(), predicted)
-    fills = torch.full(gaps.shape, torch.nan, dtype=torch.float64).index_put_(tuple(cells), predicted).numpy()
+    fills = (
+        torch.full(gaps.shape, torch.nan, dtype=torch.float64, device="cpu").index_put_(tuple(cells), predicted).numpy()
+    )
     changed = np.flatnonzero(~np.isnan(fills).all(0)).tolist()
     return frames.with_fills(frame, {place: fills[:, place] for place in changed}, variables)
 
@@ -89,7 +91,7 @@ def _frame_places(model: "Model", frame: Any) -> list[Tensor]:
         return _matched(model, frames.plain_axes(frame))
     if tuple(frame.shape) != model.shape:
         raise ValueError(f"array must have the model's shape {model.shape}, got {tuple(frame.shape)}")
-    return [torch.arange(size) for size in model.shape]
+    return [torch.arange(size, device="cpu") for size in model.shape]
 
 
 def _variables(model: "Model", places: Tensor) -> list[Variable]:
@@ -134,5 +136,5 @@ def _matched(model: "Model", axes: tuple[Axis, ...]) -> list[Tensor]:
 def _places_in(ours: Axis, theirs: Axis) -> Tensor:
     """Labels may repeat, as an hour does in autumn. A single series need not keep its name."""
     if ours.labels == theirs.labels or (len(ours) == len(theirs) == 1 and "variable" in (ours.kind, theirs.kind)):
-        return torch.arange(len(ours))
-    return torch.tensor(ours.require(theirs.labels)).long()
+        return torch.arange(len(ours), device="cpu")
+    return torch.tensor(ours.require(theirs.labels), device="cpu").long()

@@ -73,11 +73,11 @@ class Observations:
         if is_sparse(array):
             raise TypeError("from_dense takes a dense array; for a sparse one, use Observations.from_sparse")
         array, mask = foreign.as_column(array), foreign.as_column(mask)
+        axes: tuple[Axis, ...] | None = None
         if foreign.is_of(array, "pandas", "Series"):
             indices, axes = foreign.listed_positions(array)
             known = checks.observed_cells(values := checks.as_tensor(array, "array"), mask).numpy()
             return with_axes(cls(indices[:, known], values[known], tuple(map(len, axes))), axes)
-        axes: tuple[Axis, ...] | None = None
         if frames.is_frame(array):
             array, axes = frames.numbers_and_axes(array, kinds)
         elif kinds is not None:

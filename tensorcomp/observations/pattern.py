@@ -74,7 +74,8 @@ class MaskPattern(Pattern):
 
     def slice_counts(self, mode: int) -> Tensor:
         if mode not in self._counts:
-            self._counts[mode] = self.mask.count_nonzero([other for other in range(self.mask.ndim) if other != mode])
+            # Counting along some modes would first make an integer of every cell.
+            self._counts[mode] = torch.stack([each.count_nonzero() for each in self.mask.unbind(mode)])
         return self._counts[mode]
 
     def arranged(self, arrangement: Arrangement) -> Pattern:
@@ -90,11 +91,15 @@ class MaskPattern(Pattern):
 
     def indices_of(self, stride: int) -> Tensor:
         """Of every `stride`-th entry."""
+        if stride > 1 and ("every", stride) in self.cache:
+            return self.cache["every", stride]
         indices, done = allocate((self.mask.ndim, -(-self.count // stride)), self.mask, torch.int32), 0
         for entries, cells in self.pieces():
             cells = cells[-entries.start % stride :: stride]
             indices[:, done : done + len(cells)] = unravelled(cells, self.shape)
             done += len(cells)
+        if stride > 1:
+            self.cache["every", stride] = indices
         return indices
 
 

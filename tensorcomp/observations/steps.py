@@ -16,15 +16,15 @@ MOST_TICKS, MOST_STEPS = 20, 4
 # A phase, such as Sunday, is regularly absent if it has less than this share of the usual rows. That is above a half,
 # since in UTC the first hour of a working day is there for half of the year.
 RARELY = 0.65
-# Chance must be this unlikely to leave it so, in nats.
-UNLIKELY = 5.0
+# Chance must be this unlikely to leave any phase so, in nats.
+UNLIKELY = 4.0
 
 
 class Steps(NamedTuple):
     """Where some times lie on the grid."""
 
     numbers: ndarray  # each time's step; no two are the same
-    count: int
+    length: int
     cycles: tuple[int, ...]  # the steps in a day, a week and a year, as far as those are several
     absent: ndarray  # the times of the steps that have none; empty unless the times are regular
 
@@ -40,7 +40,7 @@ def steps_of(moments: ndarray) -> Steps:
     order = _order_with_repeats(moments, places)
     numbers = np.empty(len(moments), np.int64)
     numbers[order] = np.cumsum(np.diff(steps.numbers[places[order]], prepend=-1).clip(min=1)) - 1
-    return steps._replace(numbers=numbers, count=int(numbers.max()) + 1)
+    return steps._replace(numbers=numbers, length=int(numbers.max()) + 1)
 
 
 def _distinct_steps(moments: ndarray) -> Steps:
@@ -120,8 +120,9 @@ def _regularly_absent(times: ndarray, present: ndarray) -> ndarray:
         seen = np.bincount(visit, present[rest]) > 0
         possible = np.bincount(visits % (phases.max() + 1), minlength=phases.max() + 1)
         rates = np.bincount(visits % (phases.max() + 1), seen, len(possible)) / possible.clip(min=1)
-        usual = min(float(np.quantile(rates[rates > 0], 0.75)), 0.95)
-        rare = (rates < RARELY * usual) & (possible * _divergence(rates, usual) > UNLIKELY)
+        usual = min(float(rates[rates >= RARELY * np.quantile(rates[rates > 0], 0.75)].mean()), 0.95)
+        surprise = possible * _divergence(rates, usual) - np.log(np.count_nonzero(possible))
+        rare = (rates < RARELY * usual) & (surprise > UNLIKELY)
         absent |= rare[phases]
     return absent | _weekends(times, present)
 

@@ -12,6 +12,7 @@ from torch import Tensor
 PRIOR_PIXELS = 4.0
 # No place counts as smoother than this share of the whole's variance.
 FLATTEST = 1e-4
+STRIP = 128
 
 
 @dataclass(frozen=True)
@@ -23,10 +24,14 @@ class Pyramid:
 
     @classmethod
     def of(cls, planes: Tensor) -> Self:
-        """For (..., rows, columns) with NaN in the gaps. One plane is halved at a time, to spare memory."""
+        """For (..., rows, columns) with NaN in the gaps. A strip is halved at a time, to spare memory."""
         flat = [planes[place] for place in itertools.product(*map(range, planes.shape[:-2]))]
-        halves = [_merged((~each.isnan()).to(each), each.nan_to_num(0), None) for each in flat]
-        count, total, scatter = (torch.stack(parts) for parts in zip(*halves, strict=True))
+        count, total, scatter = (
+            planes.new_empty((len(flat), *(-(-size // 2) for size in planes.shape[-2:]))) for _ in range(3)
+        )
+        for (place, plane), top in itertools.product(enumerate(flat), range(0, planes.shape[-2], 2 * STRIP)):
+            strip, at = plane[top : top + 2 * STRIP], (place, slice(top // 2, top // 2 + STRIP))
+            count[at], total[at], scatter[at] = _merged((~strip.isnan()).to(strip), strip.nan_to_num(0), None)
         counts, scatters = [count], [scatter]
         while max(count.shape[1:]) > 1:
             count, total, scatter = _merged(count, total, scatter)

@@ -55,12 +55,12 @@ def _in_planes(data: Observations) -> Surroundings:
     others = [mode for mode in range(data.order) if mode not in modes]
     pyramid = Pyramid.of(densified(data).movedim(modes, (-2, -1)))
     seen = observed_mask(data).movedim(modes, (-2, -1))
-    missing = 1 - seen.unsqueeze(0).count_nonzero(list(range(seen.ndim - 1))).to(data.dtype) / seen[..., 0, 0].numel()
 
     def at(indices: Tensor) -> Tensor:
         rows, columns = indices[modes[0]], indices[modes[1]]
         planes = ravelled(indices[others], tuple(data.shape[mode] for mode in others)) if others else 0 * rows
-        return torch.stack([*pyramid.around(planes, rows, columns), missing[rows, columns]], 1)
+        missing = 1 - seen[..., rows, columns].reshape(seen.shape[:-2].numel(), -1).sum(0) / seen.shape[:-2].numel()
+        return torch.stack([*pyramid.around(planes, rows, columns), missing.to(data.dtype)], 1)
 
     return Surroundings(at, slopes=(0.3, 0.7, 0.0), least_slopes=(0.05, 0.0, 0.0))
 

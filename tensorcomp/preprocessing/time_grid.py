@@ -107,14 +107,14 @@ class TimeGrid(Transform):
         members = axes[mode].members
         if members is None:
             steps = steps_of(moments)
-            numbers, count = steps.numbers, steps.count
+            numbers, count = steps.numbers, steps.length
         else:
             distinct, places = np.unique(moments, return_inverse=True)
             steps = steps_of(distinct)
-            numbers, count = members * steps.count + steps.numbers[places], int(members.max() + 1) * steps.count
+            numbers, count = members * steps.length + steps.numbers[places], int(members.max() + 1) * steps.length
         within = next((other for other, axis in enumerate(axes) if axis.kind == "time" and other != mode), None)
         per_day = 1 if within is None else data.shape[within]
-        cells, length = math.prod(data.shape) // data.shape[mode] * count, steps.count * per_day
+        cells, length = math.prod(data.shape) // data.shape[mode] * count, steps.length * per_day
         if length < FEWEST_STEPS or data.count < SPARSEST / 2 * cells:
             return None
         if DENSE_COPIES * cells * data.dtype.itemsize > available_bytes(data.device):

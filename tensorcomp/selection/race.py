@@ -163,24 +163,33 @@ class Race(Method):
         if not blend:
             return Combined(CP.constant(data.shape, mean), mean.expand_as(next(iter(predictions.values()))))
         predicted = torch.stack([share * predictions[name] for name, share in blend.items()]).sum(0)
-        fits = self._refitted(rounds, blend, data)
-        forms = {name: [fit.form for fit in each] for name, each in fits.items()}
+        if any(method.interpolates for method in self.entrants if method.name in blend):
+            return self._combined_locally(rounds, blend, predictions, data)
+        forms = {name: [fit.form for fit in fits] for name, fits in self._refitted(rounds, blend, data).items()}
         base = forms[self._fallback][0] if self._fallback in forms else rounds[0].fits[self._fallback].form
-        if interpolating := {method.name for method in self.entrants if method.interpolates and method.name in blend}:
-            folds = [each.fold for each in rounds]
-            if folds[0].context.valid is None:
-                lesson = local_blend.recalled(blend, data, folds[0].context)
-            else:
-                lesson = local_blend.learned(blend, predictions, folds, data)
-            averages = {name: Blend(tuple(each), (1 / len(each),) * len(each), base) for name, each in forms.items()}
-            form, local = local_blend.blended(lesson, averages, blend, interpolating, base, data)
-            rows = local_blend.row_model(lesson, {name: each[0].rows for name, each in fits.items()}, data)
-            return Combined(form, predicted if lesson.predicted is None else lesson.predicted, local, rows)
         if list(blend) == [self._fallback]:
             return Combined(base, predicted)
         parts = [form for each in forms.values() for form in each]
         shares = [blend[name] / len(each) for name, each in forms.items() for _ in each]
         return Combined(Blend.of(parts, shares, base), predicted)
+
+    def _combined_locally(
+        self, rounds: Sequence[Round], blend: dict[str, float], predictions: dict[str, Tensor], data: Observations
+    ) -> Combined:
+        folds = [each.fold for each in rounds]
+        if folds[0].context.valid is None:
+            lesson = local_blend.recalled(blend, data, folds[0].context)
+        else:
+            lesson = local_blend.learned(blend, predictions, folds, data)
+        fits = self._refitted(rounds, blend, data)
+        base = fits.get(self._fallback, [rounds[0].fits[self._fallback]])[0].form
+        forms = {
+            name: Blend(tuple(fit.form for fit in own), (1 / len(own),) * len(own), base) for name, own in fits.items()
+        }
+        interpolating = {method.name for method in self.entrants if method.interpolates}
+        form, local = local_blend.blended(lesson, forms, blend, interpolating, base, data)
+        rows = local_blend.row_model(lesson, {name: own[0].rows for name, own in fits.items()}, data)
+        return Combined(form, data.values[:0] if lesson.predicted is None else lesson.predicted, local, rows)
 
     def _refitted(self, rounds: Sequence[Round], blend: dict[str, float], data: Observations) -> dict[str, list[Fit]]:
         """Each fold's fits go on to all the `data`, as far as the limits allow."""

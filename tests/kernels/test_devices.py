@@ -1,5 +1,7 @@
 """That every tensor follows the data's device, checked without a GPU; and agreement with one, where there is one."""
 
+import numpy as np
+import pandas as pd
 import pytest
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
@@ -60,6 +62,32 @@ def test_no_tensor_is_made_on_the_default_device(solver, options, monkeypatch):
         results = *model.interval(entries.indices), model.fill(array), model.fold_in(array[:2]).to_dense()
     assert all(result.isfinite().all() for result in results)
     assert max(model.ranks) > 0
+
+
+@pytest.mark.parametrize("kind", ["series", "records", "picture"])
+def test_nor_by_the_methods_for_series_tables_and_pictures(kind, monkeypatch):
+    monkeypatch.setenv("TENSORCOMP_BACKEND", "torch")
+    rng = np.random.default_rng(0)
+    values = rng.normal(size=(34, 36)).cumsum(0).cumsum(1)
+    given = np.where(rng.random(values.shape) < 0.1, np.nan, values)
+    if kind == "series":
+        given = pd.DataFrame(given[:, :3], pd.date_range("2024", periods=34, freq="2h")).iloc[::-1]
+    if kind == "records":
+        given = (
+            pd.DataFrame(given[:, :3]).assign(sign=np.where(values[:, 0] > 0, "up", "down")).iloc[rng.permutation(34)]
+        )
+        given = given.reset_index(drop=True)
+    methods = {
+        "series": ["regression", "autoregression"],
+        "records": ["mixture", "twins"],
+        "picture": ["smooth", "patches"],
+    }
+    auto = tc.Auto(effort=0.05, max_iter=40, blend=dict.fromkeys(methods[kind], 1))
+    with torch.device("meta"), NoStrayTensors():
+        model = tc.complete(given, auto)
+        results = model.fill(given), model.draw(given, 1)[0], model.fold_in(given[:2]).fill(given[:2])
+    assert not any(np.any(pd.isna(result)) for result in results)
+    assert set(model.summary.settings["blend"]) == set(methods[kind])
 
 
 def test_nor_by_a_link_predictor():

@@ -111,12 +111,14 @@ def test_arrow_and_polars_come_back_with_their_types(convert):
 
 
 def test_a_named_solver_and_a_warm_start_take_categories_too(model):
-    assert (tc.complete(GAPPED, tc.VariationalCP()).fill(GAPPED).kind == TRUTH.kind).mean() > 0.93
+    assert (tc.complete(GAPPED, tc.VariationalCP(max_rank=4)).fill(GAPPED).kind == TRUTH.kind).mean() > 0.93
     check(tc.complete(GAPPED, start=model).fill(GAPPED))
 
 
 def test_kinds_and_bounds_are_given_by_column():
-    frame = GAPPED[["height", "offset"]].assign(zone=GAPPED.kind.map({"north": 30.0, "south": 10.0, "west": 20.0}))
+    frame = GAPPED[["height", "offset"]].assign(
+        wealth=TRUTH.wealth, zone=GAPPED.kind.map({"north": 30.0, "south": 10.0, "west": 20.0})
+    )
     with pytest.warns(tc.DataWarning, match='of "height" lie outside'):
         filled = tc.complete(frame, FAST, kinds={"zone": "categorical"}, bounds={"height": (165, None)}).fill(frame)
     assert set(filled.zone) == {10, 20, 30}
@@ -142,7 +144,7 @@ def test_wrong_kinds_and_bounds_are_refused(options, message):
 
 
 def test_a_column_with_no_value_stays_empty_and_is_named():
-    frame = GAPPED[["height", "offset"]].assign(acidity=np.nan)
+    frame = GAPPED[["height"]].assign(offset=TRUTH.offset, acidity=np.nan)
     with pytest.warns(tc.DataWarning, match='"acidity"'):
         filled = tc.complete(frame, FAST).fill(frame)
     assert filled.count().tolist() == [400, 400, 0]

@@ -113,7 +113,9 @@ def test_sensors_are_filled_better_than_by_interpolation_with_intervals_that_fol
     assert widths[0] > 2 * widths[1]
 
 
-def test_the_order_of_the_rows_and_the_way_time_is_given_do_not_matter(model):
+def test_the_order_of_the_rows_and_the_way_time_is_given_do_not_matter():
+    quick = tc.Auto(effort=0.2)
+    expected = tc.complete(GAPPED, quick).fill(GAPPED)
     order, times = np.random.default_rng(0).permutation(600), GAPPED.index
     parts = {"year": times.year, "month": times.month, "day": times.day, "hour": times.hour}
     for frame in (
@@ -125,9 +127,9 @@ def test_the_order_of_the_rows_and_the_way_time_is_given_do_not_matter(model):
         GAPPED.assign(**parts).reset_index(drop=True),
     ):
         mixed = frame.iloc[order]
-        filled = tc.complete(mixed).fill(mixed)
+        filled = tc.complete(mixed, quick).fill(mixed)
         pd.testing.assert_frame_equal(filled.where(mixed.notna()), mixed)
-        np.testing.assert_allclose(filled.iloc[order.argsort(), :4], model.fill(GAPPED), atol=2e-3)
+        np.testing.assert_allclose(filled.iloc[order.argsort(), :4], expected, atol=2e-3)
 
 
 def test_absent_rows_count_as_time_and_indices_stay_the_callers(model):
@@ -165,7 +167,9 @@ def test_hundreds_of_series_go_through_a_few_directions():
     truth, gapped = sensors(300, 200)
     gaps = (gapped.isna() & gapped.notna().any(axis=1).to_numpy()[:, None]).to_numpy()
     filled = tc.complete(gapped, tc.Auto(blend={"autoregression": 1})).fill(gapped)
-    assert rms((filled - truth).to_numpy()[gaps]) < 0.15
+    assert rms((filled - truth).to_numpy()[gaps]) < 0.4 * rms(
+        (gapped.interpolate(limit_direction="both") - truth).to_numpy()[gaps]
+    )
 
 
 @pytest.mark.parametrize("layout", ["index", "columns", "tensor"])

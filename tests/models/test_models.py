@@ -56,7 +56,7 @@ def test_files_of_every_format_version_open_whole(path):
     assert model.summary.solver == expected["solver"]
     assert len(model.summary.history) == model.summary.iterations == expected["iterations"]
     low, high = model.interval(np.indices(model.shape).reshape(len(model.shape), -1)[:, :3])
-    assert (low <= high).all()
+    assert not (low > high).any()  # a category has no interval
     if "highs" in expected:  # from version 2
         np.testing.assert_allclose(high, expected["highs"], rtol=1e-5)
         assert [list(axis.labels) for axis in model.axes] == expected["labels"]

@@ -40,7 +40,7 @@ def test_jitter_is_regular_and_random_times_keep_their_order_and_spacing():
 
 
 def test_a_stray_time_far_away_does_not_swell_the_grid():
-    assert steps_of(np.array([*range(50), 1e12])).count <= 4 * 51 + 1
+    assert steps_of(np.array([*range(50), 1e12])).length <= 4 * 51 + 1
 
 
 @pytest.mark.parametrize("names", [["Year", "Month", "Day", "Hour", "Minute"], ["yr", "DoY", "Hour"]])

@@ -14,7 +14,7 @@ import pyarrow.csv
 from tensorcomp.io.advice import option
 from tensorcomp.io.tables.asides import asides_in, is_comment, is_remark
 from tensorcomp.io.tables.headers import header_rows, is_title, names_in
-from tensorcomp.io.tables.numbers import looks_numeric
+from tensorcomp.io.tables.numbers import looks_like_value
 from tensorcomp.io.tables.records import PADDING, Record, records
 
 # In order of preference: a file of semicolons may hold decimal commas, and any file may hold spaces.
@@ -125,7 +125,7 @@ def _usual_width(sample: Sample) -> int:
     """Titles and footnotes may outnumber the rows of a small table, so rows with numbers count more."""
     widths: Counter[int] = Counter()
     for _, cells in sample:
-        widths[len(cells)] += 1 + 3 * (len(cells) > 1 and any(map(looks_numeric, cells)))
+        widths[len(cells)] += 1 + 3 * (len(cells) > 1 and any(map(looks_like_value, cells)))
     return max(widths, key=lambda width: (widths[width], width))
 
 
@@ -139,7 +139,7 @@ def _regularity(text: bytes, delimiter: str) -> float:
     if not sample or (width := _usual_width(sample)) < 2:
         return 0
     rows = [cells for _, cells in sample if len(cells) == width]
-    numbers = sum(any(map(looks_numeric, cells)) for cells in rows)
+    numbers = sum(any(map(looks_like_value, cells)) for cells in rows)
     # A tab among spaces leaves cells that are themselves rows of numbers.
     unsplit = sum(
         any(re.fullmatch(r"\d+( +[-+.\deE]+){2,}|\d+ +\d{1,2}", cell) for cell in cells[:50]) for cells in rows

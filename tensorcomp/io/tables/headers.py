@@ -154,4 +154,7 @@ def _tells_apart(names: Row) -> bool:
 
 def _spread(cells: Row) -> list[str]:
     """A name stands for the empty cells after it, as a merged one does."""
-    return [cells[0], *itertools.accumulate(cells[1:], lambda earlier, cell: cell or earlier)]
+    spread = list(cells)
+    for place in range(2, len(spread)):
+        spread[place] = spread[place] or spread[place - 1]
+    return spread

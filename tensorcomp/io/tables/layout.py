@@ -85,10 +85,10 @@ def _inferred(table: Table, columns: Sequence[Profile]) -> tuple[list[int], list
 
 def _with_one_date(columns: list[Profile]) -> tuple[list[Profile], dict[str, int]]:
     """With one column of dates, first, in place of those of a year, a month and so on."""
-    whole = [each for each in numeric(columns) if not each.gappy and each.numbers is not None]
+    whole = [each for each in numeric(columns) if len(np.asarray(each.numbers)) == len(each.codes)]
     parts = {part: whole[place] for part, place in date_parts([each.name for each in whole]).items()}
     moments = assembled({part: np.asarray(each.numbers) for part, each in parts.items()}) if parts else None
-    if moments is None or len(moments) != len(columns[0].codes):
+    if moments is None:
         return columns, {}
     distinct, codes = np.unique(moments, return_inverse=True)
     date = Profile(parts["year"].place, "date", codes, len(distinct), None, gappy=False, dated=True)

@@ -16,8 +16,8 @@ MOST_KEYS = 8
 FEW_ROWS = 30
 # A column labels the rows if this share of its cells are distinct. Keys that tell fewer than the second apart are none.
 NEARLY_UNIQUE, MERGING = 0.9, 0.5
-# A list that fills less of its tensor than this needs a reason to be taken for one.
-ALMOST_EMPTY = 0.05
+# A list that fills less of its tensor than this needs a reason to be taken for one: with two keys, and with more.
+ALMOST_EMPTY, MOSTLY_EMPTY = 0.05, 0.5
 INDEX_NAME = re.compile(r"(?i)[a-z]\d*|(user|item|movie|product|tag|mode|dim|axis|idx|col|column)s?_?\d*")
 
 Columns = Sequence[Profile]
@@ -28,6 +28,7 @@ class Reading(NamedTuple):
 
     keys: Columns
     values: Columns
+    by_design: bool = False
 
 
 def inferred(columns: Columns, named: bool) -> Reading | None:
@@ -109,8 +110,10 @@ def merges_most_rows(reading: Reading) -> bool:
 
 def empties_a_full_table(reading: Reading, named: bool) -> bool:
     """Records whose other columns happen to be whole can pass for a list. A real one has keys named like ids."""
-    keys, values = reading
-    if len(keys) < 2 or not named or len(keys[0].codes) >= ALMOST_EMPTY * cells_of(keys):
+    keys, values, by_design = reading
+    if len(keys) < 2 or by_design or not named:
+        return False
+    if len(keys[0].codes) >= (ALMOST_EMPTY if len(keys) == 2 else MOSTLY_EMPTY) * cells_of(keys):
         return False
     if all(ID_NAME.search(each.name) or INDEX_NAME.fullmatch(each.name) or each.dated for each in keys):
         return False
@@ -163,7 +166,7 @@ def _by_design(columns: Columns, named: bool) -> Reading | None:
     rest = [each for each in besides(columns, keys) if each.place > keys[-1].place or not each.keylike]
     if not named and len(numeric(rest)) > 1 and all(each.countable for each in rest[:-1]):
         return None  # more indices, though the first already tell the rows apart
-    return Reading(keys, numeric(rest))
+    return Reading(keys, numeric(rest), by_design=True)
 
 
 def _by_convention(columns: Columns, named: bool) -> Reading | None:

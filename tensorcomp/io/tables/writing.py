@@ -73,7 +73,7 @@ class Completion:
         return is_text(cells) and not pc.any(pc.match_substring_regex(cells[:100], r"\d[.,]0")).as_py()
 
     def _key_cells(self, added: ndarray) -> dict[int, pa.Array]:
-        cells, wanted = {}, iter(added)
+        cells, wanted = dict[int, pa.Array](), iter(added)
         for column, keys in self.modes.items() if added.size else ():
             places = [next(wanted) for _ in keys]
             if column in self.date_parts.values():

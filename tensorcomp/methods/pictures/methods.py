@@ -29,7 +29,6 @@ ITERATIONS = 30
 PLANES_TOGETHER = 4
 # For `cost`: the gaps that are filled in a second.
 GAPS_A_SECOND = 60_000
-SAMPLED = 20_000
 
 
 class PictureMethod(Method):
@@ -76,10 +75,9 @@ class PatchGroups(PictureMethod):
         return 0.0 if planes <= PLANES_TOGETHER else (math.prod(data.shape) - data.count) / GAPS_A_SECOND
 
     def is_promising(self, data: Observations, context: Context) -> bool:
-        assert context.valid is not None
         if self.large and (context.effort < 0.5 or _distance(data, context) < WIDE_DISTANCE):
             return False
-        return float(surroundings_of(data).at(context.valid.indices)[:, 0].mean()) < math.log(FURTHEST)
+        return _distance(data, context) < FURTHEST
 
     def fit(self, data: Observations, context: Context) -> Fit:
         """A trial works only at the held-out pixels. Going on from it would keep its errors, so a refit starts over."""
@@ -114,14 +112,10 @@ class PatchGroups(PictureMethod):
 
 
 def _distance(data: Observations, context: Context) -> float:
-    """Of a typical gap, by `Pyramid.around`, as a geometric mean."""
-
-    def measured() -> float:
-        cells = (~observed_mask(data)).view(-1).nonzero()[:, 0]
-        indices = unravelled(cells[:: math.ceil(len(cells) / SAMPLED) | 1], data.shape)
-        return float(surroundings_of(data).at(indices)[:, 0].mean().exp())
-
-    return context.cached(("distance", data), measured)
+    """Of a typical held-out pixel, by `Pyramid.around`, as a geometric mean."""
+    held = context.valid
+    assert held is not None
+    return context.cached(("distance", data), lambda: float(surroundings_of(data).at(held.indices)[:, 0].mean().exp()))
 
 
 def _smooth(data: Observations, context: Context) -> Tensor:

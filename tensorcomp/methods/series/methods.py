@@ -121,7 +121,7 @@ class Autoregression(SeriesMethod):
         pace = math.sqrt(context.effort)
 
         # Fills at their mean would be too smooth to estimate from. The noise is drawn once, so that the draws settle.
-        drawn, white = mean, gaussian(*mean.shape, mean, context.generator)
+        drawn, white = mean, gaussian(len(mean), length, mean, context.generator)
         process, calm = estimate(drawn, calm=torch.ones_like(mean[:1]))
         for _ in range(ROUNDS):
             if context.exhausted():

@@ -12,7 +12,7 @@ from tensorcomp.methods.context import Context
 from tensorcomp.methods.penalised.path import SEARCH_SHARE
 from tensorcomp.methods.variational.restarts import grow_with_restarts
 from tensorcomp.models.forms import CP
-from tensorcomp.observations import Observations, thinned
+from tensorcomp.observations import Observations, arrangement_of, thinned
 from tensorcomp.solvers.variational import VariationalCP, affordable_rank
 
 NAME = "VariationalCP"
@@ -27,7 +27,11 @@ TREND_RANK = 4
 FEW_PARAMETERS = 0.02
 # The sweeps before it can be given up.
 PROBATION = 12
+# So many entries of a large tensor tell whether it can keep up.
 PILOT_ENTRIES = 1_000_000
+# On a table it is a Gaussian of low rank, which adds nothing to one that it only ties with. So it must be heading for
+# this share of the best error.
+LEAD = 0.85
 # The share of the time limit by which it must be done, so that other methods get their turn.
 SHARE = 0.55
 
@@ -53,6 +57,8 @@ class BaseModel:
     def __init__(self, data: Observations, context: Context) -> None:
         self._data = data
         self._context = replace(context, cache={})  # the cache holds this object, and a cycle would keep both alive
+        if arrangement_of(data).records:
+            self._context = replace(self._context, best_error=LEAD * context.best_error)
         self.loop = self._loop(NAME, context.max_rank or affordable_rank(data, context.effort * SWEEP_WORK), PROBATION)
         if context.start is not None:
             self.loop.restart(self.loop.problem, self.loop.solver.resume(self.loop.problem, context.start.form))

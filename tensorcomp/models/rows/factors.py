@@ -62,7 +62,7 @@ class FactorMixture(Saved, tag="factor_mixture"):
 
     def sampled(self, scores: Tensor, generator: torch.Generator) -> Tensor:
         """The rows with their gaps drawn jointly."""
-        drawn = gaussian(*scores.shape, scores, generator).mul_(self.noises.sqrt())
+        drawn = gaussian(len(scores), scores.shape[1], scores, generator).mul_(self.noises.sqrt())
         for rows, responsibilities, factors, covariances in self.posteriors(scores):
             chosen = choices(responsibilities.T, generator)
             each = torch.arange(len(chosen), device=chosen.device)
