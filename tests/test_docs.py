@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[1]
-PAGES = ("automatic", "extending", "how-to", "knowledge-graphs", "losses")
+PAGES = ("automatic", "extending", "how-to", "knowledge-graphs", "losses", "pictures", "series", "tables")
 
 
 @pytest.mark.parametrize("page", ["README.md", *(f"docs/{name}.md" for name in PAGES)])

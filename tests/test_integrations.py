@@ -1,5 +1,6 @@
 """Each adapter against the real library."""
 
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -147,7 +148,7 @@ def test_a_trainer_fine_tunes_a_model():
 def test_a_missing_extra_gives_the_command_that_installs_it(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "openpyxl", None)
     (tmp_path / "a.xlsx").touch()
-    with pytest.raises(ImportError, match=r"pip install 'tensorcomp\[files\]'"):
+    with pytest.raises(ImportError, match=re.escape(f"pip install --editable '{Path(__file__).parents[1]}[files]'")):
         tc.read(tmp_path / "a.xlsx")
 
 

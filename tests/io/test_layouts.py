@@ -62,7 +62,7 @@ def test_a_known_table_is_read_back_from_any_layout_and_spelling(tmp_path, seed)
         return gap if np.isnan(value) else text + (unit or flag * (rng.random() < 0.3))
 
     rows = [*any_of([], [["Survey of 2024"], []], [["# made by a logger"]]), [*keys, *names]]
-    rows += any_of([], [], [["-"] * len(keys) + ["kg/m2"] * width])
+    rows += any_of([], [[""] * len(keys) + ["-"] * width], [["-"] * len(keys) + ["kg/m2"] * width])
     rows += [[*labels, *map(spelled, row)] for *labels, row in zip(*keys.values(), values, strict=True)]
     total = ["Total", *[""] * (len(keys) - 1), *map(spelled, np.nansum(values, 0))]
     rows += any_of(

@@ -120,6 +120,8 @@ def _continues(header: Sequence[Row], cells: Row, below: Sequence[Row]) -> bool:
     above_values = [cell for cell, column in zip(cells, columns, strict=True) if _holds_values(column)]
     if not any(cells[1:]):  # the name of pandas' index
         return len(header) > 1 and _is_word(cells[0]) and (_holds_values(columns[0]) or not _tells_apart(header[0]))
+    if set(cells) <= {"", "-"}:  # no column has a unit
+        return True
     words = [cell for cell in above_values if _is_word(cell)]
     values = [cell for cell in above_values if not (_is_word(cell) or looks_missing(cell) or cell == "1")]
     if words and not values:

@@ -51,7 +51,7 @@ class Spellings(NamedTuple):
         )
         # An accent may be typed in two ways, and a space in several.
         merged = pc.dictionary_encode(
-            pc.replace_substring(_composed(texts.cast(pa.string()).fill_null("")), "\u00a0", " ")
+            pc.replace_substring(composed(texts.cast(pa.string()).fill_null("")), "\u00a0", " ")
         )
         found = cls(np.asarray(merged.indices)[np.asarray(encoded.indices)], merged.dictionary)
         found.refuse(table, column, pc.equal(found.cells, ""), "a label is missing")
@@ -88,7 +88,7 @@ def labelled_key(table: Table, column: int, options: ReadOptions) -> Key:
         return _sorted(codes, moments, Axis(name, (), "date"))
     if (times := parse_times(cells)) is not None:
         return _times(codes, times, name)
-    _warn_of_near_twins(cells, table.name(column))
+    warn_of_near_twins(cells, table.name(column))
     return Key(codes, Axis(name, tuple(cells.to_pylist())))
 
 
@@ -148,7 +148,8 @@ def _dated(key: Key) -> Key:
     )
 
 
-def _warn_of_near_twins(cells: pa.Array, column: str) -> None:
+def warn_of_near_twins(cells: pa.Array, column: str) -> None:
+    """Among distinct labels."""
     plain = pc.replace_substring_regex(pc.utf8_lower(pc.utf8_normalize(cells, "NFKC")), r"\s+", " ")
     codes = np.asarray(pc.dictionary_encode(plain).indices)
     repeated = np.flatnonzero(np.bincount(codes) > 1)
@@ -156,13 +157,14 @@ def _warn_of_near_twins(cells: pa.Array, column: str) -> None:
         first, second = cells.take(np.flatnonzero(codes == repeated[0])[:2]).to_pylist()
         others = f", and so do {len(repeated) - 1} more" * (len(repeated) > 1)
         twins = f'"{first}" and "{second}" differ only in case, width or spaces{others}'
-        warn(f"in {column}, {twins}; each is a slice of its own", DataWarning)
+        warn(f"in {column}, {twins}; they are kept apart", DataWarning)
 
 
-def _composed(cells: pa.Array) -> pa.Array:
+def composed(cells: pa.Array) -> pa.Array:
+    """With each accent typed in one way."""
     if pc.all(pc.string_is_ascii(cells)).as_py():
         return cells
-    return pa.array(unicodedata.normalize("NFC", cell) for cell in cells.to_pylist())
+    return pa.array(cell and unicodedata.normalize("NFC", cell) for cell in cells.to_pylist())
 
 
 def _moments(table: Table, column: int, spellings: Spellings, options: ReadOptions) -> ndarray | None:

@@ -9,6 +9,7 @@ from numpy import ndarray
 
 from tensorcomp.io.marks import found_marks
 from tensorcomp.io.source import ReadOptions
+from tensorcomp.io.tables.keys import composed, warn_of_near_twins
 from tensorcomp.io.tables.layout import Layout
 from tensorcomp.io.tables.numbers import GAP_SIGNS, MISSING_WORDS, is_text
 from tensorcomp.io.tables.table import Table, sampled
@@ -48,6 +49,9 @@ def values_of(table: Table, layout: Layout, options: ReadOptions) -> Values:
     if not kept:
         raise ValueError("it has no column of numbers or categories")
     columns, variables = [columns[slot] for slot in kept], tuple(variables[slot] for slot in kept)
+    for column, variable in zip(columns, variables, strict=True):
+        if variable.levels:
+            warn_of_near_twins(pa.array(variable.levels), f'column "{column.name}"')
     notes += _signs_taken(table, numbers)
     return Values([layout.values[slot] for slot in kept], variables, frames.matrix_of(columns, variables), notes)
 
@@ -57,6 +61,7 @@ def _levels(table: Table, place: int) -> Column:
     if is_text(cells):
         marks = pa.array([*MISSING_LEVELS, *(mark.lower() for mark in table.notation.missing)])
         cells = pc.if_else(pc.is_in(pc.utf8_lower(cells), marks), None, cells)
+        cells = pa.chunked_array([composed(cells.combine_chunks())])
     return column_of(table.label(place), cells)
 
 
