@@ -81,6 +81,8 @@ class GaussianMixtures(TableMethod):
     name = "mixture"
 
     def is_promising(self, data: Observations, context: Context) -> bool:
+        if data.shape[0] < data.shape[1]:  # too few rows to tell the loadings of several components
+            return False
         if ("table", data) not in context.cache or _components(_prepared(data, context).table, context) < 2:
             return False
         if arrangement_of(data).time is None:
