@@ -26,7 +26,7 @@ def test_a_run_writes_one_page_that_loads_nothing_and_keeps_labels_as_text(run):
     page = Path("out/report.html").read_text()
     assert not re.search("<script|<b>|href=|https?:", page)
     assert "&lt;script&gt;" in page
-    assert page.count('src="data:image/png') == page.count("src=") == 5
+    assert page.count('src="data:image/png') == page.count("src=") == 6
     assert re.search(r'"verdict">On 3\d known entries.* 9\d% lower than', page)
 
 

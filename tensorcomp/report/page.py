@@ -77,14 +77,15 @@ def _sections(model: Model, data: Observations, notes: Sequence[str]) -> Iterato
     yield _table(["Mode", "Size", "First", "Last", "Slices with no entry"], rows) + _bullets(notes)
     yield _heading("Where the gaps are", "Pale stripes are slices with few entries, whose filled values are less sure.")
     yield _image(plots.gaps(data), "The share of cells observed")
-    if series.time_modes(model) or not columns.has_columns(model):
+    one_unit = not any("units of its own" in note for note in summary.notes)
+    if one_unit or series.time_modes(model) or not columns.has_columns(model):
         yield _heading("Before and after") + _image(pictures.before_after(model, data), "Observed and filled values")
     if columns.has_columns(model):
         yield from _columns(model, data)
     if errors:
         yield _heading("Held-out error", "These entries were hidden from each method, and then predicted.")
         yield _table(["Method", "RMSE"], [[name, f"{error:.4g}"] for name, error in errors.items()])
-    if errors and not columns.has_columns(model):  # one plot cannot hold columns in several units
+    if errors and one_unit:
         yield _image(plots.predictions(model), "Predicted against actual values")
     yield _heading("What was chosen", f"{str(summary).splitlines()[0]}. The ranks are {model.ranks}.")
     if summary.trials:

@@ -11,7 +11,7 @@ from tensorcomp.methods.kriging.grid import Grid
 from tensorcomp.methods.kriging.process import product_work
 from tensorcomp.methods.variational.base_model import TREND_RANK, base_model
 from tensorcomp.models.forms import Form
-from tensorcomp.observations import Observations
+from tensorcomp.observations import Observations, arrangement_of
 
 # The most multiplications in a product with the covariance, at an effort of 1.
 PRODUCT_WORK = 1e10
@@ -21,6 +21,8 @@ DENSE_COPIES = 14
 LEAST_CORRELATION = 0.1
 # Local detail cannot make up for a trend whose error is beyond this multiple of the best.
 WORST_TREND = 5.0
+# In a plane with more of its cells observed, near neighbours tell all that a covariance could.
+SPARSE_PLANE = 0.35
 
 
 def has_local_detail(data: Observations, context: Context) -> bool:
@@ -39,8 +41,8 @@ def _has_local_detail(data: Observations, context: Context) -> bool:
     if DENSE_COPIES * math.prod(data.shape) * data.dtype.itemsize > available_bytes(data.device):
         return False
     base = base_model(data, context)
-    if base.is_outrun:
-        return False
+    if base.is_outrun:  # it needs only a trend, and on a plane with few entries it may still be the best
+        return arrangement_of(data).plane is not None and data.density < SPARSE_PLANE
     if base.is_pinned_down and neighbour_correlation(data, residuals_of(base.form, data)) < LEAST_CORRELATION:
         return False
     # The leading components are a free but crude trend, which screens out most data without a fit.
