@@ -11,7 +11,9 @@ from tensorcomp.methods.kriging.grid import Grid
 from tensorcomp.methods.kriging.process import product_work
 from tensorcomp.methods.variational.base_model import TREND_RANK, base_model
 from tensorcomp.models.forms import Form
-from tensorcomp.observations import Observations, arrangement_of
+from tensorcomp.observations import Observations, arrangement_of, observed_mask
+from tensorcomp.preprocessing.damage import is_clustered
+from tensorcomp.preprocessing.planes import planes_of
 
 # The most multiplications in a product with the covariance, at an effort of 1.
 PRODUCT_WORK = 1e10
@@ -41,8 +43,9 @@ def _has_local_detail(data: Observations, context: Context) -> bool:
     if DENSE_COPIES * math.prod(data.shape) * data.dtype.itemsize > available_bytes(data.device):
         return False
     base = base_model(data, context)
-    if base.is_outrun:  # it needs only a trend, and on a plane with few entries it may still be the best
-        return arrangement_of(data).plane is not None and data.density < SPARSE_PLANE
+    if base.is_outrun:  # it needs only a trend, and on a plane with few, scattered entries it may still be the best
+        sparse = arrangement_of(data).plane is not None and data.density < SPARSE_PLANE
+        return sparse and not is_clustered(planes_of(~observed_mask(data), data))
     if base.is_pinned_down and neighbour_correlation(data, residuals_of(base.form, data)) < LEAST_CORRELATION:
         return False
     # The leading components are a free but crude trend, which screens out most data without a fit.

@@ -27,8 +27,8 @@ WIDE_DISTANCE, FURTHEST = 1.05, 5.0
 ITERATIONS = 30
 # The planes that are in a patch together, if they are not a picture's colours.
 PLANES_TOGETHER = 4
-# For `cost`: the gaps that are filled in a second.
-GAPS_A_SECOND = 60_000
+# For `cost`: the gaps that are filled in a second, and how many times as long large patches take.
+GAPS_A_SECOND, LARGE_COST = 60_000, 2.0
 
 
 class PictureMethod(Method):
@@ -72,7 +72,9 @@ class PatchGroups(PictureMethod):
     def cost(self, data: Observations) -> float:
         """A single picture is always worth it."""
         planes = math.prod(data.shape) // math.prod(data.shape[mode] for mode in arrangement_of(data).plane or ())
-        return 0.0 if planes <= PLANES_TOGETHER else (math.prod(data.shape) - data.count) / GAPS_A_SECOND
+        if planes <= PLANES_TOGETHER:
+            return 0.0
+        return (math.prod(data.shape) - data.count) / GAPS_A_SECOND * (LARGE_COST if self.large else 1)
 
     def is_promising(self, data: Observations, context: Context) -> bool:
         if self.large and (context.effort < 0.5 or _distance(data, context) < WIDE_DISTANCE):
