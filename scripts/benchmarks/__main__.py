@@ -9,6 +9,7 @@ main(
         "fields": fields.beside_their_tools,
         "effort": accuracy.by_effort,
         "ablation": ablation.gains,
+        "field-ablation": ablation.gains_in_fields,
         "synthetic": nort.synthetic,
         "iteration": nort.iteration,
         "memory": nort.large_tensor,

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from unittest import mock
 
 import tensorcomp as tc
-from benchmarks import accuracy, tasks
+from benchmarks import accuracy, fields, tasks
 from benchmarks.harness import Row, timed
 from benchmarks.tasks import Task
 
@@ -24,6 +24,7 @@ TASKS: dict[str, Callable[[Path], Task]] = {
     "tucker-cube": lambda _: tasks.tucker_cube(),
     "rank-60-cube": lambda _: tasks.cube(80, count=200_000, rank=60, noise=0.1),
 }
+FIELDS = fields.SERIES | fields.TABLES | fields.PICTURES
 
 
 class Part(NamedTuple):
@@ -66,6 +67,19 @@ PARTS = {
     "Warming up new components": Part("facade-10-seen", {"solvers.variational.WARM_UP": 1.0}),
     "Momentum": Part("amino-5-seen", {"solvers.variational.FIRST_MOMENTUM": 0.0}),
 }
+# These apply to one kind of data each, so only their likeliest task is tried.
+FIELD_PARTS = {
+    "`interpolation`": without_method("interpolation", "ammonium"),
+    "`regression`": without_method("regression", "transformer-outages"),
+    "`autoregression`": without_method("autoregression", "power-blackouts"),
+    "`log_autoregression`": without_method("log_autoregression", "ammonium"),
+    "`gaussian`": without_method("gaussian", "penguins"),
+    "`mixture`": without_method("mixture", "concrete"),
+    "`twins`": without_method("twins", "concrete"),
+    "`smooth`": without_method("smooth", "coffee-holes"),
+    "`patches`": without_method("patches", "astronaut-scratches"),
+    "`large_patches`": without_method("large_patches", "brick-holes"),
+}
 
 
 def gains(folder: Path) -> Iterator[Row]:
@@ -85,12 +99,15 @@ def gains(folder: Path) -> Iterator[Row]:
         if best is None:
             yield {"Part": name, "Task": "none", "RMSE without it": "", "Time without it": ""}
             continue
-        yield {
-            "Part": name,
-            "Task": best.task,
-            "RMSE without it": f"{best.mean:+.1%} ± {best.standard_error:.1%}",
-            "Time without it": f"{best.time:+.0%}",
-        }
+        yield _row(name, best)
+
+
+def gains_in_fields(folder: Path) -> Iterator[Row]:
+    """Each method for series, tables and pictures is left out on one case. The rise of the error is over 5 seeds."""
+    for name, part in FIELD_PARTS.items():
+        found = _gain(folder, part.likeliest, name)
+        assert found is not None
+        yield _row(name, found)
 
 
 class Gain(NamedTuple):
@@ -108,11 +125,20 @@ class Gain(NamedTuple):
         return self.mean >= LEAST_GAIN and self.lower > 0
 
 
+def _row(part: str, gain: Gain) -> Row:
+    return {
+        "Part": part,
+        "Task": gain.task,
+        "RMSE without it": f"{gain.mean:+.1%} ± {gain.standard_error:.1%}",
+        "Time without it": f"{gain.time:+.0%}",
+    }
+
+
 def _gain(folder: Path, task: str, part: str) -> Gain | None:
     """None if the first seed shows too little for the others to be worth running."""
     pairs = [(_fit(folder, task, 0, None), _fit(folder, task, 0, part))]
     (whole, _), (ablated, _) = pairs[0]
-    if task != PARTS[part].likeliest and ablated < (1 + LEAST_GAIN) * whole:
+    if task != (PARTS | FIELD_PARTS)[part].likeliest and ablated < (1 + LEAST_GAIN) * whole:
         return None
     pairs += [(_fit(folder, task, seed, None), _fit(folder, task, seed, part)) for seed in range(1, SEEDS)]
     rises = [math.log(without[0] / full[0]) for full, without in pairs]
@@ -123,13 +149,19 @@ def _gain(folder: Path, task: str, part: str) -> Gain | None:
 @functools.cache
 def _fit(folder: Path, name: str, seed: int, part: str | None) -> tuple[float, float]:
     """The test RMSE and the seconds, without the `part`."""
-    task = _task(folder, name)
     with ExitStack() as stack:
-        for target, replacement in PARTS[part].patches.items() if part else ():
+        for target, replacement in (PARTS | FIELD_PARTS)[part].patches.items() if part else ():
             stack.enter_context(mock.patch(f"tensorcomp.{target}", replacement))
         tc.solvers.shared.ar1._coefficients.cache_clear()
-        model, seconds = timed(tc.complete, task.train, seed=seed)
-    return task.rmse(model), seconds
+        return timed(_error, folder, name, seed)
+
+
+def _error(folder: Path, name: str, seed: int) -> float:
+    if name in FIELDS:
+        case = FIELDS[name][0](folder)
+        return case.error(tc.complete(case.given, seed=seed).fill(case.given))
+    task = _task(folder, name)
+    return task.rmse(tc.complete(task.train, seed=seed))
 
 
 @functools.cache

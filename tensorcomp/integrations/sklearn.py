@@ -123,5 +123,5 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     def _restored(self, predicted: ndarray) -> ndarray:
         if self._standardises:
             return predicted * self.scales_ + self.means_
-        whole = [variable.kind == "boolean" or bool(variable.levels) for variable in self.variables_]
+        whole = [variable.is_discrete for variable in self.variables_]
         return np.where(whole, predicted.round(), predicted)

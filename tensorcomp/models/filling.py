@@ -104,7 +104,7 @@ def _whole_numbers(model: "Model") -> Tensor:
     variables = model.axes[-1].variables
     if variables is None or model._scaling.labels:
         return torch.zeros(model.shape[-1], dtype=torch.bool, device="cpu")
-    return torch.tensor([variable.kind == "boolean" or bool(variable.levels) for variable in variables], device="cpu")
+    return torch.tensor([variable.is_discrete for variable in variables], device="cpu")
 
 
 def _arranged(model: "Model", array: Any) -> Any:

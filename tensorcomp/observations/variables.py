@@ -33,6 +33,11 @@ class Variable:
     kind: VariableKind
     levels: tuple[str, ...] = ()
 
+    @property
+    def is_discrete(self) -> bool:
+        """Whether a fraction means nothing, whatever type holds the values."""
+        return self.kind == "boolean" or bool(self.levels)
+
 
 class Column(NamedTuple):
     """One column of a table of any library or file."""

@@ -42,7 +42,8 @@ class Pyramid:
     def around(self, planes: Tensor, rows: Tensor, columns: Tensor) -> tuple[Tensor, Tensor]:
         """The logs of about half the distance to an observed pixel, and of the deviation nearby over the whole's."""
         whole = (self.scatters[-1].sum() / self.counts[-1].sum()).clamp(min=1e-30)
-        distance, variance = torch.full_like(rows, math.log(0.5), dtype=whole.dtype), whole
+        distance = torch.full_like(rows, math.log(0.5), dtype=whole.dtype)
+        variance = whole.expand_as(distance)
         for level in reversed(range(len(self.counts))):
             count, scatter = _sampled(
                 (self.counts[level], self.scatters[level]), 2 ** (level + 1), planes, rows, columns
@@ -50,7 +51,7 @@ class Pyramid:
             distance += math.log(2) * (-count).exp()
             if level:
                 variance = (scatter + PRIOR_PIXELS * variance) / ((count - 1).clamp(min=0) + PRIOR_PIXELS)
-        return distance, (variance / whole + FLATTEST).log() / 2 + 0 * distance
+        return distance, (variance / whole + FLATTEST).log() / 2
 
 
 def halved(planes: Tensor) -> Tensor:

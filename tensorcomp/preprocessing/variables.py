@@ -21,6 +21,8 @@ UNLIKE = 30.0
 APART = 10.0
 # A slice with fewer entries says too little of its units.
 FEWEST_ENTRIES = 5
+# How the note in a summary ends. Saved models have it, and it is all that tells the report.
+OWN_UNITS = "has units of its own, so errors are in its standard deviations."
 
 
 @dataclass(frozen=True)
@@ -71,9 +73,7 @@ class Variables(Transform):
             indices, actual, predicted = calibration.sample
             sample = indices, self._unscored(indices, actual), self._unscored(indices, predicted)
             calibration = replace(calibration, sample=sample)
-        summary = fitted.summary.noting(
-            f"Each {self.name} has units of its own, so errors are in its standard deviations."
-        )
+        summary = fitted.summary.noting(f"Each {self.name} {OWN_UNITS}")
         rows = fitted.rows and fitted.rows.affine(self.deviations, self.means)
         return Contents(form, Scaling(0.0, 1.0, fitted.scaling.dtype), summary, calibration, rows=rows)
 

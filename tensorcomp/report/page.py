@@ -16,6 +16,7 @@ from tensorcomp.files import atomic_write
 from tensorcomp.models import Model
 from tensorcomp.models.model import contents_of
 from tensorcomp.observations import Observations, entries_like, pattern_of
+from tensorcomp.preprocessing.variables import OWN_UNITS
 from tensorcomp.report import baselines, columns, pictures, plots, series
 
 STYLE = """
@@ -77,7 +78,7 @@ def _sections(model: Model, data: Observations, notes: Sequence[str]) -> Iterato
     yield _table(["Mode", "Size", "First", "Last", "Slices with no entry"], rows) + _bullets(notes)
     yield _heading("Where the gaps are", "Pale stripes are slices with few entries, whose filled values are less sure.")
     yield _image(plots.gaps(data), "The share of cells observed")
-    one_unit = not any("units of its own" in note for note in summary.notes)
+    one_unit = not _notes_on_units(model)
     if one_unit or series.time_modes(model) or not columns.has_columns(model):
         yield _heading("Before and after") + _image(pictures.before_after(model, data), "Observed and filled values")
     if columns.has_columns(model):
@@ -129,9 +130,12 @@ def _verdict(model: Model, errors: Mapping[str, float]) -> str:
         doubts.append(f"The fit did not converge ({model.summary.status.replace('_', ' ')}).")
     doubts += [note for note in model.summary.notes if "no structure" in note]
     kind = "verdict doubt" if doubts or gain < LEAST_GAIN else "verdict"
-    units = [note for note in model.summary.notes if "units of its own" in note]
     caution = "If values are missing because they were unusual, the filled ones will be further off."
-    return f'<p class="{kind}">{escape(" ".join([text, *units, *doubts, caution]))}</p>'
+    return f'<p class="{kind}">{escape(" ".join([text, *_notes_on_units(model), *doubts, caution]))}</p>'
+
+
+def _notes_on_units(model: Model) -> list[str]:
+    return [note for note in model.summary.notes if note.endswith(OWN_UNITS)]
 
 
 def _heading(text: str, hint: str = "") -> str:

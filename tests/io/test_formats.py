@@ -213,3 +213,37 @@ def test_a_video_is_restored_without_loss(run, name):
     restored = dense(tc.read(f"out/completed{Path(name).suffix}"))
     np.testing.assert_array_equal(restored[~holes], frames[~holes])
     assert abs(restored - truth).max() < 2
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "array real symmetric\n2 2\n1\n2\n3\n4\n5\n",
+        "array real symmetric\n2 2\n1\n2\n",
+        "array real symmetric\n7 2\n1\n2\n3\n4\n",
+    ],
+)
+def test_a_symmetric_matrix_needs_its_whole_triangle(tmp_path, text):
+    (tmp_path / "a.mtx").write_text(f"%%MatrixMarket matrix {text}")
+    with pytest.raises(ValueError, match=r"promises 3 numbers|must be square"):
+        tc.read(tmp_path / "a.mtx")
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("name", ["a.mat", "a.npy", "a.npz"])
+def test_a_wrong_byte_anywhere_gives_a_result_or_a_clear_error(tmp_path, name):
+    path, array = tmp_path / name, np.arange(6.0).reshape(2, 3)
+    {
+        "a.mat": lambda: scipy.io.savemat(path, {"x": array}),
+        "a.npy": lambda: np.save(path, array),
+        "a.npz": lambda: np.savez(path, x=array),
+    }[name]()
+    whole, refusals = path.read_bytes(), []
+    for place in range(len(whole)):
+        path.write_bytes(whole[:place] + bytes([whole[place] ^ 0x28]) + whole[place + 1 :])
+        try:
+            tc.read(path)
+        except ValueError as error:
+            refusals.append(str(error))
+    assert len(refusals) > 20
+    assert all(name in message for message in refusals)

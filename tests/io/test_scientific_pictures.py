@@ -50,3 +50,11 @@ def test_colour_of_16_bits_keeps_them_all(run):
     Path("photo.ppm").write_bytes(b"P6 18 16 65535\n" + pixels[..., :3].astype(">u2").tobytes())
     with pytest.raises(ValueError, match="16 bits"):
         tc.read("photo.ppm")
+
+
+def test_a_tiff_that_lacks_strips_is_not_filled_with_zeros(tmp_path):
+    tifffile.imwrite(tmp_path / "a.tif", np.ones((8, 8, 3), np.uint16), photometric="rgb", rowsperstrip=4)
+    with tifffile.TiffFile(tmp_path / "a.tif", mode="r+") as file:
+        file.pages.first.tags["ImageLength"].overwrite(16)
+    with pytest.raises(ValueError, match="4 strips or tiles, and it has 2"):
+        tc.read(tmp_path / "a.tif")

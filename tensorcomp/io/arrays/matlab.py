@@ -10,14 +10,19 @@ import scipy.sparse
 from numpy import ndarray
 
 from tensorcomp.io.arrays.dense import array_source, choose_variable
+from tensorcomp.io.arrays.matlab_tags import check_tags
 from tensorcomp.io.entry_lists import UNLISTED, list_source
 from tensorcomp.io.guards import parsing, require_cells, require_sizes
 from tensorcomp.io.source import ReadOptions, Source
 
+# SciPy's numbers for the files of MATLAB 5 to 7, and of 7.3.
+TAGGED, HDF5 = 1, 2
+
 
 def read_matlab(path: Path, options: ReadOptions) -> Source:
     with parsing("a MATLAB file"), path.open("rb") as stream:
-        hdf5 = scipy.io.matlab.matfile_version(stream)[0] == 2
+        version = scipy.io.matlab.matfile_version(stream)[0]
+        hdf5 = version == HDF5
         listed = [] if hdf5 else scipy.io.whosmat(stream)
     if hdf5:
         from tensorcomp.io.arrays.matlab_hdf5 import read_hdf5
@@ -26,6 +31,8 @@ def read_matlab(path: Path, options: ReadOptions) -> Source:
     for _, shape, kind in listed:
         (require_sizes if kind in ("sparse", "logical") else require_cells)(shape)
     with parsing("a MATLAB file"), path.open("rb") as stream:
+        if version == TAGGED:
+            check_tags(path.read_bytes())
         stored = {name: each for name, each in scipy.io.loadmat(stream).items() if not name.startswith("__")}
     name = choose_variable({key: shape for key, each in stored.items() if (shape := _shape(each))}, options.variable)
 

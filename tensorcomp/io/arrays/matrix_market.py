@@ -26,6 +26,10 @@ def read_matrix_market(path: Path, options: ReadOptions) -> Source:
     if count > len(content):  # each takes two bytes, or half as many for a symmetric array
         raise ValueError(f"it is cut short: its header promises {count:,} entries")
     require_cells([count])
+    if symmetry != "general" and shape[0] != shape[1]:
+        raise ValueError(f"a {symmetry} matrix must be square, got {shape[0]} x {shape[1]}")
+    if symmetry != "general" and layout == "array":
+        _require_triangle(content, shape[0] - (symmetry == "skew-symmetric"))
     with parsing("a MatrixMarket file"):
         stored = scipy.io.mmread(io.BytesIO(content))
 
@@ -43,6 +47,14 @@ def read_matrix_market(path: Path, options: ReadOptions) -> Source:
     if layout == "array":
         return array_source(stored, options, suffix, save, notes)
     return list_source(np.stack(stored.coords), stored.data, shape, options, suffix, save_list, (*notes, UNLISTED), 1)
+
+
+def _require_triangle(content: bytes, side: int) -> None:
+    """SciPy takes a short triangle for a whole one, and writes a long one beyond the end of its array."""
+    lines = sum(1 for line in content.splitlines() if line.strip() and not line.lstrip().startswith(b"%"))
+    promised, held = side * (side + 1) // 2, lines - 1
+    if held != promised:
+        raise ValueError(f"its header promises {promised:,} numbers, and it holds {held:,}")
 
 
 def _symmetric(matrix: Any) -> Any:

@@ -2,7 +2,6 @@
 
 import math
 import zipfile
-import zlib
 from pathlib import Path
 from typing import IO
 
@@ -21,12 +20,7 @@ def read_npy(path: Path, options: ReadOptions) -> Source:
 
 
 def read_npz(path: Path, options: ReadOptions) -> Source:
-    try:
-        with zipfile.ZipFile(path) as archive:
-            members = [member for member in archive.infolist() if member.filename.endswith(".npy")]
-            arrays = {member.filename[:-4]: load_array(archive.open(member), member.file_size) for member in members}
-    except (zipfile.BadZipFile, zlib.error, EOFError) as error:
-        raise ValueError(f"not a whole .npz archive ({error})") from None
+    arrays = _members(path)
     if options.variable is None and {"indices", "values"} <= arrays.keys():
         return _entry_list(arrays, options)
     if options.variable is None and {"format", "shape", "data"} <= arrays.keys():
@@ -43,12 +37,10 @@ def read_npz(path: Path, options: ReadOptions) -> Source:
 
 def load_array(stream: IO[bytes], size: int) -> ndarray:
     """One array, once its header is known to be honest about the `size` bytes that there are."""
-    try:
+    with parsing("a NumPy array file"):
         version = np.lib.format.read_magic(stream)
         read_header = np.lib.format.read_array_header_1_0 if version == (1, 0) else np.lib.format.read_array_header_2_0
         shape, _, dtype = read_header(stream)
-    except ValueError as error:
-        raise ValueError(f"not a NumPy array file ({error})") from None
     if dtype.hasobject:
         raise ValueError("it holds pickled Python objects, which are never loaded. Save an array of numbers.")
     needed = math.prod(shape) * dtype.itemsize
@@ -56,7 +48,19 @@ def load_array(stream: IO[bytes], size: int) -> ndarray:
         raise ValueError(f"it is cut short: an array of shape {shape} needs {needed:,} bytes")
     require_cells(shape)
     stream.seek(0)
-    return np.lib.format.read_array(stream, allow_pickle=False)
+    with parsing("a whole NumPy array file"):
+        return np.lib.format.read_array(stream, allow_pickle=False)
+
+
+def _members(path: Path) -> dict[str, ndarray]:
+    with parsing("a whole .npz archive"):
+        archive = zipfile.ZipFile(path)
+    with archive:
+        members = [member for member in archive.infolist() if member.filename.endswith(".npy")]
+        with parsing("a whole .npz archive"):
+            streams = [archive.open(member) for member in members]
+        pairs = zip(members, streams, strict=True)
+        return {member.filename.removesuffix(".npy"): load_array(stream, member.file_size) for member, stream in pairs}
 
 
 def _entry_list(arrays: dict[str, ndarray], options: ReadOptions) -> Source:

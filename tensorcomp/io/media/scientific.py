@@ -1,5 +1,6 @@
 """Pictures that Pillow would cut down: GeoTIFF, TIFF of several bands, and colour of 16 bits."""
 
+import math
 import re
 import struct
 from pathlib import Path
@@ -39,6 +40,9 @@ def read_tiff(path: Path, options: ReadOptions) -> Source:
         shape, axes, photometric, extra = series.shape, series.axes, page.photometric, page.extrasamples
         tags = [(tag.code, tag.dtype, tag.count, tag.value, True) for tag in page.tags if tag.code in MAP_TAGS]
         colours, compression = page.colormap, page.compression
+        listed, needed = len(page.dataoffsets), math.prod(page.chunked)
+    if listed < needed:  # tifffile would give zeros for the rest
+        raise ValueError(f"it is damaged: its size calls for {needed:,} strips or tiles, and it has {listed:,}")
     require_cells(shape)
     if compression not in tifffile.TIFF.DECOMPRESSORS:
         extras.require("imagecodecs")

@@ -21,6 +21,10 @@ def parquet_table(path: Path, options: ReadOptions) -> Table:
     require_cells([file.metadata.num_rows * file.metadata.num_columns])
     with parsing("a Parquet file"):
         stored = file.read()
+        stored.validate(full=True)
+        for column in stored.columns:
+            if pa.types.is_timestamp(column.type) or pa.types.is_date(column.type):
+                pc.min_max(column).as_py()  # raises for a date outside the calendar
     if stored.num_rows == 0 or stored.num_columns == 0:
         raise ValueError("it holds no rows")
     # pandas keeps its index, which labels the rows, in the last columns.

@@ -64,9 +64,8 @@ class Completion:
     def _is_whole(self, slot: int) -> bool:
         """Text has no integer type, so counts are rounded in records, and not in series and lists."""
         variable, cells = self.values.variables[slot], self.table.columns[self.values.places[slot]]
-        if variable.levels or (
-            variable.kind == "boolean" and any(each.kind != "boolean" for each in self.values.variables)
-        ):
+        labels = all(each.kind == "boolean" for each in self.values.variables)  # which keep their probabilities
+        if variable.levels or (variable.is_discrete and not labels):
             return True
         if variable.kind not in ("count", "ordinal") or self.time is not None or len(self.modes) > 1:
             return False

@@ -77,7 +77,7 @@ class PatchGroups(PictureMethod):
         return (math.prod(data.shape) - data.count) / GAPS_A_SECOND * (LARGE_COST if self.large else 1)
 
     def is_promising(self, data: Observations, context: Context) -> bool:
-        if self.large and (context.effort < 0.5 or _distance(data, context) < WIDE_DISTANCE):
+        if self.large and (context.effort < 0.5 or not _has_wide_holes(data, context)):
             return False
         return _distance(data, context) < FURTHEST
 
@@ -111,6 +111,11 @@ class PatchGroups(PictureMethod):
                 # Halfway, it is better than the smooth fill.
                 return Fit(form, "early_stop" if 2 * done > len(levels) else status)
         return Fit(form)
+
+
+def _has_wide_holes(data: Observations, context: Context) -> bool:
+    """Few scattered pixels are far apart too, but large patches find no pattern in their smooth fill."""
+    return _distance(data, context) >= WIDE_DISTANCE and is_clustered(planes_of(~observed_mask(data), data))
 
 
 def _distance(data: Observations, context: Context) -> float:
