@@ -70,9 +70,9 @@ PARTS = {
 # These apply to one kind of data each, so only their likeliest task is tried.
 FIELD_PARTS = {
     "`interpolation`": without_method("interpolation", "ammonium"),
-    "`regression`": without_method("regression", "transformer-outages"),
+    "`regression`": without_method("regression", "air-faults"),
     "`autoregression`": without_method("autoregression", "power-blackouts"),
-    "`log_autoregression`": without_method("log_autoregression", "ammonium"),
+    "`log_autoregression`": without_method("log_autoregression", "air-faults"),
     "`gaussian`": without_method("gaussian", "penguins"),
     "`mixture`": without_method("mixture", "concrete"),
     "`twins`": without_method("twins", "concrete"),

@@ -11,6 +11,7 @@ import pytest
 
 import tensorcomp as tc
 from planted import QUICK, planted
+from tensorcomp.io.tables.graph_files import read_graph
 
 CASE = planted((12, 15), seen=0.75)
 NAMES = ["=1+1", "<script>alert(1)</script>", "K\u00f6ln, Hbf", "#4", "$x^$", *(f"s{number}" for number in range(7))]
@@ -189,3 +190,15 @@ def test_a_gzip_bomb_is_refused(tmp_path, monkeypatch):
     (tmp_path / "t.csv.gz").write_bytes(gzip.compress(b"1,1,1\n" * 100_000))
     with pytest.raises(ValueError, match="unpacks to over"):
         tc.read(tmp_path / "t.csv.gz")
+
+
+def test_a_minus_after_the_decimals_is_a_sign(tmp_path):
+    (tmp_path / "a.csv").write_text("account,q1,q2\na,3.50-,1.25\nb,2.75,\nc,4.25,0.50-\n")
+    assert tc.read(tmp_path / "a.csv").values.tolist() == [-3.5, 1.25, 2.75, 4.25, -0.5]
+
+
+@pytest.mark.parametrize("cell", ["", "n/a", "north"])
+def test_a_gap_in_a_file_of_places_is_named_by_its_line(tmp_path, cell):
+    (tmp_path / "a.csv").write_text(f"site,site_lat,site_lon\na,40.5,3.25\nb,{cell},4.75\nc,41.5,5.25\n")
+    with pytest.raises(ValueError, match=r'line 3, column "site_lat": (a number is missing|.*no gaps)'):
+        read_graph("coordinates", tmp_path / "a.csv", 3)

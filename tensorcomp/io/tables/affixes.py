@@ -11,6 +11,8 @@ CURRENCY = r"[$\u00a2-\u00a5\u20ac\u20b9]"
 # A unit stands after a space, or begins with a sign, or is a common one. So 12a is a label.
 UNIT = rf" [^\d\s]\S{{0,11}}|[%\u2030\u00b0*\u2020\u2021(\[]\S{{0,5}}|{CURRENCY}|[mck]?[mg]|ml|mm|ms|k?W|k?Hz|h?Pa"
 AFFIXED = re.compile(rf"([-+\u2212]?)({CURRENCY} ?)?([-+\u2212]?[\d.,][\d.,' ]{{0,30}}?|:)({UNIT})?")
+# As accounting systems export it. With no decimals, 65- may be the open end of a range.
+TRAILING_MINUS = re.compile(r"\d[\d.,]*[.,]\d+-")
 # Digits and signs of full width, as East Asian keyboards type them.
 NARROW = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF3A + 1)}
 
@@ -27,6 +29,8 @@ def bare(cell: str) -> Affixed:
     """A cell that is no number with affixes is all `number`."""
     cell = cell.translate(NARROW)
     bracketed = cell.startswith("(") and cell.endswith(")")
+    if TRAILING_MINUS.fullmatch(cell):
+        return Affixed("", f"-{cell[:-1]}", "")
     match = AFFIXED.fullmatch((cell[1:-1] if bracketed else cell).replace("\u00a0", " "))
     if match is None:
         return Affixed("", cell, "")

@@ -1,5 +1,7 @@
 """Graphs from files of numbers."""
 
+import re
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +11,8 @@ from tensorcomp import graphs
 from tensorcomp.io.arrays.numpy_files import load_array
 from tensorcomp.io.source import ReadOptions
 from tensorcomp.io.tables.reading import open_table
+
+COORDINATES = (r"(^|[^a-z])lat", r"(^|[^a-z])l(on|ng)")
 
 
 def read_graph(kind: str, name: str, size: int) -> graphs.Graph:
@@ -33,8 +37,9 @@ def _numbers(path: Path, coordinates: bool) -> ndarray:
         with path.open("rb") as stream:
             return load_array(stream, path.stat().st_size)
     table = open_table(path, ReadOptions())
+    table = replace(table, notation=table.notation._replace(takes_gaps=False))
     names = [name.lower() for name in table.header or ()]
-    named = [place for word in ("lat", ("lon", "lng")) for place, name in enumerate(names) if name.startswith(word)]
+    named = [place for word in COORDINATES for place, name in enumerate(names) if re.search(word, name)]
     columns = named if coordinates and len(named) == 2 else range(len(table.columns))
     return np.stack([table.numbers(column) for column in columns], 1)
 

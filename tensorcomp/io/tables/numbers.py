@@ -30,6 +30,7 @@ Cells: TypeAlias = pa.Array | pa.ChunkedArray
 class Notation(NamedTuple):
     decimal: str | None  # None if nothing tells which mark it is
     missing: Sequence[str] = ()
+    takes_gaps: bool = True
 
 
 def looks_numeric(cell: str) -> bool:
@@ -104,6 +105,8 @@ def parse_numbers(cells: Cells, notation: Notation, place: Callable[[int], str])
     if np.isinf(values).any():
         row = int(np.isinf(values).argmax())
         raise ValueError(f"{place(row)}: values must be finite. {_if_missing(str(cells[row].as_py()), notation)}")
+    if not notation.takes_gaps and np.isnan(values).any():
+        raise ValueError(f"{place(int(np.isnan(values).argmax()))}: a number is missing")
     return values
 
 
@@ -132,6 +135,8 @@ def _complaint(cell: str, notation: Notation) -> str:
 
 
 def _if_missing(cell: str, notation: Notation) -> str:
+    if not notation.takes_gaps:
+        return "This file may have no gaps."
     return f"If it means missing, pass {option('missing', [*notation.missing, cell] if notation.missing else cell)}"
 
 
