@@ -68,6 +68,15 @@ class Container(NamedTuple):
             )
 
 
+def format_of(path: str | os.PathLike[str]) -> str | None:
+    """None for a file that has none, or that cannot be read. Opening it then tells why."""
+    try:
+        with safetensors.safe_open(path, "pt") as file:
+            return (file.metadata() or {}).get("format")
+    except (OSError, safetensors.SafetensorError):
+        return None
+
+
 def _checksum(description: str, tensors: Mapping[str, Tensor]) -> str:
     total = zlib.crc32(description.encode())
     for name, tensor in sorted(tensors.items()):

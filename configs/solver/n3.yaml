@@ -7,3 +7,5 @@ complex: true
 max_epochs: null
 learning_rate: 0.2
 samples: 1000
+effort: 1.0
+paths: null

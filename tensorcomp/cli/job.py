@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, cast
@@ -12,10 +12,12 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
-from tensorcomp import distributed, integrations, kg, report
-from tensorcomp.cli import display, results
-from tensorcomp.cli.parts import build, build_link_solver, build_solver
+from tensorcomp import distributed, kg, report
+from tensorcomp.cli import display, links, results
+from tensorcomp.cli.options import SHARED, Options, path_of, progress_of, refuse, title_of
+from tensorcomp.cli.parts import build, build_solver
 from tensorcomp.completion import complete
+from tensorcomp.containers import format_of
 from tensorcomp.errors import require_flag, require_integer, require_number
 from tensorcomp.io.advice import for_command_line
 from tensorcomp.io.source import Extras, ReadOptions, Source
@@ -27,27 +29,32 @@ from tensorcomp.selection.auto import Auto
 DTYPES = {"float32": torch.float32, "float64": torch.float64}
 # A matrix with too many gaps to list gets the top of each row, up to this size.
 CELLS_RANKED_UNASKED = 10**9
-SHARED = ("seed", "device", "time_limit", "checkpoint")
-Options = dict[str, Any]
 
 
 def run(config: DictConfig) -> display.Run:
     options = cast(Options, OmegaConf.to_container(config, resolve=True, throw_on_missing=True))
-    folder, hydra = Path(str(options["output"])).expanduser(), HydraConfig.get()
+    folder, hydra = path_of(options["output"]), HydraConfig.get()
     if hydra.mode == RunMode.MULTIRUN:
         folder /= str(hydra.job.num)
     inputs = [*(options["dataset"].get(name) for name in ("path", "mask")), options["queries"], options["model"]]
     require_flag("inspect", options["inspect"])
     require_integer("draws", options["draws"], at_least=0)
     if not options["inspect"]:
-        results.check_folder(folder, options["overwrite"], [Path(str(name)).expanduser() for name in inputs if name])
-    task = {"kg": _links, "shards": _shards}.get(
-        hydra.runtime.choices["dataset"], _answers if options["model"] else _completion
-    )
-    metrics = task(options, folder)
+        results.check_folder(folder, options["overwrite"], [path_of(name) for name in inputs if name])
+    metrics = _task(options, hydra.runtime.choices["dataset"])(options, folder)
     if metrics.get("status") == "stopped":  # by Ctrl-C, which should end a sweep too
         raise KeyboardInterrupt
     return display.Run(str(folder), tuple(hydra.overrides.task), metrics)
+
+
+def _task(options: Options, dataset: str) -> Callable[[Options, Path], dict[str, Any]]:
+    if dataset == "shards":
+        return _shards
+    if options["model"] and format_of(path_of(options["model"])) == kg.model.MODEL_FILE.format:
+        return links.answer
+    if options["model"]:
+        return _answers
+    return links.fit if dataset == "kg" else _completion
 
 
 def _completion(options: Options, folder: Path) -> dict[str, Any]:
@@ -69,7 +76,7 @@ def _completion(options: Options, folder: Path) -> dict[str, Any]:
     metrics = results.measure(model, source)
     files = results.write_fit(folder, model, metrics) + results.write_all(folder, model, writers, extras)
     files += results.write_draws(folder, model, source, options["draws"], options["seed"])
-    report.write(model, data, folder / results.REPORT, _title(options), [*source.notes, *warned])
+    report.write(model, data, folder / results.REPORT, title_of(options), [*source.notes, *warned])
     display.show_result(model, metrics)
     display.show_files([*files, folder / results.REPORT], unlisted=source.write is None)
     return metrics
@@ -77,7 +84,7 @@ def _completion(options: Options, folder: Path) -> dict[str, Any]:
 
 def _shards(options: Options, folder: Path) -> dict[str, Any]:
     """No process has all the entries, so the first writes only the model and its figures."""
-    _refuse(options, "shards", "inspect", "draws", "mark", "interval", "queries", "top", "model")
+    refuse(options, "shards", "inspect", "draws", "mark", "interval", "queries", "top", "model")
     dataset = dict(options["dataset"])
     data = distributed.read(str(dataset.pop("path")), **dataset)
     solver, first = build_solver(options, data), torch.distributed.get_rank() == 0
@@ -94,57 +101,22 @@ def _fitted(options: Options, data: Observations, solver: Any) -> Model:
     if options["dtype"] not in DTYPES:
         raise ValueError(f"dtype must be float32 or float64, got {options['dtype']}")
     shared = {name: options[name] for name in SHARED}
-    with _progress(options) as progress:
+    with progress_of(options) as progress:
         return complete(
             data, solver, **shared, progress=progress, dtype=DTYPES[options["dtype"]], bounds=options["bounds"]
         )
-
-
-def _refuse(options: Options, dataset: str, *names: str) -> None:
-    if stray := [name for name in names if options[name]]:
-        raise ValueError(f"{stray[0]} is not an option for dataset={dataset}")
 
 
 def _answers(options: Options, folder: Path) -> dict[str, Any]:
     """From a saved model, with no fit. A FILE is taken for the queries."""
     if options["inspect"] or options["draws"]:
         raise ValueError("inspect and draws are not options beside model")
-    model = load(Path(str(options["model"])).expanduser())
+    model = load(path_of(options["model"]))
     options = options | {"queries": options["queries"] or options["dataset"].get("path")}
     if not (writers := _asked(options, model.axes, None)):
         raise ValueError("with model, give queries=FILE, a table of the labels to predict; or top=K")
     display.show_files(results.write_all(folder, model, writers, _extras(options)))
     return {}
-
-
-def _links(options: Options, folder: Path) -> dict[str, Any]:
-    from tensorcomp.report.page import write_links
-
-    _refuse(options, "kg", "inspect", "draws", "bounds", "mark", "interval", "queries", "top", "model")
-    dataset, shared = options["dataset"], {name: options[name] for name in SHARED}
-    graph = kg.load(str(dataset["path"]), options["seed"], encoding=dataset["encoding"])
-    display.line("Data", repr(graph))
-    solver = build_link_solver(options, (len(graph.entities), len(graph.relations), len(graph.entities)))
-    with _progress(options) as progress:
-        model = kg.fit(graph, solver, **shared, progress=progress, negatives=dataset["negatives"])
-    scores = {split: kg.evaluate(model, graph, split) for split in ("valid", "test") if len(getattr(graph, split))}
-    relations = kg.evaluate(model, graph, by_relation=True) if "test" in scores else {}
-    summary = model.summary
-    metrics = {
-        "solver": summary.solver,
-        "settings": summary.settings,
-        "status": summary.status,
-        "seconds": summary.seconds,
-    }
-    metrics |= {f"{split}_{name}": value for split, each in scores.items() for name, value in each.items()}
-    files = results.write_fit(folder, model, metrics | scores.get("test", {}) | {"by_relation": relations})
-    rows = scores | {f"test: {name}": each for name, each in relations.items()}
-    write_links(model, graph, rows, folder / results.REPORT, _title(options))
-    display.line("Fit", str(summary))
-    for split, each in scores.items():
-        display.line(split.title(), ", ".join(f"{name} {value:.4g}" for name, value in each.items()))
-    display.show_files([*files, folder / results.REPORT])
-    return metrics
 
 
 def _extras(options: Options) -> Extras:
@@ -168,20 +140,9 @@ def _asked(options: Options, axes: tuple[Axis, ...], data: Observations | None) 
     if options["queries"] is not None:
         style = {name: options["dataset"].get(name) for name in ("day_first", "decimal", "encoding")}
         with for_command_line():
-            suffix, write = queries.read_queries(Path(str(options["queries"])).expanduser(), axes, ReadOptions(**style))
+            suffix, write = queries.read_queries(path_of(options["queries"]), axes, ReadOptions(**style))
         writers[f"predictions{suffix}"] = write
     return writers
-
-
-@contextmanager
-def _progress(options: Options) -> Iterator[Any]:
-    log = integrations.log_to if options["logger"] else None  # first, for its advice if lightning is not installed
-    logger = build(options["logger"]) if options["logger"] else None
-    with display.progress_bar() as show:
-        callbacks = [each for each in (show, log and log(logger)) if each]
-        yield lambda record: [callback(record) for callback in callbacks]
-    if logger is not None:
-        logger.finalize("success")
 
 
 @contextmanager
@@ -195,7 +156,3 @@ def _noting_warnings() -> Iterator[list[str]]:
     with warnings.catch_warnings():
         warnings.showwarning = note
         yield noted
-
-
-def _title(options: Options) -> str:
-    return Path(str(options["dataset"].get("path", "Completed data"))).name

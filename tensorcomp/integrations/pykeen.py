@@ -20,6 +20,8 @@ class PyKEENModel(Model):
     """`model` in the numbering of a PyKEEN triples factory, such as `dataset.training`. It cannot be trained."""
 
     def __init__(self, model: kg.Model, triples_factory: Any) -> None:
+        if model.times:
+            raise ValueError("PyKEEN has no facts with times, which this model needs")
         super().__init__(triples_factory=triples_factory, random_seed=NoRandomSeedNecessary)
         self.use_inverse_triples, self.num_relations = False, triples_factory.real_num_relations
         self._scorer, (entities, relations) = scorer_of(model), pykeen_labels(triples_factory)

@@ -10,11 +10,13 @@ from torch import Tensor
 from tensorcomp.containers import Container
 from tensorcomp.kg.n3 import N3
 from tensorcomp.kg.runs import Run, Setup
-from tensorcomp.kg.scorers import Embeddings
+from tensorcomp.kg.scorers import TABLES, Embeddings
 from tensorcomp.kg.search import Best, Search
 from tensorcomp.kg.summary import Check
 
-CHECKPOINT_FILE = Container("tensorcomp.kg-checkpoint", 1)
+CHECKPOINT_FILE = Container("tensorcomp.kg-checkpoint", 2)
+# The options that came with version 2, at the values that an earlier search had in effect.
+ADDED_OPTIONS = {"effort": 1.0, "paths": None}
 
 
 def write(path: str | os.PathLike[str], search: Search, solver: N3, setup: Setup) -> None:
@@ -26,34 +28,41 @@ def write(path: str | os.PathLike[str], search: Search, solver: N3, setup: Setup
         "history": [asdict(check) for check in search.history],
         "finished": search.finished,
         "run": {"solver": asdict(run.solver), "steps": run.steps, "scores": run.scores},
-        "best": {"solver": asdict(best.solver), "valid_mrr": best.valid_mrr},
+        "best": _described(best),
+        "members": [_described(member) for member in search.members],
     }
     models = {"current": run.current, "squares": run.squares, "average": run.average, "best": best.model}
-    tensors = {
-        f"{name}_{part}": getattr(each, part) for name, each in models.items() for part in ("entities", "relations")
-    }
+    models |= {f"member{number}": member.model for number, member in enumerate(search.members)}
+    tensors = {f"{name}_{part}": table for name, each in models.items() for part, table in each.tables.items()}
     CHECKPOINT_FILE.write(path, description, tensors)
 
 
 def read(path: str | os.PathLike[str], solver: N3, setup: Setup) -> Search:
     with CHECKPOINT_FILE.reading(path) as (description, tensors):
-        task, run, best = description["task"], description["run"], description["best"]
+        task, run = ADDED_OPTIONS | description["task"], description["run"]
 
         def model(name: str) -> Embeddings:
-            entities, relations = (
-                tensors[f"{name}_{part}"].to(setup.train.device) for part in ("entities", "relations")
-            )
-            return Embeddings(entities, relations, task["complex"])
+            tables = {part: tensors[f"{name}_{part}"] for part in TABLES if f"{name}_{part}" in tensors}
+            saved = Embeddings(**tables, complex=task["complex"], times=len(setup.graph.times))
+            return saved.mapped(lambda table: table.to(setup.train.device))
+
+        def kept(name: str, fields: dict[str, Any]) -> Best:
+            return Best(model(name), N3(**fields["solver"]), fields["valid_mrr"])
 
         search = Search(
             [Check(**check) for check in description["history"]],
             description["finished"],
             Run(N3(**run["solver"]), model("current"), model("squares"), model("average"), run["steps"], run["scores"]),
-            Best(model("best"), N3(**best["solver"]), best["valid_mrr"]),
+            kept("best", description["best"]),
+            [kept(f"member{number}", fields) for number, fields in enumerate(description.get("members", ()))],
         )
     if changed := [name for name, value in _task(solver, setup).items() if task.get(name, value) != value]:
         raise ValueError(f"{path} is the checkpoint of a fit with another {changed[0]}. Give another folder.")
     return search
+
+
+def _described(kept: Best) -> dict[str, Any]:
+    return {"solver": asdict(kept.solver), "valid_mrr": kept.valid_mrr}
 
 
 def _task(solver: N3, setup: Setup) -> dict[str, Any]:

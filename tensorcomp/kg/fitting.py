@@ -11,15 +11,18 @@ import torch
 
 from tensorcomp import interrupts
 from tensorcomp.completion import complete
+from tensorcomp.engine.stopping import is_cut_short
 from tensorcomp.errors import DataWarning, require_integer, require_kind, warn
 from tensorcomp.kg import checkpoints
 from tensorcomp.kg.graph import Graph
 from tensorcomp.kg.model import Model
 from tensorcomp.kg.n3 import N3
 from tensorcomp.kg.negatives import frequencies, labelled
+from tensorcomp.kg.path_fitting import with_paths
+from tensorcomp.kg.paths import WithPaths
 from tensorcomp.kg.runs import Setup
-from tensorcomp.kg.scorers import Completed
-from tensorcomp.kg.search import Search
+from tensorcomp.kg.scorers import Completed, Embeddings
+from tensorcomp.kg.search import Best, Search, tries_paths
 from tensorcomp.kg.summary import Check, Summary
 from tensorcomp.losses import Logistic, Square
 from tensorcomp.memory import advising
@@ -30,6 +33,8 @@ from tensorcomp.solvers import Solver
 CHECKPOINT_SECONDS = 20.0
 # A completed tensor ranks slowly, and its summary's figure decides nothing.
 VALID_FOR_SUMMARY = 200
+# Paths get this share of a time limit, and must gain this much MRR on the facts that they were weighed on.
+PATHS_SHARE, LEAST_GAIN = 0.25, 0.005
 
 
 def fit(
@@ -65,12 +70,17 @@ def _fit_embeddings(graph: Graph, solver: N3, request: Request, checkpoint: Fold
     solver.check()
     if len(graph.valid) == 0 and solver.strength is None:
         warn("there are no validation triples, so the strength and the stopping point are guesses", DataWarning)
+    if len(graph.valid) == 0 and solver.paths:
+        raise ValueError("paths=True needs validation triples, on which the paths are weighed")
+    began, time_limit = perf_counter(), request.time_limit
+    if time_limit is not None and tries_paths(solver, graph):
+        time_limit *= 1 - PATHS_SHARE
     setup = Setup.of(graph, usable_device(request.device), int(request.seed))
     checkpoint = checkpoint and Path(checkpoint).expanduser() / "search.safetensors"
     search = checkpoints.read(checkpoint, solver, setup) if checkpoint and Path(checkpoint).exists() else Search()
     report = _print if request.progress is True else request.progress or None
     saved = -CHECKPOINT_SECONDS  # so that a path that cannot be written is found at once
-    for event in search.go_on(solver, setup, request.time_limit):
+    for event in search.go_on(solver, setup, time_limit):
         if checkpoint and (not isinstance(event, Check) or perf_counter() - saved >= CHECKPOINT_SECONDS):
             checkpoints.write(checkpoint, search, solver, setup)
             saved = perf_counter()
@@ -78,11 +88,36 @@ def _fit_embeddings(graph: Graph, solver: N3, request: Request, checkpoint: Fold
             if checkpoint:
                 checkpoints.write(checkpoint, search, solver, setup)
             break
-    assert search.best is not None
-    model, chosen, valid_mrr = search.best
     status = "stopped" if isinstance(event, Check) else event
-    summary = Summary("N3", asdict(chosen), status, search.history[-1].seconds, valid_mrr, tuple(search.history))
-    return Model(graph.entities, graph.relations, summary, model, graph.train)
+    searched = perf_counter()
+
+    def late() -> bool:
+        out_of_time = request.time_limit is not None and perf_counter() - began > request.time_limit
+        return out_of_time or status == "stopped" or interrupts.requested()
+
+    best = search.averaged(setup)
+    scorer, valid_mrr = _with_paths_if_better(best, solver, setup, late)
+    if late() and not is_cut_short(status):
+        status = "stopped" if interrupts.requested() else "time_limit"
+    settings = asdict(best.solver) | {"paths": isinstance(scorer, WithPaths)}
+    seconds = search.history[-1].seconds + perf_counter() - searched
+    summary = Summary("N3", settings, status, seconds, valid_mrr, tuple(search.history))
+    return Model(graph.entities, graph.relations, summary, scorer, graph.train, graph.times)
+
+
+def _with_paths_if_better(
+    best: Best, solver: N3, setup: Setup, late: Callable[[], bool]
+) -> tuple[Embeddings | WithPaths, float | None]:
+    """And its validation MRR. Paths that were asked for are kept in any case, if there is time for them."""
+    if (
+        tries_paths(solver, setup.graph)
+        and not late()
+        and (scorer := with_paths(best.model, setup, solver.effort, late))
+    ):
+        valid_mrr = setup.valid_mrr(scorer)
+        if solver.paths or (valid_mrr or 0) > (best.valid_mrr or 0) + LEAST_GAIN:
+            return scorer, valid_mrr
+    return best.model, best.valid_mrr
 
 
 def _fit_tensor(
@@ -102,7 +137,7 @@ def _fit_tensor(
     summary = Summary(
         fitted.solver, fitted.settings | {"negatives": negatives}, fitted.status, fitted.seconds, valid_mrr
     )
-    return Model(graph.entities, graph.relations, summary, scorer, graph.train)
+    return Model(graph.entities, graph.relations, summary, scorer, graph.train, graph.times)
 
 
 def _stops(report: Callable[[Any], object] | None, check: Check) -> bool:

@@ -1,6 +1,5 @@
-"""A knowledge graph: labelled entities and relations, and three sets of triples."""
+"""A knowledge graph: labelled entities and relations, and three sets of facts, which may each have a time."""
 
-from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Self
 
@@ -8,37 +7,41 @@ import torch
 from torch import Tensor
 
 from tensorcomp.errors import DataWarning, require_integer, warn
-from tensorcomp.observations.axes import label_text
+from tensorcomp.kg.numbering import Numbering, Triples
 
 SPLITS = ("train", "valid", "test")
 # A split that is not given takes this share of the training triples, and at most so many.
 SPLIT_SHARE, LARGEST_SPLIT = 0.1, 20_000
 
-Triples = Iterable[Sequence[Any]]
-
 
 @dataclass(frozen=True, eq=False)
 class Graph:
-    """Each split is (count, 3): the numbers of the head, the relation and the tail."""
+    """Each split is (count, 3): the numbers of the head, the relation and the tail.
+
+    If there are `times`, which are in their order, a fourth column has the number of each fact's.
+    """
 
     entities: tuple[str, ...] = field(repr=False)
     relations: tuple[str, ...] = field(repr=False)
     train: Tensor
     valid: Tensor
     test: Tensor
+    times: tuple[str, ...] = field(default=(), repr=False)
 
     def __post_init__(self) -> None:
-        sizes = torch.tensor([len(self.entities), len(self.relations), len(self.entities)], device="cpu")
+        sizes = torch.tensor(shape_of(self), device="cpu")
         for name in SPLITS:
             triples = getattr(self, name)
-            if not (isinstance(triples, Tensor) and triples.dtype == torch.int64 and triples.shape[1:] == (3,)):
-                raise TypeError(f"{name} must be an int64 tensor of shape (count, 3). For labels, use from_triples.")
-            if (wrong := ((triples < 0) | (triples.cpu() >= sizes)).any(1)).any():
-                counts = f"{len(self.entities)} entities and {len(self.relations)} relations"
-                raise ValueError(f"{name} has the triple {triples[wrong][0].tolist()}, but there are {counts}")
+            if not (isinstance(triples, Tensor) and triples.dtype == torch.int64 and triples.shape[1:] == sizes.shape):
+                shape = f"(count, {len(sizes)})"
+                raise TypeError(f"{name} must be an int64 tensor of shape {shape}. For labels, use from_triples.")
+            triples = triples.cpu()
+            object.__setattr__(self, name, triples)  # a fit moves what it needs to its own device
+            if (wrong := ((triples < 0) | (triples >= sizes)).any(1)).any():
+                raise ValueError(f"{name} has the triple {triples[wrong][0].tolist()}, but there are {_counts(self)}")
         if len(self.train) == 0:
             raise ValueError("there are no triples to train on")
-        for kind, labels in (("entities", self.entities), ("relations", self.relations)):
+        for kind, labels in (("entities", self.entities), ("relations", self.relations), ("times", self.times)):
             if len(set(labels)) < len(labels):
                 raise ValueError(f"two {kind} have the same label")
         for name in ("valid", "test"):
@@ -49,26 +52,14 @@ class Graph:
     def from_triples(
         cls, train: Triples, valid: Triples | None = None, test: Triples | None = None, seed: int = 0
     ) -> Self:
-        """From (head, relation, tail) labels. With no `valid`, some are taken from `train`; with neither, both are."""
-        entities: dict[str, int] = {}
-        relations: dict[str, int] = {}
+        """From (head, relation, tail) labels, or those and a time, which is a number or a date.
 
-        def numbered(name: str, triples: Triples) -> Tensor:
-            numbers = []
-            for place, triple in enumerate(triples.itertuples(False) if hasattr(triples, "itertuples") else triples):
-                if (
-                    isinstance(triple, str)
-                    or len(triple) != 3
-                    or any(label is None or label != label for label in triple)
-                ):
-                    raise ValueError(f"triple {place} of {name} must be (head, relation, tail), got {triple!r}")
-                for label, known in zip(triple, (entities, relations, entities), strict=True):
-                    numbers.append(known.setdefault(label_text(label), len(known)))
-            return torch.tensor(numbers, dtype=torch.int64, device="cpu").view(-1, 3)
-
-        given = zip(SPLITS, (train, valid, test), strict=True)
-        splits = {name: numbered(name, triples) for name, triples in given if triples is not None}
-        return cls(tuple(entities), tuple(relations), *with_all_splits(splits, seed))
+        With no `valid`, some are taken from `train`; with neither, both are.
+        """
+        numbering, given = Numbering(), zip(SPLITS, (train, valid, test), strict=True)
+        splits = {name: numbering.numbered(name, facts) for name, facts in given if facts is not None}
+        times, splits = numbering.in_order_of_time(splits)
+        return cls(tuple(numbering.entities), tuple(numbering.relations), *with_all_splits(splits, seed), times=times)
 
     @classmethod
     def from_pykeen(cls, dataset: Any, seed: int = 0) -> Self:
@@ -91,11 +82,27 @@ class Graph:
             tuple(self.entities[each] for each in entities.tolist()),
             tuple(self.relations[each] for each in relations.tolist()),
             *splits,
+            times=self.times,
         )
 
     def __repr__(self) -> str:
         counts = ", ".join(f"{len(getattr(self, name)):,} {name}" for name in SPLITS)
-        return f"Graph({len(self.entities):,} entities, {len(self.relations):,} relations; triples: {counts})"
+        return f"Graph({_counts(self)}; triples: {counts})"
+
+
+def shape_of(graph: Graph) -> tuple[int, ...]:
+    """Of its tensor."""
+    shape = len(graph.entities), len(graph.relations), len(graph.entities)
+    if graph.times:
+        return *shape, len(graph.times)
+    return shape
+
+
+def _counts(graph: Graph) -> str:
+    counts = f"{len(graph.entities):,} entities, {len(graph.relations):,} relations"
+    if graph.times:
+        return f"{counts}, {len(graph.times):,} times"
+    return counts
 
 
 def pykeen_labels(factory: Any) -> tuple[tuple[str, ...], tuple[str, ...]]:
@@ -127,8 +134,8 @@ def with_all_splits(splits: dict[str, Tensor], seed: int) -> tuple[Tensor, ...]:
 
 
 def among(triples: Tensor, known: Tensor) -> Tensor:
-    """Which of `triples` are `known`. Pairs are numbered first, so that no key can overflow."""
-    heads, relations, tails = torch.cat([triples, known]).T
-    pairs = (heads * (int(tails.max()) + 1) + tails).unique(return_inverse=True)[1]
-    keys = pairs * (int(relations.max()) + 1) + relations
+    """Which of `triples` are `known`. The keys are numbered anew after each column, so that none can overflow."""
+    keys, *columns = torch.cat([triples, known]).T
+    for column in columns:
+        keys = (keys * (int(column.max()) + 1) + column).unique(return_inverse=True)[1]
     return torch.isin(keys[: len(triples)], keys[len(triples) :])

@@ -7,7 +7,7 @@ That is noise-contrastive estimation: a link's score is the tensor's log-odds pl
 import torch
 from torch import Tensor
 
-from tensorcomp.kg.graph import Graph, among
+from tensorcomp.kg.graph import Graph, among, shape_of
 from tensorcomp.observations import Observations
 
 # Draws that hit a known triple are repeated, at most this often: a nearly complete graph has few false triples.
@@ -16,27 +16,26 @@ ROUNDS = 20
 
 def labelled(graph: Graph, ratio: int, generator: torch.Generator) -> tuple[Observations, Observations | None]:
     """The training and validation triples as ones, each with about `ratio` zeros. The test triples are not read."""
-    shape = len(graph.entities), len(graph.relations), len(graph.entities)
     train, valid = graph.train.unique(dim=0), graph.valid.unique(dim=0)
     known, parts = torch.cat([train, valid]), []
     for true in (train, valid) if len(valid) else (train,):
         false = corrupted(true.repeat(ratio, 1), known, frequencies(graph), generator)
         known, values = torch.cat([known, false]), torch.arange(len(true) + len(false), device="cpu") < len(true)
-        parts.append(Observations(torch.cat([true, false]).T, values, shape))
+        parts.append(Observations(torch.cat([true, false]).T, values, shape_of(graph)))
     return parts[0], parts[1] if len(valid) else None
 
 
 def frequencies(graph: Graph) -> tuple[Tensor, ...]:
-    """How often each head, relation and tail is in a training triple, with one more count for each."""
-    sizes = len(graph.entities), len(graph.relations), len(graph.entities)
+    """How often each head, relation, tail and time is in a training triple, with one more count for each."""
+    sizes = shape_of(graph)
     return tuple(torch.bincount(each, minlength=size) + 1.0 for each, size in zip(graph.train.T, sizes, strict=True))
 
 
 def corrupted(triples: Tensor, known: Tensor, counts: tuple[Tensor, ...], generator: torch.Generator) -> Tensor:
-    """Distinct triples that are not `known`: each of `triples` with its head, relation or tail drawn by `counts`."""
+    """Distinct triples that are not `known`: each of `triples` with one column drawn by `counts`."""
     found = triples[:0]
     for _ in range(ROUNDS):
-        columns = torch.randint(3, (len(triples), 1), generator=generator, device="cpu")
+        columns = torch.randint(len(counts), (len(triples), 1), generator=generator, device="cpu")
         draws = torch.stack([torch.multinomial(each, len(triples), True, generator=generator) for each in counts], 1)
         drawn = triples.scatter(1, columns, draws.gather(1, columns))
         distinct, groups = drawn.unique(dim=0, return_inverse=True)

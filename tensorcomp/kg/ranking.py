@@ -6,30 +6,39 @@ import torch
 from torch import Tensor
 
 from tensorcomp.kg.scorers import Scorer
+from tensorcomp.linalg.multilinear import without
+from tensorcomp.observations.pattern import ravelled
 
 # Scores held at once.
 BATCH_SCORES = 2**22
 
 
 class Answers:
-    """What the `known` triples have in one column, for each pair of values in the other two."""
+    """What the `known` triples have in one column, for each combination of values in the others."""
 
-    def __init__(self, known: Tensor, column: int) -> None:
+    def __init__(self, known: Tensor, column: int, shape: tuple[int, ...]) -> None:
         self.column = column
-        self._keys, order = self._pairs(known).sort()
+        self._shape = shape
+        self._keys, order = self._keys_of(known).sort()
         self._answers = known[order, column]
 
     def of(self, triples: Tensor) -> tuple[Tensor, Tensor]:
         """Row numbers of `triples`, and beside each a known answer."""
-        pairs = self._pairs(triples)
-        firsts, ends = (torch.searchsorted(self._keys, pairs, right=right) for right in (False, True))
-        counts = ends - firsts
-        rows = torch.repeat_interleave(counts)
-        return rows, self._answers[torch.arange(len(rows), device=rows.device) + (ends - counts.cumsum(0))[rows]]
+        keys = self._keys_of(triples)
+        firsts, ends = (torch.searchsorted(self._keys, keys, right=right) for right in (False, True))
+        rows, places = spans(firsts, ends)
+        return rows, self._answers[places]
 
-    def _pairs(self, triples: Tensor) -> Tensor:
-        first, second = (triples[:, other] for other in range(3) if other != self.column)
-        return (first << 31) + second
+    def _keys_of(self, triples: Tensor) -> Tensor:
+        others = list(without(range(len(self._shape)), self.column))
+        return ravelled(triples.T[others], tuple(without(self._shape, self.column)))
+
+
+def spans(firsts: Tensor, ends: Tensor) -> tuple[Tensor, Tensor]:
+    """The number of each range, once for each place in it; and those places."""
+    counts = ends - firsts
+    numbers = torch.repeat_interleave(counts)
+    return numbers, torch.arange(len(numbers), device=numbers.device) + (ends - counts.cumsum(0))[numbers]
 
 
 def ranks(scorer: Scorer, triples: Tensor, filtered: Answers) -> Tensor:

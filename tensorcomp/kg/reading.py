@@ -11,9 +11,10 @@ from torch import Tensor
 
 from tensorcomp.io.text import read_text
 from tensorcomp.kg.graph import SPLITS, Graph, with_all_splits
+from tensorcomp.kg.numbering import moment_of
 
 STEMS = {"train": "train(ing)?", "valid": "valid(ation)?|val|dev", "test": "test(ing)?"}
-HEADER = r"(head|subject|source)\t(relation|predicate)\t(tail|object|target)"
+HEADER = r"(head|subject|source)\t(relation|predicate)\t(tail|object|target)(\t(time|timestamp|date|day|year))?"
 # Deleted from the ends of a label. Spaces within it are kept.
 PADDING = " \u00a0"
 
@@ -21,7 +22,7 @@ PADDING = " \u00a0"
 def load(source: Any, seed: int = 0, *, encoding: str | None = None) -> Graph:
     """A graph from a folder of train, valid and test files, from one file, from label triples or from a PyKEEN dataset.
 
-    Splits that are not given are drawn by `seed`, as in `Graph.from_triples`.
+    A fourth column is time. Splits that are not given are drawn by `seed`, as in `Graph.from_triples`.
     """
     if hasattr(source, "training"):
         return Graph.from_pykeen(source, seed)
@@ -63,15 +64,34 @@ def _lines(path: Path, encoding: str | None) -> Iterator[tuple[int, str]]:
     return ((number, line) for number, line in enumerate(text.split("\n"), 1) if line.strip())
 
 
-def _labelled(path: Path, encoding: str | None) -> Iterator[list[str]]:
+def cells_in(path: Path, encoding: str | None) -> Iterator[tuple[int, list[str]]]:
+    """The number and the labels of each line but a header."""
     for place, (number, line) in enumerate(_lines(path, encoding)):
         labels = [label.strip(PADDING) for label in line.rstrip("\t" + PADDING).split("\t")]
         if all(len(label) > 1 and label[0] == label[-1] == '"' for label in labels):  # as spreadsheets may save them
             labels = [label[1:-1].replace('""', '"') for label in labels]
-        if len(labels) != 3 or not all(labels):
-            raise ValueError(f"{path}, line {number}: expected head, relation and tail between tabs, got {line[:80]!r}")
         if place or not re.fullmatch(HEADER, "\t".join(labels).lower()):
-            yield labels
+            yield number, labels
+
+
+def _labelled(path: Path, encoding: str | None) -> Iterator[list[str]]:
+    timed = None
+    for number, labels in cells_in(path, encoding):
+        if timed is None:
+            timed = len(labels) == 4
+        try:
+            _check_fact(labels, timed)
+        except ValueError as error:
+            raise ValueError(f"{path}, line {number}: {error}") from None
+        yield labels
+
+
+def _check_fact(labels: list[str], timed: bool) -> None:
+    if len(labels) != (4 if timed else 3) or not all(labels):
+        expected, line = "head, relation, tail and time" if timed else "head, relation and tail", "\t".join(labels)
+        raise ValueError(f"expected {expected} between tabs, got {line[:80]!r}")
+    if timed:
+        moment_of(labels[3])
 
 
 def _counted(path: Path, encoding: str | None) -> list[tuple[int, str]]:

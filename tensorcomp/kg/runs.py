@@ -3,14 +3,14 @@
 import math
 import zlib
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
 
 from tensorcomp.kg import ranking
-from tensorcomp.kg.graph import Graph
+from tensorcomp.kg.graph import Graph, shape_of
 from tensorcomp.kg.n3 import N3
 from tensorcomp.kg.scorers import HEAD, TAIL, Embeddings, Scorer
 
@@ -38,9 +38,9 @@ class Setup(NamedTuple):
 
     @classmethod
     def of(cls, graph: Graph, device: torch.device, seed: int, most_valid: int = MOST_VALID) -> "Setup":
-        chosen = torch.randperm(len(graph.valid), generator=_generator(seed), device="cpu")[:most_valid]
+        chosen = torch.randperm(len(graph.valid), generator=generator_for(seed), device="cpu")[:most_valid]
         known = torch.cat([graph.train, graph.valid]).to(device)
-        answers = ranking.Answers(known, HEAD), ranking.Answers(known, TAIL)
+        answers = tuple(ranking.Answers(known, column, shape_of(graph)) for column in (HEAD, TAIL))
         return cls(graph, graph.train.to(device), graph.valid[chosen].to(device), answers, seed)
 
     @property
@@ -52,7 +52,7 @@ class Setup(NamedTuple):
         return math.ceil(len(self.train) / self.batch_size)
 
     def batches(self, epoch: int) -> tuple[Tensor, ...]:
-        order = torch.randperm(len(self.train), generator=_generator(self.seed, "epoch", epoch), device="cpu")
+        order = torch.randperm(len(self.train), generator=generator_for(self.seed, "epoch", epoch), device="cpu")
         return self.train[order.to(self.train.device)].tensor_split(self.epoch_steps)
 
     def valid_mrr(self, scorer: Scorer) -> float | None:
@@ -73,12 +73,12 @@ class Run:
     @classmethod
     def start(cls, solver: N3, setup: Setup) -> Self:
         like, graph = torch.zeros(0, dtype=torch.float32, device=setup.train.device), setup.graph
-        first = solver.start(len(graph.entities), len(graph.relations), like, _generator(setup.seed, "start"))
+        first = solver.start(shape_of(graph), like, generator_for(setup.seed, "start"))
         return cls(
             solver,
             first,
-            mapped(first, lambda table: torch.full_like(table, FIRST_SQUARES)),
-            mapped(first, torch.clone),
+            first.mapped(lambda table: torch.full_like(table, FIRST_SQUARES)),
+            first.mapped(torch.clone),
         )
 
     @property
@@ -89,7 +89,7 @@ class Run:
     def advance(self, setup: Setup, most_steps: int, late: Callable[[], bool]) -> float:
         """One round, or less if it gets `late`. Returns the mean loss."""
         length = min(max(ROUND_EPOCHS * setup.epoch_steps, SHORTEST_ROUND), LONGEST_ROUND)
-        generator, batches, losses = _generator(setup.seed, "round", self.steps), tuple[Tensor, ...](), []
+        generator, batches, losses = generator_for(setup.seed, "round", self.steps), tuple[Tensor, ...](), []
         for step in range(self.steps, min(self.steps + length, most_steps)):
             epoch, place = divmod(step, setup.epoch_steps)
             batches = batches if batches and place else setup.batches(epoch)
@@ -101,16 +101,12 @@ class Run:
             raise ValueError(f"the fit overflowed. Lower learning_rate, which is {self.solver.learning_rate:g}.")
         self.steps += len(losses)
         weight = NEWEST if self.scores else 1.0
-        self.average.entities.lerp_(self.current.entities, weight)
-        self.average.relations.lerp_(self.current.relations, weight)
+        for name, table in self.average.tables.items():
+            table.lerp_(self.current.tables[name], weight)
         self.scores.append(setup.valid_mrr(self.average))
         return loss
 
 
-def mapped(model: Embeddings, change: Callable[[Tensor], Tensor]) -> Embeddings:
-    """The model with `change` applied to both of its tables."""
-    return replace(model, entities=change(model.entities), relations=change(model.relations))
-
-
-def _generator(*names: object) -> torch.Generator:
+def generator_for(*names: object) -> torch.Generator:
+    """The same for the same names."""
     return torch.Generator("cpu").manual_seed(zlib.crc32(repr(names).encode()))

@@ -1,4 +1,4 @@
-"""Choosing `N3`'s settings by short runs of low rank, and then making one long run."""
+"""Choosing `N3`'s settings by short runs of low rank, making one long run, and averaging the good ones."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -8,14 +8,14 @@ from typing import NamedTuple
 
 import torch
 
+from tensorcomp.kg.graph import Graph
 from tensorcomp.kg.n3 import N3
-from tensorcomp.kg.runs import Run, Setup, mapped
+from tensorcomp.kg.runs import Run, Setup
 from tensorcomp.kg.scorers import Embeddings
+from tensorcomp.kg.settings import Setting, best_of, candidates, first_setting
 from tensorcomp.kg.summary import Check
 from tensorcomp.models.summary import Phase, Status
 
-# The search starts amid the published strengths, and walks by this factor while that helps, at most so far.
-FIRST_STRENGTH, STRIDE, MOST_STRIDES = 0.02, 2.5, 3
 # Short runs: their rank and samples at most, and their steps, or their epochs if that is more.
 SHORT_RANK, SHORT_SAMPLES, SHORT_STEPS, SHORT_EPOCHS = 64, 500, 1500, 2
 LONG_STEPS, LONG_EPOCHS = 6000, 10
@@ -23,9 +23,17 @@ LONG_STEPS, LONG_EPOCHS = 6000, 10
 MARGIN = 0.01
 # The share of a time limit that the short runs may take.
 SEARCH_SHARE = 0.5
+# Runs with this share of the best MRR are averaged.
+NEAR = 0.95
+# Paths are tried if less than this share of the pairs of entities are linked, with so many facts to validate on.
+SPARSE, FEWEST_VALID = 0.05, 50
+# The long run is then shorter by this factor, which pays for them.
+BESIDE_PATHS = 0.6
 
 
 class Best(NamedTuple):
+    """Embeddings, with the settings that they came from."""
+
     model: Embeddings
     solver: N3
     valid_mrr: float | None
@@ -39,6 +47,7 @@ class Search:
     finished: int = 0  # runs
     run: Run | None = None
     best: Best | None = None
+    members: list[Best] = field(default_factory=list)  # the finished runs that are near the best
 
     def go_on(self, solver: N3, setup: Setup, time_limit: float | None) -> Iterator[Check | Status]:
         """A check after each round, and last why the search ended. The time limit is for this call alone."""
@@ -51,59 +60,91 @@ class Search:
         for number, (phase, settings, steps) in enumerate(self._plan(solver, setup, lambda: late(SEARCH_SHARE))):
             if number < self.finished:
                 continue
-            self.run = run = self.run if self.run and self.run.solver == settings else Run.start(settings, setup)
+            if self.run is None or self.run.solver != settings:
+                self.run = Run.start(settings, setup)
+            run = self.run
             while run.steps < steps and not run.stalled:
-                loss, score = run.advance(setup, steps, late), run.scores[-1]
-                rival = self.best and (self.best.valid_mrr or 0) - MARGIN * (
-                    phase == "fit" and self.best.solver != settings
-                )
-                if rival is None or score is None or score >= rival:
-                    self.best = Best(mapped(run.average, torch.clone), settings, score)
+                loss = run.advance(setup, steps, late)
+                self._keep_if_best(run, phase)
                 seconds, epochs = earlier + perf_counter() - began, run.steps / setup.epoch_steps
-                self.history.append(Check(seconds, phase, *_setting(settings), epochs, loss, score))
+                self.history.append(
+                    Check(seconds, phase, *first_setting(settings, False), epochs, loss, run.scores[-1])
+                )
                 yield self.history[-1]
                 if late():
                     yield "time_limit"
                     return
             status = "early_stop" if run.stalled else "max_iter"
-            self.finished, self.run = (number + 1, None) if phase == "search" else (number, run)
+            if phase == "search":
+                self.members = self._near_the_best([*self.members, _latest(run)])
+                self.finished, self.run = number + 1, None
         yield status
+
+    def averaged(self, setup: Setup) -> Best:
+        """The mean of the runs that came near the best, unless that alone is clearly better.
+
+        Validation ranks are not filtered with the test facts, which on a small graph makes them too noisy to choose by.
+        """
+        assert self.best is not None
+        members = self._near_the_best(self.members if self.run is None else [*self.members, _latest(self.run)])
+        if len(members) < 2:
+            return self.best
+        model = Embeddings.mean([member.model for member in members])
+        score = setup.valid_mrr(model)
+        if (score or 0) < (self.best.valid_mrr or 0) - MARGIN:
+            return self.best
+        return Best(model, self.best.solver, score)
+
+    def _keep_if_best(self, run: Run, phase: Phase) -> None:
+        score = run.scores[-1]
+        if self.best is not None and score is not None:
+            handicap = MARGIN if phase == "fit" and self.best.solver != run.solver else 0.0
+            if score < (self.best.valid_mrr or 0) - handicap:
+                return
+        self.best = Best(run.average.mapped(torch.clone), run.solver, score)
+
+    def _near_the_best(self, members: list[Best]) -> list[Best]:
+        assert self.best is not None
+        return [member for member in members if (member.valid_mrr or 0) >= NEAR * (self.best.valid_mrr or 0)]
 
     def _plan(self, solver: N3, setup: Setup, hurried: Callable[[], bool]) -> Iterator[tuple[Phase, N3, int]]:
         """The runs, each with its most steps. What comes next follows from the history alone."""
-        long = math.ceil(solver.max_epochs * setup.epoch_steps) if solver.max_epochs else None
-        long = long or max(LONG_STEPS, LONG_EPOCHS * setup.epoch_steps)
-        short = min(max(SHORT_STEPS, SHORT_EPOCHS * setup.epoch_steps), long)
-        small = replace(solver, rank=min(solver.rank, SHORT_RANK), samples=min(solver.samples, SHORT_SAMPLES))
-        scores: dict[tuple[float, float], float] = {}
-        for number, (strength, weight) in enumerate(_candidates(solver, scores) if len(setup.valid) else ()):
+        long = _long_steps(solver, setup)
+        short = math.ceil(max(SHORT_STEPS, SHORT_EPOCHS * setup.epoch_steps) * min(solver.effort, 1))
+        rank, samples = min(solver.components, SHORT_RANK), min(solver.samples, SHORT_SAMPLES)
+        small = replace(solver, rank=rank, samples=samples, effort=1.0)
+        first, scores = first_setting(solver, bool(setup.graph.times)), dict[Setting, float]()
+        for number, setting in enumerate(candidates(solver, first, scores) if len(setup.valid) else ()):
             committed = self.run is not None and self.history[-1].phase == "fit"
             if number >= self.finished and (committed or (number and hurried())):
                 break
-            yield "search", replace(small, strength=strength, relation_weight=weight), short
-            checks = (
-                c for c in self.history if (c.phase, c.strength, c.relation_weight) == ("search", strength, weight)
-            )
-            scores[strength, weight] = max(check.valid_mrr or 0 for check in checks) - MARGIN * bool(weight)
-        strength, weight = max(scores, key=scores.__getitem__, default=_setting(solver))
-        yield "fit", replace(solver, strength=strength, relation_weight=weight), long
+            yield "search", replace(small, **setting._asdict()), min(short, long)
+            scores[setting] = self._score_of(setting)
+        chosen = best_of(scores) if scores else first
+        yield "fit", replace(solver, **chosen._asdict()), long
+
+    def _score_of(self, setting: Setting) -> float:
+        searched = (check for check in self.history if check.phase == "search")
+        best = max(check.valid_mrr or 0 for check in searched if (check.strength, check.relation_weight) == setting)
+        return best - MARGIN if setting.relation_weight else best
 
 
-def _setting(solver: N3) -> tuple[float, float]:
-    return FIRST_STRENGTH if solver.strength is None else solver.strength, solver.relation_weight or 0.0
+def tries_paths(solver: N3, graph: Graph) -> bool:
+    """Their weights come from the validation facts."""
+    if solver.paths is not None:
+        return solver.paths
+    sparse = len(graph.train) < SPARSE * len(graph.entities) ** 2 * max(len(graph.times), 1)
+    return sparse and len(graph.valid) >= FEWEST_VALID
 
 
-def _candidates(solver: N3, scores: dict[tuple[float, float], float]) -> Iterator[tuple[float, float]]:
-    """Strengths and relation weights to try. The caller enters each in `scores` before it asks for the next."""
-    strength, weight = _setting(solver)
-    if solver.strength is None or solver.relation_weight is None:
-        yield strength, weight
-    for factor in (STRIDE, 1 / STRIDE) if solver.strength is None else ():
-        for strides in range(1, MOST_STRIDES + 1):
-            yield (tried := (round(strength * factor**strides, 10), weight))
-            if max(scores, key=scores.__getitem__) != tried:
-                break
-        if strides > 1:
-            break
-    if solver.relation_weight is None:  # a second loss takes a stronger penalty to balance it
-        yield round(max(scores, key=scores.__getitem__)[0] * STRIDE, 10) if solver.strength is None else strength, 1.0
+def _long_steps(solver: N3, setup: Setup) -> int:
+    if solver.max_epochs is not None:
+        return math.ceil(solver.max_epochs * setup.epoch_steps)
+    steps = max(LONG_STEPS, LONG_EPOCHS * setup.epoch_steps) * math.sqrt(solver.effort)
+    if tries_paths(solver, setup.graph):
+        steps *= BESIDE_PATHS
+    return math.ceil(steps)
+
+
+def _latest(run: Run) -> Best:
+    return Best(run.average, run.solver, run.scores[-1])

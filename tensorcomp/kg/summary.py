@@ -42,4 +42,5 @@ class Summary:
 
     def __str__(self) -> str:
         valid = "" if self.valid_mrr is None else f", validation MRR {self.valid_mrr:.4f}"
-        return f"{self.solver}: {self.status.replace('_', ' ')} after {self.seconds:.1f} s{valid}"
+        name = f"{self.solver} with paths" if self.settings.get("paths") else self.solver
+        return f"{name}: {self.status.replace('_', ' ')} after {self.seconds:.1f} s{valid}"

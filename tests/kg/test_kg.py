@@ -11,11 +11,11 @@ import torch
 import tensorcomp as tc
 from planted import generator, ring_triples
 from tensorcomp.kg import search
+from tensorcomp.kg.batches import draw_batch
 from tensorcomp.kg.graph import among
 from tensorcomp.kg.model import scorer_of
-from tensorcomp.kg.n3 import draw_batch
 from tensorcomp.kg.negatives import labelled
-from tensorcomp.kg.runs import mapped
+from tensorcomp.kg.objective import Objective
 from tensorcomp.kg.scorers import Embeddings
 
 GRAPH = tc.kg.load(ring_triples())
@@ -32,33 +32,53 @@ def labels(graph, split):
 
 
 def with_tables(model, change):
-    return replace(model, _scorer=mapped(scorer_of(model), change))
+    return replace(model, _scorer=scorer_of(model).mapped(change))
 
 
+@pytest.mark.parametrize("timed", [False, True])
 @pytest.mark.parametrize("complex", [True, False])
-def test_the_gradient_is_that_of_the_papers_objective(complex):
-    solver = tc.kg.N3(rank=3, strength=0.3, relation_weight=0.7, complex=complex)
-    start = solver.start(9, 2, torch.zeros(0, dtype=torch.float64), generator())
-    model, triples = mapped(start, lambda table: 700 * table), torch.tensor([[0, 1, 4], [4, 0, 4], [7, 1, 0]])
-    batch = draw_batch(model, triples, 100, generator())
-    _, slopes, relation_slopes = solver.gradient(
-        Embeddings(model.entities[batch.rows], model.relations, complex), batch
-    )
+def test_the_gradient_is_that_of_the_papers_objective(complex, timed):
+    shape, facts = (9, 2, 9, 4)[: 3 + timed], torch.tensor([[0, 1, 4, 3], [4, 0, 4, 0], [7, 1, 0, 3]])[:, : 3 + timed]
+    start = tc.kg.N3(rank=3, complex=complex).start(shape, torch.zeros(0, dtype=torch.float64), generator())
+    model = start.mapped(lambda table: 700 * table)
+    batch = draw_batch(model, facts, 100, generator())
+    _, slopes = Objective(0.3, 0.7, 0.2).gradient(replace(model, entities=model.entities[batch.rows]), batch)
 
-    leaves = [table.requires_grad_() for table in (model.entities, model.relations)]
-    entities, relations = (torch.view_as_complex(each.view(len(each), -1, 2)) if complex else each for each in leaves)
+    leaves = [table.requires_grad_() for table in model.tables.values()]
+    entities, relations, *timing = (
+        torch.view_as_complex(each.view(len(each), -1, 2)) if complex else each for each in leaves
+    )
     subjects, objects = (entities, entities) if complex else entities.chunk(2)
-    scores = torch.einsum("hk,rk,tk->hrt", subjects, relations, objects.conj()).real
-    total = 0
-    for h, r, t in [*triples.tolist(), *((t, r + 2, h) for h, r, t in triples.tolist())]:
-        total -= scores[h, r].log_softmax(0)[t] + 0.7 * scores[h, :, t].log_softmax(0)[r]
-        total += 0.3 * sum(row.abs().pow(3).sum() for row in (subjects[h], relations[r], objects[t]))
-    expected = torch.autograd.grad(total, leaves)
-    torch.testing.assert_close((slopes, relation_slopes), (expected[0][batch.rows], expected[1]))
+    total = 0.2 * 6 / 4 * leaves[3].diff(dim=0).square().sum() if timed else 0
+    for h, r, t, *time in [*facts.tolist(), *((t, r + 2, h, *time) for h, r, t, *time in facts.tolist())]:
+        changing = timing[0] * timing[1][time[0]] if timed else 0 * relations
+        scores = torch.einsum("k,rk,tk->rt", subjects[h], relations + changing, objects.conj()).real
+        total -= scores[r].log_softmax(0)[t] + 0.7 * scores[:, t].log_softmax(0)[r]
+        total += 0.3 * sum(row.abs().pow(3).sum() for row in (subjects[h], relations[r], changing[r], objects[t]))
+    first, *others = torch.autograd.grad(total, leaves)
+    torch.testing.assert_close(list(slopes.tables.values()), [first[batch.rows], *others])
+
+
+def test_the_mean_of_embeddings_has_the_mean_of_their_scores():
+    draws, facts = generator(), torch.tensor([[0, 1, 4, 3], [4, 0, 2, 0]])
+    models = [tc.kg.N3(rank=rank).start((9, 2, 9, 4), torch.zeros(0), draws).mapped(torch.sign) for rank in (2, 3)]
+    for column in range(4):
+        expected = sum(model.scores(facts, column) for model in models) / 2
+        torch.testing.assert_close(Embeddings.mean(models).scores(facts, column), expected)
+
+
+def test_effort_sets_the_rank_and_the_steps(monkeypatch):
+    monkeypatch.setattr(search, "LONG_STEPS", 20)
+    monkeypatch.setattr(search, "LONG_EPOCHS", 0)
+    low, high = (tc.kg.fit(GRAPH, replace(QUICK, max_epochs=None, effort=effort)) for effort in (0.25, 4))
+    assert (scorer_of(low).entities.shape[1], scorer_of(high).entities.shape[1]) == (8, 32)
+    assert high.summary.history[-1].epochs == 4 * low.summary.history[-1].epochs
+    with pytest.raises(ValueError, match="effort"):
+        tc.kg.fit(GRAPH, tc.kg.N3(effort=0))
 
 
 def test_sampled_entities_give_the_softmaxs_sum_without_bias():
-    model, draws = QUICK.start(300, 1, torch.zeros(0), generator()), generator()
+    model, draws = QUICK.start((300, 1, 300), torch.zeros(0), generator()), generator()
     terms = torch.rand(300, generator=draws).index_fill_(0, torch.tensor([3, 5]), 20)
     batches = [draw_batch(model, torch.tensor([[3, 0, 5]]), 20, draws) for _ in range(300)]
     assert np.mean([terms[each.rows] @ each.log_weights.exp() for each in batches]) == pytest.approx(
