@@ -1,7 +1,6 @@
 """The one pipeline: entries -> transforms -> scaling -> a method -> calibration -> a model."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import torch
@@ -10,24 +9,15 @@ from tensorcomp import interrupts
 from tensorcomp.engine.monitor import Progress
 from tensorcomp.memory import advising
 from tensorcomp.methods.context import Context
+from tensorcomp.methods.graphs.empty_slices import with_empty_slices_predicted
 from tensorcomp.models import Model
 from tensorcomp.models.scaling import Bounds
 from tensorcomp.observations import Observations
-from tensorcomp.preprocessing.columns import Columns
-from tensorcomp.preprocessing.empty_slices import EmptySlices
 from tensorcomp.preprocessing.limits import Limits
-from tensorcomp.preprocessing.planes import Planes
-from tensorcomp.preprocessing.records import Records
-from tensorcomp.preprocessing.time_grid import TimeGrid
-from tensorcomp.preprocessing.transform import Transform
-from tensorcomp.preprocessing.variables import Variables
 from tensorcomp.request import Folder, Request, validation_entries
 from tensorcomp.selection import warm_start
-from tensorcomp.selection.assessment import assess, with_empty_slices
 from tensorcomp.selection.plan import Choice, Plan, plan_for
-from tensorcomp.selection.scalings import in_best_scaling
-
-TRANSFORMS: tuple[type[Transform], ...] = (Columns, Variables, Planes, Records, TimeGrid)
+from tensorcomp.selection.staging import screened
 
 
 def complete(
@@ -79,28 +69,20 @@ def complete(
 
 def run(plan: Plan, data: Observations, context: Context, request: Request) -> Model:
     """Take the entries through the plan's method, and undo in the model what was done to them on the way."""
-    axes, limits, transforms = data.axes, Limits.of(request.bounds, data), []
-    bounds = limits.overall
-    for kind in TRANSFORMS:
-        if (transform := kind.fit(data, plan.automatic)) is None:
-            continue
-        transforms.append(transform)
-        data, context = transform.apply(data), context.transformed(transform)
-        if transform.changes_values:
-            plan, bounds = replace(plan, root=False), None  # both are about the user's own values
-
-    data = plan.prepare(data)
-    slices = EmptySlices.fit(data, plan.dropped_modes, plan.empty_slices)
+    limits = Limits.of(request.bounds, data)
     with interrupts.deferred(), advising():
+        staged, kept, left_out = screened(plan, data, context, request.dtype, limits.overall)
         with torch.inference_mode():
-            entries, inner = in_best_scaling(
-                plan, slices.apply(data), context.transformed(slices), request.dtype, bounds
-            )
-            fit = plan.method.fit(entries, inner)
-        contents = assess(plan, with_empty_slices(fit, slices), slices.invert_entries(entries), context.valid, inner)
+            fit = staged.plan.method.fit(staged.entries, staged.context)
+        contents = staged.assessed(fit)
 
-    del fit, entries, inner  # what the race holds is several times the model, which is copied below
-    contents = warm_start.inheriting(contents, context.start)
+    transforms, start = staged.transforms, staged.start
+    del fit, staged  # what the race holds is several times the model, which is copied below
+    contents = warm_start.inheriting(contents, start)
     for transform in reversed(transforms):
         contents = transform.invert(contents)
-    return Model(*limits.imposed(contents._replace(axes=axes)))
+    contents = with_empty_slices_predicted(contents, kept, plan.graphs, context.exhausted)
+    contents = limits.imposed(contents._replace(axes=data.axes))
+    if left_out is not None:
+        contents = left_out.listed_in(contents, Model(*contents).predict(left_out.indices))
+    return Model(*contents)

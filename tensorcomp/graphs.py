@@ -27,6 +27,15 @@ class Graph:
     weights: ndarray
     lengths: ndarray | None = None
     bandwidth: float | None = None  # None with lengths: to be chosen
+    points: ndarray | None = None  # (size, dimensions), in the units of the lengths
+
+    def among(self, kept: ndarray) -> "Graph":
+        """The nodes that `kept` marks, and the edges between them."""
+        inside = kept[self.ends].all(0)
+        ends = (kept.cumsum() - 1)[self.ends[:, inside]]
+        lengths = None if self.lengths is None else self.lengths[inside]
+        points = None if self.points is None else self.points[kept]
+        return Graph(int(kept.sum()), ends, self.weights[inside], lengths, self.bandwidth, points)
 
     @property
     def spacing(self) -> float:
@@ -104,7 +113,7 @@ def from_coordinates(latitudes: Any, longitudes: Any, bandwidth: float | None = 
     points = np.stack([np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)], 1)
     ends, chords = _nearest(points, neighbours, bandwidth)
     arcs = 2 * EARTH_RADIUS_KM * np.arcsin(np.minimum(chords / 2, 1))
-    return Graph(len(points), ends, np.ones_like(arcs), arcs, bandwidth)
+    return Graph(len(points), ends, np.ones_like(arcs), arcs, bandwidth, EARTH_RADIUS_KM * points)
 
 
 def from_features(features: Any, bandwidth: float | None = None, neighbours: int = 10) -> Graph:
@@ -112,8 +121,9 @@ def from_features(features: Any, bandwidth: float | None = None, neighbours: int
     points = _array(features, "features")
     if points.ndim not in (1, 2):
         raise ValueError(f"features must have shape (nodes, features), got {points.shape}")
-    ends, lengths = _nearest(points.reshape(len(points), -1), neighbours, bandwidth)
-    return Graph(len(points), ends, np.ones_like(lengths), lengths, bandwidth)
+    points = points.reshape(len(points), -1)
+    ends, lengths = _nearest(points, neighbours, bandwidth)
+    return Graph(len(points), ends, np.ones_like(lengths), lengths, bandwidth, points)
 
 
 def chain(size: int, closed: bool = False) -> Graph:

@@ -6,6 +6,6 @@ root: null
 blend: null
 # More entrants, such as '[{_target_:tensorcomp.GCG}]'.
 extra_methods: null
-# With one of these, a regularizer, or a loss other than square and log, CoreNORT or ADMM is used alone.
+# With one of these, or a regularizer, CoreNORT or ADMM is used alone.
 strength: null
 tol: null

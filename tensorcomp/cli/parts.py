@@ -70,7 +70,7 @@ def _configured(options: dict[str, Any], shape: tuple[int, ...], choose: Callabl
 def _automatic(given: dict[str, Any], data: Observations) -> Solver | Auto:
     """The race, unless an option is given that only one of the papers' solvers can take."""
     loss = given.get("loss", losses.Square())
-    if set(given) <= RACE_KEYS and Auto.takes(loss):
+    if set(given) <= RACE_KEYS:
         return Auto()
     if suits_admm(data) and not loss.graphs:
         return ADMM()

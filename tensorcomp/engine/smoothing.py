@@ -41,6 +41,7 @@ class Roughness:
 
     matrix: Tensor  # (observed, observed), sparse or dense
     diagonal: Tensor
+    bounds: Tensor  # each row's sum of sizes: a diagonal matrix that is no smaller
     norm: float  # a bound on the largest eigenvalue
     extension: Tensor | None  # (size, observed): every slice from the observed ones; None if all are
 
@@ -96,8 +97,11 @@ def roughness(graph: Graph, options: GraphOptions, observed: Tensor, density: fl
         extension = _extension(matrix, kept)
         matrix = matrix[np.flatnonzero(kept)] @ extension
     matrix = matrix * (options.weight * density)
-    diagonal, norm = torch.from_numpy(matrix.diagonal()).to(like), float(abs(matrix).sum(1).max())
-    return Roughness(_to_torch(matrix, like), diagonal, norm, None if extension is None else _to_torch(extension, like))
+    sizes = abs(matrix).sum(1)
+    diagonal, bounds = (torch.from_numpy(each).to(like) for each in (matrix.diagonal(), sizes))
+    if extension is not None:
+        extension = _to_torch(extension, like)
+    return Roughness(_to_torch(matrix, like), diagonal, bounds, float(sizes.max()), extension)
 
 
 def _extension(matrix: Any, kept: np.ndarray) -> Any:

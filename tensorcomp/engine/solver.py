@@ -73,6 +73,7 @@ class Solver(nn.Module, ABC, Generic[S]):
     empty_slices: ClassVar[float] = 0.0
     shards: ClassVar[bool] = False  # whether the entries may be spread over several processes
     takes_graphs: ClassVar[bool] = False  # whether its steps heed `problem.smoothing`
+    takes_positive_only: ClassVar[bool] = False  # whether `Implicit`'s own fit gives a model of its kind
 
     def __post_init__(self) -> None:
         nn.Module.__init__(self)
@@ -83,8 +84,11 @@ class Solver(nn.Module, ABC, Generic[S]):
         require_kind("loss", self.loss, Loss | Laplacian, "tensorcomp.losses.Square()")
         self.loss.check(data.shape)
         if self.loss.graphs and not self.takes_graphs:
-            raise ValueError(f"{type(self).__name__} takes no Laplacian loss. NORT, CoreNORT, FaNCL, GHOI and GCG do.")
+            raise ValueError(f"{type(self).__name__} takes no Laplacian loss. Auto and CoreNORT do, among others.")
+        if self.loss.entry_loss.positive_only and not self.takes_positive_only:
+            raise ValueError(f"{type(self).__name__} does not take Implicit. Auto and VariationalCP do.")
         needs_all_entries = not self.shards or self.loss.graphs or self.loss.entry_loss.robust
+        needs_all_entries = needs_all_entries or self.loss.entry_loss.positive_only
         if pattern_of(data).shard and needs_all_entries:
             raise ValueError(SHARDED_SOLVERS)
         if self.strength is not None:

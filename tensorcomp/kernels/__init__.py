@@ -1,7 +1,7 @@
 """Every pass over the observed entries, once for each back end."""
 
 from tensorcomp.kernels.designs import Systems
-from tensorcomp.kernels.orderings import own_indices, rows_of
+from tensorcomp.kernels.orderings import own_indices, rows_of, with_mode_first
 from tensorcomp.kernels.passes import (
     all_row_systems,
     cp_design,
@@ -42,4 +42,5 @@ __all__ = [
     "unfolding_times",
     "unfolding_transposed_times",
     "unfolding_values",
+    "with_mode_first",
 ]

@@ -13,7 +13,7 @@ from torch import Tensor
 from tensorcomp.kernels.backends import backend_for
 from tensorcomp.kernels.designs import Rows
 from tensorcomp.memory import allocate
-from tensorcomp.observations import Observations, Pattern, cache_of, pattern_of
+from tensorcomp.observations import Observations, Pattern, assemble, cache_of, pattern_of
 from tensorcomp.observations.shards import Route, scrambled
 from tensorcomp.observations.sorting import begins_group, lexicographic_order, take
 
@@ -50,6 +50,17 @@ def rows_of(data: Observations, mode: int) -> Rows:
 def own_indices(starts: Tensor, count: int) -> Tensor:
     """Each sorted entry's row."""
     return torch.repeat_interleave(starts.diff().int(), output_size=count)
+
+
+def with_mode_first(data: Observations, mode: int) -> Observations:
+    """The tensor with `mode` moved to the front. It is sorted by that alone, so only passes along it are valid."""
+    if mode == 0:
+        return data
+    rows, cache = rows_of(data, mode), pattern_of(data).cache
+    if ("first", mode) not in cache:
+        indices = torch.cat([own_indices(rows.starts, len(rows.values))[None], rows.indices])
+        cache["first", mode] = Pattern(indices, (data.shape[mode], *data.shape[:mode], *data.shape[mode + 1 :]))
+    return assemble(cache["first", mode], rows.values, rows.weights)
 
 
 def fibres_of(data: Observations, mode: int) -> Fibres:

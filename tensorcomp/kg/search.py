@@ -10,7 +10,7 @@ import torch
 
 from tensorcomp.kg.graph import Graph
 from tensorcomp.kg.n3 import N3
-from tensorcomp.kg.runs import Run, Setup
+from tensorcomp.kg.runs import MOST_VALID, Run, Setup
 from tensorcomp.kg.scorers import Embeddings
 from tensorcomp.kg.settings import Setting, best_of, candidates, first_setting
 from tensorcomp.kg.summary import Check
@@ -19,7 +19,8 @@ from tensorcomp.models.summary import Phase, Status
 # Short runs: their rank and samples at most, and their steps, or their epochs if that is more.
 SHORT_RANK, SHORT_SAMPLES, SHORT_STEPS, SHORT_EPOCHS = 64, 500, 1500, 2
 LONG_STEPS, LONG_EPOCHS = 6000, 10
-# The long run, and a fit without the softmax over relations, are preferred unless they are behind by this much MRR.
+# The long run, a mean of runs, and a fit without the softmax over relations are preferred unless they are behind by
+# this much MRR, which is two standard errors on a full validation sample.
 MARGIN = 0.01
 # The share of a time limit that the short runs may take.
 SEARCH_SHARE = 0.5
@@ -91,7 +92,8 @@ class Search:
             return self.best
         model = Embeddings.mean([member.model for member in members])
         score = setup.valid_mrr(model)
-        if (score or 0) < (self.best.valid_mrr or 0) - MARGIN:
+        margin = MARGIN * math.sqrt(MOST_VALID / len(setup.valid))
+        if (score or 0) < (self.best.valid_mrr or 0) - margin:
             return self.best
         return Best(model, self.best.solver, score)
 

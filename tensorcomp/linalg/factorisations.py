@@ -85,20 +85,28 @@ def solve_positive(grams: Tensor, moments: Tensor) -> Tensor:
 
 
 def conjugate_gradient(
-    apply: Callable[[Tensor], Tensor], target: Tensor, precondition: Callable[[Tensor], Tensor], steps: int
+    apply: Callable[[Tensor], Tensor],
+    target: Tensor,
+    precondition: Callable[[Tensor], Tensor],
+    steps: int,
+    by_row: bool = False,
 ) -> Tensor:
-    """Approach the solution of apply(x) = target from zero."""
+    """Approach the solution of apply(x) = target from zero. With `by_row`, each row is a system of its own."""
+
+    def inner(left: Tensor, right: Tensor) -> Tensor:
+        return (left * right).sum(1, keepdim=True) if by_row else (left * right).sum()
+
     solution, residual = torch.zeros_like(target), target
     direction = precondition(residual)
-    size = (residual * direction).sum()
+    size = inner(residual, direction)
     for step in range(steps):
         image = apply(direction)
-        length = _ratio(size, (direction * image).sum())
+        length = _ratio(size, inner(direction, image))
         solution = solution + length * direction
         if step + 1 < steps:
             residual = residual - length * image
             scaled = precondition(residual)
-            size, previous = (residual * scaled).sum(), size
+            size, previous = inner(residual, scaled), size
             direction = scaled + _ratio(size, previous) * direction
     return solution
 

@@ -2,10 +2,11 @@
 
 from tensorcomp.losses.base import Loss as Loss
 from tensorcomp.losses.base import weigh as weigh
+from tensorcomp.losses.implicit import Implicit
 from tensorcomp.losses.laplacian import Laplacian
 from tensorcomp.losses.logistic import Logistic
 from tensorcomp.losses.robust import CappedL1, Huber
 from tensorcomp.losses.robust import robust_scale as robust_scale
 from tensorcomp.losses.square import Square
 
-__all__ = ["CappedL1", "Huber", "Laplacian", "Logistic", "Square"]
+__all__ = ["CappedL1", "Huber", "Implicit", "Laplacian", "Logistic", "Square"]

@@ -26,6 +26,7 @@ class Loss(Configurable, ABC):
     gaussian: ClassVar[bool] = False  # whether it is the negative log-likelihood of normal noise
     labels: ClassVar[bool] = False  # whether the values are -1 and 1, and the predictions log-odds
     robust: ClassVar[bool] = False  # whether it expects outliers, and has a scale that is tightened as a fit improves
+    positive_only: ClassVar[bool] = False  # whether the cells that are not listed count as weak zeros
 
     @abstractmethod
     def pointwise(self, predicted: Tensor, values: Tensor) -> Tensor:

@@ -38,6 +38,8 @@ class Laplacian:
             raise TypeError(f"graphs must map modes to graphs, as in {{0: affinity}}, got {type(self.graphs).__name__}")
         if not isinstance(self.loss, Loss):
             raise TypeError(f"Laplacian wraps a loss such as tensorcomp.losses.Square(), got {self.loss!r}")
+        if self.loss.positive_only:
+            raise ValueError("Laplacian cannot wrap Implicit, whose fit takes no graphs")
         for mode in self.graphs:
             require_integer("each mode in graphs", mode, at_least=0)
             for name in ("weight", "decay", "power"):

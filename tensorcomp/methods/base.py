@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 from torch import Tensor
 
@@ -17,6 +17,14 @@ from tensorcomp.models.summary import Status, Trial
 from tensorcomp.observations import Observations
 from tensorcomp.preprocessing.holdout import HeldOut
 from tensorcomp.settings import Configurable
+
+
+class Ranking(NamedTuple):
+    """How a fit to positive-only data ranks listed cells, where errors at single entries mean nothing."""
+
+    train_error: float
+    valid_error: float | None
+    valid_auc: float | None
 
 
 @dataclass(frozen=True)
@@ -40,6 +48,7 @@ class Fit:
     block: tuple[int, ...] | None = None  # the sides of the blocks that those lie in
     local: LocalFit | None = None  # if the errors' sizes depend on the surroundings of a gap
     rows: RowModel | None = None  # which completes new rows of a table
+    ranking: Ranking | None = None
     evidence: float | None = None  # the log of the Bayes factor over the mean alone, if it is known
     state: AnyState | None = None  # a solver's last
     loss: Loss | None = None  # with what it left open settled

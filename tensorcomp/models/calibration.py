@@ -67,6 +67,10 @@ class Calibration(Saved, tag="spread"):
         local = self.local and self.local.taken(mode, numbers)
         return self._with_slices(mode, self.noises[mode][numbers], self.variances[mode][numbers], local)
 
+    def with_slices(self, mode: int, noises: Tensor, variances: Tensor) -> Self:
+        """With other numbers for the same slices along `mode`."""
+        return replace(self._with_slices(mode, noises, variances, self.local), sample=self.sample)
+
     def _with_slices(self, mode: int, noises: Tensor, variances: Tensor, local: Local | None) -> Self:
         return replace(
             self,

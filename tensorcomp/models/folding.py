@@ -6,11 +6,14 @@ from typing import Any
 import torch
 
 from tensorcomp.linalg.multilinear import without
-from tensorcomp.losses import Logistic, Square
+from tensorcomp.losses import Implicit, Logistic, Loss, Square
+from tensorcomp.losses.implicit import positives
+from tensorcomp.models.calibration import Calibration
 from tensorcomp.models.coding import Coding
-from tensorcomp.models.forms import Blend, Dense
+from tensorcomp.models.forms import CP, Blend, Dense
 from tensorcomp.models.new_slices import fold_in
 from tensorcomp.models.storage import Contents
+from tensorcomp.models.weak_zeros import WeakZeros
 from tensorcomp.observations import (
     Axis,
     Observations,
@@ -23,6 +26,10 @@ from tensorcomp.observations import (
     subset,
 )
 from tensorcomp.observations.entries import is_sparse
+from tensorcomp.settings import revived
+
+# Of conjugate gradients, for the rows of new lists.
+FOLDING_STEPS = 12
 
 
 def folded_in(contents: Contents, data: Any, mode: int) -> Contents:
@@ -39,9 +46,12 @@ def folded_in(contents: Contents, data: Any, mode: int) -> Contents:
             raise ValueError("the columns of this table each have a kind of their own, so a new one needs a new fit")
         coding = None
 
+    if contents.summary.measure == Implicit.measure:
+        return _with_new_lists(contents, entries, shape[mode], mode)._replace(axes=axes)
+
     by_rows = contents.rows is not None and mode == 0
     loss = Logistic(scaling.offset) if scaling.labels else Square()
-    numbers = entries and _as_fitted(entries, contents, coding)
+    numbers = entries and in_units_of_form(entries, contents, coding)
     form, calibration, mix = fold_in(
         form.smooth if by_rows else form, contents.calibration, numbers, shape[mode], mode, loss
     )
@@ -49,6 +59,24 @@ def folded_in(contents: Contents, data: Any, mode: int) -> Contents:
         coding = replace(coding, coded=coding.coded.mixed(mode, mix))
     folded = Contents(form, scaling, contents.summary, calibration, axes, coding, contents.rows if by_rows else None)
     return _with_rows(folded, entries) if by_rows else folded
+
+
+def _with_new_lists(contents: Contents, entries: Observations | None, size: int, mode: int) -> Contents:
+    """Each new slice has the row that a fit would give it. One that lists nothing has the mean of the old rows."""
+    model, settings = contents.form, contents.summary.settings
+    assert isinstance(model, CP)
+    mean = model.factors[mode].mean(0).repeat(size, 1)
+    model = model.with_factor(mode, mean, model.weights)
+    if entries is not None and entries.values.any():
+        listed = positives(entries)
+        weights = None if listed.weights is None else listed.weights.to(mean)
+        listed = assemble(pattern_of(listed), listed.values.to(mean), weights)
+        weak_zeros = WeakZeros(revived(settings["loss"], Loss).weight, settings["ridge"])
+        rows = weak_zeros.improved(listed, model, mode, FOLDING_STEPS).factors[mode]
+        model = model.with_factor(
+            mode, rows.where(pattern_of(listed).slice_counts(mode)[:, None] > 0, mean), model.weights
+        )
+    return Contents(model, contents.scaling, contents.summary, Calibration.normal(model.shape, 0.0, mean))
 
 
 def _given(data: Any, contents: Contents) -> tuple[Observations | None, tuple[int, ...], tuple[Axis, ...] | None]:
@@ -70,7 +98,7 @@ def _is_blank_array(data: Any) -> bool:
     return bool(checks.as_tensor(data, "data").isnan().all())
 
 
-def _as_fitted(entries: Observations, contents: Contents, coding: Coding | None) -> Observations | None:
+def in_units_of_form(entries: Observations, contents: Contents, coding: Coding | None) -> Observations | None:
     """The entries that are numbers, in the units of the form."""
     like = contents.form.like
     if coding is not None:

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from tensorcomp.errors import DataWarning, require_integer, require_number, warn
-from tensorcomp.losses import Square, robust_scale
+from tensorcomp.losses import Implicit, Square, robust_scale
 from tensorcomp.memory import require_memory
 from tensorcomp.models import draws, filling, folding, storage
 from tensorcomp.models.calibration import Calibration
@@ -24,6 +24,7 @@ from tensorcomp.models.summary import Summary
 from tensorcomp.observations import Axis, Observations, as_observations, checks
 from tensorcomp.observations.axes import counted
 from tensorcomp.observations.entries import is_sparse
+from tensorcomp.observations.sorting import among
 
 # The chance that normal noise alone gets any entry called an outlier.
 FALSE_ALARM = 1e-3
@@ -42,6 +43,7 @@ class Model(nn.Module):
         coding: Coding | None = None,
         rows: RowModel | None = None,
         unobserved: Tensor | None = None,
+        left_out: Tensor | None = None,
     ) -> None:
         super().__init__()
         self._layout, tensors = pack(form)
@@ -50,7 +52,8 @@ class Model(nn.Module):
             {name: nn.Parameter(part.clone(), part.is_floating_point()) for name, part in tensors.items()}
         )
         self._layouts = {}
-        for prefix, whole in (("spread", calibration), ("coding", coding), ("rows", rows), ("unobserved", unobserved)):
+        optional = dict(zip(storage.OPTIONAL, (coding, rows, unobserved, left_out), strict=True))
+        for prefix, whole in ({"spread": calibration} | optional).items():
             self._layouts[prefix], tensors = pack(whole, prefix)
             for name, part in tensors.items():
                 self.register_buffer(name, part.clone())
@@ -119,6 +122,7 @@ class Model(nn.Module):
 
     def interval(self, indices: Any, level: float = 0.9) -> tuple[Tensor, Tensor]:
         """Bounds (low, high) that hold about this share of the values that would be measured at `indices`."""
+        self._require_values("intervals")
         require_number("level", level, above=0)
         if level >= 1:
             raise ValueError(f"level must be between 0 and 1, such as 0.9, got {level!r}")
@@ -173,6 +177,7 @@ class Model(nn.Module):
 
         They hold the noise and the uncertainty of the fit, and gaps that are near each other err together.
         """
+        self._require_values("draws")
         require_integer("count", count, at_least=1)
         entries = filling.placed(self, data)
         return [filling.filled(each, data, None) for each in drawn(self, entries, count, seed)]
@@ -180,8 +185,10 @@ class Model(nn.Module):
     def outliers(self, data: Any, mask: Any = None) -> Any:
         """Which observed entries lie further from the model than normal noise would put any of them.
 
+        Those that the fit left out as gross outliers are always among them.
         For a dense tensor or array, a boolean one of its shape. For `Observations`, one flag for each of its `indices`.
         """
+        self._require_values("outliers")
         dense = not (isinstance(data, Observations) or is_sparse(data))
         entries = Observations.from_dense(data, mask) if dense else as_observations(data)
         if entries.shape != self.shape or self._scaling.labels:
@@ -202,6 +209,8 @@ class Model(nn.Module):
             held_out = self.summary.valid_error or 0.0
         scale = max(robust_scale(residuals), held_out, rounding)
         flags = residuals.abs() > -scale * NormalDist().inv_cdf(FALSE_ALARM / (2 * entries.count))
+        if (left_out := self._unpacked("left_out")) is not None:
+            flags |= among(indices, left_out, self.shape).to(flags.device)
         if not dense:
             return flags
         marks = flags.new_zeros(self.shape).index_put_(tuple(entries.indices), flags)
@@ -222,6 +231,10 @@ class Model(nn.Module):
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a safetensors file for `load`. It appears whole or not at all."""
         storage.write(path, contents_of(self))
+
+    def _require_values(self, wanted: str) -> None:
+        if self.summary.measure == Implicit.measure:
+            raise ValueError(f"a model of positive-only data gives scores to rank by, so it has no {wanted}")
 
     def _checked(self, indices: Any) -> Tensor:
         """A single series may be indexed by its steps alone."""
@@ -296,7 +309,7 @@ def drawn(model: Model, entries: Observations | None, count: int, seed: int) -> 
 def contents_of(model: Model) -> storage.Contents:
     """The model's parts, for the other layers."""
     fitted = model._form, model._scaling, model.summary, model._calibration
-    return storage.Contents(*fitted, model._axes, model._coding, model._unpacked("rows"), model._unpacked("unobserved"))
+    return storage.Contents(*fitted, model._axes, *map(model._unpacked, storage.OPTIONAL))
 
 
 def load(path: str | os.PathLike[str]) -> Model:

@@ -16,12 +16,12 @@ from tensorcomp.models.forms import Form
 from tensorcomp.models.packing import pack, saved_names, unpack
 from tensorcomp.models.rows import RowModel
 from tensorcomp.models.scaling import Scaling
-from tensorcomp.models.summary import Record, Summary, Trial
+from tensorcomp.models.summary import Outlier, Record, Summary, Trial
 from tensorcomp.observations import Axis
 from tensorcomp.observations.variables import Variable
 
 MODEL_FILE = Container("tensorcomp.model", 3)
-OPTIONAL = ("coding", "rows", "unobserved")  # the parts that came with version 3
+OPTIONAL = ("coding", "rows", "unobserved", "left_out")  # the parts that came with version 3
 DTYPES = {"float32": torch.float32, "float64": torch.float64}
 
 
@@ -36,6 +36,7 @@ class Contents(NamedTuple):
     coding: Coding | None = None
     rows: RowModel | None = None  # of the coded table, in its own units
     unobserved: Tensor | None = None  # marks the places that no frame of a stack has, and broadcasts over the frames
+    left_out: Tensor | None = None  # the indices of the gross outliers, which were not fitted
 
 
 def write(path: str | os.PathLike[str], contents: Contents) -> None:
@@ -104,5 +105,6 @@ def _axis(fields: dict[str, Any]) -> Axis:
 def _summary(fields: dict[str, Any]) -> Summary:
     fields["history"] = tuple(Record(**record | {"ranks": tuple(record["ranks"])}) for record in fields["history"])
     fields["trials"] = tuple(Trial(**trial) for trial in fields.get("trials", ()))
+    fields["outliers"] = tuple(Outlier(**each | {"index": tuple(each["index"])}) for each in fields.get("outliers", ()))
     fields["notes"] = tuple(fields.get("notes", ()))
     return Summary(**fields)

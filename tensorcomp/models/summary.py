@@ -1,7 +1,10 @@
 """What happened during a fit."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal, Self
+
+from tensorcomp.observations import Axis
 
 Status = Literal["converged", "early_stop", "max_iter", "time_limit", "stopped", "diverged"]
 Phase = Literal["search", "fit"]
@@ -44,6 +47,21 @@ class Trial:
 
 
 @dataclass(frozen=True)
+class Outlier:
+    """An observed entry that was left out of the fit."""
+
+    index: tuple[int, ...]
+    value: float
+    expected: float  # by the model
+
+    def labels(self, axes: Sequence[Axis] | None) -> tuple[str | int, ...]:
+        """Those of its slices."""
+        if axes is None:
+            return self.index
+        return tuple(axis.labels[place] for axis, place in zip(axes, self.index, strict=True))
+
+
+@dataclass(frozen=True)
 class Summary:
     """How a model was fitted. Errors are by its `measure`, in the data's units."""
 
@@ -59,6 +77,7 @@ class Summary:
     valid_auc: float | None = None  # for labels
     trials: tuple[Trial, ...] = ()
     notes: tuple[str, ...] = ()  # what else was found or decided, in sentences
+    outliers: tuple[Outlier, ...] = field(default=(), repr=False)  # the furthest first, and at most a thousand
 
     @property
     def expected_error(self) -> float | None:

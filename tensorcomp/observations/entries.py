@@ -29,7 +29,8 @@ class Observations:
 
     Args:
         indices: (order, count) integers, from 0.
-        values: (count,) finite numbers. A zero is an observation like any other.
+        values: (count,) finite numbers. A zero is an observation like any other. None lists only what happened,
+            such as who bought what: see `losses.Implicit`.
         shape: the size of each mode.
         weights: (count,) non-negative numbers, such as inverse variances. Entries of weight 0 are left out.
 
@@ -42,10 +43,13 @@ class Observations:
     values: Tensor
     weights: Tensor | None
     axes: tuple[Axis, ...] | None = None  # each mode's name and labels, if the entries came with any
+    _listed = False  # whether they came as a list, and not as an array with gaps
 
     def __init__(self, indices: Any, values: Any, shape: Sequence[int], weights: Any = None) -> None:
         shape = checks.check_shape(shape)
         indices = checks.check_indices(indices, shape)
+        if values is None:
+            values = torch.ones(indices.shape[1], device=indices.device)
         values = checks.check_per_entry(values, "values", indices)
         indices = indices.to(values.device)
         if weights is not None:
@@ -62,6 +66,7 @@ class Observations:
         indices, values = take(indices, order), take(values[None], order)[0]
         indices, values, weights = _merge_repeats(indices, values, _select(weights, order))
         self._pattern, self.values, self.weights, self._sorted = Pattern(indices, shape), values, weights, {}
+        self._listed = True
 
     @classmethod
     def from_dense(cls, array: Any, mask: Any = None, *, kinds: Mapping[str, str] | None = None) -> Self:
@@ -89,7 +94,9 @@ class Observations:
         observed = checks.observed_cells(dense, mask)
         if dense.numel() >= MANY_CELLS and 2 * int(observed.count_nonzero()) >= dense.numel():
             return with_axes(cls._from_mask(dense, observed), axes)
-        return with_axes(cls(observed.nonzero().T, dense[observed], shape), axes)
+        data = with_axes(cls(observed.nonzero().T, dense[observed], shape), axes)
+        data._listed = False
+        return data
 
     @classmethod
     def _from_mask(cls, dense: Tensor, observed: Tensor) -> Self:
@@ -156,9 +163,9 @@ class Observations:
         if values is self.values:
             return self
         weights = None if self.weights is None else self.weights.to(device)
-        return with_axes(
-            assemble(Pattern(self.indices.to(device), self.shape, self._pattern.shard), values, weights), self.axes
-        )
+        moved = assemble(Pattern(self.indices.to(device), self.shape, self._pattern.shard), values, weights)
+        moved._listed = self._listed
+        return with_axes(moved, self.axes)
 
     def __len__(self) -> int:
         return self.count
@@ -185,6 +192,11 @@ def with_axes(data: Labelled, axes: tuple[Axis, ...] | None) -> Labelled:
 
 def pattern_of(data: Observations) -> Pattern:
     return data._pattern
+
+
+def is_listed(data: Observations) -> bool:
+    """Whether the entries came as a list, and not as an array or a table with gaps."""
+    return data._listed and not any(axis.kind == "variable" for axis in data.axes or ())
 
 
 def arrangement_of(data: Observations) -> Arrangement:

@@ -59,3 +59,11 @@ def begins_group(indices: Tensor, modes: Sequence[int]) -> Tensor:
     for mode in modes:
         begins[1:] |= indices[mode, 1:] != indices[mode, :-1]
     return begins
+
+
+def among(indices: Tensor, known: Tensor, shape: Sequence[int]) -> Tensor:
+    """Which of the distinct positions `indices` are `known`. Both are (order, count)."""
+    both, modes = torch.cat([known.to(indices), indices], 1), range(len(shape))
+    order = lexicographic_order(both, shape, modes)  # it is stable, so a known position comes before its twin
+    repeats = torch.empty_like(order, dtype=torch.bool).index_put_((order,), ~begins_group(take(both, order), modes))
+    return repeats[known.shape[1] :]

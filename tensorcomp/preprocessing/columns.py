@@ -94,6 +94,9 @@ class Columns(Transform):
         calibration = earlier.calibration.taken(mode, variables.clamp(max=len(earlier.calibration.noises[mode]) - 1))
         return earlier._replace(form=earlier.form.low_rank.taken(mode, variables), calibration=calibration)
 
+    def invert_indices(self, indices: Tensor) -> Tensor:
+        return torch.cat([indices[:-1], self.coding.variables[indices[-1:]].to(indices)])
+
     def invert(self, fitted: Contents) -> Contents:
         coding, mode = self.coding, self.coding.mode
         assert self.axis.variables is not None

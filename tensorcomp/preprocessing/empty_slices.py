@@ -1,6 +1,6 @@
 """Leaving slices with no observation out of a fit, where they would only dilute its density."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Container, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Self
@@ -23,13 +23,19 @@ class EmptySlices:
     numbers: dict[int, Tensor]
 
     @classmethod
-    def fit(cls, data: Observations, modes: Iterable[int], kept: float = 0.0) -> Self:
-        """Warns of each of `modes` that has any. They stay in the fit where they are at most the share `kept`."""
+    def fit(cls, data: Observations, modes: Iterable[int], kept: float = 0.0, predicted: Container[int] = ()) -> Self:
+        """Warns of each of `modes` that has any. They stay in the fit where they are at most the share `kept`.
+
+        Those of the `predicted` modes are seen to after the fit, so they are left out with no warning.
+        """
         left_out = {}
         for mode in modes:
             if mode in arrangement_of(data).ordered_modes:
                 continue
             seen = pattern_of(data).slice_counts(mode) > 0
+            if mode in predicted:
+                left_out[mode] = seen
+                continue
             empty = int((~seen).sum())
             if empty:
                 warn(
@@ -84,11 +90,15 @@ class EmptySlices:
         """The entries back at their own positions."""
         if not self.numbers:
             return data
-        indices, shape = data.indices.clone(), list(data.shape)
+        shape = [len(self.numbers[mode]) if mode in self.numbers else size for mode, size in enumerate(data.shape)]
+        return _moved(data, self.invert_indices(data.indices), shape)
+
+    def invert_indices(self, indices: Tensor) -> Tensor:
+        """Positions among the observed slices as those among all."""
+        indices = indices.clone()
         for mode, numbers in self.numbers.items():
             indices[mode] = (numbers >= 0).nonzero()[indices[mode], 0]
-            shape[mode] = len(numbers)
-        return _moved(data, indices, shape)
+        return indices
 
     def invert_variances(self, variances: Sequence[Tensor]) -> tuple[Tensor, ...]:
         """An empty slice is at least as uncertain as any other, and as the noise."""

@@ -80,15 +80,18 @@ class TimeGrid(Transform):
             form=form, calibration=earlier.calibration.taken(self.mode, slices.clamp(max=known - 1))
         )
 
+    def invert_indices(self, indices: Tensor) -> Tensor:
+        indices = indices.clone()
+        indices[self.mode] = self._slices[indices[self.mode]]
+        return indices
+
     def invert(self, fitted: Contents) -> Contents:
         if self._is_identity:
             return fitted
         calibration = fitted.calibration.taken(self.mode, self.steps)
         if fitted.calibration.sample:
             indices, *values = fitted.calibration.sample
-            indices = indices.clone()
-            indices[self.mode] = self._slices[indices[self.mode]]
-            calibration = replace(calibration, sample=(indices, *values))
+            calibration = replace(calibration, sample=(self.invert_indices(indices), *values))
         return fitted._replace(form=fitted.form.taken(self.mode, self.steps), calibration=calibration)
 
     @property

@@ -3,12 +3,14 @@
 from abc import ABC, abstractmethod
 from typing import Self
 
+from torch import Tensor
+
 from tensorcomp.models.storage import Contents
 from tensorcomp.observations import Observations
 
 
 class Transform(ABC):
-    """A change of the data that the model undoes. A new one is listed in `completion.TRANSFORMS`."""
+    """A change of the data that the model undoes. A new one is listed in `staging.TRANSFORMS`."""
 
     @classmethod
     @abstractmethod
@@ -23,6 +25,10 @@ class Transform(ABC):
     @abstractmethod
     def apply(self, data: Observations) -> Observations:
         """The changed entries."""
+
+    def invert_indices(self, indices: Tensor) -> Tensor:
+        """Positions of changed entries as those of the data."""
+        return indices
 
     @abstractmethod
     def apply_to_model(self, earlier: Contents) -> Contents:

@@ -9,10 +9,12 @@ from torch import Tensor
 
 from tensorcomp.losses import Loss, Square, robust_scale, weigh
 from tensorcomp.models.scaling import Scaling
-from tensorcomp.observations import Observations, assemble, extremes, pattern_of, total, total_of
+from tensorcomp.observations import Observations, assemble, extremes, is_listed, pattern_of, total, total_of
 
 # For a robust loss, the scale is measured with values pulled in to this many robust deviations from the median.
 WINSORISED = 5.0
+# Equal values in more of the cells than this are a constant with gaps.
+DENSEST_LIST = 0.4
 
 
 def choose_scaling(data: Observations, loss: Loss, centres_beyond: float) -> Scaling:
@@ -22,6 +24,8 @@ def choose_scaling(data: Observations, loss: Loss, centres_beyond: float) -> Sca
     """
     if loss.labels:
         return Scaling(loss.intercept_for(data), 1.0, data.dtype, labels=True)
+    if loss.positive_only:
+        return Scaling(0.0, 1.0, data.dtype)
     if loss.robust:
         data = _winsorised(data)
     least, most = extremes(data.values, data)
@@ -46,6 +50,14 @@ def has_labels(data: Observations) -> bool:
     """Whether the values are 0 and 1, or -1 and 1."""
     least, most = extremes(data.values, data)
     return least in (0, -1) and most == 1 and bool(((data.values == least) | (data.values == most)).all())
+
+
+def lists_only_positives(data: Observations) -> bool:
+    """Whether the entries only mark cells. An array that is constant but for its gaps does not, unless it has ones."""
+    if data.density >= DENSEST_LIST or pattern_of(data).shard is not None or sorted(data.shape)[-2] < 2:
+        return False
+    least, most = extremes(data.values, data)
+    return least == most and (least == 1 or (least > 0 and is_listed(data)))
 
 
 def scaled(data: Observations, scaling: Scaling, dtype: torch.dtype) -> Observations:

@@ -9,7 +9,7 @@ from tensorcomp.models.coding import Coding
 from tensorcomp.models.gates import Local
 from tensorcomp.models.model import contents_of
 from tensorcomp.observations import Observations, assemble, pattern_of, subset, with_axes
-from tensorcomp.observations.sorting import begins_group, lexicographic_order, take
+from tensorcomp.observations.sorting import among, begins_group, lexicographic_order, take
 from tensorcomp.preprocessing.units import root_mean_square
 from tensorcomp.preprocessing.variables import Variables
 
@@ -35,12 +35,8 @@ def compare(model: Model, data: Observations) -> dict[str, float]:
         actual, predicted = (variables.scores(asked, each) for each in (actual, predicted))
         values = variables.scores(data.indices, values)
     asked, observed = (_in_order(each, contents.calibration.local) for each in (asked, data.indices))
-    both = torch.cat([asked, observed], 1)
-    order = lexicographic_order(both, data.shape, range(data.order))
-    kept = torch.ones_like(order, dtype=torch.bool).index_put_(
-        (order,), begins_group(take(both, order), range(data.order))
-    )
-    indices, values = observed[:, kept[asked.shape[1] :]], values[kept[asked.shape[1] :]]
+    kept = ~among(observed, asked, data.shape)
+    indices, values = observed[:, kept], values[kept]
     if len(values) == 0:
         return {}
 

@@ -7,6 +7,7 @@ from tensorcomp.losses import weigh
 from tensorcomp.methods.base import Fit
 from tensorcomp.methods.context import Context
 from tensorcomp.metrics import auc
+from tensorcomp.models.calibration import Calibration
 from tensorcomp.models.forms import Form, WithOffsets
 from tensorcomp.models.scaling import Scaling
 from tensorcomp.models.storage import Contents
@@ -33,6 +34,9 @@ def with_empty_slices(fit: Fit, slices: EmptySlices) -> Fit:
 
 def assess(plan: Plan, fit: Fit, data: Observations, valid: Observations | None, context: Context) -> Contents:
     """`data` are the fitted entries, in the context's scaling. `valid` are the user's, which are not scaled yet."""
+    if fit.ranking is not None:  # scores have no intervals
+        summary = replace(summarise(plan, fit, data, context), **fit.ranking._asdict())
+        return Contents(fit.form, context.scaling, summary, Calibration.normal(data.shape, 0.0, data.values))
     context = replace(context, scaling=_unbiased(context.scaling, fit.held_out))
     fit = replace(fit, form=_or_the_mean(fit.form, data, context))
     if valid is not None:

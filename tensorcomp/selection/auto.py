@@ -8,8 +8,9 @@ from tensorcomp.engine.solver import Solver
 from tensorcomp.errors import require_flag, require_integer, require_kind, require_number
 from tensorcomp.losses import Laplacian, Loss
 from tensorcomp.methods.base import Method
+from tensorcomp.methods.graphs.entrant import GRAPH_PRIOR, GraphEntrant, has_no_other_gaps
 from tensorcomp.methods.kriging.method import Kriging
-from tensorcomp.methods.penalised.entrants import CoreEntrant, DenseEntrant, Entrant
+from tensorcomp.methods.penalised.entrants import TOLERANCE, CoreEntrant, DenseEntrant, Entrant
 from tensorcomp.methods.pictures.methods import PatchGroups, Smooth
 from tensorcomp.methods.sampling.method import Sampling
 from tensorcomp.methods.series.methods import Autoregression, Interpolation, Regression
@@ -18,6 +19,7 @@ from tensorcomp.methods.tables.methods import Gaussian, GaussianMixtures, Twins
 from tensorcomp.methods.variational.entrants import SliceNoise, Variational
 from tensorcomp.observations import Observations
 from tensorcomp.settings import revived, settings_of
+from tensorcomp.solvers import VariationalCP
 
 # Below this effort there is no time for a second built-in method.
 LEAST_EFFORT = 0.5
@@ -30,7 +32,8 @@ class Auto:
     Args:
         effort: trades time for accuracy. It scales the ranks, sweeps and folds that are allowed; below 0.5,
             only `VariationalCP`, the methods for the data's own kind and the `extra_methods` are fitted.
-        loss: such as `Square()` or `Logistic()`. None takes the second if the values are 0 and 1, or -1 and 1.
+        loss: any of `tensorcomp.losses`. None takes `Logistic()` for 0 and 1 or -1 and 1, `Implicit()` for a list of
+            equal values, and otherwise `Square()` with gross outliers left out.
         max_rank: a bound on the rank of the low-rank methods.
         max_iter: a bound on the iterations of all the methods together.
         root: whether to fit the square roots of the values. None tries that where the noise grows with the value.
@@ -40,7 +43,7 @@ class Auto:
     """
 
     effort: float = 1.0
-    loss: Loss | None = None
+    loss: Loss | Laplacian | None = None
     max_rank: int | None = None
     max_iter: int = 100_000
     root: bool | None = None
@@ -55,7 +58,7 @@ class Auto:
     @staticmethod
     def takes(loss: object) -> bool:
         """Whether a race can be held with this loss."""
-        return isinstance(loss, Loss | Laplacian) and not loss.graphs and not loss.entry_loss.robust
+        return isinstance(loss, Loss | Laplacian)
 
     def check(self) -> None:
         """Raise if the options are wrong."""
@@ -66,24 +69,36 @@ class Auto:
         if self.root is not None:
             require_flag("root", self.root)
         if self.loss is not None and not self.takes(self.loss):
-            raise ValueError(f"Auto takes Square() or Logistic(). For {self.loss!r}, use CoreNORT, NORT, FaNCL or GCG.")
+            raise TypeError(f"loss must be an object such as tensorcomp.losses.Square(), got {self.loss!r}")
         require_kind("extra_methods", self.extra_methods, tuple, "[tensorcomp.GCG()]")
         for extra in self.extra_methods:
             require_kind("each of extra_methods", extra, Method | Solver, "tensorcomp.GCG()")
+        if (
+            self.loss is not None
+            and self.loss.entry_loss.positive_only
+            and (self.root or self.blend or self.extra_methods)
+        ):
+            raise ValueError("Implicit has one method of its own, so it takes no root, blend or extra_methods")
         if self.blend is None:
             return
-        names = [*self._built_in(), *(_as_entrant(extra).name for extra in self.extra_methods)]
+        names = [GRAPH_PRIOR, *self._built_in(), *(_as_entrant(extra).name for extra in self.extra_methods)]
         if not isinstance(self.blend, Mapping) or set(self.blend) - set(names):
             raise ValueError(f"blend must map some of {', '.join(names)} to shares, got {self.blend!r}")
         for method, share in self.blend.items():
             require_number(f"the share of {method}", share, above=0)
 
-    def entrants(self, data: Observations, loss: Loss) -> tuple[Method, ...]:
+    def entrants(self, data: Observations, given: Loss | Laplacian) -> tuple[Method, ...]:
         """The methods to race, in their order. Raises if one that was asked for does not suit `data` or `loss`."""
-        methods = self._built_in()
+        methods, loss = self._built_in(), given.entry_loss
         first = next(iter(methods))
+        if isinstance(given, Laplacian):
+            methods[GRAPH_PRIOR] = GraphEntrant.within(given, data, self.effort, self.max_rank)
+        if self.blend is None and given.graphs and has_no_other_gaps(data, given.graphs):
+            methods = {first: methods[first]}
         if self.effort < LEAST_EFFORT and self.blend is None:
-            methods = {name: method for name, method in methods.items() if name == first or method.interpolates}
+            methods = {
+                name: method for name, method in methods.items() if name in (first, GRAPH_PRIOR) or method.interpolates
+            }
         taken = {first}
         for extra in self.extra_methods:
             if isinstance(extra, Solver):
@@ -94,6 +109,8 @@ class Auto:
             taken.add(entrant.name)
             methods[entrant.name] = entrant
         for name in self.blend or ():
+            if name not in methods:
+                raise ValueError(f"{name} needs a Laplacian loss")
             if not methods[name].takes(loss):
                 raise ValueError(f"{name} takes only Square(), so it cannot be in the blend with {loss!r}")
         return tuple(methods.values())
@@ -123,6 +140,12 @@ class Auto:
             CoreEntrant.within(self.effort, self.max_rank),
             DenseEntrant.within(self.effort, self.max_rank),
         ]
+        if self.loss is not None and self.loss.entry_loss.robust:  # the others build on a base model with a fixed loss
+            methods = [
+                Entrant(method_of(VariationalCP(max_rank=self.max_rank, tol=TOLERANCE / self.effort))),
+                *(method for method in methods if method.interpolates),
+                Entrant(CoreEntrant.within(self.effort, self.max_rank).method),
+            ]
         return {method.name: method for method in methods}
 
 

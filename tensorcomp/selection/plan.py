@@ -1,16 +1,19 @@
 """From what the user asked for to one method, and what it needs of the pipeline."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from tensorcomp.engine.solver import SHARDED_SOLVERS, Solver
 from tensorcomp.errors import require_kind
-from tensorcomp.losses import Logistic, Loss, Square
+from tensorcomp.graphs import Graph
+from tensorcomp.losses import Implicit, Logistic, Loss, Square
+from tensorcomp.losses.implicit import positives
 from tensorcomp.methods.base import Method
+from tensorcomp.methods.implicit.method import ImplicitMethod
 from tensorcomp.methods.solvers import method_of
 from tensorcomp.observations import Observations, pattern_of
-from tensorcomp.preprocessing.units import has_labels
+from tensorcomp.preprocessing.units import has_labels, lists_only_positives
 from tensorcomp.selection.auto import Auto
 from tensorcomp.selection.race import Race
 from tensorcomp.solvers import VariationalCP
@@ -36,6 +39,9 @@ class Plan:
     max_rank: int | None = None
     notes: tuple[str, ...] = ()
     automatic: bool = False  # whether the kind of the data is looked into
+    screens: bool = False  # whether gross outliers are looked for, and left out
+    transforms: bool = True  # whether the values are measurements, which may need any
+    graphs: Mapping[int, Graph] = field(default_factory=dict)  # that predict their empty slices after the fit
 
 
 def plan_for(choice: Choice | None, data: Observations) -> Plan:
@@ -55,6 +61,9 @@ def plan_for(choice: Choice | None, data: Observations) -> Plan:
 
 def _plan_for_solver(solver: Solver, data: Observations) -> Plan:
     solver.check(data)
+    if solver.loss.entry_loss.positive_only:
+        plan = _plan_for_positives(type(solver).__name__, solver.settings(), solver.loss.entry_loss, data)
+        return replace(plan, max_iter=solver.max_iter, max_rank=solver.max_rank)
     graphs = solver.loss.graphs
     modes = tuple(mode for mode in range(data.order) if mode not in graphs)  # a graph predicts its own empty slices
     return Plan(
@@ -72,14 +81,21 @@ def _plan_for_solver(solver: Solver, data: Observations) -> Plan:
 
 def _plan_for_auto(auto: Auto, data: Observations) -> Plan:
     auto.check()
-    loss = auto.loss or _default_loss(data)
-    notes: tuple[str, ...] = ()
+    given, notes = auto.loss or _default_loss(data), tuple[str, ...]()
+    if auto == Auto(effort=auto.effort, max_rank=auto.max_rank, max_iter=auto.max_iter) and lists_only_positives(data):
+        given = Implicit()
+        notes = ("The values are all equal, so they only mark what happened, and the model scores the other cells.",)
+    given.check(data.shape)
+    loss, graphs = given.entry_loss, given.graphs
+    if loss.positive_only:
+        plan = _plan_for_positives("Auto", auto.settings(), loss, data)
+        return replace(plan, max_iter=auto.max_iter, effort=auto.effort, max_rank=auto.max_rank, notes=notes)
     if loss.labels and auto.loss is None:
         notes = ("The values are labels, so the model predicts the probability of the larger one.",)
     return Plan(
         name="Auto",
-        settings=auto.settings(),
-        method=Race(auto.entrants(data, loss), auto.blend),
+        settings=auto.settings() | ({"graphs": list(map(str, graphs))} if graphs else {}),
+        method=Race(auto.entrants(data, given), auto.blend),
         loss=loss,
         max_iter=auto.max_iter,
         dropped_modes=tuple(range(data.order)),
@@ -88,6 +104,16 @@ def _plan_for_auto(auto: Auto, data: Observations) -> Plan:
         max_rank=auto.max_rank,
         notes=notes,
         automatic=True,
+        screens=auto.loss is None or loss.robust,
+        graphs=graphs,
+    )
+
+
+def _plan_for_positives(name: str, settings: dict[str, Any], loss: Loss, data: Observations) -> Plan:
+    """There is no race: no other method ranks cells."""
+    modes = tuple(range(data.order))
+    return Plan(
+        name, settings, ImplicitMethod(), loss, None, modes, empty_slices=0.0, prepare=positives, transforms=False
     )
 
 

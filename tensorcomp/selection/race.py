@@ -66,6 +66,8 @@ class Race(Method):
         survivors = self._survivors(first)
         rounds = [first, *_later_rounds(survivors, folds)]
 
+        # A robust loss has its scale from the first entrant.
+        context = replace(context, loss=context.loss.settled(first.fits[self._fallback].loss or context.loss))
         held = _pooled([each.fold.context.valid for each in rounds])
         predictions = {method.name: _predictions(method.name, rounds) for method in survivors}
         mean = data.values.new_zeros(()) if context.loss.labels else weigh(data.values, data).mean()
@@ -82,6 +84,7 @@ class Race(Method):
             local=combined.local,
             rows=combined.rows,
             block=folds[0].block,
+            loss=context.loss,
             settings={"root": context.scaling.root, "blend": blend},
             trials=tuple(_trial(name, first, predictions, blend, seconds[name], scored) for name in first.fits),
             notes=_notes(blend, folds[0], context),

@@ -44,6 +44,7 @@ def solver_of(start: Model) -> Choice:
     name, options = start.summary.solver, dict(start.summary.settings)
     if "method" in options:
         return revived(options["method"], Method)
+    options.pop("ridge", None)  # of a fit to positive-only data, which is no option of a solver
     if options.pop("graphs", None):
         raise ValueError("a model does not keep its graphs. Pass the solver, with its Laplacian loss, beside start.")
     if not _found_structure(start):

@@ -17,7 +17,7 @@ from tensorcomp.models.forms import CP, Form
 from tensorcomp.observations import Observations, assemble, pattern_of, total
 from tensorcomp.solvers.shared.atoms import many_atoms
 from tensorcomp.solvers.shared.posterior import Posterior
-from tensorcomp.solvers.shared.statistics import LeastSquares
+from tensorcomp.solvers.shared.statistics import LeastSquares, with_graphs
 
 # Momentum starts here, and closes this share of its gap to the most with each sweep that raises the bound.
 FIRST_MOMENTUM, MOST_MOMENTUM, QUICKENING = 0.3, 0.9, 0.2
@@ -57,7 +57,8 @@ class VariationalCP(Solver[VariationalState]):
 
     An entry is the sum over components r of the product over modes n of U_n[i_n, r], plus normal noise. Each column of
     each U_n has an AR(1) prior. Mean-field variational Bayes maximises a bound on the evidence (Zhao, Zhang and
-    Cichocki 2015).
+    Cichocki 2015). A graph's penalty counts as more squared error. With `Implicit` nothing is noise, so the model has
+    a ridge in place of its priors, which is chosen on held-out entries.
 
     Args:
         slice_noise: learn a noise level for each slice, as far as the residuals show that they differ.
@@ -71,10 +72,14 @@ class VariationalCP(Solver[VariationalState]):
     centres_beyond: ClassVar[float] = 10.0
     empty_slices: ClassVar[float] = 0.75
     shards: ClassVar[bool] = True
+    takes_graphs: ClassVar[bool] = True
+    takes_positive_only: ClassVar[bool] = True
 
     def check(self, data: Observations) -> None:
         super().check(data)
         require_flag("slice_noise", self.slice_noise)
+        if self.slice_noise and self.loss.graphs:
+            raise ValueError("slice_noise and a Laplacian loss do not go together: the graph has one noise level")
         if self.strength is not None:
             raise ValueError(f"VariationalCP learns its priors, so strength must be None, got {self.strength}")
 
@@ -167,8 +172,10 @@ class VariationalCP(Solver[VariationalState]):
         modes, errors = list(state.modes), None
         for mode in order:
             statistics = squares.statistics(modes, mode, uneven)
+            if problem.smoothing.modes:
+                statistics = with_graphs(statistics, problem.smoothing, modes, mode)
             modes[mode], shrinkages = modes[mode].updated(statistics, squares.features[mode], state.precision, momentum)
-            if not (uneven or mode == order[-1]):
+            if problem.smoothing.modes or not (uneven or mode == order[-1]):
                 continue
             errors = modes[mode].squared_errors(statistics, shrinkages, state.precision)
             floor = ROUNDINGS * torch.finfo(data.dtype).eps * statistics.energies
@@ -209,6 +216,7 @@ def _settled(
             error = misfit + sum(mode.entry_variances @ mass for mode, mass in zip(modes, squares.masses, strict=True))
         if bound is not data:
             error = error - misfit + 2 * problem.loss.value(predicted, data)
+    error = error + problem.smoothing.inner(form, form)
     if problem.loss.labels:  # its bound has a scale of its own
         precision = torch.ones_like(error)
     else:

@@ -134,4 +134,5 @@ def _with_mean(fit: Fit, mean: float) -> Fit:
     """Using up its budget is the ordinary end of an entrant."""
     share = mean / len(fit.form.shape)
     offsets = tuple(fit.form.like.new_full((size,), share) for size in fit.form.shape)
-    return Fit(WithOffsets(fit.form, offsets), "converged" if fit.status == "max_iter" else fit.status)
+    status = "converged" if fit.status == "max_iter" else fit.status
+    return Fit(WithOffsets(fit.form, offsets), status, variances=fit.variances, loss=fit.loss)

@@ -83,6 +83,8 @@ class SolverMethod(Method):
         if graphs.options:
             settings["graphs"] = {str(mode): options._asdict() for mode, options in graphs.options.items()}
         form, variances = problem.smoothing.extend(state.form), self.solver.variances(state)
+        if form.shape != state.form.shape:  # the graphs have put slices back, which have none
+            variances = None
         return Fit(form, outcome.status, variances=variances, state=state, loss=problem.loss, settings=settings)
 
     def _solver(self, context: Context) -> Solver:
@@ -114,7 +116,7 @@ class SolverMethod(Method):
         iterate, graphs = tune(loop, outcome.iterate, graphs, observed)
         if self.solver.given_strength(data) is None and not outcome.cut_short:
             loop.return_to(iterate)
-            outcome = search(loop)
+            outcome = self.best_stage(loop, data)
             iterate, graphs = tune(loop, outcome.iterate, graphs, observed)
         status = loop.monitor.exhausted(path.SEARCH_SHARE) or outcome.status
         return outcome._replace(iterate=iterate, status=status), graphs

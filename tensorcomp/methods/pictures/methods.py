@@ -41,7 +41,8 @@ class PictureMethod(Method):
         return arrangement_of(data).plane is not None
 
     def takes(self, loss: Loss) -> bool:
-        return loss.gaussian
+        """Under a robust loss it still fits by least squares, without the gross outliers."""
+        return loss.gaussian or loss.robust
 
 
 class Smooth(PictureMethod):

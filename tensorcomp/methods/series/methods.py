@@ -44,7 +44,8 @@ class SeriesMethod(Method):
         return math.prod(data.shape) / timeline_of(data).length / SERIES_A_SECOND
 
     def takes(self, loss: Loss) -> bool:
-        return loss.gaussian
+        """Under a robust loss it still fits by least squares, without the gross outliers."""
+        return loss.gaussian or loss.robust
 
     def fit(self, data: Observations, context: Context) -> Fit:
         form = _form(self.filled(data, context), data)

@@ -55,7 +55,8 @@ class TableMethod(Method):
         return arrangement_of(data).records
 
     def takes(self, loss: Loss) -> bool:
-        return loss.gaussian
+        """Under a robust loss it still fits by least squares, without the gross outliers."""
+        return loss.gaussian or loss.robust
 
 
 class Gaussian(TableMethod):

@@ -7,7 +7,9 @@ import torch
 from torch import Tensor
 
 from tensorcomp import kernels
+from tensorcomp.engine.smoothing import Smoothing
 from tensorcomp.memory import allocate
+from tensorcomp.models.forms import CP
 from tensorcomp.observations import Observations, pattern_of
 from tensorcomp.observations.shards import summed
 from tensorcomp.solvers.shared.exposure import exposure
@@ -45,6 +47,23 @@ class LeastSquares(NamedTuple):
         products, covariance = _product_moments(others)
         grams.addcmul_(masses[:, None, None], covariance)
         return SufficientStatistics(grams, moments, energies, masses, products + covariance)
+
+
+def with_graphs(
+    statistics: SufficientStatistics, smoothing: Smoothing, modes: Sequence[Posterior], mode: int
+) -> SufficientStatistics:
+    """With the graphs' penalty on the means. Along `mode` itself it is bounded by one that leaves the rows apart."""
+    factors = tuple(each.means for each in modes)
+    model = CP(factors[0].new_ones(factors[0].shape[1]), factors)
+    grams, moments = statistics.grams, statistics.moments
+    for other, term in smoothing.modes.items():
+        if other == mode:
+            gram = model.cosines(mode)
+            grams = grams + term.bounds[:, None, None] * gram
+            moments = moments + (term.bounds[:, None] * factors[mode] - term.matrix @ factors[mode]) @ gram
+        else:
+            grams = grams + smoothing.projected(other, factors[other]) * model.cosines(mode, other)
+    return statistics._replace(grams=grams, moments=moments)
 
 
 def _totals(data: Observations, mode: int, weights: Tensor | None) -> tuple[Tensor, Tensor]:

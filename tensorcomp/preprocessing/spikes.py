@@ -1,0 +1,77 @@
+"""Gross outliers that show with no model: a spike in a series, and a cell far from the rest of its column."""
+
+import torch
+from torch import Tensor
+
+from tensorcomp.observations import Observations, densified
+from tensorcomp.preprocessing.series import as_tensor, neighbours, series_of
+
+# The bulk of a column is all but this share at each end, which bounds the share of outliers that can be found.
+TAIL = 0.03
+FEWEST_VALUES = 50
+# So many values tell a column's quantiles.
+SAMPLED = 20_000
+# A spike stands out from its neighbours by this many times the jump that `2 * TAIL` of the steps exceed, and by this
+# share of the bulk's width.
+JUMPS, WIDTHS = 6.0, 0.5
+# Where peaks are real, lesser ones are more common. So outliers must be this share of all that are half as large.
+APART = 0.6
+
+
+def spikes_in_series(data: Observations) -> Tensor:
+    """The indices of readings far outside the middle two of their four neighbours, much as in Hampel's filter."""
+    series = series_of(data)
+    around = _two_on_each_side(series).sort(0).values
+    jumps = (series - series.clamp(around[1], around[2])).abs_()
+    low, high = _quantiles(series, TAIL, 1 - TAIL)
+    (usual,) = _quantiles(jumps, 1 - 2 * TAIL)
+    sizes = jumps / torch.maximum(JUMPS * usual, WIDTHS * (high - low))
+    sizes = torch.where(high > low, sizes, 0).nan_to_num_(0)
+    return as_tensor(_standing_apart(sizes), data).nonzero().T
+
+
+def strays_in_columns(data: Observations) -> Tensor:
+    """The indices of cells further from their column's bulk than it is wide, in otherwise ordinary rows."""
+    columns = densified(data).T.contiguous()
+    low, high = _quantiles(columns, TAIL, 1 - TAIL)
+    beyond = ((columns - columns.clamp(low, high)) / (high - low)).nan_to_num_(0, 0, 0)
+    marks = _standing_apart(beyond.abs()) | _beyond_a_gap(beyond) | _beyond_a_gap(-beyond)
+    unusual = beyond.abs() > WIDTHS
+    marks &= (unusual & ~marks).sum(0) == 0
+    return marks.T.nonzero().T
+
+
+def _standing_apart(sizes: Tensor) -> Tensor:
+    """Marks the sizes above 1, in the rows where those are not just the end of a heavy tail."""
+    large = sizes > 1
+    return large & (large.sum(1, keepdim=True) >= APART * (sizes > 0.5).sum(1, keepdim=True))
+
+
+def _beyond_a_gap(distances: Tensor) -> Tensor:
+    """Marks what lies beyond an empty stretch of 1, for each row's distances above its bulk."""
+    count = int(TAIL * distances.shape[1]) + 2
+    largest = distances.topk(min(count, distances.shape[1])).values.clamp_(min=0)
+    before_a_gap = torch.where(largest.diff(dim=1) < -1, largest[:, :-1], torch.inf)
+    return distances >= before_a_gap.amin(1, keepdim=True)
+
+
+def _two_on_each_side(series: Tensor) -> Tensor:
+    """(4, series, steps): the nearest readings. At an end, those of the other side stand in."""
+    length = series.shape[1]
+    at_or_before, at_or_after = neighbours(~series.isnan())
+    before = torch.nn.functional.pad(at_or_before[:, :-1], (1, 0), value=-1)
+    after = torch.nn.functional.pad(at_or_after[:, 1:], (0, 1), value=length)
+    earlier, later = before.gather(1, before.clamp(min=0)), after.gather(1, after.clamp(max=length - 1))
+    found = []
+    for steps, otherwise in ((before, after), (earlier, later), (after, before), (later, earlier)):
+        inside = (steps >= 0) & (steps < length)
+        found.append(series.gather(1, torch.where(inside, steps, otherwise).clamp_(0, length - 1)))
+    return torch.stack(found)
+
+
+def _quantiles(rows: Tensor, *levels: float) -> Tensor:
+    """(levels, rows, 1). They are NaN for a row with too few values."""
+    ordered = rows[:, :: -(-rows.shape[1] // SAMPLED)].sort(1).values  # NaN goes last
+    counts = (~ordered.isnan()).sum(1, keepdim=True)
+    found = torch.stack([ordered.gather(1, (level * (counts - 1).clamp(min=0)).round().long()) for level in levels])
+    return found.masked_fill_(counts < FEWEST_VALUES, torch.nan)
