@@ -1,4 +1,4 @@
-from benchmarks import ablation, accuracy, fields, files, kernels, links, nort, speed
+from benchmarks import ablation, accuracy, fields, files, kernels, links, nort, speed, spikes, suggestions
 from benchmarks.harness import main
 
 main(
@@ -7,6 +7,8 @@ main(
         "automatic": accuracy.with_no_options,
         "further": accuracy.further_data,
         "fields": fields.beside_their_tools,
+        "spikes": spikes.with_spikes,
+        "suggestions": suggestions.beside_implicit,
         "effort": accuracy.by_effort,
         "ablation": ablation.gains,
         "field-ablation": ablation.gains_in_fields,
@@ -22,6 +24,7 @@ main(
         "fit-memory": speed.whole_fits,
         "gpu": kernels.on_gpu,
         "graphs": links.with_no_options,
+        "graph-seeds": links.over_seeds,
         "pykeen": links.against_pykeen,
         "reading": files.reading,
         "start-up": files.starting,

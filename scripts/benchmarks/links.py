@@ -4,6 +4,7 @@ import logging
 import statistics
 import time
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 
 import torch
@@ -11,13 +12,13 @@ import torch
 import tensorcomp as tc
 from benchmarks.harness import Row, in_new_process, resident_megabytes, timed
 
-# Filtered test MRR, from Dettmers et al. 2018 and from the code of Lacroix et al. 2018.
+# Filtered test MRR, from Lacroix et al. 2018 and 2020, and from Chen et al. 2021.
 PUBLISHED = {
-    "kinships": "ConvE 0.83",
-    "umls": "ConvE 0.94",
-    "wn18rr": "ConvE 0.43; ComplEx-N3 at rank 100, 0.47",
-    "fb15k-237": "ConvE 0.32; ComplEx-N3 at rank 100, 0.35",
+    "wn18rr": "ComplEx-N3 at rank 2000, 0.49",
+    "fb15k-237": "ComplEx with relation prediction, 0.39",
+    "icews14": "TNTComplEx, 0.62",
 }
+SEEDS = 10
 # PyKEEN's defaults but for the epochs, of which it takes 5; and a stronger recipe, with a softmax over entities.
 PIPELINES = {
     "defaults, 100 epochs": {},
@@ -41,6 +42,18 @@ def with_no_options(folder: Path) -> Iterator[Row]:
         if not (folder / name).is_dir():
             raise FileNotFoundError(folder / name)
         yield {"Graph": name, **in_new_process(_measured, folder / name, tidy=False), "Published MRR": published}
+
+
+def over_seeds(folder: Path) -> Iterator[Row]:
+    """The filtered test MRR with no options, over 10 seeds."""
+    for name in ("kinships", "umls"):
+        graph = tc.kg.load(folder / name)
+        scores = [tc.kg.evaluate(tc.kg.fit(graph, seed=seed), graph)["mrr"] for seed in range(SEEDS)]
+        yield {
+            "Graph": name,
+            "Mean": f"{statistics.mean(scores):.3f}",
+            "Range": f"{min(scores):.3f} to {max(scores):.3f}",
+        }
 
 
 def against_pykeen(_: Path) -> Iterator[Row]:
@@ -99,16 +112,21 @@ def _by_frequency(graph: tc.kg.Graph) -> float:
     return float(((counts > true).sum(1) + ((counts == true).sum(1) + 1) / 2).reciprocal().mean())
 
 
+def _without_paths(model: tc.kg.Model) -> tc.kg.Model:
+    return replace(model, _scorer=getattr(model._scorer, "embeddings", model._scorer))
+
+
 def _measured(folder: Path) -> Row:
     began = time.perf_counter()
     with resident_megabytes() as samples:
         graph = tc.kg.load(folder)
         model = tc.kg.fit(graph)
         scores = tc.kg.evaluate(model, graph)
-    settings = model.summary.settings
+    settings, seconds = model.summary.settings, time.perf_counter() - began
     return {
         **{name: f"{scores[name.lower()]:.3f}" for name in ("MRR", "Hits@1", "Hits@10")},
+        "Without the paths": f"{tc.kg.evaluate(_without_paths(model), graph)['mrr']:.3f}",
         "Strength, relation weight": f"{settings['strength']:g}, {settings['relation_weight']:g}",
-        "Seconds": round(time.perf_counter() - began),
+        "Seconds": round(seconds),
         "Peak MB": round(max(samples)),
     }

@@ -14,6 +14,7 @@ main(
         "nort-climate": losses.climate,
         "fancl-synthetic": fancl.synthetic,
         "fancl-speed": fancl.against_full_svd,
+        "fancl-sparse": fancl.very_sparse,
         "fancl-ratings": fancl.ratings,
         "fancl-rpca": fancl.robust_pca,
         "fancl-video": fancl.video,

@@ -105,3 +105,24 @@ def video(folder: Path) -> Iterator[Row]:
         found = tc.robust_pca(noisy, regularizer=regularizer)
         psnr = -10 * math.log10(np.mean((found.low_rank + found.sparse - clean) ** 2))
         yield {"Regularizer": regularizer, "PSNR, dB": round(psnr, 2), "Rank": found.rank, "Paper": published}
+
+
+def very_sparse(_: Path) -> Iterator[Row]:
+    """A 50,000 x 50,000 matrix of rank 5, from 3 million entries with noise of 0.1, with no options."""
+    generator, size, count = torch.Generator().manual_seed(0), 50_000, 3_000_000
+    left, right = torch.randn(2, size, 5, generator=generator)
+    cells = torch.randint(size, (2, count + 100_000), generator=generator)
+    values = (left[cells[0]] * right[cells[1]]).sum(1)
+    train = tc.Observations(
+        cells[:, :count], values[:count] + 0.1 * torch.randn(count, generator=generator), (size, size)
+    )
+    task = tasks.Task(train, tc.Observations(cells[:, count:], values[count:], (size, size)))
+    for solver in (tc.VariationalCP(), tc.FaNCL()):
+        model = tc.complete(train, solver)
+        seconds = round(model.summary.seconds)
+        yield {
+            "Solver": type(solver).__name__,
+            "Rank": model.ranks[0],
+            "Test RMSE": task.rmse(model),
+            "Seconds": seconds,
+        }

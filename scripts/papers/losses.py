@@ -141,23 +141,15 @@ def kriged(series: ndarray, places: ndarray, held_out: list[ndarray]) -> float:
 
 
 def kriging(folder: Path) -> Iterator[Row]:
-    """The mean RMSE on the ten sets of held-out places that come with each data set (Bahadori, Yu and Liu 2014).
-
-    Each variable is a matrix of its own, with its own graph options. The fitted places have no gaps, so the
-    penalties are weak, and all depends on how the graph extends them.
-    """
+    """The mean RMSE on the ten sets of held-out places that come with each data set (Bahadori, Yu and Liu 2014)."""
     for name in ("ccds/climateP17", "ushcn/climateP3"):
         series, places = stations(folder, name)
         listed = tasks.matlab(folder / f"{name}_missIdx.mat")["idx_Missing"].T.astype(int) - 1
-        held_out, errors = [np.unique(test) for test in listed], []
-        loss = Laplacian({0: tc.graphs.from_coordinates(*places.T)}, weight=1e-3)
-        for test in held_out:
-            train, variables = np.setdiff1d(range(len(series)), test), np.split(series, series.shape[2], 2)
-            cases = [tasks.Task(at(each, train), at(each, test)) for each in variables]
-            solver = tc.NORT(loss=loss, strength=0.05, tol=1e-2, probes=len(series))
-            errors.append(np.sqrt(np.mean([case.rmse(tc.complete(case.train, solver)) ** 2 for case in cases])))
+        held_out = [np.unique(test) for test in listed]
+        solver = tc.Auto(loss=Laplacian({0: tc.graphs.from_coordinates(*places.T)}))
+        cases = (tasks.Task(at(series, np.setdiff1d(range(len(series)), test)), at(series, test)) for test in held_out)
         yield {
             "Data": name.partition("/")[0],
-            "NORT with a graph": np.mean(errors),
+            "Auto with a graph": np.mean([case.rmse(tc.complete(case.train, solver)) for case in cases]),
             "Kriging": kriged(series, places, held_out),
         }

@@ -72,7 +72,9 @@ def show_result(model: Model, metrics: dict[str, Any]) -> None:
     held_out = metrics.get(f"test_{plain}", summary.valid_error)
     measure = "RMSE" if "test_rmse" in metrics else summary.measure
     error = f"{summary.train_error:.4g} on the fitted" if held_out is None else f"{held_out:.4g} on held-out"
-    line("Error", f"{measure} {error} entries; filling with the mean gives {metrics[f'mean_fill_{plain}']:.4g}")
+    simple = metrics.get(f"mean_fill_{plain}")
+    comparison = "" if simple is None else f"; filling with the mean gives {simple:.4g}"
+    line("Error", f"{measure} {error} entries{comparison}")
     if (area := metrics.get("test_auc", summary.valid_auc)) is not None:
         line("", f"AUC {area:.4f}")
     if "outliers" in metrics:

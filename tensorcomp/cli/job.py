@@ -4,6 +4,7 @@ import math
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, cast
 
@@ -21,10 +22,12 @@ from tensorcomp.containers import format_of
 from tensorcomp.errors import require_flag, require_integer, require_number
 from tensorcomp.io.advice import for_command_line
 from tensorcomp.io.source import Extras, ReadOptions, Source
+from tensorcomp.losses.implicit import positives
 from tensorcomp.models import Model, load
 from tensorcomp.observations import Axis, Observations
 from tensorcomp.observations.axes import counted
 from tensorcomp.selection.auto import Auto
+from tensorcomp.selection.plan import plan_for
 
 DTYPES = {"float32": torch.float32, "float64": torch.float64}
 # A matrix with too many gaps to list gets the top of each row, up to this size.
@@ -67,19 +70,33 @@ def _completion(options: Options, folder: Path) -> dict[str, Any]:
         if options["inspect"]:
             display.show_gaps(data)
             return {}
-        writers = results.writers_for(source, extras) | _asked(options, data.axes or counted(data.shape), data)
-        if not writers and data.order == 2 and math.prod(data.shape) <= CELLS_RANKED_UNASKED:
-            writers = _asked(options | {"top": 10}, data.axes or counted(data.shape), data)
+        solver = build_solver(options, data)
+        if plan_for(solver, data).loss.positive_only:  # scores are for ranking, and do not belong among the values
+            if options["mark"] or options["interval"] or options["draws"]:
+                raise ValueError("positive-only data get scores to rank by, so mark, interval and draws do not apply")
+            source = replace(source, data=positives(data), write=None, test=None)
+        writers = _writers(options, source, extras)
         if options["draws"] and source.write is None:
             raise ValueError("there are too many cells to write, so there can be no draws")
-        model = _fitted(options | {"bounds": options["bounds"] or source.bounds}, data, build_solver(options, data))
+        model = _fitted(options | {"bounds": options["bounds"] or source.bounds}, data, solver)
     metrics = results.measure(model, source)
     files = results.write_fit(folder, model, metrics) + results.write_all(folder, model, writers, extras)
     files += results.write_draws(folder, model, source, options["draws"], options["seed"])
-    report.write(model, data, folder / results.REPORT, title_of(options), [*source.notes, *warned])
+    report.write(model, source.data, folder / results.REPORT, title_of(options), [*source.notes, *warned])
     display.show_result(model, metrics)
-    display.show_files([*files, folder / results.REPORT], unlisted=source.write is None)
+    display.show_files(
+        [*files, folder / results.REPORT], unlisted=source.write is None and "valid_miss_rate" not in metrics
+    )
     return metrics
+
+
+def _writers(options: Options, source: Source, extras: Extras) -> results.Writers:
+    data = source.data
+    axes = data.axes or counted(data.shape)
+    writers = results.writers_for(source, extras) | _asked(options, axes, data)
+    if not writers and data.order == 2 and math.prod(data.shape) <= CELLS_RANKED_UNASKED:
+        return _asked(options | {"top": 10}, axes, data)
+    return writers
 
 
 def _shards(options: Options, folder: Path) -> dict[str, Any]:

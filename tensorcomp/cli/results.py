@@ -15,12 +15,13 @@ from tensorcomp import kg
 from tensorcomp.files import atomic_path, atomic_write
 from tensorcomp.io.entry_lists import MOST_ADDED_ROWS, absent_cells
 from tensorcomp.io.source import Extras, Source
-from tensorcomp.losses import Huber, Logistic
+from tensorcomp.losses import Huber, Implicit, Logistic
 from tensorcomp.metrics import auc, log_loss
 from tensorcomp.models import Model
 from tensorcomp.models.model import contents_of, drawn
 from tensorcomp.observations import Observations
 from tensorcomp.preprocessing.columns import as_fitted
+from tensorcomp.preprocessing.outliers import without_left_out
 from tensorcomp.preprocessing.units import error_of_mean, root_mean_square
 
 MODEL, METRICS, REPORT, DETAILS = "model.safetensors", "metrics.json", "report.html", "details.npz"
@@ -71,6 +72,8 @@ def measure(model: Model, source: Source) -> dict[str, Any]:
     """The run's metrics, with those on the source's test entries if it has any."""
     summary, data, test = model.summary, source.data, source.test
     metrics = describe(model, data)
+    if summary.measure == Implicit.measure:
+        return metrics | {"valid_auc": summary.valid_auc}
     predicted = None if test is None else model.predict(test.indices).cpu()
     if summary.measure == Logistic.measure:
         labels, rate = (test or data).values, (data.values == 1).double().mean()
@@ -78,10 +81,16 @@ def measure(model: Model, source: Source) -> dict[str, Any]:
         if predicted is not None:
             metrics |= {"test_log_loss": log_loss(predicted, labels), "test_auc": auc(predicted, labels)}
         return metrics
-    standard = as_fitted(data, contents_of(model).coding)
+    standard = as_fitted(without_left_out(data, contents_of(model)), contents_of(model).coding)
     metrics["mean_fill_rmse"] = error_of_mean(standard, test or standard)
     if summary.measure == Huber.measure:
         metrics["outliers"] = int(model.outliers(data).sum())
+    if (left_out := contents_of(model).left_out) is not None:
+        metrics["left_out"] = left_out.shape[1]
+        metrics["furthest_outliers"] = [
+            {"labels": each.labels(model.axes), "value": each.value, "expected": each.expected}
+            for each in summary.outliers
+        ]
     if test is not None and predicted is not None:
         metrics["test_rmse"] = root_mean_square(predicted - test.values)
     return metrics

@@ -3,7 +3,7 @@
 import dataclasses
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, Generic, Protocol, TypeVar
+from typing import Any, ClassVar, Generic, Protocol, Self, TypeVar
 
 from torch import Tensor, nn
 
@@ -98,6 +98,10 @@ class Solver(nn.Module, ABC, Generic[S]):
         require_integer("max_iter", self.max_iter, at_least=1)
         require_number("tol", self.tol, at_least=0)
 
+    def adapted(self, data: Observations) -> Self:
+        """With the options settled that follow from where the entries lie."""
+        return self
+
     def prepare(self, data: Observations) -> Observations:
         """The entries as this solver counts them."""
         return data
@@ -146,6 +150,10 @@ class Solver(nn.Module, ABC, Generic[S]):
 
     def grow(self, problem: Problem, state: S) -> S | None:
         """A state of higher rank to go on from, or None if steps find the rank or growth has nothing to offer."""
+        return None
+
+    def pruned(self, problem: Problem, state: S) -> S | None:
+        """The state without a faint tail of components that its penalty is too weak to remove, or None."""
         return None
 
     @property

@@ -60,7 +60,7 @@ def read(
     Args:
         path: a table, an array, a picture, a video or a folder of frames. docs/files.md lists the formats.
         key_columns: a table's columns of labels, by name or by number from 0. A wide table has one, or none.
-        value_columns: its column of values. Several make one more mode.
+        value_columns: its column of values. Several make one more mode. With [], each row is a one.
         fold_time: a key column of dates, to be split into a mode of days and a mode of times of day.
         variable: the array to take from an archive, or the sheet from a workbook.
         mask: a picture that is white where a picture or video is observed.

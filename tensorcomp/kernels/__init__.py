@@ -1,7 +1,7 @@
 """Every pass over the observed entries, once for each back end."""
 
 from tensorcomp.kernels.designs import Systems
-from tensorcomp.kernels.orderings import own_indices, rows_of, with_mode_first
+from tensorcomp.kernels.orderings import fibres_of, own_indices, rows_of, with_mode_first
 from tensorcomp.kernels.passes import (
     all_row_systems,
     cp_design,
@@ -26,6 +26,7 @@ __all__ = [
     "cp_design",
     "cp_values",
     "draw_rows",
+    "fibres_of",
     "group_sums",
     "hollow_gram",
     "invert_rows",

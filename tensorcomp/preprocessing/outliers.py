@@ -43,3 +43,10 @@ def without_outliers(data: Observations, indices: Tensor, earlier: LeftOut | Non
             torch.cat([earlier.indices, left_out.indices], 1), torch.cat([earlier.values, left_out.values])
         )
     return with_axes(subset(data, ~marks), data.axes), left_out
+
+
+def without_left_out(data: Observations, fitted: Contents) -> Observations:
+    """The entries that a model of `data` was fitted to."""
+    if fitted.left_out is None:
+        return data
+    return without_outliers(data, fitted.left_out, None)[0]

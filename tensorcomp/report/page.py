@@ -13,9 +13,11 @@ from matplotlib.figure import Figure
 
 from tensorcomp import kg
 from tensorcomp.files import atomic_write
+from tensorcomp.losses import Implicit
 from tensorcomp.models import Model
 from tensorcomp.models.model import contents_of
 from tensorcomp.observations import Observations, entries_like, pattern_of
+from tensorcomp.preprocessing.outliers import without_left_out
 from tensorcomp.preprocessing.variables import OWN_UNITS
 from tensorcomp.report import baselines, columns, pictures, plots, series
 
@@ -34,6 +36,7 @@ HEAD = f"""<!DOCTYPE html><html lang="en"><meta charset="utf-8"><meta name="view
 <style>{STYLE}</style>"""
 # A model is worth having if it is this much better than the best simple method, on at least so many entries.
 LEAST_GAIN, FEWEST_HELD_OUT = 0.02, 30
+MOST_OUTLIERS = 50
 
 
 def write(
@@ -43,7 +46,10 @@ def write(
     data = entries_like(data, model.axes).to("cpu")
     if data.shape != model.shape:
         raise ValueError(f"data must have the model's shape {model.shape}, got {data.shape}")
-    _save(path, title, _sections(model, data, notes))
+    if model.summary.measure == Implicit.measure:
+        _save(path, title, _sections_for_positives(model, data, notes))
+    else:
+        _save(path, title, _sections(model, without_left_out(data, contents_of(model)), notes))
 
 
 def write_links(
@@ -67,15 +73,9 @@ def write_links(
 def _sections(model: Model, data: Observations, notes: Sequence[str]) -> Iterator[str]:
     summary, errors = model.summary, baselines.compare(model, data)
     yield _verdict(model, errors)
-    yield _heading(
-        "What was read", f"{data.count:,} entries are observed, which is {100 * data.density:.3g}% of the cells."
-    )
-    empty = (int((pattern_of(data).slice_counts(mode) == 0).sum()) for mode in range(data.order))
-    rows = [
-        [axis.name, f"{len(axis):,}", axis.labels[0], axis.labels[-1], count]
-        for axis, count in zip(model.axes, empty, strict=True)
-    ]
-    yield _table(["Mode", "Size", "First", "Last", "Slices with no entry"], rows) + _bullets(notes)
+    yield _what_was_read(model, data, notes)
+    if summary.outliers:
+        yield _outliers(model)
     yield _heading("Where the gaps are", "Pale stripes are slices with few entries, whose filled values are less sure.")
     yield _image(plots.gaps(data), "The share of cells observed")
     one_unit = not _notes_on_units(model)
@@ -105,6 +105,37 @@ def _sections(model: Model, data: Observations, notes: Sequence[str]) -> Iterato
     yield _heading("Convergence") + _image(plots.convergence(model), "Error against time")
     yield _heading("What the model found", "Singular values that fall fast mean that a few patterns explain the data.")
     yield _image(plots.factors(model), "Singular values and vectors of each mode")
+
+
+def _sections_for_positives(model: Model, data: Observations, notes: Sequence[str]) -> Iterator[str]:
+    summary = model.summary
+    if summary.valid_error is None:
+        yield '<p class="verdict doubt">No entries were held out, so how well the scores rank is not known.</p>'
+    else:
+        yield f'<p class="verdict">On known entries that were hidden, the miss rate is {summary.valid_error:.3g}.</p>'
+    yield _bullets(summary.notes) + _what_was_read(model, data, notes)
+    yield _heading("What was chosen", f"{str(summary).splitlines()[0]}. The ranks are {model.ranks}.")
+    yield _settings(summary.settings)
+
+
+def _what_was_read(model: Model, data: Observations, notes: Sequence[str]) -> str:
+    hint = f"{data.count:,} entries were fitted, which is {100 * data.density:.3g}% of the cells."
+    empty = (int((pattern_of(data).slice_counts(mode) == 0).sum()) for mode in range(data.order))
+    rows = [
+        [axis.name, f"{len(axis):,}", axis.labels[0], axis.labels[-1], count]
+        for axis, count in zip(model.axes, empty, strict=True)
+    ]
+    table = _table(["Mode", "Size", "First", "Last", "Slices with no entry"], rows)
+    return _heading("What was read", hint) + table + _bullets(notes)
+
+
+def _outliers(model: Model) -> str:
+    furthest = model.summary.outliers[:MOST_OUTLIERS]
+    hint = (
+        f"They were left out of the fit and the plots, and stay as they are in the data. The furthest {len(furthest)}:"
+    )
+    rows = [[*each.labels(model.axes), f"{each.value:.6g}", f"{each.expected:.4g}"] for each in furthest]
+    return _heading("Gross outliers", hint) + _table([*(axis.name for axis in model.axes), "Value", "Expected"], rows)
 
 
 def _columns(model: Model, data: Observations) -> Iterator[str]:

@@ -64,6 +64,7 @@ def _plan_for_solver(solver: Solver, data: Observations) -> Plan:
     if solver.loss.entry_loss.positive_only:
         plan = _plan_for_positives(type(solver).__name__, solver.settings(), solver.loss.entry_loss, data)
         return replace(plan, max_iter=solver.max_iter, max_rank=solver.max_rank)
+    solver = solver.adapted(data)
     graphs = solver.loss.graphs
     modes = tuple(mode for mode in range(data.order) if mode not in graphs)  # a graph predicts its own empty slices
     return Plan(

@@ -26,6 +26,9 @@ PAPER_POWER_STEPS = 3
 PROBES = 3
 # Restarts of the power method, after which a failed decrease is put down to rounding.
 RESTARTS = 3
+# A long step is this share of the longest that the last move would have allowed, and at most this many times the last.
+# One that fails is cut to the third share.
+CAUTION, LENGTHENING, BACKTRACK = 0.6, 4.0, 0.4
 # An offset is shrunk as if its row had this many more entries of zero: about noise over offset variance for ratings.
 OFFSET_RIDGE = 5.0
 
@@ -37,6 +40,7 @@ class FaNCLState(ShrinkageState):
     subspace: Tensor  # the last right singular vectors, those below the cutoff included
     earlier: Tensor  # the right factor of the iterate before
     rank: int  # of the last proximal point
+    length: float = 0.0  # of the next step, if that is beyond the safe one
 
 
 @dataclass(kw_only=True, eq=False)
@@ -48,7 +52,8 @@ class FaNCL(ShrinkageSolver[FaNCLState]):
 
     Args:
         offsets: also learn an offset for each row and column, as ratings need.
-        accelerated: adds momentum and takes one power step an iteration. False is the paper's algorithm.
+        accelerated: adds momentum, lengthens the step by up to 1 / density, and takes one power step an iteration.
+            False is the paper's algorithm.
     """
 
     regularizer: Regularizer = field(default_factory=lambda: LSP(theta=0.5))
@@ -76,30 +81,48 @@ class FaNCL(ShrinkageSolver[FaNCLState]):
         return FaNCLState(form, form.values(data.indices), spectra, low_rank, offsets, right, right, low_rank.rank)
 
     def step(self, problem: Problem, state: FaNCLState) -> FaNCLState:
-        data, state = problem.data, self._with_offsets_updated(problem, state)
-        length = 1 / (MARGIN * problem.lipschitz)
-        descent = -length * problem.loss.gradient(state.predicted, data)
-        parts = [state.low_rank, *problem.smoothing.gradients(state.low_rank, -length)]
-        target = Sum([SparseUnfolding(pattern_of(data), descent, 0), *(_operator(part) for part in parts)])
-
-        guess = with_probes(state.subspace, min(state.rank + PROBES, *data.shape), problem.generator)
+        state, safe = self._with_offsets_updated(problem, state), 1 / (MARGIN * problem.lipschitz)
+        gradient, bound = problem.loss.gradient(state.predicted, problem.data), self.objective(problem, state)
+        guess = with_probes(state.subspace, min(state.rank + PROBES, *problem.data.shape), problem.generator)
         if not self.accelerated:
-            guess = torch.cat([guess, state.earlier], 1)[:, : min(data.shape)]  # steps 6 and 7
-        bound, earlier = self.objective(problem, state), state.subspace[:, : state.rank]
-        for _ in range(1 + RESTARTS):
-            steps = 1 if self.accelerated else PAPER_POWER_STEPS
-            left, values, guess = leading_singular(target, target.times(guess), steps)
-            shrunk = self.shrink(problem, values, length)  # steps 11 to 16: zero below the cutoff
-            rank = len(shrunk)
-            low_rank = CP(shrunk, (left[:, :rank], guess[:, :rank]))
-            form, subspace = _form(low_rank, state.offsets), guess[:, : rank + PROBES]
-            moved = FaNCLState(
-                form, form.values(data.indices), {0: shrunk}, low_rank, state.offsets, subspace, earlier, rank
-            )
-            decrease = (MARGIN - 1) / 4 * problem.lipschitz * float(low_rank.squared_distance(state.low_rank))
+            guess = torch.cat([guess, state.earlier], 1)[:, : min(problem.data.shape)]  # steps 6 and 7
+
+        length, restarts = max(state.length, safe), 0
+        while True:
+            moved, guess = self._proximal_point(problem, state, gradient, length, guess)
+            distance = float(moved.low_rank.squared_distance(state.low_rank))
+            decrease = (MARGIN - 1) / 4 * distance / (MARGIN * length)
             if self.objective(problem, moved) <= bound - decrease + problem.rounding(bound):  # equation 3
                 break
-        return moved
+            if length > safe:
+                length = max(length * BACKTRACK, safe)
+            elif (restarts := restarts + 1) > RESTARTS:
+                break
+        if not self.accelerated:
+            return moved
+        return replace(moved, length=_next_length(problem, moved.predicted - state.predicted, distance, length))
+
+    def _proximal_point(
+        self, problem: Problem, state: FaNCLState, gradient: Tensor, length: float, guess: Tensor
+    ) -> tuple[FaNCLState, Tensor]:
+        """And the right singular vectors, which `guess` is for."""
+        data = problem.data
+        parts = [state.low_rank, *problem.smoothing.gradients(state.low_rank, -length)]
+        target = Sum([SparseUnfolding(pattern_of(data), -length * gradient, 0), *(_operator(part) for part in parts)])
+        left, values, right = leading_singular(
+            target, target.times(guess), 1 if self.accelerated else PAPER_POWER_STEPS
+        )
+        shrunk = self.shrink(problem, values, length)  # steps 11 to 16: zero below the cutoff
+        rank = len(shrunk)
+        low_rank = CP(shrunk, (left[:, :rank], right[:, :rank]))
+        form, subspace, earlier = (
+            _form(low_rank, state.offsets),
+            right[:, : rank + PROBES],
+            state.subspace[:, : state.rank],
+        )
+        return FaNCLState(
+            form, form.values(data.indices), {0: shrunk}, low_rank, state.offsets, subspace, earlier, rank
+        ), right
 
     def extrapolate(self, state: FaNCLState, previous: FaNCLState, momentum: float) -> FaNCLState | None:
         if not self.accelerated:
@@ -129,6 +152,15 @@ class FaNCL(ShrinkageSolver[FaNCLState]):
             predicted = predicted + (pull / mass).index_select(0, data.indices[mode])
             offsets.append(old + pull / mass)
         return replace(state, form=_form(state.low_rank, tuple(offsets)), predicted=predicted, offsets=tuple(offsets))
+
+
+def _next_length(problem: Problem, changes: Tensor, distance: float, length: float) -> float:
+    """From the curvature along the last move: its `changes` at the entries, over its squared `distance`."""
+    smoothness, data = problem.loss.smoothness, problem.data
+    curvature = smoothness * data.density
+    if distance > 0:
+        curvature = max(curvature, smoothness * float(weigh(changes.square_(), data).sum()) / distance)
+    return min(CAUTION / (curvature + problem.smoothing.norm), LENGTHENING * length)
 
 
 def _form(low_rank: CP, offsets: tuple[Tensor, ...]) -> Form:

@@ -17,6 +17,7 @@ from tensorcomp.models.forms import CP, Form
 from tensorcomp.observations import Observations, assemble, pattern_of
 from tensorcomp.observations.shards import summed
 from tensorcomp.solvers.shared.atoms import find_atoms
+from tensorcomp.solvers.shared.gaps import rank_at_gap
 from tensorcomp.solvers.shared.rows import Coupling, solve_rows
 
 # Slices that the accelerated oracle tries, beside its spectral starts.
@@ -88,6 +89,13 @@ class GCG(Solver[GCGState]):
         for atom in range(min(found.rank, int(room))):
             grown = self._with_atom(problem, grown, found.select([atom]))  # lines 4 and 5
         return None if grown is state else grown
+
+    def pruned(self, problem: Problem, state: GCGState) -> GCGState | None:
+        weights, order = state.atoms.weights.sort(descending=True, stable=True)
+        rank = rank_at_gap(weights)
+        if rank == state.atoms.rank:
+            return None
+        return self._state(problem, state.atoms.select(order[:rank]))
 
     def step(self, problem: Problem, state: GCGState) -> GCGState:
         if state.atoms.rank == 0:

@@ -22,6 +22,7 @@ from tensorcomp.models.forms import Form, Tucker
 from tensorcomp.observations import Observations, assemble, pattern_of
 from tensorcomp.regularizers import Nuclear, Regularizer
 from tensorcomp.solvers.shared import tucker
+from tensorcomp.solvers.shared.gaps import rank_at_gap
 from tensorcomp.solvers.shared.overlapped import OverlappedSolver
 from tensorcomp.solvers.shared.shrinkage import ShrinkageState
 
@@ -120,6 +121,15 @@ class GHOI(OverlappedSolver[GHOIState]):
         core, old = target.projected(model), tuple(slice(rank) for rank in state.form.ranks)
         core[old] = state.form.projected(model.factors)[old]  # only what is new goes unshrunk
         return self._state(problem, Tucker(core, model.factors), length, state.multipliers, state.form.factors)
+
+    def pruned(self, problem: Problem, state: GHOIState) -> GHOIState | None:
+        model = state.form
+        ranks = tuple(rank_at_gap(state.spectra[mode]) for mode in range(len(model.shape)))
+        if ranks == model.ranks:
+            return None
+        factors = tuple(factor[:, :rank] for factor, rank in zip(model.factors, ranks, strict=True))
+        narrower = Tucker(model.core[tuple(slice(rank) for rank in ranks)].contiguous(), factors)
+        return self._state(problem, narrower, state.length, state.multipliers, model.factors)
 
     def roughness(self, problem: Problem, state: GHOIState) -> Tensor | float:
         factors = state.form.factors

@@ -1,12 +1,14 @@
 """NORT: Algorithm 2 of Yao, Wang, Han and Kwok, "Low-rank tensor learning with nonconvex overlapped nuclear
 norm regularization", JMLR 2022."""
 
-from dataclasses import dataclass, field
-from typing import ClassVar
+import math
+from dataclasses import dataclass, field, replace
+from typing import ClassVar, Self
 
 import torch
 from torch import Tensor
 
+from tensorcomp import kernels
 from tensorcomp.engine.problem import Problem
 from tensorcomp.engine.solver import require_form
 from tensorcomp.errors import require_flag, require_integer
@@ -24,6 +26,16 @@ from tensorcomp.solvers.shared.shrinkage import ShrinkageState
 LIVE_BLOCKS = 8
 # A residual that still holds signal has rows of uneven size, and the largest would enter as directions of their own.
 UNEVEN_ROWS = 1.4
+# The strength must stay above an unfolding's noise, where LSP's own theta would shrink weak components.
+DEFAULT_REGULARIZER = LSP(theta=0.3)
+# Entries are concentrated if the density around a typical one is this many times the tensor's.
+CONCENTRATED = 4.0
+# The modes of real patterns are not independent, so theta falls by this power of that. On the validation facts of
+# FB15k-237's subgraph, powers from 1.3 to 2 do about equally well.
+CORRELATED = 1.5
+# A mode's fibres are nearly empty if an entry shares its own with fewer others than this, with less than this share of
+# its length, and with less than this share of what another mode has.
+FEW_OTHERS, THIN, LOPSIDED = 3.0, 0.05, 0.25
 
 
 @dataclass(frozen=True)
@@ -46,8 +58,7 @@ class NORT(OverlappedSolver[NORTState]):
         power_steps: power steps for each proximal step. They start from the last iteration's vectors.
     """
 
-    # The strength must stay above an unfolding's noise, where the default theta would shrink weak components.
-    regularizer: Regularizer = field(default_factory=lambda: LSP(theta=0.3))
+    regularizer: Regularizer = field(default_factory=lambda: DEFAULT_REGULARIZER)
     momentum: bool = True
     probes: int = 2
     power_steps: int = 1
@@ -60,6 +71,23 @@ class NORT(OverlappedSolver[NORTState]):
         require_integer("probes", self.probes, at_least=1)
         require_integer("power_steps", self.power_steps, at_least=1)
         self._require_room(data, self.probes)
+
+    def adapted(self, data: Observations) -> Self:
+        """For lopsided patterns, such as a knowledge graph's.
+
+        The iterate has a term for each penalised mode. If a mode's fibres are nearly empty, its term fits each entry by
+        itself, and leaves the others no residual to learn from. And theta is in units that take the entries for evenly
+        spread, so on concentrated ones LSP would be as convex as the nuclear norm.
+        """
+        if data.order == 2:
+            return self
+        regularizer, modes = self.regularizer, self.modes
+        if regularizer is DEFAULT_REGULARIZER and (concentration := _concentration(data)) > CONCENTRATED:
+            theta = DEFAULT_REGULARIZER.theta * max(concentration**-CORRELATED, data.density)
+            regularizer = LSP(float(f"{theta:.2g}"))
+        if modes is None and self.mode_weights is None:
+            modes = _modes_with_shared_fibres(data)
+        return replace(self, regularizer=regularizer, modes=modes)
 
     def max_strength(self, data: Observations, ranks: tuple[int, ...]) -> float:
         return UNEVEN_ROWS * super().max_strength(data, ranks)
@@ -143,3 +171,25 @@ class NORT(OverlappedSolver[NORTState]):
         needed = LIVE_BLOCKS * sum(columns * min(width, rows) for rows, columns in sizes) * data.dtype.itemsize
         purpose = f"NORT at rank {width} on shape {data.shape}"
         require_memory(needed, data.device, purpose, "CoreNORT has the same objective and needs far less.")
+
+
+def _concentration(data: Observations) -> float:
+    """The density around a typical entry over the tensor's, if the modes were independent."""
+    counts = [pattern_of(data).slice_counts(mode).double() for mode in range(data.order)]
+    return math.prod(float((each > 0).sum() * (each * (each - 1)).sum()) / data.count**2 for each in counts)
+
+
+def _modes_with_shared_fibres(data: Observations) -> list[int] | None:
+    """None if that is all of them, or too few."""
+    others = [_others_in_a_fibre(data, mode) for mode in range(data.order)]
+    limits = (min(FEW_OTHERS, THIN * size, LOPSIDED * max(others)) for size in data.shape)
+    modes = [mode for mode, limit in enumerate(limits) if others[mode] >= limit]
+    if 2 <= len(modes) < data.order and max(others) > FEW_OTHERS:
+        return modes
+    return None
+
+
+def _others_in_a_fibre(data: Observations, mode: int) -> float:
+    """Beside a typical entry."""
+    lengths = torch.bincount(kernels.fibres_of(data, mode).begins.cumsum(0))
+    return float((lengths * (lengths - 1)).sum()) / data.count

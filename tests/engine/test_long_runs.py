@@ -138,3 +138,11 @@ def test_the_command_writes_its_results_after_ctrl_c(run, monkeypatch):
         run("data.npy", "output=out")
     assert tc.load("out/model.safetensors").summary.status == "stopped"
     assert Path("out/completed.npy").exists()
+
+
+def test_a_graphs_checkpoint_of_version_2_goes_on(tmp_path):
+    saved = shutil.copytree(TESTS / "saved" / "checkpoints-v2", tmp_path / "saved")
+    task = json.loads((saved / "task.json").read_text())
+    model = tc.kg.fit(tc.kg.load(task["facts"]), tc.kg.N3(**task["n3"]), checkpoint=saved / "links")
+    assert [check.seconds for check in model.summary.history] == task["seconds"]
+    assert dict(model.top_tails("a", "r", time=2)) == pytest.approx(task["tails"], rel=1e-2, abs=1e-3)

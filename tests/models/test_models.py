@@ -65,7 +65,9 @@ def test_files_of_every_format_version_open_whole(path):
 @pytest.mark.parametrize(("name", "tails"), json.loads((SAVED / "links" / "tails.json").read_text()).items())
 def test_link_predictors_of_every_format_version_open_whole(name, tails):
     model = tc.kg.load_model(SAVED / "links" / f"{name}.safetensors")
-    assert dict(model.top_tails("a", "r")) == pytest.approx(tails, rel=1e-4, abs=1e-6)
+    assert dict(model.top_tails("a", "r", time=model.times[-1] if model.times else None)) == pytest.approx(
+        tails, rel=1e-4, abs=1e-6
+    )
 
 
 def test_a_failed_save_leaves_the_earlier_file(model, tmp_path, monkeypatch):

@@ -90,3 +90,12 @@ def test_a_saved_multitask_model_predicts_the_same(regression, tmp_path):
     assert torch.equal(tc.multitask.load(tmp_path / "model").predict(features, tasks), model.predict(features, tasks))
     with pytest.raises(ValueError, match="8 features and 2 modes of tasks, got 8 and 1"):
         model.predict(features, tasks[0])
+
+
+@pytest.mark.parametrize("seed", [1, 4])  # those on which the search keeps faint components unless it prunes
+def test_the_search_ends_at_the_true_rank(seed):
+    rng = np.random.default_rng(seed)
+    truth = np.einsum("ir,jr,kr->ijk", *rng.standard_normal((3, 100, 10)), optimize=True)
+    seen = rng.random(truth.shape) < 0.02
+    array = np.where(seen, rng.normal(truth / truth.std(), 0.1), np.nan)
+    assert tc.complete(array.astype(np.float32), tc.GCG()).ranks == (10, 10, 10)

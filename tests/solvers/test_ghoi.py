@@ -7,6 +7,7 @@ import tensorcomp as tc
 from planted import generator, planted, rms
 from tensorcomp.engine.problem import Problem
 from tensorcomp.regularizers import LSP, Nuclear
+from tensorcomp.solvers.shared.gaps import rank_at_gap
 
 
 def tucker(shape, ranks, seen):
@@ -65,3 +66,19 @@ def test_the_noiseless_model_fits_the_entries_exactly():
 def test_senseless_options_are_refused(options, message):
     with pytest.raises(ValueError, match=message):
         tc.complete(planted().data, tc.GHOI(**options))
+
+
+def test_a_loose_bound_on_the_rank_is_not_filled():
+    rng = np.random.default_rng(0)
+    truth = np.einsum(
+        "abcd,ia,jb,kc,ld->ijkl", rng.standard_normal((3,) * 4), *rng.standard_normal((4, 14, 3)), optimize=True
+    )
+    assert tc.complete(np.where(rng.random(truth.shape) < 0.1, truth, np.nan), tc.GHOI(max_rank=4)).ranks == (3,) * 4
+
+
+@pytest.mark.parametrize(
+    ("sizes", "rank"),
+    [([9, 8, 7], 3), ([9, 8, 0.5, 0.4], 2), ([50, 9, 8, 0.01], 3), ([9, 2, 2], 3), ([9], 1), ([9, 0, 0], 1)],
+)
+def test_a_gap_needs_a_steep_fall_and_a_faint_tail(sizes, rank):
+    assert rank_at_gap(torch.tensor(sizes).float()) == rank

@@ -148,3 +148,15 @@ def test_a_tensor_too_large_for_the_method_is_refused_with_advice(solver):
     data = tc.Observations([[0, 1], [0, 1], [0, 1]], [1.0, 2.0], (10**6, 10**6, 10**6))
     with pytest.raises(ValueError, match=r"needs about .* GB.*CoreNORT"):
         tc.complete(data, solver())
+
+
+def test_nort_adapts_to_a_lopsided_pattern_and_to_no_other():
+    rng = np.random.default_rng(0)
+    relations = np.minimum(rng.zipf(1.5, 4000), 200) - 1
+    cells = np.unique([rng.integers(150, size=4000), relations, rng.integers(150, size=4000)], axis=1)
+    links = tc.Observations(cells, rng.normal(size=cells.shape[1]), (150, 200, 150))
+    adapted = tc.NORT().adapted(links)
+    assert (adapted.modes, adapted.regularizer.theta < 0.03) == ([0, 2], True)
+    given = tc.NORT(modes=[0, 1], regularizer=LSP(0.3))
+    assert given.adapted(links).settings() == given.settings()
+    assert tc.NORT().adapted(planted().data).settings() == tc.NORT().settings()

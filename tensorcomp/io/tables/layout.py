@@ -23,7 +23,7 @@ class Layout(NamedTuple):
     """Columns, by their places."""
 
     keys: list[int]  # one or none for a wide table
-    values: list[int]
+    values: list[int]  # none for a list of what happened
     texts: frozenset[int] = frozenset()  # the values that are not numbers
     date_parts: Mapping[str, int] = {}  # columns that make one key, for which the first of them stands
 
@@ -42,6 +42,8 @@ def choose_columns(table: Table, options: ReadOptions) -> Layout:
     free = [each for each in columns if each.place not in taken]
     if _is_stamp(table, free[-1:]) and free[-1].place != folded and len(table.columns) > 3 and not _is_series(free):
         free = free[:-1]
+    if (listed := _keys_with_no_values(table, free, keys, values)) and not declared and folded is None:
+        return Layout(listed, [])
     parts: dict[str, int] = {}
     if keys is None and options.shape is None and options.index_base is None:
         free, parts = _with_one_date(free)
@@ -70,6 +72,22 @@ def _profiles(table: Table, skipped: set[int]) -> list[Profile]:
     samples = sampled([table.columns[place] for place in flat]) if flat else []
     names = table.header or [""] * len(table.columns)
     return [Profile.of(place, names[place], cells, table.notation) for place, cells in zip(flat, samples, strict=True)]
+
+
+def _keys_with_no_values(
+    table: Table, free: Sequence[Profile], keys: list[int] | None, values: list[int] | None
+) -> list[int]:
+    """Those of a list such as who bought what; or none. `free` are the columns that the user has not named."""
+    if values:
+        return []
+    if keys is not None:
+        valueless = values == [] or not numeric(free)
+        return keys if valueless and len(keys) == len(set(keys)) > 1 else []
+    if len(free) > 2 and _is_stamp(table, free[-1:]):
+        free = free[:-1]
+    if (values == [] and len(free) > 1) or rules.lists_what_happened(free):
+        return [each.place for each in free]
+    return []
 
 
 def _inferred(table: Table, columns: Sequence[Profile]) -> tuple[list[int], list[int]]:

@@ -1,12 +1,14 @@
 """Tables, long and wide. Each key column is a mode, and several columns of values are one more."""
 
 import math
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 from numpy import ndarray
 
+from tensorcomp.errors import DataWarning
 from tensorcomp.io.advice import option
 from tensorcomp.io.arrays import toolbox
 from tensorcomp.io.entry_lists import can_list
@@ -37,7 +39,10 @@ def read_table(path: Path, options: ReadOptions) -> Source:
     *firsts, last = range(len(table.columns))
     plain = frostt and options.key_columns is None and options.value_columns is None
     layout = Layout(firsts, [last]) if plain else choose_columns(table, options)
-    return _source(table, layout, _modes(table, layout, options, frostt), options, suffix)
+    modes = _modes(table, layout, options, frostt)
+    if not layout.values:
+        return _list_with_no_values(table, layout, _flat(modes), suffix)
+    return _source(table, layout, modes, options, suffix)
 
 
 def open_table(path: Path, options: ReadOptions, text: Text | None = None) -> Table:
@@ -106,6 +111,16 @@ def _source(table: Table, layout: Layout, modes: dict[int, list[Key]], options: 
     return Source(data, suffix, write if adds_rows or not known.all() else None, notes, bounds=bounds, tabular=True)
 
 
+def _list_with_no_values(table: Table, layout: Layout, keys: Sequence[Key], suffix: str) -> Source:
+    """Each cell that is listed is a one, whose weight is how often. There is nothing to write back."""
+    axes = tuple(key.axis for key in keys)
+    require_sizes(shape := tuple(map(len, axes)))
+    with warnings.catch_warnings(action="ignore", category=DataWarning):  # of repeats, which are normal here
+        data = Observations(np.stack([key.indices for key in keys]), None, shape)
+    nothing = Values([], (), np.zeros((len(table), 0)), [])
+    return Source(with_axes(data, axes), suffix, None, _notes(table, layout, keys, nothing), tabular=True)
+
+
 def _flat(modes: dict[int, list[Key]]) -> list[Key]:
     return [key for each in modes.values() for key in each]
 
@@ -135,6 +150,6 @@ def _notes(table: Table, layout: Layout, keys: Sequence[Key], values: Values) ->
     notes.append(
         f"keys: {', '.join(described(key.axis) for key in keys)}" if layout.keys else "keys: none; each row is a record"
     )
-    notes.append(f"values: {listed(values.places)}")
+    notes.append(f"values: {listed(values.places) or 'none; each row is something that happened'}")
     notes += [f"not used: {listed(ignored)}"] * bool(ignored) + ["no header"] * (table.header is None)
     return (*notes, *["decimal commas"] * (table.notation.decimal == ","))

@@ -49,6 +49,15 @@ def inferred(columns: Columns, named: bool) -> Reading | None:
     return None
 
 
+def lists_what_happened(columns: Columns) -> bool:
+    """Two columns of labels, or three of text, that repeat and have no gap: a list with no values, and not records."""
+    if not (len(columns) == 2 or len(columns) == len(texts(columns)) == 3):
+        return False
+    labelled = all(each.countable and 1 < each.distinct < NEARLY_UNIQUE * len(each.codes) for each in columns)
+    named = all(ID_NAME.search(each.name) or INDEX_NAME.fullmatch(each.name) for each in columns)
+    return labelled and (named or not merges_most_rows(Reading(columns, [])))
+
+
 def list_after_row_numbers(columns: Columns, named: bool) -> Reading | None:
     """A first column may only count the rows of a list."""
     first, *rest = columns

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 from tensorcomp.engine.loop import Loop
 from tensorcomp.engine.problem import resolution
+from tensorcomp.engine.solver import AnyState
 from tensorcomp.engine.stopping import SWOLLEN, Iterate, Outcome, StoppingRule
 from tensorcomp.methods.penalised import path
 from tensorcomp.methods.penalised.path import DECAY, HEADROOM
@@ -27,6 +28,7 @@ def search(loop: Loop) -> Outcome:
     best = Outcome(loop.iterate, "converged")
     strength, first_noise = loop.problem.strength, loop.noise(loop.iterate)
     fruitless, resting, exploring = 0, False, False
+    needed_ranks = loop.iterate.ranks  # the last that pruning left
     while fruitless < FRUITLESS_STAGES:
         path.enter_stage(loop, strength)
         left = loop.noise(best.iterate) / (first_noise or 1)
@@ -35,6 +37,10 @@ def search(loop: Loop) -> Outcome:
         else:
             exploring = loop.solver.grows and fruitless > 0 and left > UNEXPLAINED
         stage = _run_stage(loop, best.iterate, exploring, resting)
+        pruned = loop.solver.pruned(stage.iterate.problem, stage.iterate.state)
+        if pruned is not None and stage.iterate.ranks != needed_ranks and not stage.cut_short:
+            stage = _try_pruning(loop, stage, pruned)
+            needed_ranks = stage.iterate.ranks
         iterate = stage.iterate
 
         same_ranks = iterate.ranks == best.iterate.ranks
@@ -74,6 +80,17 @@ def _run_stage(loop: Loop, best: Iterate, exploring: bool, resting: bool) -> Out
     if loop.solver.grows:
         return _run_and_try_growth(loop, rule, best if resting else None)
     return _run_against_control(loop, rule, best)
+
+
+def _try_pruning(loop: Loop, stage: Outcome, pruned: AnyState) -> Outcome:
+    """A growth may have been credited with what more steps alone would have gained. Its components stay faint."""
+    latest = loop.iterate
+    loop.restart(stage.iterate.problem, pruned)
+    narrower = loop.run(path.stage_rule(loop))
+    if path.gains(loop, stage.iterate, narrower.iterate):
+        loop.return_to(latest)
+        return stage._replace(status=narrower.status) if narrower.cut_short else stage
+    return narrower._replace(rank_bound=True)
 
 
 def _in_vain(loop: Loop, best: Iterate, exploring: bool) -> bool:
