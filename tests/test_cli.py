@@ -194,7 +194,7 @@ def test_results_and_inputs_are_not_overwritten_unasked(run):
         (["data.npy", "top=0"], "top must be"),
         (["data.npy", "queries=absent.csv"], "No such file"),
         (["data.npy", "solver=n3"], "for dataset=kg"),
-        (["data.npy", "solver.effort=2", "loss=huber"], "takes no effort"),
+        (["data.npy", "solver.effort=2", "regularizer=scad"], "takes no effort"),
         (["dataset=kg", "dataset.path=."], "no file of training triples"),
         (["dataset=synthetic", "dataset.seen=2"], "between 0 and 1"),
     ],

@@ -106,10 +106,8 @@ def test_every_cell_of_the_table_learns_or_is_refused(solver, options, name):
     loss = Laplacian(graph, weight=0.05, decay=0, power=1) if name == "Laplacian" else getattr(tc.losses, name)()
     data = tc.Observations.from_dense(case.array > 0 if name == "Logistic" else case.array, case.seen)
     configured = solver(loss=loss, max_iter=8, **options)
-    if (solver is tc.SymmetricGD and name != "Square") or (
-        solver in (tc.ADMM, tc.VariationalCP) and name == "Laplacian"
-    ):
-        with pytest.raises(ValueError, match=r"takes .*GCG"):
+    if (solver is tc.SymmetricGD and name != "Square") or (solver is tc.ADMM and name == "Laplacian"):
+        with pytest.raises(ValueError, match=r"takes .*CoreNORT"):
             tc.complete(data, configured)
         return
     configured.strength = None if solver in (tc.SymmetricGD, tc.VariationalCP) else 2.0

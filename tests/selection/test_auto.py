@@ -110,7 +110,7 @@ def test_bounds_hold_for_predictions_and_intervals():
     [
         ({"solver": tc.Auto(effort=0)}, "effort"),
         ({"solver": tc.Auto(blend={"magic": 1})}, "blend must map"),
-        ({"solver": tc.Auto(loss=tc.losses.Huber())}, "use CoreNORT"),
+        ({"solver": tc.Auto(blend={"graph_prior": 1})}, "needs a Laplacian loss"),
         ({"solver": tc.Auto(root=True)}, "not negative"),
         ({"bounds": (5, 1)}, "lower first"),
     ],
