@@ -13,6 +13,7 @@ from tensorcomp.methods.graphs.empty_slices import with_empty_slices_predicted
 from tensorcomp.models import Model
 from tensorcomp.models.scaling import Bounds
 from tensorcomp.observations import Observations
+from tensorcomp.precision import without_tf32
 from tensorcomp.preprocessing.limits import Limits
 from tensorcomp.request import Folder, Request, validation_entries
 from tensorcomp.selection import warm_start
@@ -67,6 +68,7 @@ def complete(
     return run(plan, data, request.context(plan, data, valid, earlier), request)
 
 
+@without_tf32()
 def run(plan: Plan, data: Observations, context: Context, request: Request) -> Model:
     """Take the entries through the plan's method, and undo in the model what was done to them on the way."""
     limits = Limits.of(request.bounds, data)

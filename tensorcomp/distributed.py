@@ -52,7 +52,10 @@ def _device() -> torch.device:
         if torch.cuda.is_available():
             torch.cuda.set_device(int(os.environ.get("LOCAL_RANK", "0")))
         dist.init_process_group("nccl" if torch.cuda.is_available() else "gloo")
-    return torch.device("cuda", torch.cuda.current_device()) if dist.get_backend() == "nccl" else torch.device("cpu")
+    # After a plain init_process_group(), the back end's name is "undefined"; its configuration lists one a device.
+    if "nccl" in dist.get_backend_config() and torch.cuda.is_available():
+        return torch.device("cuda", torch.cuda.current_device())
+    return torch.device("cpu")
 
 
 def _parts(data: Observations | None, shape: tuple[int, ...]) -> tuple[Tensor, Tensor, Tensor]:
@@ -76,7 +79,7 @@ def _dealt(indices: Tensor, values: Tensor, weights: Tensor, shape: tuple[int, .
         raise ValueError(f"the processes were given different shapes; this one has {shape}")
     dtype = torch.float64 if double else torch.float32
     counts = summed(torch.bincount(indices[0], minlength=shape[0]), group)
-    route = Route.to(((counts.cumsum(0) - counts) * dist.get_world_size() // group.total)[indices[0]])
+    route = Route.by_slices(indices[0], counts)
     indices, values, sent = route(indices), route(values.to(dtype)), route(weights.to(dtype)) if weighted else None
     if len(values):
         own = Observations(indices, values, shape, sent)

@@ -17,7 +17,7 @@ from tensorcomp.methods.context import Context
 from tensorcomp.models.scaling import Scaling
 from tensorcomp.models.storage import Contents
 from tensorcomp.models.summary import Record
-from tensorcomp.observations import Observations, as_observations, entries_like, pattern_of, whole
+from tensorcomp.observations import Observations, as_observations, entries_like, is_sharded, pattern_of, whole
 from tensorcomp.observations.shards import scrambled, summed
 from tensorcomp.preprocessing.limits import GivenBounds, check_bounds
 from tensorcomp.selection.plan import Plan
@@ -51,8 +51,16 @@ class Request:
     def entries(self, given: Any, kinds: Mapping[str, str] | None = None) -> Observations:
         """The user's data, on the device of the fit."""
         data = as_observations(given, kinds)
-        if self.device is not None and pattern_of(data).shard is None:  # a group's back end has chosen its device
-            data = data.to(usable_device(self.device))
+        if self.device is None:
+            return data
+        device = usable_device(self.device)
+        if not is_sharded(data):
+            return data.to(device)
+        if self.device != "auto" and (device.type != data.device.type or device.index not in (None, data.device.index)):
+            raise ValueError(
+                f'device is "{device}", but the back end of the process group keeps the shards on "{data.device}". '
+                "Leave device out; for GPUs, start the group with NCCL."
+            )
         return data
 
     def context(
@@ -60,7 +68,7 @@ class Request:
     ) -> Context:
         """For entries that are not scaled yet. This starts the clock, and opens the checkpoint."""
         monitor = Monitor(plan.max_iter, self.time_limit, _print if self.progress is True else self.progress or None)
-        if pattern_of(data).shard is not None:
+        if is_sharded(data):
             monitor.sharded = data
         if self.checkpoint is not None:
             writes = monitor.sharded is None or torch.distributed.get_rank() == 0

@@ -43,6 +43,10 @@ def test_several_processes_find_the_model_of_one(tmp_path, processes):
         assert model.summary.iterations == expected[name].summary.iterations, name
         torch.testing.assert_close(model.to_dense(), expected[name].to_dense(), atol=1e-6, rtol=0, msg=name)
         torch.testing.assert_close(model.interval(cells), expected[name].interval(cells), atol=1e-6, rtol=0, msg=name)
+    first, *others = (tc.load(tmp_path / f"race {rank}") for rank in range(processes))
+    assert (first.summary.solver, first.summary.measure) == ("Auto", "RMSE")
+    assert first.summary.valid_error < 0.45
+    assert all(torch.equal(first.to_dense(), other.to_dense()) for other in others)
 
 
 @pytest.mark.slow

@@ -1,4 +1,17 @@
-from benchmarks import ablation, accuracy, fields, files, kernels, links, nort, speed, spikes, suggestions
+from benchmarks import (
+    ablation,
+    accuracy,
+    devices,
+    fields,
+    files,
+    kernels,
+    links,
+    nort,
+    processes,
+    speed,
+    spikes,
+    suggestions,
+)
 from benchmarks.harness import main
 
 main(
@@ -22,7 +35,9 @@ main(
         "sparsest": speed.sparsest,
         "growth": kernels.growth,
         "fit-memory": speed.whole_fits,
+        "processes": processes.shared_sweeps,
         "gpu": kernels.on_gpu,
+        "devices": devices.by_kind,
         "graphs": links.with_no_options,
         "graph-seeds": links.over_seeds,
         "pykeen": links.against_pykeen,

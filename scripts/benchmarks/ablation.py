@@ -152,7 +152,7 @@ def _fit(folder: Path, name: str, seed: int, part: str | None) -> tuple[float, f
     with ExitStack() as stack:
         for target, replacement in (PARTS | FIELD_PARTS)[part].patches.items() if part else ():
             stack.enter_context(mock.patch(f"tensorcomp.{target}", replacement))
-        tc.solvers.shared.ar1._coefficients.cache_clear()
+        tc.solvers.shared.ar1._table.cache_clear()
         return timed(_error, folder, name, seed)
 
 

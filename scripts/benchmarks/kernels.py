@@ -4,7 +4,6 @@ import os
 import statistics
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import partial
 from pathlib import Path
 from unittest import mock
 
@@ -12,7 +11,6 @@ import numpy as np
 import torch
 
 import tensorcomp as tc
-from benchmarks import tasks
 from benchmarks.harness import Row, best_time, in_new_process, resident_megabytes, timed
 from tensorcomp import kernels
 from tensorcomp.solvers.shared.rows import solve_rows
@@ -67,12 +65,11 @@ def growth(_: Path) -> Iterator[Row]:
 
 
 def on_gpu(_: Path) -> Iterator[Row]:
-    """The passes of `kernels` on the first GPU, and a whole fit of the 200-cube."""
+    """The passes of `kernels` on the first GPU."""
     if not torch.cuda.is_available():
         print("Skipped, as there is no GPU.")
         return
-    fit = partial(tc.complete, tasks.cube(200).train, tc.CoreNORT(), device="cuda")
-    for name, run in (passes(uniform(COUNT).to("cuda")) | {"CoreNORT": fit}).items():
+    for name, run in passes(uniform(COUNT).to("cuda")).items():
         row: dict[str, object] = {"GPU": torch.cuda.get_device_name(), "Work": name}
         for backend in ("triton", "torch"):
             with mock.patch.dict(os.environ, TENSORCOMP_BACKEND=backend):

@@ -1,5 +1,6 @@
 """The Hydra command line."""
 
+import argparse
 import atexit
 import gc
 import logging
@@ -40,11 +41,27 @@ def main() -> None:
         with reporting(), warnings.catch_warnings(), _sparing_the_collector():
             warnings.showwarning = _show_warning
             sys.argv = [arguments[0], *to_overrides(arguments[1:])]
-            hydra.main("pkg://tensorcomp.configs", "config", version_base="1.3")(job)()
+            with _allowing_lazy_help():
+                hydra.main("pkg://tensorcomp.configs", "config", version_base="1.3")(job)()
             if len(runs) > 1:
                 show_sweep(runs)
     finally:
         sys.argv, os.environ["HYDRA_FULL_ERROR"] = arguments, full_errors
+
+
+@contextmanager
+def _allowing_lazy_help() -> Iterator[None]:
+    """One of Hydra's help texts is an object, which argparse refuses from Python 3.14 on."""
+    parser: Any = argparse.ArgumentParser
+    check = getattr(parser, "_check_help", None)
+    if check is None:
+        yield
+        return
+    parser._check_help = lambda self, action: check(self, action) if isinstance(action.help, str) else None
+    try:
+        yield
+    finally:
+        parser._check_help = check
 
 
 @contextmanager

@@ -10,6 +10,7 @@ from torch import Tensor
 from tensorcomp.engine.checkpoints import SavedRun, decode_state, encode
 from tensorcomp.engine.monitor import Monitor
 from tensorcomp.engine.problem import Problem
+from tensorcomp.engine.scoring import Scorer
 from tensorcomp.engine.solver import S, Solver
 from tensorcomp.engine.stopping import Iterate, Outcome, StoppingRule, StoppingState
 from tensorcomp.losses import weigh
@@ -45,7 +46,7 @@ class Loop(Generic[S]):
         """Go on, momentum and all, with another strength or loss."""
         problem = replace(self.problem, **changes)
         objective = self.solver.objective(problem, self.iterate.state)
-        self.iterate = replace(self.iterate, problem=problem, objective=objective)
+        self.iterate = replace(self.iterate, problem=problem, objective=objective, error=None)
 
     def restart(self, problem: Problem, state: S) -> None:
         """Go on from `state`, whose `predicted` must be for the entries of `problem`."""
@@ -88,6 +89,8 @@ class Loop(Generic[S]):
         """On the held-out entries, by the current loss's measure. NaN if there are none."""
         if self.valid is None:
             return math.nan
+        if iterate.error is not None and iterate.problem.loss is self.problem.loss:
+            return iterate.error
         return self.problem.loss.error(iterate.held_out, self.valid)
 
     def sample(self, iterate: Iterate[S]) -> tuple[Tensor, Observations]:
@@ -103,18 +106,24 @@ class Loop(Generic[S]):
         return math.sqrt(total(squares, data) / data.count)
 
     def _step(self, stopping: StoppingState[S]) -> None:
-        previous = self.iterate
-        iterate = self._score(self.problem, self.solver.step(self.problem, self._extrapolated()))
-        if not math.isfinite(iterate.objective):
+        previous, rule = self.iterate, stopping.rule
+        scorer = Scorer(self.problem, self.valid, self.monitor.scaling, with_noise=bool(rule.goal))
+        state, objective = self.solver.scored_step(self.problem, self._extrapolated(), scorer)
+        if not math.isfinite(objective):
             stopping.ended = "diverged"
             return
-        self.iterate = iterate
-        self._record(stopping.rule.phase)
-        if stopping.rule.goal and self.noise(iterate) < stopping.rule.goal:
+        scores = scorer.latest
+        assert scores is not None
+        self.iterate = iterate = Iterate(state, self.problem, objective, scores.held_out, scores.error)
+        strength = self.problem.strength
+        self.monitor.record(
+            Record(0, 0.0, rule.phase, strength, objective, scores.train_error, scores.valid_error, iterate.ranks)
+        )
+        if rule.goal and scores.noise < rule.goal:
             stopping.best = iterate
             stopping.ended = "early_stop"
             return
-        stopping.update(previous, iterate, self.error(iterate))
+        stopping.update(previous, iterate, scores.error)
 
     def _extrapolated(self) -> S:
         """The extrapolated state if it is no worse, and otherwise the current one: steps 3 to 8 of Algorithm 2."""
@@ -131,21 +140,6 @@ class Loop(Generic[S]):
         if self.valid is not None:
             held_out = problem.smoothing.extend(state.form).values(self.valid.indices)
         return Iterate(state, problem, self.solver.objective(problem, state), held_out)
-
-    def _record(self, phase: Phase) -> None:
-        iterate = self.iterate
-        measure = partial(self.monitor.measure, self.problem.loss)
-        record = Record(
-            iteration=0,
-            seconds=0.0,
-            phase=phase,
-            strength=self.problem.strength,
-            objective=iterate.objective,
-            train_error=measure(iterate.state.predicted, self.problem.data),
-            valid_error=None if self.valid is None else measure(iterate.held_out, self.valid),
-            ranks=iterate.ranks,
-        )
-        self.monitor.record(record)
 
     def _key(self, phase: Phase) -> list[Any]:
         """What a saved run must have begun with, to be this one."""

@@ -3,18 +3,16 @@
 from collections.abc import Callable
 from dataclasses import replace
 
-from torch import Tensor
+import torch
 
 from tensorcomp import clock, interrupts
 from tensorcomp.engine.checkpoints import Checkpointer
-from tensorcomp.losses import Loss
+from tensorcomp.models.scaling import Scaling
 from tensorcomp.models.summary import Record, Status
 from tensorcomp.observations import Observations, pattern_of
 from tensorcomp.observations.shards import largest
 
 Progress = Callable[[Record], object]
-# The error of scaled predictions, in the data's units.
-Measure = Callable[[Loss, Tensor, Observations], float]
 
 
 class Monitor:
@@ -22,7 +20,7 @@ class Monitor:
 
     def __init__(self, max_iter: int | None, time_limit: float | None = None, progress: Progress | None = None) -> None:
         self.history: list[Record] = []
-        self.measure: Measure = lambda loss, predicted, data: loss.error(predicted, data)
+        self.scaling = Scaling(0.0, 1.0, torch.float32)  # from the entries that it sees to the user's
         self.checkpointer: Checkpointer | None = None
         # Processes that share a fit must stop together, so they go by the clock and the flag of their last record.
         self.sharded: Observations | None = None
@@ -88,12 +86,12 @@ class MethodMonitor(Monitor):
         parent: Monitor,
         method: str,
         share: float,
-        measure: Measure,
+        scaling: Scaling,
         max_iter: int | None = None,
         progress: Progress | None = None,
     ) -> None:
         super().__init__(max_iter, None, progress)
-        self.measure = measure
+        self.scaling = scaling
         self.checkpointer = parent.checkpointer
         self._parent = parent
         self._method = method

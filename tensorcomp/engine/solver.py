@@ -2,12 +2,14 @@
 
 import dataclasses
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, Generic, Protocol, Self, TypeVar
 
 from torch import Tensor, nn
 
 from tensorcomp.engine.problem import Problem
+from tensorcomp.engine.scoring import Scorer, read_all
 from tensorcomp.errors import require_integer, require_kind, require_number
 from tensorcomp.losses import Laplacian, Loss, Square
 from tensorcomp.models.forms import Form
@@ -16,7 +18,7 @@ from tensorcomp.settings import revived, settings_of
 
 # Marks a field of a state that follows from the problem, and so is not saved in a checkpoint.
 DERIVED = {"derived": True}
-SHARDED_SOLVERS = "sharded data take CoreNORT, GCG or VariationalCP, with the square or the log loss"
+SHARDED_SOLVERS = "sharded data take Auto, CoreNORT, GCG or VariationalCP, with the square or the log loss"
 
 
 @dataclass(frozen=True)
@@ -135,10 +137,24 @@ class Solver(nn.Module, ABC, Generic[S]):
         """The term of the graphs."""
         return problem.smoothing.inner(state.form, state.form) / 2
 
+    def unread_objective(self, problem: Problem, state: S) -> Tensor:
+        """The `objective`, still on the device."""
+        loss = problem.loss.value(state.predicted, problem.data)
+        return loss + self.penalty(problem, state) + self.roughness(problem, state)
+
     def objective(self, problem: Problem, state: S) -> float:
         """What the steps lower. The fit has converged when it stops changing."""
-        loss = problem.loss.value(state.predicted, problem.data)
-        return float(loss + self.penalty(problem, state) + self.roughness(problem, state))
+        return float(self.unread_objective(problem, state))
+
+    def scored_step(self, problem: Problem, state: S, scorer: Scorer) -> tuple[S, float]:
+        """The next state and its objective. The scorer's latest scores are that state's."""
+        state = self.step(problem, state)
+        return state, scorer.read(state.form, state.predicted, [self.unread_objective(problem, state)])[0]
+
+    def best_of(self, problem: Problem, rivals: Sequence[S]) -> S:
+        """The first with the least objective."""
+        objectives = read_all([self.unread_objective(problem, rival) for rival in rivals])
+        return rivals[objectives.index(min(objectives))]
 
     def moved(self, problem: Problem, state: S) -> S:
         """A state that was reached on other entries of the same shape, as one of `problem`."""

@@ -40,6 +40,7 @@ class Iterate(Generic[S]):
     problem: Problem
     objective: float
     held_out: Tensor  # the predictions for the held-out entries
+    error: float | None = None  # on those, by the problem's loss, if that is known
 
     @property
     def ranks(self) -> tuple[int, ...]:

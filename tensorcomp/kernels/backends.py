@@ -11,7 +11,7 @@ from torch import Tensor
 
 from tensorcomp import clock
 from tensorcomp.kernels import portable
-from tensorcomp.kernels.designs import Design, Hadamard, Lookup, Rows, Systems
+from tensorcomp.kernels.designs import Chains, ChainTable, Design, Hadamard, Lookup, Rows, Systems
 
 # Both names mean the default.
 TUNED = ("llvm", "numba")
@@ -65,6 +65,9 @@ class Backend(Protocol):
 
     def solve(self, systems: Systems, rows: Tensor, draws: Tensor | None, jitter: float) -> tuple[Tensor, Tensor]:
         """With L L^T a row's matrix: the solutions plus L^-T draw, which replace `rows`; and the solutions."""
+
+    def best_chains(self, means: Tensor, variances: Tensor, table: ChainTable) -> Chains:
+        """For independent rows with these moments."""
 
 
 def backend_for(tensor: Tensor) -> Backend:

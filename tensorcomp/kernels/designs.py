@@ -48,6 +48,7 @@ class Rows(NamedTuple):
     starts: Tensor  # (rows + 1,)
     values: Tensor  # (count,)
     weights: Tensor | None  # (count,)
+    within: int | None = None  # how many of the entries lie between the `starts`, if not all do
 
 
 class Systems(NamedTuple):
@@ -64,6 +65,39 @@ class Systems(NamedTuple):
     ridges: Tensor | None = None  # (rows, rank)
     pulls: Tensor | None = None  # (rows, rank)
     couplings: Tensor | None = None  # (rank,)
+
+    def of_range(self, part: slice, rows: Tensor) -> "Systems":
+        """From grams and moments of that `part` alone. The `rows` just outside it are taken as they are."""
+        if len(self.moments) == len(rows):
+            return self
+        scales, ridges, pulls = (
+            None if each is None else each[part] for each in (self.scales, self.ridges, self.pulls)
+        )
+        if self.couplings is not None:
+            pulls = self.moments.new_zeros(self.moments.shape) if pulls is None else pulls.clone()
+            if part.start > 0:
+                pulls[0] += self.couplings * rows[part.start - 1]
+            if part.stop < len(rows):
+                pulls[-1] += self.couplings * rows[part.stop]
+        return self._replace(scales=scales, ridges=ridges, pulls=pulls)
+
+
+class ChainTable(NamedTuple):
+    """For a column a of a factor and each candidate correlation, with P the AR(1) precision at a variance of 1."""
+
+    correlations: Tensor  # (candidates,), in float64 as are the others
+    quadratic: Tensor  # (candidates, 3): the parts of a P a in the squares, those at the ends, and neighbours' products
+    linear: Tensor  # (candidates, 2): those of 1 P a in the rows, and in the ends
+    masses: Tensor  # (candidates, 1): 1 P 1 + 1, the precision of the level
+    costs: Tensor  # (candidates, 1): of the correlation itself, in nats
+    ends: Tensor  # (2, size): it sums all the rows, and those at the ends
+
+
+class Chains(NamedTuple):
+    """The best AR(1) prior for each column of a factor."""
+
+    parameters: Tensor  # (3, rank): its level, variance and correlation
+    costs: Tensor  # (rank,), in float64: the cross-entropy, less a constant
 
 
 def for_rows(design: D, mode: int) -> D:

@@ -2,9 +2,11 @@
 
 The orderings are cyclic. That of mode n is a stable sort of that of mode n + 1, and mode 0 has the pattern's own.
 So each takes one counting sort, and the fibres along mode n lie together in the ordering of mode n + 1.
+With sharded entries, a long mode's ordering brings each slice to one process.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -14,7 +16,8 @@ from tensorcomp.kernels.backends import backend_for
 from tensorcomp.kernels.designs import Rows
 from tensorcomp.memory import allocate
 from tensorcomp.observations import Observations, Pattern, assemble, cache_of, pattern_of
-from tensorcomp.observations.shards import Route, scrambled
+from tensorcomp.observations.ownership import Ranges, ownership_of
+from tensorcomp.observations.shards import Route, gathered, scrambled
 from tensorcomp.observations.sorting import begins_group, lexicographic_order, take
 
 
@@ -23,7 +26,7 @@ class Ordering(NamedTuple):
 
     indices: Tensor
     starts: Tensor
-    move: Callable[[Tensor, Tensor], None] | None  # copies an array from the next mode's order into this one
+    move: Callable[[Tensor], Tensor] | None  # an array in the next mode's order, in this one
 
 
 class Fibres(NamedTuple):
@@ -42,9 +45,30 @@ def rows_of(data: Observations, mode: int) -> Rows:
     cache = cache_of(data)
     if mode not in cache:
         source = rows_of(data, (mode + 1) % data.order)
-        weights = None if source.weights is None else _moved(source.weights, move)
-        cache[mode] = _moved(source.values, move), weights
+        weights = None if source.weights is None else move(source.weights)
+        cache[mode] = move(source.values), weights
     return Rows(indices, starts, *cache[mode])
+
+
+def row_batches(data: Observations, mode: int, size: int) -> Iterator[Rows]:
+    """`rows_of`, so many rows at a time."""
+    rows, cache = rows_of(data, mode), pattern_of(data).cache
+    if data.shape[mode] <= size:
+        yield rows
+        return
+    if ("batches", mode, size) not in cache:
+        cache["batches", mode, size] = torch.cat([rows.starts[:-1:size], rows.starts[-1:]]).diff().tolist()
+    for first, count in zip(range(0, data.shape[mode], size), cache["batches", mode, size], strict=True):
+        yield rows._replace(starts=rows.starts[first : first + size + 1], within=count)
+
+
+def held_rows(pattern: Pattern, mode: int) -> list[slice]:
+    """For each process, the range of the rows in which `rows_of` gives it entries."""
+    if ("held", mode) not in pattern.cache:
+        filled = _ordering(pattern, mode).starts.diff().nonzero()[:, 0]
+        ends = torch.stack([filled[:1], filled[-1:] + 1]) if len(filled) else filled.new_zeros((2, 1))
+        pattern.cache["held", mode] = [slice(*pair) for pair in gathered(ends, pattern.shard).T.tolist()]
+    return pattern.cache["held", mode]
 
 
 def own_indices(starts: Tensor, count: int) -> Tensor:
@@ -100,15 +124,21 @@ def _sorted(pattern: Pattern, mode: int) -> Ordering:
     following = (mode + 1) % len(indices)
     source = _ordering(pattern, following)
     columns = list(source.indices)
-    columns.insert(following, own_indices(source.starts, indices.shape[1]) if following else indices[0])
+    columns.insert(following, own_indices(source.starts, source.indices.shape[1]) if following else indices[0])
+    route = None
+    if isinstance(ownership_of(pattern, mode), Ranges):
+        route = Route.by_slices(columns[mode], pattern.slice_counts(mode))
+        columns = [route(column) for column in columns]
     starts, move = backend_for(indices).sorter(columns.pop(mode), size)
-    moved = allocate(source.indices.shape, indices)
+    moved = allocate((len(columns), len(columns[0])), indices)
     for column, target in zip(columns, moved, strict=True):
         move(column, target)
-    return Ordering(moved, starts, move)
+    return Ordering(moved, starts, partial(_moved, move, route))
 
 
-def _moved(source: Tensor, move: Callable[[Tensor, Tensor], None]) -> Tensor:
+def _moved(move: Callable[[Tensor, Tensor], None], route: Route | None, source: Tensor) -> Tensor:
+    if route is not None:
+        source = route(source)
     target = allocate(source.shape, source)
     move(source, target)
     return target

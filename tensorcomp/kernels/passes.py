@@ -9,8 +9,9 @@ from torch import Tensor
 
 from tensorcomp.kernels.backends import backend_for
 from tensorcomp.kernels.designs import Design, Hadamard, Lookup, for_rows, strides_over
-from tensorcomp.kernels.orderings import Fibres, fibres_of, rows_of
+from tensorcomp.kernels.orderings import Fibres, fibres_of, held_rows, row_batches, rows_of
 from tensorcomp.observations import Observations, Pattern, pattern_of
+from tensorcomp.observations.ownership import Ownership, Ranges
 from tensorcomp.observations.shards import summed
 
 # Numbers in one batch of Gram matrices, which would otherwise take rank times the memory of the factor.
@@ -48,13 +49,11 @@ def mttkrp(data: Observations, factors: Sequence[Tensor], mode: int) -> Tensor:
 
 def row_systems(data: Observations, design: Design, mode: int) -> Iterator[RowSystems]:
     """The weighted normal equations of every row of the factor of `mode`, in batches of bounded memory."""
-    rows, backend = rows_of(data, mode), backend_for(data.values)
+    backend = backend_for(data.values)
     batch = max(GRAM_BATCH // max(design.rank, PADDED_RANK) ** 2, 1)
-    for first in range(0, data.shape[mode], batch):
-        parts = backend.row_systems(
-            rows._replace(starts=rows.starts[first : first + batch + 1]), for_rows(design, mode)
-        )
-        yield RowSystems(*(summed(part, pattern_of(data).shard) for part in parts))
+    for part in row_batches(data, mode, batch):
+        sums = backend.row_systems(part, for_rows(design, mode))
+        yield RowSystems(*(summed(each, pattern_of(data).shard) for each in sums))
 
 
 def all_row_systems(data: Observations, design: Design, mode: int, weights: Tensor | None = None) -> RowSystems:
@@ -64,6 +63,23 @@ def all_row_systems(data: Observations, design: Design, mode: int, weights: Tens
         rows = rows._replace(weights=weights)
     parts = backend_for(data.values).row_systems(rows, for_rows(design, mode))
     return RowSystems(*(summed(part, pattern_of(data).shard) for part in parts))
+
+
+def own_row_systems(
+    data: Observations, design: Design, mode: int, weights: Tensor | None, ownership: Ownership
+) -> RowSystems:
+    """As `all_row_systems`, for the rows that this process solves."""
+    if not isinstance(ownership, Ranges):
+        return all_row_systems(data, design, mode, weights)
+    rows = rows_of(data, mode)
+    if weights is not None:
+        rows = rows._replace(weights=weights)
+
+    def systems_of(part: slice) -> tuple[Tensor, Tensor]:
+        some = rows._replace(starts=rows.starts[part.start : part.stop + 1])
+        return backend_for(data.values).row_systems(some, for_rows(design, mode))
+
+    return RowSystems(*ownership.reduce_scattered(systems_of, held_rows(pattern_of(data), mode)))
 
 
 def row_totals(starts: Tensor, terms: Tensor) -> Tensor:
@@ -101,7 +117,7 @@ def hollow_gram(
 
 def summing_dtype(pattern: Pattern, modes: Sequence[int], terms: Tensor) -> torch.dtype:
     """The precision in which to add up the `terms` of entries that agree in `modes`."""
-    longest = min(len(terms), math.prod(pattern.shape) // math.prod(pattern.shape[mode] for mode in modes))
+    longest = min(pattern.count, math.prod(pattern.shape) // math.prod(pattern.shape[mode] for mode in modes))
     if longest > LONG_SUM:
         longest = min([longest, *(pattern.longest_slice(mode) for mode in modes)])
     return torch.float64 if longest > LONG_SUM else terms.dtype

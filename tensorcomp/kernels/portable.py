@@ -1,23 +1,21 @@
 """The kernels in plain torch, for any device. Entries go through in chunks, so that no pass needs much memory."""
 
 import functools
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 
 import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag
 
-from tensorcomp.kernels.designs import Design, Hadamard, Lookup, Rows, Systems, footprint, kronecker_size
-from tensorcomp.memory import available_bytes
+from tensorcomp.kernels.chunking import chunks_of
+from tensorcomp.kernels.designs import Design, Hadamard, Lookup, Rows, footprint, kronecker_size
+from tensorcomp.kernels.portable_rows import best_chains as best_chains
+from tensorcomp.kernels.portable_rows import invert as invert
+from tensorcomp.kernels.portable_rows import solve as solve
+from tensorcomp.kernels.segments import LONGEST_SUM, add_by_group, joined, pieces_of
 
-# Numbers in a chunk's largest temporary: within the cache on a CPU, enough to hide the launches on a GPU.
-CPU_CHUNK = 2**19
-GPU_CHUNK = 2**26
-TEMPORARIES = 8
 # Rows are cut into pieces of at most this many entries and padded to one length, for a batched product.
 LONGEST_PIECE = 256
-# For plain sums, they are cut into pieces of this many, which round little.
-LONGEST_SUM = 1024
 
 
 def padded_rank(rank: int, dtype: torch.dtype) -> int:
@@ -26,19 +24,19 @@ def padded_rank(rank: int, dtype: torch.dtype) -> int:
 
 def values(indices: Tensor, design: Design, mode: int, factor: Tensor) -> Tensor:
     result = factor.new_empty(indices.shape[1])
-    for chunk in _chunks(indices.shape[1], footprint(design), factor):
+    for chunk in chunks_of(indices.shape[1], footprint(design), factor):
         part = indices[:, chunk]
         result[chunk] = (_vectors(part, design) * factor.index_select(0, part[mode])).sum(1)
     return result
 
 
 def row_sums(rows: Rows, design: Hadamard) -> Tensor:
-    cuts, firsts = pieces_of(rows, LONGEST_SUM)
+    cuts, firsts = pieces_of(rows.starts, len(rows.values), LONGEST_SUM)
     if len(design.factors) == 1:
         ((mode, factor),) = design.factors.items()
         return joined(_bag(rows.indices[mode], factor, cuts, rows.values), firsts)
     sums = rows.values.new_zeros((len(cuts) - 1, design.rank))
-    chunks = list(_chunks(len(rows.values), design.rank, sums))
+    chunks = list(chunks_of(len(rows.values), design.rank, sums))
     places = cuts.new_tensor([place for chunk in chunks for place in (chunk.start, chunk.stop - 1)])
     ends = (torch.searchsorted(cuts, places, right=True) - 1).tolist()
     for chunk, first, last in zip(chunks, ends[::2], ends[1::2], strict=True):
@@ -67,7 +65,7 @@ def row_systems(rows: Rows, design: Design) -> tuple[Tensor, Tensor]:
     begins, ends = rows.starts[owners] + earlier * length, rows.starts[owners + 1]
     steps = torch.arange(length, device=grams.device)
 
-    for chunk in _chunks(len(owners), max(length * footprint(design), design.rank**2), grams):
+    for chunk in chunks_of(len(owners), max(length * footprint(design), design.rank**2), grams):
         places, end = begins[chunk, None] + steps, ends[chunk, None]
         weights = (places < end).to(rows.values.dtype)
         places = torch.minimum(places, end - 1).flatten()
@@ -76,9 +74,9 @@ def row_systems(rows: Rows, design: Design) -> tuple[Tensor, Tensor]:
         indices = torch.stack([along.index_select(0, places) for along in rows.indices])
         vectors = _vectors(indices, design).view(-1, length, design.rank)
         weighted = vectors * weights[..., None]
-        grams.index_add_(0, owners[chunk], (weighted.mT @ vectors).to(dtype))
+        add_by_group(grams, owners[chunk], weighted.mT @ vectors, are_sorted=True)
         targets = rows.values.index_select(0, places).view(-1, 1, length)
-        moments.index_add_(0, owners[chunk], (targets @ weighted).squeeze(1).to(dtype))
+        add_by_group(moments, owners[chunk], (targets @ weighted).squeeze(1), are_sorted=True)
     return grams.to(rows.values.dtype), moments.to(rows.values.dtype)
 
 
@@ -92,12 +90,12 @@ def scatter(
     dtype: torch.dtype,
 ) -> Tensor:
     result = coefficients.new_zeros((size, kronecker_size(inner), source.rank), dtype=dtype)
-    for chunk in _chunks(len(coefficients), result[0].numel(), result):
+    for chunk in chunks_of(len(coefficients), result[0].numel(), result):
         part = indices[:, chunk]
         terms = (_vectors(part, source) * coefficients[chunk, None])[:, None]
         if inner:
             terms = _kronecker(part, inner)[..., None] * terms
-        result.index_add_(0, _table_rows(part, strides), terms.to(dtype))
+        add_by_group(result, _table_rows(part, strides), terms)
     return result.to(coefficients.dtype)
 
 
@@ -115,28 +113,6 @@ def hollow_gram(rows: Tensor, begins: Tensor, entries: Tensor, size: int) -> Cal
     return times
 
 
-def invert(systems: Systems, guesses: Tensor, jitter: float) -> tuple[Tensor, Tensor, Tensor]:
-    matrices, targets = _assembled(systems)
-    lines, columns = torch.tril_indices(*matrices.shape[1:], device=guesses.device)
-    residuals = targets - (matrices @ guesses.double()[..., None])[..., 0]
-    lower = _cholesky(matrices, jitter)
-    inverses, solutions = torch.cholesky_inverse(lower), guesses.clone()
-    for rows, pulls in _coupled(systems, solutions):
-        solutions[rows] += (inverses[rows] @ (residuals[rows] + pulls)[..., None])[..., 0]
-    return solutions, inverses[:, lines, columns].to(guesses.dtype), lower.diagonal(dim1=1, dim2=2).square().to(guesses)
-
-
-def solve(systems: Systems, rows: Tensor, draws: Tensor | None, jitter: float) -> tuple[Tensor, Tensor]:
-    matrices, targets = _assembled(systems)
-    lower, drawn = _cholesky(matrices, jitter), rows.clone()
-    deviations = torch.zeros_like(rows)
-    if draws is not None:
-        deviations = torch.linalg.solve_triangular(lower.mT, draws.double()[..., None], upper=True)[..., 0].to(rows)
-    for part, pulls in _coupled(systems, drawn):
-        drawn[part] = torch.cholesky_solve((targets[part] + pulls)[..., None], lower[part])[..., 0] + deviations[part]
-    return drawn, drawn - deviations
-
-
 def sorter(keys: Tensor, size: int) -> tuple[Tensor, Callable[[Tensor, Tensor], None]]:
     ordered, permutation = keys.sort(stable=True)
     permutation = permutation.int()
@@ -145,51 +121,6 @@ def sorter(keys: Tensor, size: int) -> tuple[Tensor, Callable[[Tensor, Tensor], 
         torch.index_select(source, 0, permutation, out=target)
 
     return torch.searchsorted(ordered, torch.arange(size + 1, dtype=keys.dtype, device=keys.device)), move
-
-
-def pieces_of(rows: Rows, longest: int) -> tuple[Tensor, Tensor]:
-    """Where each piece begins and the last ends, and each row's first piece. The last few pieces are empty."""
-    starts, size = rows.starts, len(rows.starts) - 1
-    firsts = torch.nn.functional.pad((starts.diff() // longest + 1).cumsum(0), (1, 0))
-    pieces = torch.arange(size + len(rows.values) // longest + 1, device=starts.device)
-    owners = (torch.searchsorted(firsts, pieces, right=True) - 1).clamp(max=size - 1)
-    return torch.minimum(starts[owners] + (pieces - firsts[owners]) * longest, starts[owners + 1]), firsts
-
-
-def joined(sums: Tensor, firsts: Tensor) -> Tensor:
-    """Each row's total, from the sums of its pieces. The empty pieces go to the last row."""
-    every = torch.arange(len(sums), device=sums.device)
-    return embedding_bag(every, sums.double(), firsts[:-1], mode="sum").to(sums.dtype)
-
-
-def _assembled(systems: Systems) -> tuple[Tensor, Tensor]:
-    """The matrices, and the right sides without the neighbours, in float64."""
-    matrices, targets = (part.to(torch.float64, copy=True) for part in (systems.grams, systems.moments))
-    if systems.scales is not None:
-        matrices *= systems.scales[:, None, None]
-        targets *= systems.scales[:, None]
-    if systems.ridges is not None:
-        matrices.diagonal(dim1=1, dim2=2).add_(systems.ridges)
-    if systems.pulls is not None:
-        targets += systems.pulls
-    return matrices, targets
-
-
-def _coupled(systems: Systems, rows: Tensor) -> Iterator[tuple[slice, Tensor | float]]:
-    """The rows that can be solved at once, and their neighbours' pull. The caller updates `rows` in between."""
-    if systems.couplings is None:
-        yield slice(None), 0.0
-        return
-    for part in (slice(0, None, 2), slice(1, None, 2)):
-        padded = torch.nn.functional.pad(rows, (0, 0, 1, 1))
-        yield part, (padded[:-2][part] + padded[2:][part]) * systems.couplings
-
-
-def _cholesky(matrices: Tensor, jitter: float) -> Tensor:
-    """Where rounding has made a matrix indefinite, that of a diagonal bound on it."""
-    diagonal = matrices.diagonal(dim1=1, dim2=2).mul_(1 + jitter).add_(1e-30)
-    lower, failures = torch.linalg.cholesky_ex(matrices)
-    return torch.where(failures[:, None, None] > 0, torch.diag_embed((diagonal.shape[1] * diagonal).sqrt()), lower)
 
 
 def _vectors(indices: Tensor, design: Design) -> Tensor:
@@ -219,15 +150,3 @@ def _table_rows(indices: Tensor, strides: tuple[int, ...]) -> Tensor:
 def _bag(members: Tensor, table: Tensor, starts: Tensor, coefficients: Tensor) -> Tensor:
     offsets = starts.to(members.dtype)
     return embedding_bag(members, table, offsets, mode="sum", per_sample_weights=coefficients, include_last_offset=True)
-
-
-def chunk_numbers(device: torch.device, itemsize: int) -> int:
-    """On a GPU, a power of two that fits the free memory, so that a little more or less of it changes no sum."""
-    if device.type == "cpu":
-        return CPU_CHUNK
-    return min(GPU_CHUNK, 2 ** max(available_bytes(device) // (TEMPORARIES * itemsize), 1).bit_length() // 2)
-
-
-def _chunks(count: int, footprint: int, like: Tensor) -> Iterator[slice]:
-    length = max(chunk_numbers(like.device, like.element_size()) // footprint, 1)
-    return (slice(start, min(start + length, count)) for start in range(0, count, length))

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from tensorcomp.kernels.backends import backend_for
-from tensorcomp.kernels.designs import Systems
+from tensorcomp.kernels.designs import Chains, ChainTable, Systems
 
 # Roundings of the diagonal that are added to it, so that a singular matrix has an inverse.
 JITTER = 32
@@ -34,6 +34,11 @@ def solve_rows(systems: Systems) -> Tensor:
 def draw_rows(systems: Systems, rows: Tensor, normal: Tensor) -> tuple[Tensor, Tensor]:
     """A Gibbs sweep from `rows`, with the matrices as precisions: the new rows, and their conditional means."""
     return backend_for(rows).solve(systems, rows, normal, _jitter(rows))
+
+
+def best_chains(means: Tensor, variances: Tensor, table: ChainTable) -> Chains:
+    """The AR(1) prior of least cross-entropy for each column of independent rows with these moments."""
+    return backend_for(means).best_chains(means, variances, table)
 
 
 def _jitter(like: Tensor) -> float:

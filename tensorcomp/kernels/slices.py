@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from tensorcomp.kernels.segments import add_by_group
 from tensorcomp.observations import Pattern
 from tensorcomp.observations.shards import gathered, summed
 from tensorcomp.observations.sorting import begins_group
@@ -20,7 +21,7 @@ def slice_sums(pattern: Pattern, values: Tensor, mode: int) -> Tensor:
 
 def group_sums(groups: Tensor, values: Tensor, size: int) -> Tensor:
     """The sum of the values in each of `size` groups. It is made in float64, since a group may be long."""
-    return values.new_zeros(size, dtype=torch.float64).index_add_(0, groups, values.double()).to(values.dtype)
+    return add_by_group(values.new_zeros(size, dtype=torch.float64), groups, values).to(values.dtype)
 
 
 def slice_products(indices: Tensor, numbers: Sequence[Tensor]) -> Tensor:

@@ -125,7 +125,7 @@ def _fit_tensor(
 ) -> Model:
     loss = solver.loss or Square()
     if loss.entry_loss.gaussian:  # the default, which was not a choice
-        solver = replace(solver, loss=loss.with_entry_loss(Logistic()))  # type: ignore[arg-type]
+        solver = replace(solver, loss=loss.with_entry_loss(Logistic()))
     elif not loss.entry_loss.labels:
         raise ValueError(f"a graph is fitted with the log loss, got {solver.loss!r}")
     train, valid = labelled(graph, negatives, torch.Generator("cpu").manual_seed(int(request.seed)))

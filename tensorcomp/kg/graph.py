@@ -73,7 +73,10 @@ class Graph:
         require_integer("count", count, at_least=1)
         degrees = torch.bincount(self.train[:, ::2].flatten(), minlength=len(self.entities))
         entities = degrees.argsort(descending=True, stable=True)[:count].sort().values
-        splits = [each[torch.isin(each[:, ::2], entities).all(1)] for each in (self.train, self.valid, self.test)]
+        train, valid, test = (
+            each[torch.isin(each[:, ::2], entities).all(1)] for each in (self.train, self.valid, self.test)
+        )
+        splits = train, valid, test
         relations = torch.cat(splits)[:, 1].unique()
         for triples in splits:
             for column, kept in enumerate((entities, relations, entities)):
@@ -114,7 +117,7 @@ def pykeen_labels(factory: Any) -> tuple[tuple[str, ...], tuple[str, ...]]:
     )
 
 
-def with_all_splits(splits: dict[str, Tensor], seed: int) -> tuple[Tensor, ...]:
+def with_all_splits(splits: dict[str, Tensor], seed: int) -> tuple[Tensor, Tensor, Tensor]:
     """Train, valid and test. Those that are drawn leave each entity and relation at least one training triple."""
     require_integer("seed", seed, at_least=0)
     train = splits["train"]

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from tensorcomp.kernels import add_by_group
 from tensorcomp.kg.batches import Batch
 from tensorcomp.kg.scorers import Embeddings
 
@@ -33,9 +34,9 @@ class Objective(NamedTuple):
         loss, errors = _softmax_errors(scores, batch.objects - batch.first_candidate)
         slopes.entities[batch.first_candidate :].addmm_(errors.T, queries)
         pulls = errors @ candidates
-        slopes.entities.index_add_(0, batch.subjects, model.product(links, pulls, conjugate=True))
+        add_by_group(slopes.entities, batch.subjects, model.product(links, pulls, conjugate=True))
         link_slopes = model.product(subjects, pulls, conjugate=True)
-        slopes.relations.index_add_(0, batch.relations, link_slopes)
+        add_by_group(slopes.relations, batch.relations, link_slopes)
 
         if timing is not None:
             link_slopes.add_(_times_moduli(timing.links, model.complex), alpha=3 * self.strength)
@@ -59,8 +60,8 @@ class Objective(NamedTuple):
         self, slopes: Embeddings, model: Embeddings, batch: Batch, timing: "Timing", link_slopes: Tensor
     ) -> None:
         timed, periods = slopes.tables["timed"], slopes.tables["periods"]
-        timed.index_add_(0, batch.relations, model.product(timing.periods, link_slopes, conjugate=True))
-        periods.index_add_(0, timing.numbers, model.product(timing.relations, link_slopes, conjugate=True))
+        add_by_group(timed, batch.relations, model.product(timing.periods, link_slopes, conjugate=True))
+        add_by_group(periods, timing.numbers, model.product(timing.relations, link_slopes, conjugate=True))
         changes = model.tables["periods"].diff(dim=0).mul_(2 * self.smoothness * len(batch.relations) / len(periods))
         periods[1:] += changes
         periods[:-1] -= changes
@@ -82,9 +83,9 @@ class Objective(NamedTuple):
             timed_pulls = errors @ model.tables["timed"]
             pulls += model.product(timing.periods, timed_pulls)
             slopes.tables["timed"].addmm_(errors.T, timed_pairs)
-            slopes.tables["periods"].index_add_(0, timing.numbers, model.product(timed_pulls, pairs, conjugate=True))
-        slopes.entities.index_add_(0, batch.subjects, model.product(pulls, objects, conjugate=True))
-        slopes.entities.index_add_(0, batch.objects, model.product(pulls, subjects))
+            add_by_group(slopes.tables["periods"], timing.numbers, model.product(timed_pulls, pairs, conjugate=True))
+        add_by_group(slopes.entities, batch.subjects, model.product(pulls, objects, conjugate=True))
+        add_by_group(slopes.entities, batch.objects, model.product(pulls, subjects))
 
 
 class Timing(NamedTuple):

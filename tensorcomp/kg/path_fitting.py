@@ -6,6 +6,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from tensorcomp.kernels import add_by_group
 from tensorcomp.kg import ranking
 from tensorcomp.kg.graph import shape_of
 from tensorcomp.kg.paths import FEATURES_A_LENGTH, FIRST_FEATURES, Confidences, WithPaths
@@ -125,7 +126,7 @@ def _likeliest(features: Tensor, barred: Tensor, relations: Tensor, first: Tenso
 
     def evaluate() -> float:
         scores = (features @ (first + shared + own)[relations, :, None])[..., 0].masked_fill_(barred, -torch.inf)
-        slopes = torch.zeros_like(own).index_add_(0, relations, (scores.softmax(1)[:, None] @ features)[:, 0])
+        slopes = add_by_group(torch.zeros_like(own), relations, (scores.softmax(1)[:, None] @ features)[:, 0])
         shared.grad, own.grad = slopes.sum(0) + SHARED_PRECISION * shared, slopes + OWN_PRECISION * own
         priors = SHARED_PRECISION * shared.square().sum() + OWN_PRECISION * own.square().sum()
         return float(scores.logsumexp(1).sum() + priors / 2)

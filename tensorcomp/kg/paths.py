@@ -10,6 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from tensorcomp.kernels import add_by_group
 from tensorcomp.kg.scorers import HEAD, RELATION, TAIL, Embeddings, reciprocals
 from tensorcomp.kg.walks import Edges
 
@@ -71,8 +72,8 @@ class WithPaths:
                 features[1].view(-1).index_fill_(0, cells, 1)
             keys = queries[walks.queries, RELATION] * self.edges.kinds(length) + walks.kinds
             confidences = self.confidences[length - 1].at(keys) / FAINT
-            for reduction in ("amax", "sum"):
-                pooled = torch.zeros_like(scores).view(-1).scatter_reduce_(0, cells, confidences, reduction)
+            best = scores.new_zeros(scores.numel()).scatter_reduce_(0, cells, confidences, "amax")
+            for pooled in (best, add_by_group(torch.zeros_like(best), cells, confidences)):
                 pooled[cells] = pooled[cells].log1p_()
                 features.append(pooled.view_as(scores))
         return features

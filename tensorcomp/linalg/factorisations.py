@@ -34,25 +34,50 @@ def gram(tall: Tensor, other: Tensor | None = None) -> Tensor:
 def eigenpairs(symmetric: Tensor) -> tuple[Tensor, Tensor]:
     """Eigenvalues in descending order, and eigenvectors whose largest element is positive. In float64."""
     values, vectors = torch.linalg.eigh(symmetric.double().nan_to_num(0, 0, 0))
-    if len(values):
-        vectors = vectors * vectors.gather(0, vectors.abs().argmax(0, keepdim=True)).sign()
-    # eigh raises on NaN. Pass it on instead, for the solver loop to report.
-    return values.flip(0) + 0 * symmetric.sum(), vectors.flip(1)
+    return _ordered(values, vectors, symmetric)
+
+
+def eigenpairs_of_each(matrices: Sequence[Tensor]) -> list[tuple[Tensor, Tensor]]:
+    """For positive semi-definite matrices. A GPU takes them as one batch, since the host waits for each call."""
+    largest = max(map(len, matrices))
+    if matrices[0].is_cpu or len(matrices) == 1 or min(map(len, matrices)) == 0:
+        return [eigenpairs(matrix) for matrix in matrices]
+    # The padding's eigenvalues are below all the others, and of their size.
+    identity = torch.eye(largest, dtype=torch.float64, device=matrices[0].device)
+    padded = torch.stack([identity * -(matrix.trace() + 1e-300) for matrix in matrices])
+    for slot, matrix in zip(padded, matrices, strict=True):
+        slot[: len(matrix), : len(matrix)] = matrix
+    batches = zip(*torch.linalg.eigh(padded.nan_to_num_(0, 0, 0)), matrices, strict=True)
+    return [_ordered(values[-len(own) :], vectors[: len(own), -len(own) :], own) for values, vectors, own in batches]
 
 
 def left_singular(matrix: Tensor) -> tuple[Tensor, Tensor]:
     """Singular values in descending order and left singular vectors, by the Gram matrix of the rows."""
-    squares, vectors = eigenpairs(gram(matrix.T))
-    rank = min(matrix.shape)
-    return squares[:rank].clamp(min=0).sqrt().to(matrix.dtype), vectors[:, :rank].to(matrix.dtype)
+    return left_singular_of_each([matrix])[0]
 
 
-def product_singular_values(lefts: Sequence[Tensor], rights: Sequence[Tensor]) -> Tensor:
-    """Those of the sum of left @ right.T over the pairs, in float64."""
+def left_singular_of_each(matrices: Sequence[Tensor]) -> list[tuple[Tensor, Tensor]]:
+    """See `left_singular`."""
+    found = []
+    for matrix, (squares, vectors) in zip(
+        matrices, eigenpairs_of_each([gram(each.T) for each in matrices]), strict=True
+    ):
+        rank = min(matrix.shape)
+        found.append((squares[:rank].clamp(min=0).sqrt().to(matrix.dtype), vectors[:, :rank].to(matrix.dtype)))
+    return found
+
+
+def product_gram(lefts: Sequence[Tensor], rights: Sequence[Tensor]) -> Tensor:
+    """A small matrix whose eigenvalues are the squared singular values of the sum of left @ right.T over the pairs."""
     triangle = qr(torch.cat(list(lefts), 1).double())[1]
     length = max(GRAM_CHUNK // max(triangle.shape[1], 1), 1)
     grams = sum(gram(torch.cat(rows, 1)) for rows in zip(*(right.split(length) for right in rights), strict=True))
-    return eigenpairs(triangle @ grams @ triangle.T)[0].clamp(min=0).sqrt()
+    return triangle @ grams @ triangle.T
+
+
+def root_eigenvalues(matrices: Sequence[Tensor]) -> list[Tensor]:
+    """The singular values that each Gram matrix stands for, in float64."""
+    return [squares.clamp(min=0).sqrt() for squares, _ in eigenpairs_of_each(matrices)]
 
 
 def polar(tall: Tensor) -> Tensor:
@@ -139,6 +164,13 @@ class ConjugateResiduals:
         length = _ratio(size, image.square().sum())
         solution = self.solution + length * direction
         return type(self)(solution, self.residual - length * image, direction, image, size, carry, length)
+
+
+def _ordered(values: Tensor, vectors: Tensor, symmetric: Tensor) -> tuple[Tensor, Tensor]:
+    if len(values):
+        vectors = vectors * vectors.gather(0, vectors.abs().argmax(0, keepdim=True)).sign()
+    # eigh raises on NaN. Pass it on instead, for the solver loop to report.
+    return values.flip(0) + 0 * symmetric.sum(), vectors.flip(1)
 
 
 def _ratio(numerator: Tensor, denominator: Tensor) -> Tensor:

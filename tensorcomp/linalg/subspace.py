@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from tensorcomp.linalg.factorisations import eigenpairs, left_singular, qr
+from tensorcomp.linalg.factorisations import eigenpairs, left_singular_of_each, qr
 from tensorcomp.linalg.operators import Operator
 
 
@@ -19,8 +19,15 @@ class Singular(NamedTuple):
 
 
 def gaussian(rows: int, columns: int, like: Tensor, generator: torch.Generator) -> Tensor:
-    """Standard normal numbers, drawn on the CPU so that a seed means the same on every device."""
-    return torch.randn((rows, columns), generator=generator, dtype=torch.float32, device="cpu").to(like)
+    """Standard normal numbers. A fit's generator is on the CPU, so that a seed means the same on every device."""
+    return torch.randn((rows, columns), generator=generator, dtype=torch.float32, device=generator.device).to(like)
+
+
+def generator_on(device: torch.device, generator: torch.Generator) -> torch.Generator:
+    """For draws that are too many to upload: on a GPU, one of its own that `generator` seeds."""
+    if device.type == "cpu":
+        return generator
+    return torch.Generator(device).manual_seed(int(torch.randint(2**62, (), generator=generator, device="cpu")))
 
 
 def with_probes(vectors: Tensor, width: int, generator: torch.Generator) -> Tensor:
@@ -32,13 +39,26 @@ def with_probes(vectors: Tensor, width: int, generator: torch.Generator) -> Tens
 
 def leading_singular(operator: Operator, guess: Tensor, steps: int) -> Singular:
     """The operator's projection on the span of `guess` (rows, width), after `steps` - 1 more power steps."""
+    return singular_triplets([power_iteration(operator, guess, steps)])[0]
+
+
+def power_iteration(operator: Operator, guess: Tensor, steps: int) -> tuple[Tensor, Tensor]:
+    """The projection of `leading_singular` as basis @ image.T, with an orthonormal basis."""
     basis = qr(guess)[0]
     image = operator.transposed_times(basis)
     for _ in range(steps - 1):
         basis = qr(operator.times(qr(image)[0]))[0]
         image = operator.transposed_times(basis)
-    values, rotation = left_singular(image.T)
-    return Singular(basis @ rotation, values, image @ (rotation * torch.where(values > 0, 1 / values, 0)))
+    return basis, image
+
+
+def singular_triplets(projections: list[tuple[Tensor, Tensor]]) -> list[Singular]:
+    """Those of each result of `power_iteration`. The list is emptied, so that each image is freed in turn."""
+    found = []
+    for values, rotation in left_singular_of_each([image.T for _, image in projections]):
+        basis, image = projections.pop(0)
+        found.append(Singular(basis @ rotation, values, image @ (rotation * torch.where(values > 0, 1 / values, 0))))
+    return found
 
 
 def leading_eigenvectors(apply: Callable[[Tensor], Tensor], guess: Tensor, avoid: Tensor, steps: int) -> Tensor:

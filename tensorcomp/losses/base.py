@@ -55,7 +55,15 @@ class Loss(Configurable, ABC):
 
     def error(self, predicted: Tensor, data: Observations) -> float:
         """The figure to report, for weights of mean 1."""
-        return math.sqrt(total_of(self.pointwise_error, predicted, data) / data.count)
+        return self.reported(float(self.total_error(predicted, data)), data)
+
+    def total_error(self, predicted: Tensor, data: Observations) -> Tensor:
+        """The sum of `pointwise_error`, still on the device."""
+        return total_of(self.pointwise_error, predicted, data)
+
+    def reported(self, total: float, data: Observations) -> float:
+        """`error`, from `total_error`."""
+        return math.sqrt(total / data.count)
 
     def tightened(self, current: Self | None, predicted: Tensor, data: Observations) -> Self:
         """This loss with what it leaves open set for the next stage, given that of the `current` one."""

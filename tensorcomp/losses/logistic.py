@@ -46,8 +46,8 @@ class Logistic(Loss):
     def pointwise_error(self, predicted: Tensor, data: Observations) -> Tensor:
         return weigh(self.pointwise(predicted, data.values), data)
 
-    def error(self, predicted: Tensor, data: Observations) -> float:
-        return float(total(self.pointwise_error(predicted, data), data)) / data.count
+    def reported(self, total: float, data: Observations) -> float:
+        return total / data.count
 
     def intercept_for(self, data: Observations) -> float:
         positive = float(total(checks.positive_labels(data.values), data))

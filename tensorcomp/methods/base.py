@@ -73,6 +73,11 @@ class Method(Configurable, ABC):
         """Its name in `Auto(blend=...)` and in the summary."""
         return type(self).__name__
 
+    @property
+    def shards(self) -> bool:
+        """Whether the entries may be spread over several processes."""
+        return False
+
     def applies(self, data: Observations) -> bool:
         """Whether it is meant for data of this kind. It should take no time."""
         return True

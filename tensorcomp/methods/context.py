@@ -120,7 +120,7 @@ class Context:
 
     def with_scaling(self, scaling: Scaling, valid: Observations | None) -> Self:
         """For entries in another scaling, which `valid` is in."""
-        monitor = MethodMonitor(self.monitor, "", 1.0, scaling.error)
+        monitor = MethodMonitor(self.monitor, "", 1.0, scaling)
         return replace(self, scaling=scaling, valid=valid, monitor=monitor, cache={})
 
     def for_method(self, name: str, share: float) -> Self:
@@ -129,13 +129,13 @@ class Context:
         Each has a generator of its own, so that leaving some out changes nothing for the others.
         """
         generator = torch.Generator("cpu").manual_seed(zlib.crc32(f"{self.seed} {name}".encode()))
-        monitor = MethodMonitor(self.monitor.whole, name, share, self.scaling.error)
+        monitor = MethodMonitor(self.monitor.whole, name, share, self.scaling)
         return replace(self, generator=generator, monitor=monitor)
 
     def limited(self, max_iter: int | None, probation: int | None = None) -> Self:
         """For at most so many iterations. After those of `probation`, the fit is stopped as soon as it is hopeless."""
         progress = None if probation is None else _Probation(probation, self.best_error)
-        return replace(self, monitor=MethodMonitor(self.monitor, "", 1.0, self.scaling.error, max_iter, progress))
+        return replace(self, monitor=MethodMonitor(self.monitor, "", 1.0, self.scaling, max_iter, progress))
 
 
 @dataclass

@@ -37,6 +37,11 @@ class Scaling:
     def is_bounded(self) -> bool:
         return self.low is not None or self.high is not None
 
+    @property
+    def changes_errors(self) -> bool:
+        """Whether `compared` does."""
+        return not self.labels and (self.root or self.is_bounded)
+
     def bounded(self, bounds: Bounds | None) -> Self:
         """With these bounds on the predictions. None leaves them as they are."""
         if bounds is None:

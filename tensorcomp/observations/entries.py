@@ -285,6 +285,18 @@ def total(terms: Tensor, data: Observations) -> Tensor:
     return summed(terms.sum(dtype=torch.float64), data._pattern.shard)
 
 
+def average(terms: Tensor, data: Observations) -> Tensor:
+    """The mean of one number an entry, over all the processes."""
+    if data._pattern.shard is None:
+        return terms.mean()
+    return (total(terms, data) / data.count).to(terms.dtype)
+
+
+def is_sharded(data: Observations) -> bool:
+    """Whether this process holds only its part of the entries."""
+    return data._pattern.shard is not None
+
+
 def total_of(terms: Callable[[Tensor, Observations], Tensor], predicted: Tensor, data: Observations) -> Tensor:
     """The `total` of `terms(predicted, data)`, which is worked out for a chunk of the entries at a time."""
     parts = chunks(len(predicted), predicted)
@@ -369,10 +381,12 @@ def _merge_repeats(indices: Tensor, values: Tensor, weights: Tensor | None) -> t
         "each position takes the weighted mean of its values",
         DataWarning,
     )
-    group = begins.cumsum(0) - 1
+    starts = torch.nn.functional.pad(begins.nonzero()[:, 0], (0, 1), value=len(values))
     each = torch.ones_like(values, dtype=torch.float64) if weights is None else weights.double()
-    total = each.new_zeros(distinct.shape[1]).index_add_(0, group, each)
-    means = torch.zeros_like(total).index_add_(0, group, each * values) / total
+    total, weighted = (
+        torch.segment_reduce(terms, "sum", offsets=starts, unsafe=True) for terms in (each, each * values)
+    )
+    means = weighted / total
     return distinct, means.to(values.dtype), total.to(values.dtype if weights is None else weights.dtype)
 
 

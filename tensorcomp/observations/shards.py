@@ -32,14 +32,20 @@ class Route(NamedTuple):
     def to(cls, owners: Tensor) -> Self:
         sent = torch.bincount(owners, minlength=dist.get_world_size())
         dist.all_to_all_single(received := torch.empty_like(sent), sent)
-        return cls(owners.argsort(stable=True), sent.tolist(), received.tolist())
+        return cls(owners.argsort(stable=True).int(), sent.tolist(), received.tolist())
+
+    @classmethod
+    def by_slices(cls, index: Tensor, counts: Tensor) -> Self:
+        """To ranges of a mode's slices with about equally many entries, from all the processes' `counts` in each."""
+        owners = (counts.cumsum(0) - counts) * dist.get_world_size() // counts.sum()
+        return cls.to(owners.to(torch.int16).index_select(0, index))
 
     def __call__(self, each: Tensor) -> Tensor:
         """The entries are along the last axis."""
         if each.ndim > 1:
             return torch.stack([self(row) for row in each])
         result = each.new_empty(sum(self.received))
-        dist.all_to_all_single(result, each[self.order], self.received, self.sent)
+        dist.all_to_all_single(result, each.index_select(0, self.order), self.received, self.sent)
         return result
 
 

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from tensorcomp.kernels import add_by_group
 from tensorcomp.linalg.factorisations import gram
 from tensorcomp.models.coding import Discriminant
 
@@ -23,7 +24,7 @@ def discriminant_for(variable: int, labels: Tensor, table: Tensor, usable: Tenso
     mean, deviation = rows.mean(0), rows.std(0, correction=0).clamp(min=1e-30)
     rows = (rows - mean) / deviation
     counts = torch.bincount(levels).double()[:, None]
-    centres = rows.new_zeros((len(counts), len(columns))).index_add_(0, levels, rows) / counts.clamp(min=1)
+    centres = add_by_group(rows.new_zeros((len(counts), len(columns))), levels, rows) / counts.clamp(min=1)
     residuals, freedom = rows - centres[levels], max(len(rows) - int((counts > 0).sum()), 1)
     within = residuals.square().sum(0) / freedom
 

@@ -7,7 +7,16 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from tensorcomp.observations import Observations, arrangement_of, observed_mask, parted, pattern_of, subset, whole
+from tensorcomp.observations import (
+    Observations,
+    arrangement_of,
+    is_sharded,
+    observed_mask,
+    parted,
+    pattern_of,
+    subset,
+    whole,
+)
 from tensorcomp.preprocessing import damage, outages
 from tensorcomp.preprocessing.gaps import gap_sides
 from tensorcomp.preprocessing.planes import from_planes, planes_of
@@ -53,6 +62,8 @@ def hold_out_like_gaps(
     data: Observations, folds: int, generator: torch.Generator
 ) -> tuple[list[Parts], tuple[int, ...]]:
     """Disjoint sets of entries in blocks the shape of the data's own gaps, and the sides of those blocks."""
+    if is_sharded(data):  # no process sees the gaps' shape
+        return [hold_out(data, generator)], (1,) * data.order
     if arrangement_of(data).plane is not None:
         return _hold_out_damage(data, folds, generator)
     if arrangement_of(data).time is not None and (found := _hold_out_outages(data, folds, generator)):

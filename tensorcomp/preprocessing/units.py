@@ -9,7 +9,8 @@ from torch import Tensor
 
 from tensorcomp.losses import Loss, Square, robust_scale, weigh
 from tensorcomp.models.scaling import Scaling
-from tensorcomp.observations import Observations, assemble, extremes, is_listed, pattern_of, total, total_of
+from tensorcomp.observations import Observations, assemble, extremes, is_listed, is_sharded, pattern_of, total, total_of
+from tensorcomp.observations.shards import summed
 
 # For a robust loss, the scale is measured with values pulled in to this many robust deviations from the median.
 WINSORISED = 5.0
@@ -49,12 +50,15 @@ def root_scaling(data: Observations, centres_beyond: float) -> Scaling:
 def has_labels(data: Observations) -> bool:
     """Whether the values are 0 and 1, or -1 and 1."""
     least, most = extremes(data.values, data)
-    return least in (0, -1) and most == 1 and bool(((data.values == least) | (data.values == most)).all())
+    if least not in (0, -1) or most != 1:
+        return False
+    others = ((data.values != least) & (data.values != most)).count_nonzero()
+    return bool(summed(others, pattern_of(data).shard) == 0)
 
 
 def lists_only_positives(data: Observations) -> bool:
     """Whether the entries only mark cells. An array that is constant but for its gaps does not, unless it has ones."""
-    if data.density >= DENSEST_LIST or pattern_of(data).shard is not None or sorted(data.shape)[-2] < 2:
+    if data.density >= DENSEST_LIST or is_sharded(data) or sorted(data.shape)[-2] < 2:
         return False
     least, most = extremes(data.values, data)
     return least == most and (least == 1 or (least > 0 and is_listed(data)))

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from tensorcomp.engine.solver import Solver
+from tensorcomp.engine.solver import SHARDED_SOLVERS, Solver
 from tensorcomp.errors import require_flag, require_integer, require_kind, require_number
 from tensorcomp.losses import Laplacian, Loss
 from tensorcomp.methods.base import Method
@@ -17,7 +17,7 @@ from tensorcomp.methods.series.methods import Autoregression, Interpolation, Reg
 from tensorcomp.methods.solvers import method_of
 from tensorcomp.methods.tables.methods import Gaussian, GaussianMixtures, Twins
 from tensorcomp.methods.variational.entrants import SliceNoise, Variational
-from tensorcomp.observations import Observations
+from tensorcomp.observations import Observations, is_sharded
 from tensorcomp.settings import revived, settings_of
 from tensorcomp.solvers import VariationalCP
 
@@ -113,6 +113,8 @@ class Auto:
                 raise ValueError(f"{name} needs a Laplacian loss")
             if not methods[name].takes(loss):
                 raise ValueError(f"{name} takes only Square(), so it cannot be in the blend with {loss!r}")
+        if is_sharded(data):
+            return _for_shards(methods, asked={*taken, *(self.blend or ())})
         return tuple(methods.values())
 
     def settings(self) -> dict[str, Any]:
@@ -147,6 +149,13 @@ class Auto:
                 Entrant(CoreEntrant.within(self.effort, self.max_rank).method),
             ]
         return {method.name: method for method in methods}
+
+
+def _for_shards(methods: dict[str, Method], asked: set[str]) -> tuple[Method, ...]:
+    for name in sorted(asked):
+        if not methods[name].shards:
+            raise ValueError(f"{name} needs all the entries on one process: {SHARDED_SOLVERS}")
+    return tuple(method for method in methods.values() if method.shards)
 
 
 def _as_entrant(extra: Method | Solver) -> Method:

@@ -51,16 +51,14 @@ def ensemble_selection(
 ) -> Tensor:
     """A share for each row of `predictions` (methods, entries)."""
     methods, count = predictions.shape
-    votes = predictions.new_zeros(methods)
-    for _ in range(RESAMPLES):
-        weights = torch.empty(count, device="cpu").exponential_(generator=generator).to(predictions)
-        if blocks is not None:
-            weights = weights[blocks]
-        total = torch.zeros_like(predictions[0])
+    resamples = torch.empty((RESAMPLES, count), device="cpu").exponential_(generator=generator).to(predictions)
+    chosen = []
+    for weights in resamples if blocks is None else resamples[:, blocks]:
+        total = torch.zeros_like(predictions[:1])
         for made in range(1, CHOICES + 1):
-            best = (errors_of((total + predictions) / made) @ weights).nan_to_num(math.inf).argmin()
-            total = total + predictions[best]
-            votes[best] += 1
+            chosen.append((errors_of((total + predictions) / made) @ weights).nan_to_num(math.inf).argmin(0, True))
+            total = total + predictions.index_select(0, chosen[-1])
+    votes = (torch.stack(chosen) == torch.arange(methods, device=predictions.device)).sum(0).to(predictions)
     votes *= votes >= LEAST_SHARE * votes.sum()
     return votes / votes.sum()
 

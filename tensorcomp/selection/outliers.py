@@ -40,6 +40,7 @@ def suspects_in(data: Observations, entries: Observations, context: Context) -> 
     arrangement = arrangement_of(data)
     if arrangement.plane is not None or context.loss.labels:
         return None
+    found: Tensor | None
     if arrangement.time is not None:
         found = spikes_in_series(data)
     elif arrangement.records:

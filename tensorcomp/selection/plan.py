@@ -12,7 +12,7 @@ from tensorcomp.losses.implicit import positives
 from tensorcomp.methods.base import Method
 from tensorcomp.methods.implicit.method import ImplicitMethod
 from tensorcomp.methods.solvers import method_of
-from tensorcomp.observations import Observations, pattern_of
+from tensorcomp.observations import Observations, is_sharded
 from tensorcomp.preprocessing.units import has_labels, lists_only_positives
 from tensorcomp.selection.auto import Auto
 from tensorcomp.selection.race import Race
@@ -46,16 +46,15 @@ class Plan:
 
 def plan_for(choice: Choice | None, data: Observations) -> Plan:
     """Raises if the options are wrong, or do not suit the data."""
-    sharded = pattern_of(data).shard is not None
     if choice is None:
-        choice = VariationalCP(loss=_default_loss(data)) if sharded else Auto()
+        choice = Auto()
     require_kind("solver", choice, Choice, "tensorcomp.CoreNORT()")
     if isinstance(choice, Solver):
         return _plan_for_solver(choice, data)
-    if sharded:
-        raise ValueError(SHARDED_SOLVERS)
     if isinstance(choice, Auto):
         return _plan_for_auto(choice, data)
+    if is_sharded(data):
+        raise ValueError(SHARDED_SOLVERS)
     return _plan_for_method(choice, data)
 
 
@@ -88,6 +87,8 @@ def _plan_for_auto(auto: Auto, data: Observations) -> Plan:
         notes = ("The values are all equal, so they only mark what happened, and the model scores the other cells.",)
     given.check(data.shape)
     loss, graphs = given.entry_loss, given.graphs
+    if is_sharded(data):
+        VariationalCP(loss=given).check(data)
     if loss.positive_only:
         plan = _plan_for_positives("Auto", auto.settings(), loss, data)
         return replace(plan, max_iter=auto.max_iter, effort=auto.effort, max_rank=auto.max_rank, notes=notes)
@@ -105,7 +106,8 @@ def _plan_for_auto(auto: Auto, data: Observations) -> Plan:
         max_rank=auto.max_rank,
         notes=notes,
         automatic=True,
-        screens=auto.loss is None or loss.robust,
+        screens=(auto.loss is None or loss.robust) and not is_sharded(data),
+        transforms=not is_sharded(data),
         graphs=graphs,
     )
 

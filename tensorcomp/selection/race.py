@@ -16,7 +16,7 @@ from tensorcomp.models.forms import CP, Blend, Form
 from tensorcomp.models.gates import LocalFit
 from tensorcomp.models.rows import RowModel
 from tensorcomp.models.summary import Trial
-from tensorcomp.observations import Observations, Pattern, arrangement_of, assemble, forget_orderings
+from tensorcomp.observations import Observations, Pattern, arrangement_of, assemble, average, forget_orderings
 from tensorcomp.observations.arrangement import PLAIN
 from tensorcomp.preprocessing.holdout import HeldOut, block_numbers
 from tensorcomp.preprocessing.units import with_unit_weights
@@ -70,7 +70,7 @@ class Race(Method):
         context = replace(context, loss=context.loss.settled(first.fits[self._fallback].loss or context.loss))
         held = _pooled([each.fold.context.valid for each in rounds])
         predictions = {method.name: _predictions(method.name, rounds) for method in survivors}
-        mean = data.values.new_zeros(()) if context.loss.labels else weigh(data.values, data).mean()
+        mean = data.values.new_zeros(()) if context.loss.labels else average(weigh(data.values, data), data)
         blend = self._shares(first, predictions, held, mean, context)
 
         status = context.monitor.exhausted(RACE_SHARE) or "converged"

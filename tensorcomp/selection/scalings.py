@@ -9,7 +9,7 @@ from tensorcomp.methods.context import Context
 from tensorcomp.methods.variational.base_model import base_model
 from tensorcomp.metrics import clearly_lower
 from tensorcomp.models.scaling import Bounds, Scaling
-from tensorcomp.observations import Observations, arrangement_of
+from tensorcomp.observations import Observations, arrangement_of, average, extremes
 from tensorcomp.observations.arrangement import PLAIN
 from tensorcomp.preprocessing.units import choose_scaling, root_scaling, scaled
 from tensorcomp.selection.folds import Fold, folds_of
@@ -42,7 +42,7 @@ def in_best_scaling(
 def candidate_scalings(plan: Plan, data: Observations, context: Context) -> list[Scaling]:
     """The one scaling to use; or that of the values and then that of their roots, if the choice is open."""
     linear = choose_scaling(data, context.loss, plan.centres_beyond)
-    possible = plan.root is not False and context.loss.gaussian and bool(data.values.min() >= 0)
+    possible = plan.root is not False and context.loss.gaussian and extremes(data.values, data)[0] >= 0
     if plan.root and not possible:
         raise ValueError("root=True needs values that are not negative, and the square loss")
     if context.start is not None:
@@ -74,8 +74,9 @@ def _noise_grows(fold: Fold) -> bool:
         return False
     squares = weigh((predicted - train.values).square(), train)
     variances = (predicted + context.scaling.offset / context.scaling.scale).clamp(min=0)
-    variances = variances + NOISE_FLOOR * variances.mean()
-    gain = ((squares.mean() / (squares / variances).mean()).log() - variances.log().mean()) / 2
+    variances = variances + NOISE_FLOOR * average(variances, train)
+    ratio = average(squares, train) / average(squares / variances, train)
+    gain = (ratio.log() - average(variances.log(), train)) / 2
     return bool(gain >= LEAST_GAIN)
 
 

@@ -1,6 +1,7 @@
 """The dense method of section 3.1 of Yao et al. 2022, after Tomioka, Hayashi and Kashima 2010."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import ClassVar
 
@@ -8,13 +9,14 @@ import torch
 from torch import Tensor
 
 from tensorcomp.engine.problem import Problem
-from tensorcomp.linalg.factorisations import left_singular
+from tensorcomp.engine.scoring import Scorer
+from tensorcomp.linalg.factorisations import eigenpairs_of_each, gram
 from tensorcomp.linalg.multilinear import fold, unfold
 from tensorcomp.memory import require_memory
 from tensorcomp.models.forms import Dense, Form, mode_ranks
 from tensorcomp.observations import Observations
 from tensorcomp.solvers.shared.overlapped import OverlappedSolver
-from tensorcomp.solvers.shared.shrinkage import ShrinkageState
+from tensorcomp.solvers.shared.shrinkage import ShrinkageState, surviving
 
 # The weight zeta that ties the copies together, as a multiple of the loss's mean curvature.
 # At 3, the default regularizers' proximal problems are convex.
@@ -67,6 +69,16 @@ class ADMM(OverlappedSolver[ADMMState]):
         return replace(self.start(problem), form=dense, predicted=dense.values(problem.data.indices))
 
     def step(self, problem: Problem, state: ADMMState) -> ADMMState:
+        moved, move = self._moved_on(problem, state)
+        return _after_move(moved, float(move))
+
+    def scored_step(self, problem: Problem, state: ADMMState, scorer: Scorer) -> tuple[ADMMState, float]:
+        moved, move = self._moved_on(problem, state)
+        length, objective = scorer.read(moved.form, moved.predicted, [move, self.unread_objective(problem, moved)])
+        return _after_move(moved, length), objective
+
+    def _moved_on(self, problem: Problem, state: ADMMState) -> tuple[ADMMState, Tensor]:
+        """The next state, still with the last one's `move`; and its own."""
         data, shares = problem.loss.majorise(state.predicted, problem.data), self.shares(problem.data.shape)
         if state.strength != problem.strength:
             state = replace(_coupled(state, COUPLING), strength=problem.strength, move=math.inf)
@@ -78,29 +90,46 @@ class ADMM(OverlappedSolver[ADMMState]):
         weights, observed = 1.0 if data.weights is None else data.weights, tuple(data.indices)
         consensus[observed] = consensus[observed].lerp(data.values, weights / (weights + coupling))
 
-        mean, spectra, duals = torch.zeros_like(consensus), {}, {}
-        move = consensus.new_zeros(())
-        for mode, share in shares.items():
-            target = consensus + state.duals[mode]
-            copy, spectra[mode] = self._threshold(problem, target, mode, 1 / coupling)  # equation 16
-            duals[mode] = target.sub_(copy)  # equation 17
+        mean, move, spectra = torch.zeros_like(consensus), consensus.new_zeros(()), {}
+        duals = {mode: consensus + state.duals[mode] for mode in shares}
+        copies = self._thresholded(problem, duals, 1 / coupling)  # equation 16
+        for (mode, share), (copy, shrunk) in zip(shares.items(), copies, strict=True):
+            spectra[mode] = shrunk
+            duals[mode].sub_(copy)  # equation 17
             mean.add_(copy, alpha=share)
             move += share * torch.dist(duals[mode], state.duals[mode]).square()
         move += torch.dist(mean, state.form.tensor).square()
         form = Dense(mean, mode_ranks(data.shape, {mode: len(values) for mode, values in spectra.items()}))
-        moved = ADMMState(form, form.values(data.indices), spectra, duals, state.strength, state.coupling, float(move))
-        return _coupled(moved, TIGHTENING * state.coupling) if moved.move > state.move else moved
+        return ADMMState(
+            form, form.values(data.indices), spectra, duals, state.strength, state.coupling, state.move
+        ), move
 
-    def _threshold(self, problem: Problem, tensor: Tensor, mode: int, step: float) -> tuple[Tensor, Tensor]:
-        """The proximal point of one unfolding, and its singular values."""
-        matrix = unfold(tensor, mode)
-        tall = len(matrix) > matrix.shape[1]
-        wide = matrix.T if tall else matrix
-        values, vectors = left_singular(wide)
-        shrunk = self.shrink(problem, values, step)
-        kept = vectors[:, : len(shrunk)]
-        low_rank = torch.linalg.multi_dot([kept * (shrunk / values[: len(shrunk)]), kept.T, wide])
-        return fold(low_rank.T if tall else low_rank, mode, tensor.shape), shrunk
+    def _thresholded(
+        self, problem: Problem, targets: dict[int, Tensor], step: float
+    ) -> Iterator[tuple[Tensor, Tensor]]:
+        """The proximal point of each mode's unfolding of its target, and its singular values."""
+        pairs = eigenpairs_of_each([gram(_wide(target, mode).T) for mode, target in targets.items()])
+        values = [squares.clamp(min=0).sqrt().to(problem.data.dtype) for squares, _ in pairs]
+        spectra = surviving([self.proximal_values(problem, each, step) for each in values])
+        for (mode, target), (_, vectors), own, shrunk in zip(targets.items(), pairs, values, spectra, strict=True):
+            kept, wide = vectors[:, : len(shrunk)].to(target), _wide(target, mode)
+            low_rank = torch.linalg.multi_dot([kept * (shrunk / own[: len(shrunk)]), kept.T, wide])
+            yield fold(low_rank.T if _is_tall(target, mode) else low_rank, mode, target.shape), shrunk
+
+
+def _is_tall(tensor: Tensor, mode: int) -> bool:
+    return tensor.shape[mode] ** 2 > tensor.numel()
+
+
+def _wide(tensor: Tensor, mode: int) -> Tensor:
+    """The unfolding or its transpose, whichever has the smaller Gram matrix."""
+    return unfold(tensor, mode).T if _is_tall(tensor, mode) else unfold(tensor, mode)
+
+
+def _after_move(state: ADMMState, move: float) -> ADMMState:
+    if move > state.move:
+        state = _coupled(state, TIGHTENING * state.coupling)
+    return replace(state, move=move)
 
 
 def _coupled(state: ADMMState, coupling: float) -> ADMMState:

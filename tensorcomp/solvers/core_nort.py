@@ -12,7 +12,7 @@ from torch import Tensor
 
 from tensorcomp.engine.problem import Problem
 from tensorcomp.engine.solver import require_form
-from tensorcomp.linalg.factorisations import left_singular
+from tensorcomp.linalg.factorisations import left_singular_of_each
 from tensorcomp.linalg.multilinear import along, mode_product, unfold
 from tensorcomp.models.forms import Form, Tucker
 from tensorcomp.observations import Observations
@@ -111,8 +111,9 @@ class CoreNORT(OverlappedSolver[CoreState]):
     def _row_ridge(self, problem: Problem, core: Tensor, mode: int) -> Tensor:
         """The bound on the penalty, as a quadratic form in each row of one factor."""
         ridge = core.new_zeros((core.shape[mode],) * 2)
-        for other, share in self.shares(problem.data.shape).items():
-            values, vectors = left_singular(unfold(core, other))
+        shares = self.shares(problem.data.shape)
+        pairs = left_singular_of_each([unfold(core, other) for other in shares])
+        for (other, share), (values, vectors) in zip(shares.items(), pairs, strict=True):
             weighted = mode_product(core, vectors * self._curvatures(problem, values) @ vectors.T, other)
             ridge += share * unfold(weighted, mode) @ unfold(core, mode).T
         return ridge

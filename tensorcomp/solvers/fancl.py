@@ -8,9 +8,10 @@ from torch import Tensor
 
 from tensorcomp import kernels
 from tensorcomp.engine.problem import Problem
+from tensorcomp.engine.scoring import Scorer, read_all
 from tensorcomp.engine.solver import require_form
 from tensorcomp.errors import require_flag
-from tensorcomp.linalg.factorisations import product_singular_values
+from tensorcomp.linalg.factorisations import product_gram, root_eigenvalues
 from tensorcomp.linalg.operators import Refolded, SparseUnfolding, Sum
 from tensorcomp.linalg.subspace import leading_singular, with_probes
 from tensorcomp.losses import weigh
@@ -81,8 +82,14 @@ class FaNCL(ShrinkageSolver[FaNCLState]):
         return FaNCLState(form, form.values(data.indices), spectra, low_rank, offsets, right, right, low_rank.rank)
 
     def step(self, problem: Problem, state: FaNCLState) -> FaNCLState:
+        return self._step(problem, state, None)[0]
+
+    def scored_step(self, problem: Problem, state: FaNCLState, scorer: Scorer) -> tuple[FaNCLState, float]:
+        return self._step(problem, state, scorer)
+
+    def _step(self, problem: Problem, state: FaNCLState, scorer: Scorer | None) -> tuple[FaNCLState, float]:
         state, safe = self._with_offsets_updated(problem, state), 1 / (MARGIN * problem.lipschitz)
-        gradient, bound = problem.loss.gradient(state.predicted, problem.data), self.objective(problem, state)
+        gradient, before = problem.loss.gradient(state.predicted, problem.data), self.unread_objective(problem, state)
         guess = with_probes(state.subspace, min(state.rank + PROBES, *problem.data.shape), problem.generator)
         if not self.accelerated:
             guess = torch.cat([guess, state.earlier], 1)[:, : min(problem.data.shape)]  # steps 6 and 7
@@ -90,17 +97,26 @@ class FaNCL(ShrinkageSolver[FaNCLState]):
         length, restarts = max(state.length, safe), 0
         while True:
             moved, guess = self._proximal_point(problem, state, gradient, length, guess)
-            distance = float(moved.low_rank.squared_distance(state.low_rank))
+            changes = weigh((moved.predicted - state.predicted).square_(), problem.data).sum()
+            own = [
+                before,
+                self.unread_objective(problem, moved),
+                moved.low_rank.squared_distance(state.low_rank),
+                changes,
+            ]
+            bound, objective, distance, seen = (
+                read_all(own) if scorer is None else scorer.read(moved.form, moved.predicted, own)
+            )
             decrease = (MARGIN - 1) / 4 * distance / (MARGIN * length)
-            if self.objective(problem, moved) <= bound - decrease + problem.rounding(bound):  # equation 3
+            if objective <= bound - decrease + problem.rounding(bound):  # equation 3
                 break
             if length > safe:
                 length = max(length * BACKTRACK, safe)
             elif (restarts := restarts + 1) > RESTARTS:
                 break
         if not self.accelerated:
-            return moved
-        return replace(moved, length=_next_length(problem, moved.predicted - state.predicted, distance, length))
+            return moved, objective
+        return replace(moved, length=_next_length(problem, seen, distance, length)), objective
 
     def _proximal_point(
         self, problem: Problem, state: FaNCLState, gradient: Tensor, length: float, guess: Tensor
@@ -129,7 +145,7 @@ class FaNCL(ShrinkageSolver[FaNCLState]):
             return None
         low_rank = state.low_rank.plus(previous.low_rank, 1 + momentum, -momentum)
         offsets = tuple(old.lerp(new, 1 + momentum) for new, old in zip(state.offsets, previous.offsets, strict=True))
-        values = product_singular_values([low_rank.factors[0] * low_rank.weights], [low_rank.factors[1]])
+        (values,) = root_eigenvalues([product_gram([low_rank.factors[0] * low_rank.weights], [low_rank.factors[1]])])
         predicted = previous.predicted.lerp(state.predicted, 1 + momentum)
         ahead = replace(state, form=_form(low_rank, offsets), predicted=predicted, low_rank=low_rank, offsets=offsets)
         return replace(ahead, spectra={0: values})
@@ -154,12 +170,12 @@ class FaNCL(ShrinkageSolver[FaNCLState]):
         return replace(state, form=_form(state.low_rank, tuple(offsets)), predicted=predicted, offsets=tuple(offsets))
 
 
-def _next_length(problem: Problem, changes: Tensor, distance: float, length: float) -> float:
-    """From the curvature along the last move: its `changes` at the entries, over its squared `distance`."""
+def _next_length(problem: Problem, seen: float, distance: float, length: float) -> float:
+    """From the curvature along the last move: its squared length where entries are `seen`, over its `distance`."""
     smoothness, data = problem.loss.smoothness, problem.data
     curvature = smoothness * data.density
     if distance > 0:
-        curvature = max(curvature, smoothness * float(weigh(changes.square_(), data).sum()) / distance)
+        curvature = max(curvature, smoothness * seen / distance)
     return min(CAUTION / (curvature + problem.smoothing.norm), LENGTHENING * length)
 
 

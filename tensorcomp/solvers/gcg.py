@@ -106,7 +106,7 @@ class GCG(Solver[GCGState]):
         if simpler.rank < searched.atoms.rank:
             rival = self._state(problem, simpler, searched.pace)
             rivals.insert(0, self._sweep(problem, rival) if simpler.rank else rival)
-        return min(rivals, key=lambda rival: self.objective(problem, rival))
+        return self.best_of(problem, rivals)
 
     def _with_atom(self, problem: Problem, state: GCGState, atom: CP) -> GCGState:
         """The best a * state + b * atom with a, b >= 0; `state` itself if b is 0."""
@@ -138,7 +138,7 @@ class GCG(Solver[GCGState]):
             return swept
         # Alternation crawls when components are alike, in a steady direction.
         ahead = self._state(problem, state.atoms.lerp(atoms, 1 + state.pace).normalised(), min(2 * state.pace, 8))
-        return min(swept, ahead, key=lambda rival: self.objective(problem, rival))
+        return self.best_of(problem, [swept, ahead])
 
     def _fit_factor(self, problem: Problem, data: Observations, atoms: CP, mode: int, ridge: Tensor) -> Tensor:
         coupling = None

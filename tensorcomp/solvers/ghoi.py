@@ -13,9 +13,10 @@ from torch import Tensor
 
 from tensorcomp import kernels
 from tensorcomp.engine.problem import Problem
+from tensorcomp.engine.scoring import read_all
 from tensorcomp.engine.solver import require_form
 from tensorcomp.errors import require_flag
-from tensorcomp.linalg.factorisations import left_singular, polar
+from tensorcomp.linalg.factorisations import left_singular_of_each, polar
 from tensorcomp.linalg.multilinear import mode_product, unfold
 from tensorcomp.losses import weigh
 from tensorcomp.models.forms import Form, Tucker
@@ -24,7 +25,7 @@ from tensorcomp.regularizers import Nuclear, Regularizer
 from tensorcomp.solvers.shared import tucker
 from tensorcomp.solvers.shared.gaps import rank_at_gap
 from tensorcomp.solvers.shared.overlapped import OverlappedSolver
-from tensorcomp.solvers.shared.shrinkage import ShrinkageState
+from tensorcomp.solvers.shared.shrinkage import ShrinkageState, surviving
 
 # ADMM iterations on the core for each pass over the entries, when accelerated. They cost little beside the pass.
 INNER_STEPS = 3
@@ -98,7 +99,8 @@ class GHOI(OverlappedSolver[GHOIState]):
             if not self.accelerated:
                 return moved
             seen = problem.loss.smoothness * weigh((moved.predicted - state.predicted).square(), problem.data).sum()
-            longest = float(moved.form.squared_distance(state.form) / seen) if seen > 0 else state.length
+            distance, curvature = read_all([moved.form.squared_distance(state.form), seen])
+            longest = distance / curvature if curvature > 0 else state.length
             length = max(safe, min(CAUTION * longest, 1 / (problem.loss.smoothness * problem.data.density)))
             if not state.length > max(safe, 1.5 * longest):  # beyond twice the longest, the loss would rise
                 return replace(moved, length=length)
@@ -156,19 +158,21 @@ class GHOI(OverlappedSolver[GHOIState]):
                 pull += length * _eta(model, mode) * (term.norm * factor - term.matrix @ factor)
             model = model.with_factor(mode, polar(pull), model.core)
 
-        projected, bases = target.projected(model), {}
+        projected, bases, spectra = target.projected(model), {}, {}
         for _ in range(INNER_STEPS if self.accelerated else 1):
             core, anchor = (projected + anchor) / 2, torch.zeros_like(anchor)  # equation 20
-            for mode, share in shares.items():
-                values, vectors = left_singular(unfold(core + duals[mode], mode))
-                shrunk = self.shrink(problem, values, length)  # equation 12
+            pairs = left_singular_of_each([unfold(core + duals[mode], mode) for mode in shares])
+            for (mode, share), (values, vectors) in zip(shares.items(), pairs, strict=True):
+                shrunk = spectra[mode] = self.proximal_values(problem, values, length)  # equation 12
                 kept = bases[mode] = vectors[:, : len(shrunk)]
-                copy = mode_product(core + duals[mode], kept * (shrunk / values[: len(shrunk)]) @ kept.T, mode)
+                gains = torch.where(shrunk != 0, shrunk / values[: len(shrunk)], 0)
+                copy = mode_product(core + duals[mode], kept * gains @ kept.T, mode)
                 duals[mode] = duals[mode] + core - copy
                 anchor += share * (copy - duals[mode])
 
         reduced = Tucker(core, model.factors)
-        for mode, kept in bases.items():
+        for mode, shrunk in zip(spectra, surviving(list(spectra.values())), strict=True):
+            kept = bases[mode][:, : len(shrunk)]
             reduced = reduced.with_factor(mode, model.factors[mode] @ kept, mode_product(reduced.core, kept.T, mode))
         return self._state(
             problem, reduced, length, {mode: dual / length for mode, dual in duals.items()}, model.factors

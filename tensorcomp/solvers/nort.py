@@ -12,15 +12,15 @@ from tensorcomp import kernels
 from tensorcomp.engine.problem import Problem
 from tensorcomp.engine.solver import require_form
 from tensorcomp.errors import require_flag, require_integer
-from tensorcomp.linalg.factorisations import product_singular_values
+from tensorcomp.linalg.factorisations import product_gram, root_eigenvalues
 from tensorcomp.linalg.operators import Operator, SparseUnfolding, Sum, identity, unfolded_shape
-from tensorcomp.linalg.subspace import Singular, leading_singular, with_probes
+from tensorcomp.linalg.subspace import power_iteration, singular_triplets, with_probes
 from tensorcomp.memory import require_memory
 from tensorcomp.models.forms import CP, Form, UnfoldedSum
 from tensorcomp.observations import Observations, pattern_of
 from tensorcomp.regularizers import LSP, Regularizer
 from tensorcomp.solvers.shared.overlapped import OverlappedSolver
-from tensorcomp.solvers.shared.shrinkage import ShrinkageState
+from tensorcomp.solvers.shared.shrinkage import ShrinkageState, surviving
 
 # Blocks the size of a right factor that are alive at once, for each mode: three iterates and the products.
 LIVE_BLOCKS = 8
@@ -123,15 +123,20 @@ class NORT(OverlappedSolver[NORTState]):
         descent = -length * problem.loss.gradient(state.predicted, data)
         forms = [state.form, *problem.smoothing.gradients(state.form, -length)]  # equation 44
 
-        lefts, rights, spectra, subspaces = [], [], {}, {}
-        for mode, share in self.shares(data.shape).items():
+        shares, targets = self.shares(data.shape), {}
+        for mode in shares:
             low_rank = [part for form in forms for part in form.unfoldings(mode)]
-            target = Sum([SparseUnfolding(pattern_of(data), descent, mode), *low_rank])
-            left, values, right = self._leading(problem, target, state.subspaces[mode])
-            spectra[mode] = self.shrink(problem, values, length)
-            rank = len(spectra[mode])
+            targets[mode] = Sum([SparseUnfolding(pattern_of(data), descent, mode), *low_rank])
+        triplets = singular_triplets(
+            [self._projected(problem, targets[mode], state.subspaces[mode]) for mode in shares]
+        )
+        shrunk = surviving([self.proximal_values(problem, each.values, length) for each in triplets])
+
+        lefts, rights, spectra, subspaces = [], [], dict(zip(shares, shrunk, strict=True)), {}
+        for mode, share in shares.items():
+            (left, _, right), rank = triplets.pop(0), len(spectra[mode])
             lefts.append(left[:, :rank] * (share * spectra[mode]))
-            subspaces[mode] = right = self._tracked(problem, target, right, rank)
+            subspaces[mode] = right = self._tracked(problem, targets[mode], right, rank)
             rights.append(right[:, :rank])  # a view, so that the vectors are held once
         form = UnfoldedSum(data.shape, tuple(spectra), tuple(lefts), tuple(rights))
         return NORTState(form, form.values(data.indices), spectra, subspaces)
@@ -143,21 +148,23 @@ class NORT(OverlappedSolver[NORTState]):
         ahead, behind = (
             [scale * left for left in form.lefts] for scale, form in ((1 + momentum, new), (-momentum, old))
         )
-        spectra = {
-            mode: product_singular_values([ahead[term], behind[term]], [new.rights[term], old.rights[term]]) / share
-            for term, (mode, share) in enumerate(self.shares(new.shape).items())
-        }
+        shares = self.shares(new.shape)
+        grams = [
+            product_gram([ahead[term], behind[term]], [new.rights[term], old.rights[term]])
+            for term in range(len(shares))
+        ]
+        spectra = {mode: values / shares[mode] for mode, values in zip(shares, root_eigenvalues(grams), strict=True)}
         # Two terms a mode (equation 30): joining them would copy the right factors, which are most of the memory.
         form = UnfoldedSum(new.shape, new.modes * 2, (*ahead, *behind), new.rights + old.rights)
         return NORTState(form, previous.predicted.lerp(state.predicted, 1 + momentum), spectra, state.subspaces)
 
-    def _leading(self, problem: Problem, target: Operator, subspace: Tensor) -> Singular:
+    def _projected(self, problem: Problem, target: Operator, subspace: Tensor) -> tuple[Tensor, Tensor]:
         rows, columns = target.shape
         if subspace.shape[1] == 0:
             subspace = self._tracked(problem, target, subspace, 0)
         if subspace.shape[1] == rows <= columns:  # the whole space needs no search
-            return leading_singular(target, identity(rows, subspace), 1)
-        return leading_singular(target, target.times(subspace), self.power_steps)
+            return power_iteration(target, identity(rows, subspace), 1)
+        return power_iteration(target, target.times(subspace), self.power_steps)
 
     def _tracked(self, problem: Problem, target: Operator, right: Tensor, rank: int) -> Tensor:
         """The first `rank` vectors and the probes, with new random ones in place of those that survived."""

@@ -13,7 +13,6 @@ from tensorcomp import kernels
 from tensorcomp.engine.problem import Problem
 from tensorcomp.engine.solver import Solver, State, require_form
 from tensorcomp.errors import DataWarning, require_flag, require_integer, warn
-from tensorcomp.linalg.factorisations import solve_positive
 from tensorcomp.linalg.subspace import gaussian, leading_eigenvectors
 from tensorcomp.models.forms import CP, Form
 from tensorcomp.observations import Observations, Pattern, assemble, pattern_of
@@ -117,7 +116,9 @@ class SymmetricGD(Solver[SymmetricState]):
         )
         if self.accelerated:
             # A component's length is three times as stiff as its direction.
-            direction = solve_positive((factor.T @ factor).square().expand(len(factor), -1, -1).clone(), gradient)
+            direction = kernels.solve_rows(
+                kernels.Systems((factor.T @ factor).square().expand(len(factor), -1, -1), gradient)
+            )
             units = torch.nn.functional.normalize(factor, dim=0)
             move = 4 * STEP * (direction - 2 / 3 * units * (units * direction).sum(0))
         else:

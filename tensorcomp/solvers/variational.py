@@ -3,13 +3,14 @@ incomplete tensors with automatic rank determination", 2015."""
 
 import math
 from dataclasses import dataclass, field, replace
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
 
 from tensorcomp import kernels
 from tensorcomp.engine.problem import Problem, resolution
+from tensorcomp.engine.scoring import Scorer, read_all
 from tensorcomp.engine.solver import DERIVED, Solver, require_form
 from tensorcomp.errors import require_flag
 from tensorcomp.losses import weigh
@@ -33,6 +34,13 @@ ROUNDINGS = 30
 LARGEST_SWEEP = 4e9
 
 
+class SummedError(NamedTuple):
+    """The expected squared error, from a sweep's sums."""
+
+    error: Tensor
+    lost: Tensor  # whether it is within their rounding
+
+
 @dataclass(frozen=True)
 class VariationalState:
     """It keeps nothing the size of the entries, since a fit holds several states at a time."""
@@ -44,6 +52,9 @@ class VariationalState:
     squares: LeastSquares = field(metadata=DERIVED)  # that the last sweep fitted
     momentum: float = 0.0
     age: int = 0  # sweeps since the last growth
+    slack: float = 0.0  # how far rounding alone can move the cost
+    is_exact: bool = False  # whether the squared error is lost in the rounding of the sums
+    has_faint: bool = True  # whether some components may explain nothing
 
     @property
     def predicted(self) -> Tensor:
@@ -89,14 +100,14 @@ class VariationalCP(Solver[VariationalState]):
     def start(self, problem: Problem) -> VariationalState:
         data = problem.data
         modes = tuple(Posterior.empty(size, data.values) for size in data.shape)
-        return _settled(problem, LeastSquares.of(data), modes, None)
+        return _settled(problem, LeastSquares.of(data), modes, None, None)
 
     def resume(self, problem: Problem, form: Form) -> VariationalState:
         state, least = self.start(problem), resolution(problem.data) ** 2
         modes = []
         for posterior, factor in zip(state.modes, require_form(form, CP).balanced(), strict=True):
             modes.append(posterior.plus(factor, factor.square().mean(0) + least))
-        return replace(_settled(problem, state.squares, tuple(modes), None), cost=math.inf)
+        return replace(_settled(problem, state.squares, tuple(modes), None, None), cost=math.inf)
 
     def moved(self, problem: Problem, state: VariationalState) -> VariationalState:
         return replace(state, squares=LeastSquares.of(problem.data, state.squares), cost=math.inf, momentum=0.0)
@@ -137,19 +148,25 @@ class VariationalCP(Solver[VariationalState]):
                 modes.append(posterior.plus(torch.zeros_like(factor), sizes.clamp(min=resolution(data) ** 2)))
             else:
                 modes.append(posterior.plus(factor * math.sqrt(len(factor)), torch.ones_like(sizes)))
-        state = replace(state, modes=tuple(modes))
+        state = replace(state, modes=tuple(modes), has_faint=True)
         for _ in range(sweeps):
-            state = self._sweep(problem, replace(state, precision=WARM_UP * state.precision), 0.0)
+            state = self._sweep(problem, replace(state, precision=WARM_UP * state.precision), 0.0, None)
         return replace(state, age=0)
 
     def step(self, problem: Problem, state: VariationalState) -> VariationalState:
-        if state.age > 0:
+        return self._step(problem, state, None)
+
+    def scored_step(self, problem: Problem, state: VariationalState, scorer: Scorer) -> tuple[VariationalState, float]:
+        state = self._step(problem, state, scorer)
+        return state, self.objective(problem, state)
+
+    def _step(self, problem: Problem, state: VariationalState, scorer: Scorer | None) -> VariationalState:
+        if state.age > 0 and state.has_faint:
             state = _pruned(state, problem.data)
-        swept = self._sweep(problem, state, state.momentum)
-        slack = float(state.precision) * problem.data.count * torch.finfo(problem.data.dtype).eps / 2  # from rounding
-        if state.momentum and not swept.cost < state.cost + slack:
-            swept = self._sweep(problem, state, 0.0)
-        if abs(swept.cost - state.cost) < slack:
+        swept = self._sweep(problem, state, state.momentum, scorer)
+        if state.momentum and not swept.cost < state.cost + state.slack:
+            swept = self._sweep(problem, state, 0.0, scorer)
+        if abs(swept.cost - state.cost) < state.slack:
             return replace(swept, cost=state.cost)
         return swept
 
@@ -162,14 +179,16 @@ class VariationalCP(Solver[VariationalState]):
             residuals *= kernels.slice_products(data.indices, [mode.precisions.sqrt() for mode in state.modes])
         return assemble(pattern_of(data), residuals, None)
 
-    def _sweep(self, problem: Problem, state: VariationalState, momentum: float) -> VariationalState:
+    def _sweep(
+        self, problem: Problem, state: VariationalState, momentum: float, scorer: Scorer | None
+    ) -> VariationalState:
         """Update each mode in turn. Momentum carries each on at once, so that the next is fitted to that."""
         data, squares = problem.data, state.squares
         if not problem.loss.gaussian:
             squares = LeastSquares.of(problem.loss.majorise(state.predicted, data), squares)
         uneven = self.slice_noise and problem.loss.gaussian
         order = _sweep_order(data) if state.modes[0].means.shape[1] else []
-        modes, errors = list(state.modes), None
+        modes, summed = list(state.modes), None
         for mode in order:
             statistics = squares.statistics(modes, mode, uneven)
             if problem.smoothing.modes:
@@ -178,14 +197,13 @@ class VariationalCP(Solver[VariationalState]):
             if problem.smoothing.modes or not (uneven or mode == order[-1]):
                 continue
             errors = modes[mode].squared_errors(statistics, shrinkages, state.precision)
-            floor = ROUNDINGS * torch.finfo(data.dtype).eps * statistics.energies
-            if not errors.sum() > floor.sum():
-                errors = None
-            elif uneven:
+            floors = ROUNDINGS * torch.finfo(data.dtype).eps * statistics.energies
+            lost = errors.sum() <= floors.sum()
+            if uneven and not lost:
                 counts = pattern_of(data).slice_counts(mode)
-                modes[mode] = modes[mode].with_noise_levels(state.precision * errors.maximum(floor), counts)
-        error = None if errors is None else (errors * modes[order[-1]].precisions).sum()
-        swept = _settled(problem, squares, tuple(modes), error)
+                modes[mode] = modes[mode].with_noise_levels(state.precision * errors.maximum(floors), counts)
+            summed = SummedError((errors * modes[mode].precisions).sum(), lost)
+        swept = _settled(problem, squares, tuple(modes), summed, scorer, state.is_exact)
         return replace(swept, momentum=_next_momentum(momentum, state.momentum), age=state.age + 1)
 
 
@@ -203,26 +221,71 @@ def affordable_rank(data: Observations, work: float = LARGEST_SWEEP) -> int:
 
 
 def _settled(
-    problem: Problem, squares: LeastSquares, modes: tuple[Posterior, ...], error: Tensor | None
+    problem: Problem,
+    squares: LeastSquares,
+    modes: tuple[Posterior, ...],
+    summed: SummedError | None,
+    scorer: Scorer | None,
+    is_exact: bool = False,
 ) -> VariationalState:
-    """With the best noise level for the expected squared `error`. None rebuilds that from the residuals."""
-    data, bound, factors = problem.data, squares.data, tuple(mode.means for mode in modes)
+    """With the best noise level. That the `summed` error `is_exact` is a guess, which costs a read if it is wrong."""
+    data, factors = problem.data, tuple(mode.means for mode in modes)
     form = CP(factors[0].new_ones(factors[0].shape[1]), factors)
-    if error is None or bound is not data:
-        predicted = form.values(data.indices)
-        precisions = kernels.slice_products(data.indices, [mode.precisions for mode in modes])
-        misfit = total(weigh((predicted - bound.values).square_(), bound).mul_(precisions), data)
-        if error is None:
-            error = misfit + sum(mode.entry_variances @ mass for mode, mass in zip(modes, squares.masses, strict=True))
-        if bound is not data:
-            error = error - misfit + 2 * problem.loss.value(predicted, data)
-    error = error + problem.smoothing.inner(form, form)
+    error = None if summed is None or is_exact else summed.error
+    needs_values = scorer is not None or error is None or squares.data is not data
+    predicted = form.values(data.indices) if needs_values else data.values[:0]
+    if error is None or squares.data is not data:
+        error = _error_from_residuals(problem, squares, modes, predicted, error)
+    if problem.smoothing.modes:
+        error = error + problem.smoothing.inner(form, form)
+
     if problem.loss.labels:  # its bound has a scale of its own
         precision = torch.ones_like(error)
     else:
         precision = (error / data.count + resolution(data) ** 2).reciprocal_()
-    cost = (precision * error - data.count * precision.log()) / 2 + sum(mode.divergence for mode in modes)
-    return VariationalState(form, modes, precision.to(data.dtype), float(cost), squares)
+    divergence = torch.stack([mode.divergence for mode in modes]).sum()
+    faintest = _sizes(modes).min() if form.rank else precision
+    own = [precision, error, divergence, faintest, *([] if summed is None else [summed.lost])]
+    noise_precision, squared_error, nats, least, *lost = (
+        read_all(own) if scorer is None else scorer.read(form, predicted, own)
+    )
+    if any(lost) and not is_exact:
+        return _settled(problem, squares, modes, summed, scorer, is_exact=True)
+
+    return VariationalState(
+        form,
+        modes,
+        precision.to(data.dtype),
+        (noise_precision * squared_error - data.count * _log(noise_precision)) / 2 + nats,
+        squares,
+        slack=noise_precision * data.count * torch.finfo(data.dtype).eps / 2,
+        is_exact=any(lost),
+        has_faint=not least * noise_precision > NEGLIGIBLE / data.count,
+    )
+
+
+def _error_from_residuals(
+    problem: Problem, squares: LeastSquares, modes: tuple[Posterior, ...], predicted: Tensor, error: Tensor | None
+) -> Tensor:
+    """The expected squared error, with twice the loss in place of a bound on it. `error` is the bound's, if known."""
+    data, bound = problem.data, squares.data
+    precisions = kernels.slice_products(data.indices, [mode.precisions for mode in modes])
+    misfit = total(weigh((predicted - bound.values).square_(), bound).mul_(precisions), data)
+    if error is None:
+        error = misfit + sum(mode.entry_variances @ mass for mode, mass in zip(modes, squares.masses, strict=True))
+    if bound is not data:
+        error = error - misfit + 2 * problem.loss.value(predicted, data)
+    return error
+
+
+def _log(number: float) -> float:
+    """NaN for what an overflow has left, so that the loop reports it."""
+    return math.log(number) if number > 0 else math.nan
+
+
+def _sizes(modes: tuple[Posterior, ...]) -> Tensor:
+    """Each component's mean square at the entries."""
+    return torch.stack([mode.products.diagonal() for mode in modes]).prod(0)
 
 
 def _next_momentum(used: float, planned: float) -> float:
@@ -239,8 +302,7 @@ def _sweep_order(data: Observations) -> list[int]:
 
 def _pruned(state: VariationalState, data: Observations) -> VariationalState:
     """Without the components that explain nothing."""
-    sizes = math.prod(mode.products.diagonal() for mode in state.modes) * state.precision
-    kept = sizes > NEGLIGIBLE / data.count
-    if kept.all():
+    kept = (_sizes(state.modes) * state.precision > NEGLIGIBLE / data.count).nonzero()[:, 0]
+    if len(kept) == state.modes[0].means.shape[1]:
         return state
     return replace(state, modes=tuple(mode.select(kept) for mode in state.modes), cost=math.inf)

@@ -1,6 +1,9 @@
 """Run by test_fused.py in a process of its own, since Triton chooses its interpreter when it is first imported."""
 
+import contextlib
+import io
 import os
+import re
 import sys
 import warnings
 
@@ -11,7 +14,12 @@ from planted import generator, planted
 from tensorcomp import kernels
 from tensorcomp.kernels import gpu
 from tensorcomp.kernels.designs import Lookup, for_rows
-from tensorcomp.kernels.gpu import launches, programs
+from tensorcomp.kernels.gpu import launches, programs, row_programs
+from tensorcomp.solvers.shared import ar1
+from tensorcomp.solvers.shared.ar1 import AR1Prior
+
+PROGRAMS = dict.fromkeys(("values", "row_sums", "row_systems"), programs)
+PROGRAMS |= dict.fromkeys(("invert", "solve", "best_chains"), row_programs)
 
 
 def passes(data, rank, draws):
@@ -25,6 +33,22 @@ def passes(data, rank, draws):
         kernels.tucker_values(data.indices, core, narrow),
         kernels.mttkrp(data, factors, 1),
         *(list(kernels.row_systems(data, design, 1)) for design in designs if design),
+    ]
+
+
+def row_work(size, rank, device):
+    draws = generator()
+    designs = torch.randn(size, 3 * rank, rank, generator=draws).to(device)
+    rows, moments, normal = torch.randn(3, size, rank, generator=draws).to(device)
+    prior, costs = AR1Prior.learned(rows.cumsum(0), normal.square() / 100)
+    plain = kernels.Systems(designs.mT @ designs, moments)
+    coupled = prior.systems(*plain[:2], rows[:, 0].exp())
+    return [
+        costs,
+        coupled.ridges.log(),
+        list(kernels.invert_rows(coupled, rows)),
+        kernels.draw_rows(coupled, rows, normal),
+        kernels.solve_rows(plain),
     ]
 
 
@@ -43,12 +67,17 @@ def agree(device):
         for os.environ["TENSORCOMP_BACKEND"] in ("triton", "torch"):
             results.append(passes(data, rank, generator()))
         torch.testing.assert_close(*results, atol=1e-3, rtol=1e-4)
+    for size, rank in ((1, 3), (5, 16), (4, 19)):
+        results = []
+        for os.environ["TENSORCOMP_BACKEND"] in ("triton", "torch"):
+            results.append(row_work(size, rank, device))
+        torch.testing.assert_close(*results, atol=1e-4, rtol=1e-4)
     assert all(gpu.verdicts.values())
-    assert {variant[0] for variant in gpu.verdicts} == {"values", "row_sums", "row_systems"}
+    assert {variant[0] for variant in gpu.verdicts} == set(PROGRAMS)
 
 
 def build(_):
-    """Each launch that the checks above make is compiled for two generations of GPU, in place of being run."""
+    """Each launch is compiled for three generations of GPU, in place of being run. It prints the bytes spilled."""
     import triton
     from triton.backends.compiler import GPUTarget
 
@@ -62,24 +91,31 @@ def build(_):
             return self.compile
 
         def compile(self, *arguments, **constants):
-            kinds = (types[each.dtype] if isinstance(each, torch.Tensor) else "i32" for each in arguments)
+            scalars = {int: "i32", float: "fp32"}
+            kinds = (types[each.dtype] if isinstance(each, torch.Tensor) else scalars[type(each)] for each in arguments)
             signature = dict(zip(self.program.arg_names, kinds, strict=False)) | dict.fromkeys(constants, "constexpr")
-            for capability in (80, 90):
+            for capability in (80, 86, 90):
                 source = triton.compiler.ASTSource(self.program, signature, constants)
-                assert triton.compile(source, GPUTarget("cuda", capability, 32)).asm["cubin"]
-                print(self.program.__name__, capability)
+                with contextlib.redirect_stdout(io.StringIO()) as report:
+                    assert triton.compile(source, GPUTarget("cuda", capability, 32)).asm["cubin"]
+                for spilled in re.findall(r"(\d+) bytes spill stores", report.getvalue()):  # unless it was cached
+                    print(self.program.__name__, capability, spilled)
 
-    for name in ("values", "row_sums", "row_systems"):
-        setattr(programs, name, Compiling(getattr(programs, name)))
+    for name, module in PROGRAMS.items():
+        setattr(module, name, Compiling(getattr(module, name)))
     data = tc.Observations.from_dense(planted().array.astype("float32"))
-    rows, factors = kernels.rows_of(data, 1), [torch.ones(size, 16) for size in data.shape]
-    hadamard, lookup = (
-        for_rows(kernels.cp_design(factors, 1), 1),
-        Lookup(torch.ones(14, 16, 16), (1, 0, 0), {2: factors[2]}),
-    )
-    launches.values(data.indices, lookup, 1, factors[1])
-    launches.row_sums(rows, hadamard)
-    launches.row_systems(rows._replace(weights=rows.values), hadamard)
+    rows = kernels.rows_of(data, 1)
+    for rank in (16, 32):  # every lower rank is padded to one of them
+        factors = [torch.ones(size, rank) for size in data.shape]
+        hadamard = for_rows(kernels.cp_design(factors, 1), 1)
+        launches.values(data.indices, Lookup(torch.ones(14, rank, rank), (1, 0, 0), {2: factors[2]}), 1, factors[1])
+        launches.row_sums(rows, hadamard)
+        launches.row_systems(rows._replace(weights=rows.values), hadamard)
+        row = factors[0][:1]
+        systems = kernels.Systems(torch.ones(1, rank, rank), row, row[:, 0], row, row, row[0])
+        launches.invert(systems, row, 1e-6)
+        launches.solve(systems, row, row, 1e-6)
+    launches.best_chains(factors[0], factors[0], ar1._table(14, data.device))
 
 
 if __name__ == "__main__":

@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 import torch
 
+import tensorcomp as tc
 from conftest import CUDA
 from tensorcomp import kernels
 from tensorcomp.kernels import gpu
@@ -31,9 +32,21 @@ def test_the_fused_kernels_agree_with_torch(place):
 
 
 @pytest.mark.slow
-def test_they_compile_for_sm_80_and_sm_90(tmp_path):
-    built = check("build", "cpu", TRITON_INTERPRET="0", TRITON_CACHE_DIR=str(tmp_path)).splitlines()
-    assert built == [f"{name} {target}" for name in ("values", "row_sums", "row_systems") for target in (80, 90)]
+def test_they_compile_for_three_generations_and_spill_no_registers(tmp_path):
+    report = check("build", "cpu", TRITON_INTERPRET="0", TRITON_CACHE_DIR=str(tmp_path), TRITON_DUMP_PTXAS_LOG="1")
+    names = "values", "row_sums", "row_systems", "invert", "solve", "best_chains"
+    assert set(report.splitlines()) == {f"{name} {target} 0" for name in names for target in (80, 86, 90)}
+
+
+def test_the_reference_is_within_the_tolerance_on_a_slice_of_millions(monkeypatch):
+    monkeypatch.setenv("TENSORCOMP_BACKEND", "torch")
+    count = 3_000_000
+    indices = torch.stack([torch.zeros(count, dtype=torch.int32), torch.arange(count, dtype=torch.int32)])
+    data = tc.Observations(indices, torch.full((count,), 0.1), (1, count))
+    factors = [torch.ones(1, 1), torch.full((count, 1), 0.7)]
+    grams, moments = kernels.all_row_systems(data, kernels.cp_design(factors, 0), 0)
+    found = [each.item() / count for each in (kernels.mttkrp(data, factors, 0), moments, grams)]
+    assert found == pytest.approx([0.07, 0.07, 0.49], rel=gpu.TOLERANCE[torch.float32] / 10)
 
 
 @pytest.mark.parametrize("fault", [lambda *_: torch.ones(1), lambda *_: 1 / 0], ids=["mismatch", "failure"])

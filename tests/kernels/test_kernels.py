@@ -9,7 +9,7 @@ import tensorly
 import torch
 
 from tensorcomp import kernels
-from tensorcomp.kernels import passes, portable, tucker
+from tensorcomp.kernels import chunking, passes, portable, tucker
 from tensorcomp.kernels.cpu import pieces, systems, threads
 from tensorcomp.observations import Observations, pattern_of
 
@@ -42,8 +42,8 @@ def case(request, device, monkeypatch):
     """Orders 2 to 5 in both precisions, with skewed and empty slices, cut into many chunks, batches and tasks."""
     seed = request.param
     rng = np.random.default_rng(seed)
-    monkeypatch.setattr(portable, "CPU_CHUNK", 2000)
-    monkeypatch.setattr(portable, "GPU_CHUNK", 2000)
+    monkeypatch.setattr(chunking, "CPU_CHUNK", 2000)
+    monkeypatch.setattr(chunking, "GPU_CHUNK", 2000)
     monkeypatch.setattr(passes, "GRAM_BATCH", 3000)
     monkeypatch.setattr(passes, "LONG_SUM", 20)
     monkeypatch.setattr(portable, "LONGEST_SUM", 7)

@@ -132,7 +132,7 @@ def _result(outcome: Outcome, searched: CP, held: Contests | None, context: Cont
     iterate: Iterate[ImplicitState] = outcome.iterate
     data, form = iterate.problem.data, iterate.state.form
     fitted = Contests.of(data.indices[:, one_of_each_row(data, context.generator, 1)], data, context.generator)
-    ranking, notes = Ranking(fitted.miss_rate(form), None, None), ()
+    ranking, notes = Ranking(fitted.miss_rate(form), None, None), tuple[str, ...]()
     if held is not None:
         ranking = Ranking(ranking.train_error, held.miss_rate(searched), 1 - float(held.shares_above(searched).mean()))
         counts = (pattern_of(data).slice_counts(mode)[:, None].to(data.dtype) for mode in range(data.order))

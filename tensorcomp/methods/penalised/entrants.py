@@ -12,7 +12,7 @@ from tensorcomp.methods.context import Context
 from tensorcomp.methods.penalised.method import SolverMethod
 from tensorcomp.methods.variational.base_model import base_model
 from tensorcomp.models.forms import CP, WithOffsets
-from tensorcomp.observations import Observations, assemble, pattern_of
+from tensorcomp.observations import Observations, assemble, average, pattern_of
 from tensorcomp.solvers import ADMM, CoreNORT
 
 # The tolerance of a built-in entrant at an effort of 1. A blend hides what a tighter one would gain.
@@ -38,6 +38,10 @@ class Entrant(Method):
     def name(self) -> str:
         return self.method.name
 
+    @property
+    def shards(self) -> bool:
+        return self.method.solver.shards
+
     def fit(self, data: Observations, context: Context) -> Fit:
         mean = self._mean_to_subtract(data, context.loss)
         entries, context = self._centred(data, context, mean)
@@ -54,7 +58,7 @@ class Entrant(Method):
     def _mean_to_subtract(self, data: Observations, loss: Loss) -> float:
         if loss.labels:
             return 0.0
-        mean = float(weigh(data.values, data).mean())
+        mean = float(average(weigh(data.values, data), data))
         deviation = math.sqrt(max(1 - mean**2, 0))  # the values have a root mean square of 1
         if abs(mean) > self.method.solver.centres_beyond * deviation:
             return mean

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from tensorcomp.kernels import add_by_group
 from tensorcomp.regularizers import LSP
 
 # The patches in a group.
@@ -119,8 +120,12 @@ class Patches:
             places = slots.index_select(0, cells.flatten()).long().expand(len(totals), -1)
             if flat is None:
                 totals.scatter_add_(1, places, totals.new_ones(()).expand_as(places))
+                continue
+            filtered = (filters @ self._gathered(flat, cells)).flatten(1)
+            if flat.is_cpu:  # which adds in order, and is faster along rows
+                totals.scatter_add_(1, places, filtered)
             else:
-                totals.scatter_add_(1, places, (filters @ self._gathered(flat, cells)).flatten(1))
+                add_by_group(totals.T, places[0], filtered.T)
         return totals[:, :-1]
 
     def _cells(self, corners: Tensor) -> Tensor:

@@ -10,7 +10,7 @@ from torch import Tensor
 from tensorcomp import kernels
 from tensorcomp.engine.problem import Problem, resolution
 from tensorcomp.engine.solver import Solver, State, require_form
-from tensorcomp.linalg.subspace import gaussian
+from tensorcomp.linalg.subspace import gaussian, generator_on
 from tensorcomp.losses import weigh
 from tensorcomp.models.forms import CP, Form
 from tensorcomp.observations import Observations
@@ -79,7 +79,8 @@ class Gibbs(Solver[GibbsState]):
 
 def sweep(problem: Problem, drawn: tuple[Tensor, ...], variance: Tensor) -> Sample:
     """Draw each mode's prior and rows given the rest, the longest mode last."""
-    data, factors, generator = problem.data, list(drawn), problem.generator
+    data, factors = problem.data, list(drawn)
+    generator = generator_on(data.device, problem.generator)
     faint, precision = _faint(variance, data), variance.reciprocal()
     for mode in sorted(range(data.order), key=lambda mode: data.shape[mode]):
         prior = AR1Prior.drawn(factors[mode], faint, generator)

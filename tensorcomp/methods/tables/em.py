@@ -6,6 +6,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from tensorcomp.kernels import add_by_group
 from tensorcomp.linalg.factorisations import solve_positive
 from tensorcomp.linalg.subspace import principal_components
 from tensorcomp.models.rows import FactorMixture, GaussianMixture, Mixture
@@ -108,7 +109,7 @@ def _improved_gaussians(mixture: GaussianMixture, table: Table) -> GaussianMixtu
     for _, columns, responsibilities, deviations, shifts, covariances in mixture.posteriors(table.scores):
         deviations.scatter_(2, columns.T.expand(components, -1, -1), shifts.permute(2, 1, 0))
         pairs = (columns[:, None] * width + columns).flatten()
-        unknown.index_add_(0, pairs, covariances.mul_(responsibilities).view(-1, components))
+        add_by_group(unknown, pairs, covariances.mul_(responsibilities).view(-1, components))
         weighted = deviations * responsibilities.T[..., None]
         counts += responsibilities.sum(0)
         sums += weighted.sum(1)

@@ -12,7 +12,8 @@ from tensorcomp.methods.base import Fit, Method
 from tensorcomp.methods.context import Context
 from tensorcomp.methods.penalised.path import STAGE_TOL
 from tensorcomp.methods.variational.base_model import NAME, SWEEP_WORK, base_model
-from tensorcomp.observations import Observations, assemble, pattern_of
+from tensorcomp.observations import Observations, assemble, average, pattern_of
+from tensorcomp.observations.shards import summed
 from tensorcomp.solvers.variational import VariationalCP, affordable_rank, sweep_work
 
 # The most sweeps that go on from the base model, at an effort of 1. It is nearly where they lead.
@@ -30,6 +31,7 @@ class Variational(Method):
     """`VariationalCP`: a CP model under mean-field variational Bayes (Zhao, Zhang and Cichocki 2015)."""
 
     name = NAME
+    shards = True
 
     def cost(self, data: Observations) -> float:
         return TYPICAL_SWEEPS * sweep_work(data, affordable_rank(data, SWEEP_WORK)) / WORK_A_SECOND
@@ -50,6 +52,7 @@ class SliceNoise(Method):
     """The base model, with the noise precision of an entry the product of one Gamma variable for each of its slices."""
 
     name = "slice_noise"
+    shards = True
 
     def is_promising(self, data: Observations, context: Context) -> bool:
         base = base_model(data, context)
@@ -76,11 +79,12 @@ def _has_uneven_noise(iterate: Iterate) -> bool:
     """Whether, along any mode, the slices' mean squared residuals differ by more than chance would have them."""
     data = iterate.problem.data
     squares = weigh(iterate.state.predicted.sub_(data.values).square_(), data)
-    squares /= squares.mean()
-    terms = assemble(pattern_of(data), squares, None)
+    squares /= average(squares, data)
+    terms, shard = assemble(pattern_of(data), squares, None), pattern_of(data).shard
     for mode in range(data.order):
         rows = kernels.rows_of(terms, mode)
-        sums, counts = kernels.row_totals(rows.starts, rows.values), rows.starts.diff()
+        sums = summed(kernels.row_totals(rows.starts, rows.values), shard)
+        counts = summed(rows.starts.diff(), shard)
         # The mean of n squares of normal noise has the variance 2 / n.
         excess = ((sums - counts).square() / counts.clamp(min=1) - 2 * (counts > 0)).sum() / data.count
         if excess > UNEVEN**2:
@@ -96,6 +100,6 @@ def _evidence(iterate: Iterate) -> float:
     """By how many nats the bound on the evidence exceeds the likelihood of the mean alone."""
     data, loss = iterate.problem.data, iterate.problem.loss
     if loss.labels:
-        return float(loss.value(data.values.new_zeros(data.count), data)) - iterate.objective
-    flat = float(loss.value(weigh(data.values, data).mean().expand(data.count), data))
+        return float(loss.value(data.values.new_zeros(data.values.shape), data)) - iterate.objective
+    flat = float(loss.value(average(weigh(data.values, data), data).expand_as(data.values), data))
     return (flat - iterate.objective) * data.count / (2 * flat or 1)

@@ -112,6 +112,8 @@ class CP(Form, tag="cp"):
         chosen = components
         if not isinstance(chosen, Tensor):
             chosen = self.weights.new_tensor(chosen, dtype=torch.int64)
+        elif chosen.dtype == torch.bool:  # each use of marks would be a read
+            chosen = chosen.nonzero()[:, 0]
         return replace(self, weights=self.weights[chosen], factors=tuple(factor[:, chosen] for factor in self.factors))
 
     def plus(self, other: Self, mine: float = 1.0, theirs: float = 1.0) -> Self:
@@ -143,5 +145,6 @@ class CP(Form, tag="cp"):
         (left, near), (right, far) = map(qr, self.factors)
         small = near * self.weights @ far.T
         values, vectors = left_singular(small)
-        values, vectors = values[values > floor], vectors[:, values > floor]
+        rank = int((values > floor).sum())
+        values, vectors = values[:rank], vectors[:, :rank]
         return replace(self, weights=values, factors=(left @ vectors, right @ (small.T @ vectors / values)))

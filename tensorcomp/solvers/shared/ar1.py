@@ -2,29 +2,19 @@
 
 import functools
 from dataclasses import dataclass
-from typing import NamedTuple, Self
+from typing import Self
 
 import torch
 from torch import Tensor
 
-from tensorcomp.kernels import Systems
+from tensorcomp import kernels
+from tensorcomp.kernels import ChainTable, Systems
 from tensorcomp.linalg.subspace import gaussian
 
 # The correlations between neighbouring rows that a column may have. The highest spans a thousand rows.
 CORRELATIONS = (0.0, *(1 - 0.7**step for step in range(1, 21)))
 # The evidence, in nats, that a column must give for any correlation at all.
 EVIDENCE = 2.0
-LEAST_VARIANCE = 1e-12
-
-
-class Candidates(NamedTuple):
-    """The best prior for each correlation (rows) and each column of a factor."""
-
-    correlations: Tensor
-    levels: Tensor
-    masses: Tensor  # the precision of the level, in units of that of a row
-    energies: Tensor  # the sum of squared innovations, scaled to the variance of a row
-    costs: Tensor  # of the correlation itself, in nats
 
 
 @dataclass(frozen=True)
@@ -38,30 +28,28 @@ class AR1Prior:
     @classmethod
     def learned(cls, means: Tensor, variances: Tensor) -> tuple[Self, Tensor]:
         """The best prior for independent rows with these moments, and each column's cross-entropy less a constant."""
-        found = _candidates(means, variances)
-        spreads = found.energies.div_(len(means)).clamp_(min=LEAST_VARIANCE)
-        cost, best = found.costs.add(spreads.log(), alpha=len(means) / 2).min(0, keepdim=True)
-        chosen = torch.cat([found.levels.gather(0, best), spreads.gather(0, best), found.correlations.take(best)])
-        return cls(*chosen.to(means.dtype).unbind()), cost.view(-1)
+        chains = kernels.best_chains(means, variances, _table(len(means), means.device))
+        return cls(*chains.parameters.unbind()), chains.costs
 
     @classmethod
     def drawn(cls, rows: Tensor, typical: Tensor, generator: torch.Generator) -> Self:
         """A draw from the posterior given `rows`, under a prior that is worth one more row of `typical` variance."""
-        found, count = _candidates(rows, None), len(rows) + 1
-        energies = found.energies + typical
-        costs = count / 2 * energies.log() + found.masses.log() / 2 + found.costs
-        races = torch.empty(costs.shape, device="cpu").exponential_(generator=generator).to(costs)
-        best = (costs + races.log()).argmin(0, keepdim=True)
+        table, count = _table(len(rows), rows.device), len(rows) + 1
+        levels, energies = kernels.chain_energies(rows, None, table)
+        energies = energies + typical
+        costs = count / 2 * energies.log() + table.masses.log() / 2 + table.costs
+        races = torch.empty(costs.shape, dtype=torch.float32, device=generator.device).exponential_(generator=generator)
+        best = (costs + races.to(costs).log()).argmin(0, keepdim=True)
         normal = gaussian(count + 1, rows.shape[1], rows, generator)
         variances = energies.gather(0, best)[0] / normal[1:].square().sum(0)
-        levels = found.levels.gather(0, best)[0] + normal[0] * (variances / found.masses.take(best[0])).sqrt()
-        return cls(*(part.to(rows.dtype) for part in (levels, variances, found.correlations.take(best[0]))))
+        levels = levels.gather(0, best)[0] + normal[0] * (variances / table.masses.take(best[0])).sqrt()
+        return cls(*(part.to(rows.dtype) for part in (levels, variances, table.correlations.take(best[0]))))
 
     def systems(self, grams: Tensor, moments: Tensor, scales: Tensor, trend: Tensor | None = None) -> Systems:
         """For each row given its neighbours, under normal equations with the noise precisions `scales`."""
         innovations = self.variances.addcmul(self.variances, self.correlations.square(), value=-1).reciprocal_()
         couplings = self.correlations * innovations
-        inside, neighbours = _neighbours(len(moments), moments.dtype, moments.device)
+        inside, neighbours = _neighbours(len(scales), moments.dtype, moments.device)
         ridges = innovations.addcmul(inside, couplings * self.correlations)
         pulls = ridges.addcmul(neighbours, couplings, value=-1).mul_(self.levels)
         if trend is not None:
@@ -79,17 +67,6 @@ class AR1Prior:
         return type(self)(*map(torch.cat, pairs))
 
 
-def _candidates(rows: Tensor, variances: Tensor | None) -> Candidates:
-    """The level is drawn from the same spread as the rows, which keeps that spread from collapsing."""
-    rows = rows.double()  # with a correlation near 1, the energy is a small difference
-    rho, quadratic, linear, masses, costs, ends = _coefficients(len(rows), rows.device)
-    squares = rows * rows if variances is None else torch.addcmul(variances, rows, rows)
-    energies = quadratic @ torch.cat([ends @ squares, (rows[1:] * rows[:-1]).sum(0, keepdim=True)])
-    pulls = linear @ (ends @ rows)
-    levels = pulls / masses
-    return Candidates(rho, levels, masses, energies.addcmul_(pulls, levels, value=-1), costs)
-
-
 @functools.lru_cache(64)
 def _neighbours(size: int, dtype: torch.dtype, device: torch.device) -> tuple[Tensor, Tensor]:
     """(size, 1) each: whether a row has two neighbours, and how many it has."""
@@ -99,17 +76,12 @@ def _neighbours(size: int, dtype: torch.dtype, device: torch.device) -> tuple[Te
 
 
 @functools.lru_cache(64)
-def _coefficients(size: int, device: torch.device) -> tuple[Tensor, ...]:
-    """For each correlation, with P the prior's precision at a variance of 1, what the rows a do not change.
-
-    These are the correlation; the parts of a P a in the sums of the squares, of those at the two ends and of the
-    neighbours' products; those of 1 P a in the sums of the rows and of the ends; 1 P 1 + 1; the cost; and the
-    matrix that gives those sums of all the rows and of the ends.
-    """
+def _table(size: int, device: torch.device) -> ChainTable:
+    """The level is drawn from the same spread as the rows, which keeps that spread from collapsing."""
     rho = torch.tensor(CORRELATIONS if size > 2 else CORRELATIONS[:1], dtype=torch.float64, device=device)[:, None]
     quadratic = torch.cat([1 + rho**2, -(rho**2), -2 * rho], 1) / (1 - rho**2)
     linear = torch.cat([1 - rho, rho], 1) / (1 + rho)
     masses = ((1 - rho) * size + 2 * rho) / (1 + rho) + 1
     costs = (size - 1) / 2 * (1 - rho**2).log() + EVIDENCE * (rho > 0)
     ends = 2 - _neighbours(size, torch.float64, device)[1].T
-    return rho[:, 0], quadratic, linear, masses, costs, torch.cat([torch.ones_like(ends), ends])
+    return ChainTable(rho[:, 0], quadratic, linear, masses, costs, torch.cat([torch.ones_like(ends), ends]))

@@ -9,6 +9,7 @@ from torch import Tensor
 from tensorcomp import kernels
 from tensorcomp.kernels import packed
 from tensorcomp.models.packing import saved_as
+from tensorcomp.observations.ownership import Ownership
 from tensorcomp.solvers.shared.ar1 import AR1Prior
 
 # The entries that a slice's prior noise level is worth, from a loose prior to one noise level for all.
@@ -25,6 +26,7 @@ class SufficientStatistics(NamedTuple):
     energies: Tensor  # w y^2
     masses: Tensor  # w
     typical: Tensor  # (rank, rank): E[z z^T] at an average entry
+    ownership: Ownership  # the grams and moments are of the rows that this process solves
 
 
 @dataclass(frozen=True)
@@ -71,28 +73,39 @@ class Posterior:
             statistics.grams, statistics.moments, scales, self.trend if features.shape[1] else None
         )
         assert systems.ridges is not None
-        solved, covariances, pivots = kernels.invert_rows(systems, self.means)
-        means, variances = solved.lerp(self.solved, -momentum), packed.diagonal(covariances)
+        own = statistics.ownership
+        solved, covariances, pivots = kernels.invert_rows(
+            systems.of_range(own.solved, self.means), self.means[own.solved]
+        )
+        solved, variances, entry_variances = own.gathered(
+            solved, packed.diagonal(covariances), packed.inner(covariances, statistics.typical)
+        )
+        means = solved.lerp(self.solved, -momentum)
         trend, prior, cross_entropies = _prior(means, variances, features)
         shares = statistics.masses * self.precisions
         shares = shares / shares.sum()
+        covariance, log_determinant = own.summed(
+            own.owned(shares[own.solved]) @ own.owned(covariances), own.owned(pivots).log_().sum(dtype=torch.float64)
+        )
         posterior = replace(
             self,
             means=means,
-            covariance=packed.unpacked(shares @ covariances),
+            covariance=packed.unpacked(covariance),
             products=means.T * shares @ means,
             solved=solved,
-            trend=trend,
+            trend=self.trend if trend is None else trend,
             prior=prior,
-            entry_variances=packed.inner(covariances, statistics.typical),
-            divergence=cross_entropies.sum() + pivots.log_().sum(dtype=torch.float64) / 2,
+            entry_variances=entry_variances,
+            divergence=cross_entropies.sum() + log_determinant / 2,
         )
         return posterior, variances * systems.ridges
 
     def squared_errors(self, statistics: SufficientStatistics, shrinkages: Tensor, precision: Tensor) -> Tensor:
         """Each slice's sum of w E[(y - prediction)^2], after `updated`. A degree of freedom adds one noise variance."""
-        fitted = (statistics.grams * self.means[:, None]).sum(2)
-        explained = fitted.sub_(statistics.moments, alpha=2).mul_(self.means).sum(1, dtype=torch.float64)
+        own = statistics.ownership
+        fitted = (statistics.grams * self.means[own.solved, None]).sum(2)
+        explained = fitted.sub_(statistics.moments, alpha=2).mul_(self.means[own.solved])
+        (explained,) = own.gathered(explained.sum(1, dtype=torch.float64))
         return statistics.energies + explained + (1 - shrinkages).sum(1) / (precision * self.precisions)
 
     def with_noise_levels(self, errors: Tensor, counts: Tensor) -> Self:
@@ -106,7 +119,7 @@ class Posterior:
         return replace(self, precisions=precisions.to(self.precisions.dtype), divergence=self.divergence + cost)
 
     def select(self, kept: Tensor) -> Self:
-        """The components that the boolean `kept` marks."""
+        """The components with these numbers."""
         rows = {name: getattr(self, name)[:, kept] for name in ("means", "solved", "trend")}
         squares = {name: getattr(self, name)[kept][:, kept] for name in ("covariance", "products")}
         return replace(self, prior=self.prior.select(kept), **rows, **squares)
@@ -125,11 +138,11 @@ class Posterior:
         )
 
 
-def _prior(means: Tensor, variances: Tensor, features: Tensor) -> tuple[Tensor, AR1Prior, Tensor]:
-    """Each column's trend and prior, and its cross-entropy under them."""
+def _prior(means: Tensor, variances: Tensor, features: Tensor) -> tuple[Tensor | None, AR1Prior, Tensor]:
+    """Each column's trend, if there are features; its prior, and its cross-entropy under them."""
     prior, costs = AR1Prior.learned(means, variances)
     if features.shape[1] == 0:
-        return torch.zeros_like(means), prior, costs
+        return None, prior, costs
     slopes = features.T @ means
     used = slopes.square() > 2 * FEATURE_EVIDENCE * prior.variances
     trend = features @ (slopes * used)

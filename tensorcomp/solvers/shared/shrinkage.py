@@ -8,6 +8,7 @@ from typing import ClassVar, TypeVar
 from torch import Tensor
 
 from tensorcomp.engine.problem import Problem
+from tensorcomp.engine.scoring import read_all
 from tensorcomp.engine.solver import Solver, State
 from tensorcomp.errors import require_kind, require_number
 from tensorcomp.linalg.operators import unfolded_shape
@@ -70,5 +71,14 @@ class ShrinkageSolver(Solver[S]):
 
     def shrink(self, problem: Problem, singular_values: Tensor, step: float) -> Tensor:
         """The singular values that survive a proximal step."""
-        shrunk = self.penalty_for(problem).prox(singular_values, step)[: self.max_rank]
-        return shrunk[: int(shrunk.count_nonzero())]
+        return surviving([self.proximal_values(problem, singular_values, step)])[0]
+
+    def proximal_values(self, problem: Problem, singular_values: Tensor, step: float) -> Tensor:
+        """As `shrink`, with the zeros still at the end."""
+        return self.penalty_for(problem).prox(singular_values, step)[: self.max_rank]
+
+
+def surviving(spectra: Sequence[Tensor]) -> list[Tensor]:
+    """Each without the zeros at its end."""
+    ranks = read_all([each.count_nonzero() for each in spectra])
+    return [each[: int(rank)] for each, rank in zip(spectra, ranks, strict=True)]

@@ -11,6 +11,7 @@ from tensorcomp.engine.smoothing import Smoothing
 from tensorcomp.memory import allocate
 from tensorcomp.models.forms import CP
 from tensorcomp.observations import Observations, pattern_of
+from tensorcomp.observations.ownership import ownership_of
 from tensorcomp.observations.shards import summed
 from tensorcomp.solvers.shared.exposure import exposure
 from tensorcomp.solvers.shared.posterior import Posterior, SufficientStatistics
@@ -43,10 +44,11 @@ class LeastSquares(NamedTuple):
                 weights *= rows.weights
             masses, energies = _totals(self.data, mode, weights)
         design = kernels.cp_design([each.means for each in modes], mode)
-        grams, moments = kernels.all_row_systems(self.data, design, mode, weights)
+        ownership = ownership_of(pattern_of(self.data), mode)
+        grams, moments = kernels.own_row_systems(self.data, design, mode, weights, ownership)
         products, covariance = _product_moments(others)
-        grams.addcmul_(masses[:, None, None], covariance)
-        return SufficientStatistics(grams, moments, energies, masses, products + covariance)
+        grams.addcmul_(masses[ownership.solved, None, None], covariance)
+        return SufficientStatistics(grams, moments, energies, masses, products + covariance, ownership)
 
 
 def with_graphs(

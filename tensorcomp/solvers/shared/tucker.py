@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 
 from tensorcomp import kernels
+from tensorcomp.engine.scoring import read_all
 from tensorcomp.engine.smoothing import Smoothing
-from tensorcomp.linalg.factorisations import conjugate_gradient, left_singular, qr
+from tensorcomp.linalg.factorisations import conjugate_gradient, left_singular_of_each, qr
 from tensorcomp.linalg.multilinear import along, mode_product, unfold, without
 from tensorcomp.linalg.subspace import with_probes
 from tensorcomp.losses import weigh
@@ -80,12 +81,13 @@ def rotate_to_hosvd(model: Tucker, floor: float) -> tuple[Tucker, dict[int, Tens
     """The higher-order SVD without the directions whose singular values are at most `floor`, and those values."""
     while True:
         ranks, spectra = model.ranks, {}
-        for mode, factor in enumerate(model.factors):
-            values, vectors = left_singular(unfold(model.core, mode))
-            rank = len(values) - int((values <= floor).sum())  # NaN stays, for the loop to find
+        pairs = left_singular_of_each([unfold(model.core, mode) for mode in range(len(ranks))])
+        faint = read_all([(values <= floor).sum() for values, _ in pairs])  # NaN stays, for the loop to find
+        for mode, (values, vectors) in enumerate(pairs):
+            rank = len(values) - int(faint[mode])
             spectra[mode], vectors = values[:rank], vectors[:, :rank]
-            model = model.with_factor(mode, factor @ vectors, mode_product(model.core, vectors.T, mode))
-        if model.ranks == ranks:  # otherwise a later cut has changed the earlier spectra
+            model = model.with_factor(mode, model.factors[mode] @ vectors, mode_product(model.core, vectors.T, mode))
+        if model.ranks == ranks:  # otherwise a cut has changed the other modes' spectra
             return model, spectra
 
 

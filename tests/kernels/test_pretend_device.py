@@ -1,0 +1,153 @@
+"""Every method and public call on a pretend GPU: its rules are kept, sums repeat, and the host seldom waits."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+
+import tensorcomp as tc
+from planted import SOLVERS, planted, ring_triples, suited
+from pretend_cuda import Counts, pretend_cuda
+from tensorcomp.engine.loop import Loop
+from tensorcomp.kernels import chunking
+
+pytestmark = pytest.mark.filterwarnings("ignore::tensorcomp.ConvergenceWarning", "ignore::tensorcomp.DataWarning")
+
+METHODS = ("VariationalCP", "slice_noise", "kriging", "guided_kriging", "sampling", "CoreNORT", "ADMM")
+CHAINED = tc.losses.Laplacian({0: tc.graphs.chain(14)}, tc.losses.Huber(), weight=0.01)
+MOST_READS = dict(zip(SOLVERS, (8, 12, 4, 6, 12, 9, 3, 1.5), strict=True))
+
+
+def test_it_has_the_rules_of_cuda():
+    with pretend_cuda() as device:
+        there = torch.ones(3).cuda()
+        with pytest.raises(RuntimeError, match="same device"):
+            there + torch.ones(3)
+        with pytest.raises(TypeError, match="numpy"):
+            there.numpy()
+        assert (there * 2).sum().item() == 6
+    assert (device.counts.operators, device.counts.reads, device.counts.uploads) == (2, 1, 1)
+
+
+def test_its_atomic_sums_do_not_repeat():
+    terms, sums = torch.randn(1000, generator=torch.Generator().manual_seed(0)), set()
+    for seed in range(4):
+        with pretend_cuda(seed):
+            sums.add(torch.zeros(1).cuda().index_add_(0, torch.zeros(1000).long().cuda(), terms.cuda()).item())
+    assert len(sums) > 1
+
+
+def repeated(work):
+    """What `work` returns, which must not depend on the order of atomic additions."""
+    results = []
+    for seed in range(2):
+        with pretend_cuda(seed):
+            results.append(work())
+    np.testing.assert_equal(*results)
+    return results[0]
+
+
+@pytest.mark.parametrize(
+    ("solver", "options"),
+    [
+        *((solver, {}) for solver in SOLVERS),
+        *((solver, {"accelerated": False}) for solver in (tc.FaNCL, tc.GHOI, tc.GCG, tc.SymmetricGD)),
+        *((solver, {"loss": CHAINED}) for solver in (tc.NORT, tc.CoreNORT, tc.GHOI, tc.GCG, tc.VariationalCP)),
+        (tc.FaNCL, {"offsets": True, "loss": tc.losses.CappedL1()}),
+        pytest.param(
+            tc.Auto, {"blend": dict.fromkeys(METHODS, 1), "effort": 0.05, "max_iter": 120}, marks=pytest.mark.slow
+        ),
+    ],
+)
+def test_a_solver_and_its_model(solver, options, tmp_path):
+    case = suited(solver)
+    case.array[3] = float("nan")
+    entries, array = case.data, torch.from_numpy(case.array)
+    data = tc.Observations(entries.indices, entries.values, entries.shape, torch.linspace(1, 2, entries.count))
+
+    def work():
+        model = tc.complete(data, solver(**{"max_iter": 16 if solver is tc.NORT else 6} | options), device="cuda")
+        assert model.to_dense().is_cuda
+        assert max(model.ranks) > 0
+        model.save(tmp_path / "model")
+        results = *model.interval(entries.indices), model.fill(array), model.fold_in(array[:2]).to_dense()
+        return [each.cpu().numpy() for each in (*results, tc.load(tmp_path / "model").to("cuda").to_dense())]
+
+    assert all(np.isfinite(result).all() for result in repeated(work))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["series", "records", "picture"])
+def test_the_methods_for_series_tables_and_pictures(kind):
+    rng = np.random.default_rng(0)
+    values = rng.normal(size=(34, 36)).cumsum(0).cumsum(1)
+    given = np.where(rng.random(values.shape) < 0.1, np.nan, values)
+    if kind == "series":
+        given = pd.DataFrame(given[:, :3], pd.date_range("2024", periods=34, freq="2h")).iloc[::-1]
+    if kind == "records":
+        given = pd.DataFrame(given[:, :3]).assign(sign=np.where(values[:, 0] > 0, "up", "down"))
+        given = given.iloc[rng.permutation(34)].reset_index(drop=True)
+    methods = {
+        "series": ["regression", "autoregression"],
+        "records": ["mixture", "twins"],
+        "picture": ["smooth", "patches"],
+    }
+
+    def work():
+        auto = tc.Auto(effort=0.05, max_iter=40, blend=dict.fromkeys(methods[kind], 1))
+        model = tc.complete(given, auto, device="cuda")
+        assert set(model.summary.settings["blend"]) == set(methods[kind])
+        results = model.fill(given), model.draw(given, 1)[0], model.fold_in(given[:2]).fill(given[:2])
+        return [np.asarray(result) for result in results]
+
+    assert not any(np.any(pd.isna(result)) for result in repeated(work))
+
+
+def test_positive_only_data():
+    bought = torch.from_numpy(planted((30, 20), seen=1.0).array).gt(0.5).nonzero().T
+    data = tc.Observations(bought, torch.ones(bought.shape[1]), (30, 20))
+    solver = tc.VariationalCP(loss=tc.losses.Implicit(), max_rank=3, max_iter=8)
+    scores = repeated(lambda: tc.complete(data, solver, device="cuda").to_dense().cpu().numpy())
+    assert scores[tuple(bought)].mean() > scores.mean()
+
+
+@pytest.mark.parametrize("paths", [False, True])
+def test_a_link_predictor(paths):
+    graph = tc.kg.load(ring_triples())
+    solver = tc.kg.N3(rank=4, strength=0.01, relation_weight=1, max_epochs=0.2, samples=10, paths=paths)
+    with pretend_cuda():
+        there = tc.kg.Graph(graph.entities, graph.relations, graph.train.cuda(), graph.valid.cuda(), graph.test.cuda())
+        model = tc.kg.fit(there, solver, device="cuda")
+        assert tc.kg.evaluate(model, there)["mrr"] > 0
+        assert len(model.top_tails("0-0", "next", new=True)) == 10
+
+
+def counted_steps(solver, data, monkeypatch):
+    """The counts of all the iterations of a fit, and their number."""
+    counts, steps, step = Counts(), [], Loop._step
+    with pretend_cuda() as device:
+
+        def counted(loop, stopping):
+            others, device.counts = device.counts, counts
+            steps.append(step(loop, stopping))
+            device.counts = others
+
+        monkeypatch.setattr(Loop, "_step", counted)
+        tc.complete(data, solver, device="cuda")
+    return counts, len(steps)
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_an_iteration_reads_little_back_however_many_chunks_there_are(solver, monkeypatch):
+    monkeypatch.setattr(chunking, "CPU_CHUNK", 256)
+    monkeypatch.setattr(chunking, "GPU_CHUNK", 2**13)
+    counts, steps = counted_steps(solver(max_iter=14), suited(solver).data, monkeypatch)
+    assert 0 < counts.reads / steps <= MOST_READS[solver]
+
+
+def test_a_sweep_of_the_default_method_is_few_launches(monkeypatch):
+    data = planted((60, 50, 40), rank=5, seen=0.2, noise=0.1).data
+    counts, steps = counted_steps(tc.VariationalCP(max_iter=14), data, monkeypatch)
+    assert counts.operators / steps <= 150
+    assert counts.uploads == 0
+    assert counts.share_in_float64 < 0.1
