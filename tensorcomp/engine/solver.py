@@ -77,6 +77,12 @@ class Solver(nn.Module, ABC, Generic[S]):
     takes_graphs: ClassVar[bool] = False  # whether its steps heed `problem.smoothing`
     takes_positive_only: ClassVar[bool] = False  # whether `Implicit`'s own fit gives a model of its kind
 
+    def __init_subclass__(cls, **options: Any) -> None:
+        """A parent's `scored_step` may be a short cut past the methods that this class overrides."""
+        super().__init_subclass__(**options)
+        if {"step", "objective"} & vars(cls).keys() and "scored_step" not in vars(cls):
+            cls.scored_step = Solver.scored_step  # type: ignore[method-assign]
+
     def __post_init__(self) -> None:
         nn.Module.__init__(self)
         self.loss = revived(self.loss, Loss)
@@ -149,6 +155,9 @@ class Solver(nn.Module, ABC, Generic[S]):
     def scored_step(self, problem: Problem, state: S, scorer: Scorer) -> tuple[S, float]:
         """The next state and its objective. The scorer's latest scores are that state's."""
         state = self.step(problem, state)
+        if type(self).objective is not Solver.objective:
+            scorer.read(state.form, state.predicted, [])
+            return state, self.objective(problem, state)
         return state, scorer.read(state.form, state.predicted, [self.unread_objective(problem, state)])[0]
 
     def best_of(self, problem: Problem, rivals: Sequence[S]) -> S:

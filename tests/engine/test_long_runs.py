@@ -41,8 +41,8 @@ def saving_every_iteration(monkeypatch):
 
 
 def counting_steps(solver, monkeypatch):
-    steps, step = [], solver.step
-    monkeypatch.setattr(solver, "step", lambda *arguments: steps.append(None) or step(*arguments))
+    steps, step = [], solver.scored_step
+    monkeypatch.setattr(solver, "scored_step", lambda *arguments: steps.append(None) or step(*arguments))
     return steps
 
 
@@ -146,3 +146,20 @@ def test_a_graphs_checkpoint_of_version_2_goes_on(tmp_path):
     model = tc.kg.fit(tc.kg.load(task["facts"]), tc.kg.N3(**task["n3"]), checkpoint=saved / "links")
     assert [check.seconds for check in model.summary.history] == task["seconds"]
     assert dict(model.top_tails("a", "r", time=2)) == pytest.approx(task["tails"], rel=1e-2, abs=1e-3)
+
+
+@pytest.mark.parametrize("parent", [tc.VariationalCP, tc.ADMM, tc.FaNCL, tc.GCG])
+def test_the_loop_runs_the_step_and_the_objective_of_a_subclass(parent):
+    steps = []
+
+    class Own(parent):
+        def step(self, problem, state):
+            steps.append(None)
+            return super().step(problem, state)
+
+        def objective(self, problem, state):
+            return super().objective(problem, state) + 1e4
+
+    summary = tc.complete(suited(parent).data, Own(tol=1e-2)).summary
+    assert len(steps) == summary.iterations > 0
+    assert all(record.objective >= 1e4 for record in summary.history)
