@@ -68,7 +68,7 @@ def complete(
     return run(plan, data, request.context(plan, data, valid, earlier), request)
 
 
-@without_tf32()
+@without_tf32
 def run(plan: Plan, data: Observations, context: Context, request: Request) -> Model:
     """Take the entries through the plan's method, and undo in the model what was done to them on the way."""
     limits = Limits.of(request.bounds, data)

@@ -172,6 +172,8 @@ class Device(TorchFunctionMode):
         inside = any(map(is_on_device, tensors))
         if name == "__get__" and inside and function.__self__.__name__ in PROPERTIES:
             return PROPERTIES[function.__self__.__name__]
+        if name == "__set__":  # a module moves its parameters by replacing their data
+            return function(*args, **kwargs)
         if name in ("to", "cpu", "cuda"):
             return self._moved(name, args, kwargs)
         if name in ("numpy", "__array__") and inside:

@@ -113,7 +113,7 @@ class Model(nn.Module):
         places = [axis.require(list(each)) for axis, each in zip(self.axes, labels, strict=True)]
         return checks.check_indices(places, self.shape).to(self._device)
 
-    @without_tf32()
+    @without_tf32
     def predict(self, indices: Any) -> Tensor:
         """The values at `indices` (order, count), on the model's device: (count,).
 
@@ -122,7 +122,7 @@ class Model(nn.Module):
         indices = self._checked(indices)
         return self._decoded(self._scaling.undo(self._form.values(indices)), indices)
 
-    @without_tf32()
+    @without_tf32
     def interval(self, indices: Any, level: float = 0.9) -> tuple[Tensor, Tensor]:
         """Bounds (low, high) that hold about this share of the values that would be measured at `indices`."""
         self._require_values("intervals")
@@ -146,7 +146,7 @@ class Model(nn.Module):
             coding.numbers(high, variables).masked_fill(categories, torch.nan),
         )
 
-    @without_tf32()
+    @without_tf32
     def fold_in(self, data: Any, mode: int = 0) -> "Model":
         """A model of new slices along `mode`, such as new users or days, from their entries and with no refit.
 
@@ -220,7 +220,7 @@ class Model(nn.Module):
         marks = flags.new_zeros(self.shape).index_put_(tuple(entries.indices), flags)
         return marks if isinstance(data, Tensor) else marks.numpy()
 
-    @without_tf32()
+    @without_tf32
     def to_dense(self) -> Tensor:
         """The model's value in every cell, the observed ones too."""
         needed = 3 * math.prod(self.shape) * self._scaling.dtype.itemsize

@@ -22,7 +22,9 @@ def attempts(monkeypatch):
     def spoiled(loop):
         move = moves.pop(0)
         for outcome in grow_rank(loop):
-            yield outcome._replace(iterate=replace(outcome.iterate, held_out=outcome.iterate.held_out + move))
+            yield outcome._replace(
+                iterate=replace(outcome.iterate, held_out=outcome.iterate.held_out + move, error=None)
+            )
 
     monkeypatch.setattr(growth, "grow_rank", spoiled)
     return moves
