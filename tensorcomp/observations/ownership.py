@@ -62,12 +62,13 @@ class Ranges(Ownership):
         own, solved = dist.get_rank(), self.solved
         sent = [_overlap(held[own], self.solved_by(other), other != own) for other in range(len(held))]
         received = [_overlap(theirs, solved, other != own) for other, theirs in enumerate(held)]
-        sizes = [[part.stop - part.start for part in parts] for parts in (received, sent)]
+        sizes_in, sizes_out = ([part.stop - part.start for part in parts] for parts in (received, sent))
         totals, outgoing = sums_of(solved), [sums_of(part) for part in sent if part.stop > part.start]
         for number, total in enumerate(totals):
-            incoming = total.new_empty((sum(sizes[0]), *total.shape[1:]))
-            dist.all_to_all_single(incoming, torch.cat([total[:0], *(sums[number] for sums in outgoing)]), *sizes)
-            for part, sums in zip(received, incoming.split(sizes[0]), strict=True):
+            incoming = total.new_empty((sum(sizes_in), *total.shape[1:]))
+            leaving = torch.cat([total[:0], *(sums[number] for sums in outgoing)])
+            dist.all_to_all_single(incoming, leaving, sizes_in, sizes_out)
+            for part, sums in zip(received, incoming.split(sizes_in), strict=True):
                 total[part.start - solved.start : part.stop - solved.start] += sums
         return totals
 
