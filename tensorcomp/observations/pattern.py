@@ -74,8 +74,12 @@ class MaskPattern(Pattern):
 
     def slice_counts(self, mode: int) -> Tensor:
         if mode not in self._counts:
-            # Counting along some modes would first make an integer of every cell.
-            self._counts[mode] = torch.stack([each.count_nonzero() for each in self.mask.unbind(mode)])
+            # Counting along some modes first makes an integer of every cell, so it is done in blocks.
+            longest = self.shape.index(max(self.shape))
+            others = [other for other in range(self.mask.ndim) if other != mode]
+            blocks = self.mask.tensor_split(len(chunks(self.mask.numel(), self.mask)), longest)
+            counts = [block.count_nonzero(others) for block in blocks]
+            self._counts[mode] = torch.cat(counts) if mode == longest else torch.stack(counts).sum(0)
         return self._counts[mode]
 
     def arranged(self, arrangement: Arrangement) -> Pattern:
