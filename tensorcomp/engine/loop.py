@@ -10,13 +10,12 @@ from torch import Tensor
 from tensorcomp.engine.checkpoints import SavedRun, decode_state, encode
 from tensorcomp.engine.monitor import Monitor
 from tensorcomp.engine.problem import Problem
-from tensorcomp.engine.scoring import Scorer
+from tensorcomp.engine.scoring import Scorer, squared_derivatives
 from tensorcomp.engine.solver import S, Solver
 from tensorcomp.engine.stopping import Iterate, Outcome, StoppingRule, StoppingState
-from tensorcomp.losses import weigh
 from tensorcomp.models.packing import saved_names
 from tensorcomp.models.summary import Phase, Record
-from tensorcomp.observations import Observations, total
+from tensorcomp.observations import Observations
 
 # gamma_1 and p of Algorithm 2 in Yao et al. 2022.
 FIRST_MOMENTUM = 0.1
@@ -102,8 +101,7 @@ class Loop(Generic[S]):
     def noise(self, iterate: Iterate[S]) -> float:
         """The size of the loss's derivatives, which is what a strength has to hold back."""
         predicted, data = self.sample(iterate)
-        squares = weigh(self.problem.loss.derivative(predicted, data.values).square(), data)
-        return math.sqrt(total(squares, data) / data.count)
+        return math.sqrt(squared_derivatives(self.problem.loss, predicted, data) / data.count)
 
     def _step(self, stopping: StoppingState[S]) -> None:
         previous, rule = self.iterate, stopping.rule

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from tensorcomp.engine.problem import Problem
-from tensorcomp.losses import weigh
+from tensorcomp.losses import Loss, weigh
 from tensorcomp.models.forms import Form
 from tensorcomp.models.scaling import Scaling
 from tensorcomp.observations import Observations, total
@@ -46,7 +46,7 @@ class Scorer:
         if valid is not None and scaling.changes_errors:
             sums["valid"] = loss.total_error(*scaling.compared(held_out, valid))
         if self.with_noise:
-            sums["noise"] = total(weigh(loss.derivative(sample[0], sample[1].values).square(), sample[1]), sample[1])
+            sums["noise"] = squared_derivatives(loss, *sample)
 
         numbers = read_all([*own, *sums.values()])
         found = dict(zip(sums, numbers[len(own) :], strict=True))
@@ -57,6 +57,11 @@ class Scorer:
         noise = math.sqrt(found.get("noise", math.nan) / sample[1].count)
         self.latest = Scores(held_out, error, noise, scaling.unit * loss.reported(found["train"], data), valid_error)
         return numbers[: len(own)]
+
+
+def squared_derivatives(loss: Loss, predicted: Tensor, data: Observations) -> Tensor:
+    """Their weighted sum over the entries."""
+    return total(weigh(loss.derivative(predicted, data.values).square(), data), data)
 
 
 def read_all(numbers: Sequence[Tensor]) -> list[float]:

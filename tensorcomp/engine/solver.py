@@ -13,7 +13,7 @@ from tensorcomp.engine.scoring import Scorer, read_all
 from tensorcomp.errors import require_integer, require_kind, require_number
 from tensorcomp.losses import Laplacian, Loss, Square
 from tensorcomp.models.forms import Form
-from tensorcomp.observations import Observations, pattern_of
+from tensorcomp.observations import Observations, is_sharded
 from tensorcomp.settings import revived, settings_of
 
 # Marks a field of a state that follows from the problem, and so is not saved in a checkpoint.
@@ -97,7 +97,7 @@ class Solver(nn.Module, ABC, Generic[S]):
             raise ValueError(f"{type(self).__name__} does not take Implicit. Auto and VariationalCP do.")
         needs_all_entries = not self.shards or self.loss.graphs or self.loss.entry_loss.robust
         needs_all_entries = needs_all_entries or self.loss.entry_loss.positive_only
-        if pattern_of(data).shard and needs_all_entries:
+        if is_sharded(data) and needs_all_entries:
             raise ValueError(SHARDED_SOLVERS)
         if self.strength is not None:
             require_number("strength", self.strength, above=0)

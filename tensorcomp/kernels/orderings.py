@@ -15,7 +15,7 @@ from torch import Tensor
 from tensorcomp.kernels.backends import backend_for
 from tensorcomp.kernels.designs import Rows
 from tensorcomp.memory import allocate
-from tensorcomp.observations import Observations, Pattern, assemble, cache_of, pattern_of
+from tensorcomp.observations import Observations, Pattern, assemble, cache_of, is_sharded, pattern_of
 from tensorcomp.observations.ownership import Ranges, ownership_of
 from tensorcomp.observations.shards import Route, gathered, scrambled
 from tensorcomp.observations.sorting import begins_group, lexicographic_order, take
@@ -89,7 +89,7 @@ def with_mode_first(data: Observations, mode: int) -> Observations:
 
 def fibres_of(data: Observations, mode: int) -> Fibres:
     """With sharded entries, each fibre is brought to one process."""
-    if pattern_of(data).shard is not None:
+    if is_sharded(data):
         return _routed_fibres(data, mode)
     following = (mode + 1) % data.order
     rows, place = rows_of(data, following), mode - (mode > following)

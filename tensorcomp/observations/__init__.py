@@ -8,27 +8,23 @@ from tensorcomp.observations.entries import (
     arrangement_of,
     as_observations,
     assemble,
-    average,
     cache_of,
     densified,
     entries_like,
-    extremes,
     for_scoring,
     forget_orderings,
     is_listed,
     is_sharded,
-    mapped,
     observed_mask,
     parted,
     pattern_of,
     subset,
     thinned,
-    total,
-    total_of,
     whole,
     with_axes,
 )
 from tensorcomp.observations.pattern import Pattern
+from tensorcomp.observations.totals import average, extremes, mapped, total, total_of
 
 __all__ = [
     "Arrangement",

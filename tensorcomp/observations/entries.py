@@ -1,7 +1,7 @@
 """The observed entries of a matrix or tensor."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, Self, TypeVar
 
 import torch
@@ -13,13 +13,11 @@ from tensorcomp.observations import checks, foreign, frames
 from tensorcomp.observations.arrangement import Arrangement
 from tensorcomp.observations.axes import Axis
 from tensorcomp.observations.pattern import MaskPattern, Pattern
-from tensorcomp.observations.shards import Shard, gathered, largest, summed
+from tensorcomp.observations.shards import Shard, gathered
 from tensorcomp.observations.sorting import begins_group, lexicographic_order, take
 
 Labelled = TypeVar("Labelled", bound="Observations")
 
-# Widening numbers is slow on a CPU, so those of a long sum are first added a few at a time, which rounds little.
-LONG_SUM, SUMMED_FIRST = 50_000, 16
 # A dense array of so many cells, if most are observed, keeps its mask in place of indices.
 MANY_CELLS = 2**21
 
@@ -277,55 +275,9 @@ def whole(data: Observations) -> Observations:
     )
 
 
-def total(terms: Tensor, data: Observations) -> Tensor:
-    """The sum of one number an entry, over all the processes, in float64."""
-    if terms.is_cpu and terms.dtype == torch.float32 and len(terms) >= LONG_SUM:
-        even = len(terms) - len(terms) % SUMMED_FIRST
-        terms = torch.cat([terms[:even].reshape(SUMMED_FIRST, -1).sum(0), terms[even:]])
-    return summed(terms.sum(dtype=torch.float64), data._pattern.shard)
-
-
-def average(terms: Tensor, data: Observations) -> Tensor:
-    """The mean of one number an entry, over all the processes."""
-    if data._pattern.shard is None:
-        return terms.mean()
-    return (total(terms, data) / data.count).to(terms.dtype)
-
-
 def is_sharded(data: Observations) -> bool:
     """Whether this process holds only its part of the entries."""
     return data._pattern.shard is not None
-
-
-def total_of(terms: Callable[[Tensor, Observations], Tensor], predicted: Tensor, data: Observations) -> Tensor:
-    """The `total` of `terms(predicted, data)`, which is worked out for a chunk of the entries at a time."""
-    parts = chunks(len(predicted), predicted)
-    if len(parts) == 1:
-        return total(terms(predicted, data), data)
-    sums = []
-    for part in parts:
-        weights = None if data.weights is None else data.weights[part]
-        chunk = assemble(_part_of(data._pattern, part), data.values[part], weights)
-        sums.append(total(terms(predicted[part], chunk), chunk))
-    return summed(torch.stack(sums).sum(), data._pattern.shard)
-
-
-def mapped(function: Callable[[Tensor], Tensor], values: Tensor, dtype: torch.dtype) -> Tensor:
-    """An elementwise function of the values, a chunk at a time."""
-    parts = chunks(len(values), values)
-    if values.ndim != 1 or len(parts) == 1:
-        return function(values).to(dtype)
-    results = allocate(values.shape, values, dtype)
-    for part in parts:
-        results[part] = function(values[part])
-    return results
-
-
-def extremes(terms: Tensor, data: Observations) -> tuple[float, float]:
-    """The least and the largest of one number an entry, over all the processes."""
-    least, most = terms.aminmax() if len(terms) else terms.new_tensor([torch.inf, -torch.inf])
-    lowest, highest = largest(torch.stack([-least, most]), data._pattern.shard).tolist()
-    return -lowest, highest
 
 
 def cache_of(data: Observations) -> dict[int, tuple[Tensor, Tensor | None]]:
@@ -354,16 +306,6 @@ def entries_like(data: Any, axes: tuple[Axis, ...] | None) -> Observations:
         return as_observations(data)
     matrix = frames.matrix_of(frames.columns_of(data), axes[-1].variables)
     return with_axes(Observations.from_dense(matrix), (frames.plain_axes(data)[0], axes[-1]))
-
-
-def _part_of(pattern: Pattern, part: slice) -> Pattern:
-    """A sum's terms do not depend on the positions, so none are made for it."""
-    if isinstance(pattern, MaskPattern):
-        return Pattern(
-            pattern.mask.new_zeros((), dtype=torch.int32).expand(len(pattern.shape), part.stop - part.start),
-            pattern.shape,
-        )
-    return Pattern(pattern.indices[:, part], pattern.shape)
 
 
 def _select(weights: Tensor | None, positions: Tensor) -> Tensor | None:

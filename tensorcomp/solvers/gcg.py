@@ -14,7 +14,7 @@ from tensorcomp.engine.solver import Solver, State, require_form
 from tensorcomp.errors import require_flag
 from tensorcomp.losses import weigh
 from tensorcomp.models.forms import CP, Form
-from tensorcomp.observations import Observations, assemble, pattern_of
+from tensorcomp.observations import Observations, assemble, is_sharded, pattern_of
 from tensorcomp.observations.shards import summed
 from tensorcomp.solvers.shared.atoms import find_atoms
 from tensorcomp.solvers.shared.gaps import rank_at_gap
@@ -61,7 +61,7 @@ class GCG(Solver[GCGState]):
     def check(self, data: Observations) -> None:
         super().check(data)
         require_flag("accelerated", self.accelerated)
-        if pattern_of(data).shard and not self.accelerated:
+        if is_sharded(data) and not self.accelerated:
             raise ValueError(
                 "the paper's oracle reads every slice on one process, so sharded data need accelerated=True"
             )

@@ -84,7 +84,7 @@ def _has_uneven_noise(iterate: Iterate) -> bool:
     for mode in range(data.order):
         rows = kernels.rows_of(terms, mode)
         sums = summed(kernels.row_totals(rows.starts, rows.values), shard)
-        counts = summed(rows.starts.diff(), shard)
+        counts = pattern_of(data).slice_counts(mode)
         # The mean of n squares of normal noise has the variance 2 / n.
         excess = ((sums - counts).square() / counts.clamp(min=1) - 2 * (counts > 0)).sum() / data.count
         if excess > UNEVEN**2:

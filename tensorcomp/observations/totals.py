@@ -1,0 +1,70 @@
+"""Sums and other work on one number an entry: a chunk at a time, and over all the processes."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from tensorcomp.memory import allocate, chunks
+from tensorcomp.observations.entries import Observations, assemble, is_sharded, pattern_of
+from tensorcomp.observations.pattern import MaskPattern, Pattern
+from tensorcomp.observations.shards import largest, summed
+
+# Widening numbers is slow on a CPU, so those of a long sum are first added a few at a time, which rounds little.
+LONG_SUM, SUMMED_FIRST = 50_000, 16
+
+
+def total(terms: Tensor, data: Observations) -> Tensor:
+    """The sum of one number an entry, over all the processes, in float64."""
+    if terms.is_cpu and terms.dtype == torch.float32 and len(terms) >= LONG_SUM:
+        even = len(terms) - len(terms) % SUMMED_FIRST
+        terms = torch.cat([terms[:even].reshape(SUMMED_FIRST, -1).sum(0), terms[even:]])
+    return summed(terms.sum(dtype=torch.float64), pattern_of(data).shard)
+
+
+def average(terms: Tensor, data: Observations) -> Tensor:
+    """The mean of one number an entry, over all the processes."""
+    if not is_sharded(data):
+        return terms.mean()
+    return (total(terms, data) / data.count).to(terms.dtype)
+
+
+def total_of(terms: Callable[[Tensor, Observations], Tensor], predicted: Tensor, data: Observations) -> Tensor:
+    """The `total` of `terms(predicted, data)`, which is worked out for a chunk of the entries at a time."""
+    parts = chunks(len(predicted), predicted)
+    if len(parts) == 1:
+        return total(terms(predicted, data), data)
+    sums = []
+    for part in parts:
+        weights = None if data.weights is None else data.weights[part]
+        chunk = assemble(_part_of(pattern_of(data), part), data.values[part], weights)
+        sums.append(total(terms(predicted[part], chunk), chunk))
+    return summed(torch.stack(sums).sum(), pattern_of(data).shard)
+
+
+def mapped(function: Callable[[Tensor], Tensor], values: Tensor, dtype: torch.dtype) -> Tensor:
+    """An elementwise function of the values, a chunk at a time."""
+    parts = chunks(len(values), values)
+    if values.ndim != 1 or len(parts) == 1:
+        return function(values).to(dtype)
+    results = allocate(values.shape, values, dtype)
+    for part in parts:
+        results[part] = function(values[part])
+    return results
+
+
+def extremes(terms: Tensor, data: Observations) -> tuple[float, float]:
+    """The least and the largest of one number an entry, over all the processes."""
+    least, most = terms.aminmax() if len(terms) else terms.new_tensor([torch.inf, -torch.inf])
+    lowest, highest = largest(torch.stack([-least, most]), pattern_of(data).shard).tolist()
+    return -lowest, highest
+
+
+def _part_of(pattern: Pattern, part: slice) -> Pattern:
+    """A sum's terms do not depend on the positions, so none are made for it."""
+    if isinstance(pattern, MaskPattern):
+        return Pattern(
+            pattern.mask.new_zeros((), dtype=torch.int32).expand(len(pattern.shape), part.stop - part.start),
+            pattern.shape,
+        )
+    return Pattern(pattern.indices[:, part], pattern.shape)
