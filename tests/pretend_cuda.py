@@ -151,6 +151,8 @@ class Operators(TorchDispatchMode):
     def _work(name, inputs, output):
         if name in PRODUCTS:
             return output.numel() * inputs[-2].shape[-1]
+        if name == "linalg_solve_triangular":
+            return output.numel() * inputs[0].shape[-1] // 2
         if name in CUBIC:
             return inputs[0].numel() * min(inputs[0].shape[-2:])
         if name in ("index", "index_select", "gather", "take"):
@@ -270,6 +272,7 @@ FUSED = {
     "invert": lambda systems, *_: systems.grams.numel() * systems.grams.shape[1],
     "solve": lambda systems, *_: systems.grams.numel() * systems.grams.shape[1] // 3,
     "best_chains": lambda means, *_: 5 * means.numel(),
+    "drawn_chains": lambda rows, *_: 5 * rows.numel(),
 }
 
 

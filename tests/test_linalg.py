@@ -6,7 +6,15 @@ import tensorly
 import torch
 
 from planted import generator
-from tensorcomp.linalg.factorisations import conjugate_gradient, left_singular, solve_positive
+from pretend_cuda import pretend_cuda
+from tensorcomp import regularizers
+from tensorcomp.linalg.factorisations import (
+    conjugate_gradient,
+    gram,
+    left_singular,
+    root_eigenvalue_bounds,
+    solve_positive,
+)
 from tensorcomp.linalg.operators import Refolded
 from tensorcomp.linalg.subspace import leading_eigenvectors
 
@@ -31,6 +39,25 @@ def test_small_singular_values_survive_the_gram_matrix_in_float32():
     spectrum = torch.tensor([1e4, 1.0, 0.1])
     matrix = torch.linalg.qr(random(3, 3))[0].float() * spectrum @ torch.linalg.qr(random(500, 3))[0].T.float()
     torch.testing.assert_close(left_singular(matrix)[0], spectrum, rtol=1e-2, atol=0)
+
+
+@pytest.mark.parametrize("spectrum", [(1e4, 1.0, 0.1), (1.0, 1.0, 0.0), (1e-8, 1e-10, 1e-12), (0.0, 0.0, 0.0)])
+def test_a_gpu_finds_them_as_well_with_little_float64(spectrum):
+    tall = (torch.linalg.qr(random(5000, 3))[0] * torch.tensor(spectrum) @ torch.linalg.qr(random(3, 3))[0]).float()
+    with pretend_cuda() as device:
+        found = gram(tall.cuda()).cpu()
+    values = torch.linalg.eigvalsh(found).flip(0).clamp(min=0).sqrt()
+    torch.testing.assert_close(values, torch.linalg.svdvals(tall.double()), rtol=1e-5, atol=1e-7 * spectrum[0])
+    assert device.counts.share_in_float64 < 0.01
+
+
+@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize("regularizer", [regularizers.Nuclear(), regularizers.LSP(0.1), regularizers.TNN(2)])
+def test_the_bounds_on_singular_values_never_understate_a_penalty(regularizer, seed):
+    near_diagonal = torch.tensor([9.0, 5, 2, 0, 0, 0]).diag() + 0.01 * random(6, 6, seed=seed)
+    for matrix, most in (random(6, 4, seed=seed), 2.0), (near_diagonal, 1.01):
+        exact = regularizer.value(torch.linalg.svdvals(matrix))
+        assert exact - 1e-9 <= regularizer.value(root_eigenvalue_bounds(matrix @ matrix.T)) <= most * exact
 
 
 def test_singular_and_slightly_indefinite_systems_are_solved():

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from tensorcomp import clock
 from tensorcomp.kernels import portable
-from tensorcomp.kernels.designs import Chains, ChainTable, Design, Hadamard, Lookup, Rows, Systems
+from tensorcomp.kernels.designs import ChainDraws, Chains, ChainTable, Design, Hadamard, Lookup, Rows, Systems
 
 # Both names mean the default.
 TUNED = ("llvm", "numba")
@@ -68,6 +68,9 @@ class Backend(Protocol):
 
     def best_chains(self, means: Tensor, variances: Tensor, table: ChainTable) -> Chains:
         """For independent rows with these moments."""
+
+    def drawn_chains(self, rows: Tensor, typical: Tensor, draws: ChainDraws, table: ChainTable) -> Tensor:
+        """See `rows.drawn_chains`."""
 
 
 def backend_for(tensor: Tensor) -> Backend:

@@ -93,6 +93,13 @@ class ChainTable(NamedTuple):
     ends: Tensor  # (2, size): it sums all the rows, and those at the ends
 
 
+class ChainDraws(NamedTuple):
+    """The random numbers from which each column's AR(1) prior is drawn."""
+
+    races: Tensor  # (candidates, rank), exponential: they choose the correlation
+    normal: Tensor  # (size + 2, rank): the first row is for the level, and the others' squares for the variance
+
+
 class Chains(NamedTuple):
     """The best AR(1) prior for each column of a factor."""
 

@@ -10,6 +10,7 @@ from torch.nn.functional import embedding_bag
 from tensorcomp.kernels.chunking import chunks_of
 from tensorcomp.kernels.designs import Design, Hadamard, Lookup, Rows, footprint, kronecker_size
 from tensorcomp.kernels.portable_rows import best_chains as best_chains
+from tensorcomp.kernels.portable_rows import drawn_chains as drawn_chains
 from tensorcomp.kernels.portable_rows import invert as invert
 from tensorcomp.kernels.portable_rows import solve as solve
 from tensorcomp.kernels.segments import LONGEST_SUM, add_by_group, joined, pieces_of

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from tensorcomp.kernels.chunking import chunks_of
-from tensorcomp.kernels.designs import Chains, ChainTable, Systems
+from tensorcomp.kernels.designs import ChainDraws, Chains, ChainTable, Systems
 
 # Added to a diagonal beside the jitter, so that a matrix of zeros has a factor.
 TINY = 1e-30
@@ -39,7 +39,25 @@ def solve(systems: Systems, rows: Tensor, draws: Tensor | None, jitter: float) -
     return padded[1:-1], means
 
 
-def chain_energies(rows: Tensor, variances: Tensor | None, table: ChainTable) -> tuple[Tensor, Tensor]:
+def best_chains(means: Tensor, variances: Tensor, table: ChainTable) -> Chains:
+    levels, energies = _chain_energies(means, variances, table)
+    spreads = energies.div_(len(means)).clamp_(min=LEAST_VARIANCE)
+    costs, best = table.costs.add(spreads.log(), alpha=len(means) / 2).min(0, keepdim=True)
+    chosen = torch.cat([levels.gather(0, best), spreads.gather(0, best), table.correlations.take(best)])
+    return Chains(chosen.to(means.dtype), costs.view(-1))
+
+
+def drawn_chains(rows: Tensor, typical: Tensor, draws: ChainDraws, table: ChainTable) -> Tensor:
+    levels, energies = _chain_energies(rows, None, table)
+    energies = energies + typical
+    costs = (len(rows) + 1) / 2 * energies.log() + table.masses.log() / 2 + table.costs
+    best = (costs + draws.races.to(costs).log()).argmin(0, keepdim=True)
+    variances = energies.gather(0, best)[0] / draws.normal[1:].square().sum(0)
+    levels = levels.gather(0, best)[0] + draws.normal[0] * (variances / table.masses.take(best[0])).sqrt()
+    return torch.stack([levels, variances, table.correlations.take(best[0])]).to(rows.dtype)
+
+
+def _chain_energies(rows: Tensor, variances: Tensor | None, table: ChainTable) -> tuple[Tensor, Tensor]:
     """For each correlation and each column: the best level, and the sum of squared innovations around it."""
     rows = rows.double()  # with a correlation near 1, the energy is a small difference
     squares = rows * rows if variances is None else torch.addcmul(variances, rows, rows)
@@ -47,14 +65,6 @@ def chain_energies(rows: Tensor, variances: Tensor | None, table: ChainTable) ->
     pulls = table.linear @ (table.ends @ rows)
     levels = pulls / table.masses
     return levels, energies.addcmul_(pulls, levels, value=-1)
-
-
-def best_chains(means: Tensor, variances: Tensor, table: ChainTable) -> Chains:
-    levels, energies = chain_energies(means, variances, table)
-    spreads = energies.div_(len(means)).clamp_(min=LEAST_VARIANCE)
-    costs, best = table.costs.add(spreads.log(), alpha=len(means) / 2).min(0, keepdim=True)
-    chosen = torch.cat([levels.gather(0, best), spreads.gather(0, best), table.correlations.take(best)])
-    return Chains(chosen.to(means.dtype), costs.view(-1))
 
 
 def _assembled(systems: Systems, padded: Tensor) -> Iterator[tuple[slice, Tensor, Tensor]]:

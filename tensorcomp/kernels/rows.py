@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from tensorcomp.kernels.backends import backend_for
-from tensorcomp.kernels.designs import Chains, ChainTable, Systems
+from tensorcomp.kernels.designs import ChainDraws, Chains, ChainTable, Systems
 
 # Roundings of the diagonal that are added to it, so that a singular matrix has an inverse.
 JITTER = 32
@@ -39,6 +39,14 @@ def draw_rows(systems: Systems, rows: Tensor, normal: Tensor) -> tuple[Tensor, T
 def best_chains(means: Tensor, variances: Tensor, table: ChainTable) -> Chains:
     """The AR(1) prior of least cross-entropy for each column of independent rows with these moments."""
     return backend_for(means).best_chains(means, variances, table)
+
+
+def drawn_chains(rows: Tensor, typical: Tensor, draws: ChainDraws, table: ChainTable) -> Tensor:
+    """(3, rank): each column's level, variance and correlation, from their posterior given the `rows`.
+
+    The prior of the variance is worth one more row of the `typical` one.
+    """
+    return backend_for(rows).drawn_chains(rows, typical, draws, table)
 
 
 def _jitter(like: Tensor) -> float:

@@ -9,6 +9,11 @@ from torch import Tensor
 
 # Numbers converted to float64 at a time, so that a Gram matrix never needs a second copy of its input.
 GRAM_CHUNK = 2**18
+# The rows for each column from which whitening saves float64 work, and the numbers that are whitened at a time.
+WHITENED_HEIGHT = 8
+WHITENED_CHUNK = 2**24
+# Each step shrinks what is off the diagonal by the ratio of two singular values.
+LR_STEPS = 3
 # A ridge of this many rounding errors of the diagonal lets Cholesky through a singular system.
 JITTER = 16
 
@@ -22,6 +27,8 @@ def qr(matrix: Tensor) -> tuple[Tensor, Tensor]:
 
 def gram(tall: Tensor, other: Tensor | None = None) -> Tensor:
     """tall.T @ other, or tall.T @ tall, in float64: a Gram matrix squares the condition number."""
+    if (other is None or other is tall) and _is_worth_whitening(tall):
+        return _whitened_gram(tall)
     columns = tall.shape[1] if other is None else other.shape[1]
     total = tall.new_zeros((tall.shape[1], columns), dtype=torch.float64)
     length = max(GRAM_CHUNK // max(tall.shape[1], 1), 1)
@@ -33,6 +40,8 @@ def gram(tall: Tensor, other: Tensor | None = None) -> Tensor:
 
 def eigenpairs(symmetric: Tensor) -> tuple[Tensor, Tensor]:
     """Eigenvalues in descending order, and eigenvectors whose largest element is positive. In float64."""
+    if len(symmetric) == 0:
+        return symmetric.diagonal().double(), symmetric.double()
     values, vectors = torch.linalg.eigh(symmetric.double().nan_to_num(0, 0, 0))
     return _ordered(values, vectors, symmetric)
 
@@ -40,15 +49,18 @@ def eigenpairs(symmetric: Tensor) -> tuple[Tensor, Tensor]:
 def eigenpairs_of_each(matrices: Sequence[Tensor]) -> list[tuple[Tensor, Tensor]]:
     """For positive semi-definite matrices. A GPU takes them as one batch, since the host waits for each call."""
     largest = max(map(len, matrices))
-    if matrices[0].is_cpu or len(matrices) == 1 or min(map(len, matrices)) == 0:
+    if matrices[0].is_cpu or len(matrices) == 1 or largest == 0:
         return [eigenpairs(matrix) for matrix in matrices]
     # The padding's eigenvalues are below all the others, and of their size.
     identity = torch.eye(largest, dtype=torch.float64, device=matrices[0].device)
     padded = torch.stack([identity * -(matrix.trace() + 1e-300) for matrix in matrices])
     for slot, matrix in zip(padded, matrices, strict=True):
         slot[: len(matrix), : len(matrix)] = matrix
-    batches = zip(*torch.linalg.eigh(padded.nan_to_num_(0, 0, 0)), matrices, strict=True)
-    return [_ordered(values[-len(own) :], vectors[: len(own), -len(own) :], own) for values, vectors, own in batches]
+    found = []
+    for values, vectors, own in zip(*torch.linalg.eigh(padded.nan_to_num_(0, 0, 0)), matrices, strict=True):
+        first = largest - len(own)
+        found.append(_ordered(values[first:], vectors[: len(own), first:], own))
+    return found
 
 
 def left_singular(matrix: Tensor) -> tuple[Tensor, Tensor]:
@@ -78,6 +90,21 @@ def product_gram(lefts: Sequence[Tensor], rights: Sequence[Tensor]) -> Tensor:
 def root_eigenvalues(matrices: Sequence[Tensor]) -> list[Tensor]:
     """The singular values that each Gram matrix stands for, in float64."""
     return [squares.clamp(min=0).sqrt() for squares, _ in eigenpairs_of_each(matrices)]
+
+
+def root_eigenvalue_bounds(matrix: Tensor) -> Tensor:
+    """Near `root_eigenvalues` if the Gram matrix is nearly diagonal and descending, and with no wait by the host.
+
+    Steps of the Cholesky LR iteration keep the eigenvalues and move them to the diagonal. The eigenvalues majorise the
+    diagonal, so a concave penalty on these numbers is no less than on the singular values.
+    """
+    limits = torch.finfo(matrix.dtype)
+    jitter = JITTER * len(matrix) * limits.eps * matrix.trace() + limits.tiny
+    matrix = matrix + jitter * torch.eye(len(matrix), dtype=matrix.dtype, device=matrix.device)
+    for _ in range(LR_STEPS):
+        lower, failure = torch.linalg.cholesky_ex(matrix)
+        matrix = torch.where(failure > 0, matrix, lower.T @ lower)
+    return (matrix.diagonal() - jitter).clamp(min=0).sqrt().sort(descending=True).values
 
 
 def polar(tall: Tensor) -> Tensor:
@@ -164,6 +191,30 @@ class ConjugateResiduals:
         length = _ratio(size, image.square().sum())
         solution = self.solution + length * direction
         return type(self)(solution, self.residual - length * image, direction, image, size, carry, length)
+
+
+def _is_worth_whitening(tall: Tensor) -> bool:
+    """Most GPUs run float64 at a thirtieth of their speed or less, and a CPU at half."""
+    return not tall.is_cpu and tall.dtype == torch.float32 and len(tall) >= WHITENED_HEIGHT * tall.shape[1] > 0
+
+
+def _whitened_gram(tall: Tensor) -> Tensor:
+    """tall.T @ tall, as exact as `tall` itself, though its long sums are in float32.
+
+    As in shifted CholeskyQR, a rough Gram matrix gives a triangle R. The columns of tall R^-1 are nearly orthonormal,
+    so their Gram matrix loses nothing.
+    """
+    limits, chunks = torch.finfo(tall.dtype), tall.split(max(WHITENED_CHUNK // tall.shape[1], 1))
+    rough = sum((chunk.T @ chunk for chunk in chunks[1:]), chunks[0].T @ chunks[0])
+    diagonal = rough.diagonal().mul_(1 + JITTER * len(rough) * limits.eps).add_(limits.tiny**0.5)
+    upper, failure = torch.linalg.cholesky_ex(rough, upper=True)
+    upper = torch.where(failure > 0, diagonal.sqrt().diag(), upper)
+    total = torch.zeros_like(rough, dtype=torch.float64)
+    for chunk in chunks:
+        whitened = torch.linalg.solve_triangular(upper, chunk, upper=True, left=False)
+        total += whitened.T @ whitened
+    upper = upper.double()
+    return upper.T @ total @ upper
 
 
 def _ordered(values: Tensor, vectors: Tensor, symmetric: Tensor) -> tuple[Tensor, Tensor]:

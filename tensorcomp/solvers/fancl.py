@@ -11,7 +11,7 @@ from tensorcomp.engine.problem import Problem
 from tensorcomp.engine.scoring import Scorer, read_all
 from tensorcomp.engine.solver import require_form
 from tensorcomp.errors import require_flag
-from tensorcomp.linalg.factorisations import product_gram, root_eigenvalues
+from tensorcomp.linalg.factorisations import product_gram, root_eigenvalue_bounds
 from tensorcomp.linalg.operators import Refolded, SparseUnfolding, Sum
 from tensorcomp.linalg.subspace import leading_singular, with_probes
 from tensorcomp.losses import weigh
@@ -96,17 +96,20 @@ class FaNCL(ShrinkageSolver[FaNCLState]):
 
         length, restarts = max(state.length, safe), 0
         while True:
-            moved, guess = self._proximal_point(problem, state, gradient, length, guess)
+            moved = self._proximal_point(problem, state, gradient, length, guess)
+            guess = moved.subspace
             changes = weigh((moved.predicted - state.predicted).square_(), problem.data).sum()
             own = [
                 before,
                 self.unread_objective(problem, moved),
                 moved.low_rank.squared_distance(state.low_rank),
                 changes,
+                moved.low_rank.weights.count_nonzero(),
             ]
-            bound, objective, distance, seen = (
-                read_all(own) if scorer is None else scorer.read(moved.form, moved.predicted, own)
-            )
+            if scorer is None:
+                bound, objective, distance, seen, rank = read_all(own)
+            else:
+                bound, objective, distance, seen, rank = scorer.read(moved.form, moved.predicted, own)
             decrease = (MARGIN - 1) / 4 * distance / (MARGIN * length)
             if objective <= bound - decrease + problem.rounding(bound):  # equation 3
                 break
@@ -114,38 +117,36 @@ class FaNCL(ShrinkageSolver[FaNCLState]):
                 length = max(length * BACKTRACK, safe)
             elif (restarts := restarts + 1) > RESTARTS:
                 break
+        moved = _trimmed(moved, int(rank))
         if not self.accelerated:
             return moved, objective
         return replace(moved, length=_next_length(problem, seen, distance, length)), objective
 
     def _proximal_point(
         self, problem: Problem, state: FaNCLState, gradient: Tensor, length: float, guess: Tensor
-    ) -> tuple[FaNCLState, Tensor]:
-        """And the right singular vectors, which `guess` is for."""
+    ) -> FaNCLState:
+        """Its subspace has all the right singular vectors that `guess` led to."""
         data = problem.data
         parts = [state.low_rank, *problem.smoothing.gradients(state.low_rank, -length)]
         target = Sum([SparseUnfolding(pattern_of(data), -length * gradient, 0), *(_operator(part) for part in parts)])
         left, values, right = leading_singular(
             target, target.times(guess), 1 if self.accelerated else PAPER_POWER_STEPS
         )
-        shrunk = self.shrink(problem, values, length)  # steps 11 to 16: zero below the cutoff
+        shrunk = self.proximal_values(problem, values, length)  # steps 11 to 16: zero below the cutoff
+        if shrunk.is_cpu:  # a GPU carries the zeros until the step's one read, where the host would otherwise wait
+            shrunk = shrunk[: int(shrunk.count_nonzero())]
         rank = len(shrunk)
         low_rank = CP(shrunk, (left[:, :rank], right[:, :rank]))
-        form, subspace, earlier = (
-            _form(low_rank, state.offsets),
-            right[:, : rank + PROBES],
-            state.subspace[:, : state.rank],
-        )
-        return FaNCLState(
-            form, form.values(data.indices), {0: shrunk}, low_rank, state.offsets, subspace, earlier, rank
-        ), right
+        form, earlier = _form(low_rank, state.offsets), state.subspace[:, : state.rank]
+        predicted = form.values(data.indices)
+        return FaNCLState(form, predicted, {0: shrunk}, low_rank, state.offsets, right, earlier, rank)
 
     def extrapolate(self, state: FaNCLState, previous: FaNCLState, momentum: float) -> FaNCLState | None:
         if not self.accelerated:
             return None
         low_rank = state.low_rank.plus(previous.low_rank, 1 + momentum, -momentum)
         offsets = tuple(old.lerp(new, 1 + momentum) for new, old in zip(state.offsets, previous.offsets, strict=True))
-        (values,) = root_eigenvalues([product_gram([low_rank.factors[0] * low_rank.weights], [low_rank.factors[1]])])
+        values = root_eigenvalue_bounds(product_gram([low_rank.factors[0] * low_rank.weights], [low_rank.factors[1]]))
         predicted = previous.predicted.lerp(state.predicted, 1 + momentum)
         ahead = replace(state, form=_form(low_rank, offsets), predicted=predicted, low_rank=low_rank, offsets=offsets)
         return replace(ahead, spectra={0: values})
@@ -168,6 +169,14 @@ class FaNCL(ShrinkageSolver[FaNCLState]):
             predicted = predicted + (pull / mass).index_select(0, data.indices[mode])
             offsets.append(old + pull / mass)
         return replace(state, form=_form(state.low_rank, tuple(offsets)), predicted=predicted, offsets=tuple(offsets))
+
+
+def _trimmed(state: FaNCLState, rank: int) -> FaNCLState:
+    """Without the zeros beyond `rank`, and with no more probes than the next step takes."""
+    weights = state.low_rank.weights[:rank]
+    low_rank = CP(weights, tuple(factor[:, :rank] for factor in state.low_rank.factors))
+    form, subspace = _form(low_rank, state.offsets), state.subspace[:, : rank + PROBES]
+    return replace(state, form=form, spectra={0: weights}, low_rank=low_rank, subspace=subspace, rank=rank)
 
 
 def _next_length(problem: Problem, seen: float, distance: float, length: float) -> float:

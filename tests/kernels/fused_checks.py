@@ -14,12 +14,13 @@ from planted import generator, planted
 from tensorcomp import kernels
 from tensorcomp.kernels import gpu
 from tensorcomp.kernels.designs import Lookup, for_rows
-from tensorcomp.kernels.gpu import launches, programs, row_programs
+from tensorcomp.kernels.gpu import chain_programs, launches, programs, row_programs
 from tensorcomp.solvers.shared import ar1
 from tensorcomp.solvers.shared.ar1 import AR1Prior
 
 PROGRAMS = dict.fromkeys(("values", "row_sums", "row_systems"), programs)
-PROGRAMS |= dict.fromkeys(("invert", "solve", "best_chains"), row_programs)
+PROGRAMS |= dict.fromkeys(("invert", "solve"), row_programs)
+PROGRAMS |= dict.fromkeys(("best_chains", "drawn_chains"), chain_programs)
 
 
 def passes(data, rank, draws):
@@ -43,8 +44,10 @@ def row_work(size, rank, device):
     prior, costs = AR1Prior.learned(rows.cumsum(0), normal.square() / 100)
     plain = kernels.Systems(designs.mT @ designs, moments)
     coupled = prior.systems(*plain[:2], rows[:, 0].exp())
+    drawn = AR1Prior.drawn(rows.cumsum(0), rows.new_tensor(0.1), draws)
     return [
         costs,
+        [drawn.levels, drawn.variances, drawn.correlations],
         coupled.ridges.log(),
         list(kernels.invert_rows(coupled, rows)),
         kernels.draw_rows(coupled, rows, normal),
@@ -115,7 +118,9 @@ def build(_):
         systems = kernels.Systems(torch.ones(1, rank, rank), row, row[:, 0], row, row, row[0])
         launches.invert(systems, row, 1e-6)
         launches.solve(systems, row, row, 1e-6)
-    launches.best_chains(factors[0], factors[0], ar1._table(14, data.device))
+    factor, table = factors[0], ar1._table(14, data.device)
+    launches.best_chains(factor, factor, table)
+    launches.drawn_chains(factor, factor[0, 0], kernels.ChainDraws(factor, factor), table)
 
 
 if __name__ == "__main__":

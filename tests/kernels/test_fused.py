@@ -34,7 +34,7 @@ def test_the_fused_kernels_agree_with_torch(place):
 @pytest.mark.slow
 def test_they_compile_for_three_generations_and_spill_no_registers(tmp_path):
     report = check("build", "cpu", TRITON_INTERPRET="0", TRITON_CACHE_DIR=str(tmp_path), TRITON_DUMP_PTXAS_LOG="1")
-    names = "values", "row_sums", "row_systems", "invert", "solve", "best_chains"
+    names = "values", "row_sums", "row_systems", "invert", "solve", "best_chains", "drawn_chains"
     assert set(report.splitlines()) == {f"{name} {target} 0" for name in names for target in (80, 86, 90)}
 
 

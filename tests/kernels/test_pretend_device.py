@@ -15,7 +15,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::tensorcomp.ConvergenceWarning",
 
 METHODS = ("VariationalCP", "slice_noise", "kriging", "guided_kriging", "sampling", "CoreNORT", "ADMM")
 CHAINED = tc.losses.Laplacian({0: tc.graphs.chain(14)}, tc.losses.Huber(), weight=0.01)
-MOST_READS = dict(zip(SOLVERS, (8, 12, 4, 6, 12, 9, 3, 1.5), strict=True))
+MOST_READS = dict(zip(SOLVERS, (5, 11, 3.5, 3.5, 12, 9, 3, 1.5), strict=True))
 
 
 def test_it_has_the_rules_of_cuda():

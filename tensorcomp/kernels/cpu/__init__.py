@@ -6,10 +6,11 @@ from tensorcomp.kernels.cpu.sorting import sorter
 from tensorcomp.kernels.cpu.sums import hollow_gram, row_sums, row_totals
 from tensorcomp.kernels.cpu.systems import row_systems
 from tensorcomp.kernels.cpu.triangles import invert, solve
-from tensorcomp.kernels.portable_rows import best_chains
+from tensorcomp.kernels.portable_rows import best_chains, drawn_chains
 
 __all__ = [
     "best_chains",
+    "drawn_chains",
     "hollow_gram",
     "invert",
     "padded_rank",

@@ -9,11 +9,12 @@ from torch import Tensor
 
 from tensorcomp.errors import warn
 from tensorcomp.kernels import portable
-from tensorcomp.kernels.designs import Chains, ChainTable, Design, Hadamard, Rows, Systems
+from tensorcomp.kernels.designs import ChainDraws, Chains, ChainTable, Design, Hadamard, Rows, Systems
 from tensorcomp.kernels.portable import hollow_gram, padded_rank, row_totals, scatter, sorter
 
 __all__ = [
     "best_chains",
+    "drawn_chains",
     "hollow_gram",
     "invert",
     "padded_rank",
@@ -60,6 +61,12 @@ def best_chains(means: Tensor, variances: Tensor, table: ChainTable) -> Chains:
     if means.numel() == 0:
         return portable.best_chains(means, variances, table)
     return _run("best_chains", means, (means, variances, table), (len(table.correlations),))
+
+
+def drawn_chains(rows: Tensor, typical: Tensor, draws: ChainDraws, table: ChainTable) -> Tensor:
+    if rows.numel() == 0:
+        return portable.drawn_chains(rows, typical, draws, table)
+    return _run("drawn_chains", rows, (rows, typical, draws, table), (len(table.correlations),))
 
 
 def _over_entries(

@@ -8,8 +8,8 @@ import torch
 import triton
 from torch import Tensor
 
-from tensorcomp.kernels.designs import Chains, ChainTable, Design, Hadamard, Rows, Systems
-from tensorcomp.kernels.gpu import programs, row_programs
+from tensorcomp.kernels.designs import ChainDraws, Chains, ChainTable, Design, Hadamard, Rows, Systems
+from tensorcomp.kernels.gpu import chain_programs, programs, row_programs
 from tensorcomp.kernels.portable_rows import LEAST_VARIANCE, TINY
 from tensorcomp.kernels.segments import joined, pieces_of
 
@@ -59,12 +59,25 @@ def solve(systems: Systems, rows: Tensor, draws: Tensor | None, jitter: float) -
 
 
 def best_chains(means: Tensor, variances: Tensor, table: ChainTable) -> Chains:
-    (size, rank), candidates = means.shape, len(table.correlations)
+    rank = means.shape[1]
     chains = Chains(means.new_empty((3, rank)), means.new_empty(rank, dtype=torch.float64))
-    arguments = (each.contiguous() for each in (means, variances, *table[:-1]))
-    constants = {"BLOCK": CHAIN_BLOCK, "CANDIDATES": triton.next_power_of_2(candidates), "LEAST": LEAST_VARIANCE}
-    row_programs.best_chains[rank,](*arguments, size, rank, candidates, *chains, **constants)
+    _over_columns(chain_programs.best_chains, means, table, (variances, *chains), {"LEAST": LEAST_VARIANCE})
     return chains
+
+
+def drawn_chains(rows: Tensor, typical: Tensor, draws: ChainDraws, table: ChainTable) -> Tensor:
+    parameters = rows.new_empty((3, rows.shape[1]))
+    _over_columns(chain_programs.drawn_chains, rows, table, (typical, *draws, parameters), {})
+    return parameters
+
+
+def _over_columns(
+    program: Any, rows: Tensor, table: ChainTable, more: tuple[Tensor, ...], constants: dict[str, Any]
+) -> None:
+    (size, rank), candidates = rows.shape, len(table.correlations)
+    tensors = (each.contiguous() for each in (rows, *table[:-1], *more))
+    constants = constants | {"BLOCK": CHAIN_BLOCK, "CANDIDATES": triton.next_power_of_2(candidates)}
+    program[rank,](size, rank, candidates, *tensors, **constants)
 
 
 def _sweep(

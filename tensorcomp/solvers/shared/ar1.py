@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from tensorcomp import kernels
-from tensorcomp.kernels import ChainTable, Systems
+from tensorcomp.kernels import ChainDraws, ChainTable, Systems
 from tensorcomp.linalg.subspace import gaussian
 
 # The correlations between neighbouring rows that a column may have. The highest spans a thousand rows.
@@ -34,16 +34,11 @@ class AR1Prior:
     @classmethod
     def drawn(cls, rows: Tensor, typical: Tensor, generator: torch.Generator) -> Self:
         """A draw from the posterior given `rows`, under a prior that is worth one more row of `typical` variance."""
-        table, count = _table(len(rows), rows.device), len(rows) + 1
-        levels, energies = kernels.chain_energies(rows, None, table)
-        energies = energies + typical
-        costs = count / 2 * energies.log() + table.masses.log() / 2 + table.costs
-        races = torch.empty(costs.shape, dtype=torch.float32, device=generator.device).exponential_(generator=generator)
-        best = (costs + races.to(costs).log()).argmin(0, keepdim=True)
-        normal = gaussian(count + 1, rows.shape[1], rows, generator)
-        variances = energies.gather(0, best)[0] / normal[1:].square().sum(0)
-        levels = levels.gather(0, best)[0] + normal[0] * (variances / table.masses.take(best[0])).sqrt()
-        return cls(*(part.to(rows.dtype) for part in (levels, variances, table.correlations.take(best[0]))))
+        (size, rank), table = rows.shape, _table(len(rows), rows.device)
+        races = torch.empty((len(table.correlations), rank), dtype=torch.float32, device=generator.device)
+        races = races.exponential_(generator=generator).to(rows.device)
+        draws = ChainDraws(races, gaussian(size + 2, rank, rows, generator))
+        return cls(*kernels.drawn_chains(rows, typical, draws, table).unbind())
 
     def systems(self, grams: Tensor, moments: Tensor, scales: Tensor, trend: Tensor | None = None) -> Systems:
         """For each row given its neighbours, under normal equations with the noise precisions `scales`."""

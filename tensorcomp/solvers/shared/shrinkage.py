@@ -69,12 +69,8 @@ class ShrinkageSolver(Solver[S]):
         """The regularizer at the problem's strength, in the units of its singular values."""
         return Penalty(self.regularizer, problem.strength, problem.shrinkage)
 
-    def shrink(self, problem: Problem, singular_values: Tensor, step: float) -> Tensor:
-        """The singular values that survive a proximal step."""
-        return surviving([self.proximal_values(problem, singular_values, step)])[0]
-
     def proximal_values(self, problem: Problem, singular_values: Tensor, step: float) -> Tensor:
-        """As `shrink`, with the zeros still at the end."""
+        """The singular values after a proximal step. Those that did not survive are zeros at the end."""
         return self.penalty_for(problem).prox(singular_values, step)[: self.max_rank]
 
 
