@@ -21,9 +21,11 @@ def shard(indices: Any, values: Any, shape: Sequence[int], weights: Any = None) 
 
     Every process calls this, and then `complete` with the same options; each gets the whole model.
     """
-    shape, empty = checks.check_shape(shape), len(values) == 0
-    own = None if empty else Observations(indices, values, shape, weights)
-    return _dealt(*_parts(own, shape), shape)
+    shape, device = checks.check_shape(shape), _device()
+    if len(values) == 0:
+        return _dealt(*_no_entries(shape), None, shape)
+    indices, values, weights = checks.check_entries(indices, values, shape, weights)
+    return _dealt(indices.to(device), values.to(device), None if weights is None else weights.to(device), shape)
 
 
 def read(
@@ -36,12 +38,11 @@ def read(
     if isinstance(paths, str | os.PathLike):
         paths = sorted(file for file in Path(paths).expanduser().iterdir() if file.name[0] not in "._")
     shape, options = checks.check_shape(shape), {"index_base": 0} | options
-    _device()
-    own = [
-        _parts(io.read(path, shape=shape, **options), shape) for path in paths[dist.get_rank() :: dist.get_world_size()]
+    device = _device()
+    parts = [
+        io.read(path, shape=shape, **options).to(device) for path in paths[dist.get_rank() :: dist.get_world_size()]
     ]
-    indices, values, weights = zip(*own or [_parts(None, shape)], strict=True)
-    return _dealt(torch.cat(indices, 1), torch.cat(values), torch.cat(weights), shape)
+    return _dealt(*_joined(parts, shape), shape)
 
 
 def _device() -> torch.device:
@@ -58,32 +59,48 @@ def _device() -> torch.device:
     return torch.device("cpu")
 
 
-def _parts(data: Observations | None, shape: tuple[int, ...]) -> tuple[Tensor, Tensor, Tensor]:
-    if data is None:
-        nothing = torch.zeros(0, dtype=torch.float32, device=_device())
-        return nothing.int().expand(len(shape), 0), nothing, nothing
-    if data.shape != shape:
-        raise ValueError(f"each part must have the shape {shape}, got {data.shape}")
-    data = data.to(_device())
-    return data.indices, data.values, torch.ones_like(data.values) if data.weights is None else data.weights
+def _no_entries(shape: tuple[int, ...]) -> tuple[Tensor, Tensor]:
+    nothing = torch.zeros(0, dtype=torch.float32, device=_device())
+    return nothing.int().expand(len(shape), 0), nothing
 
 
-def _dealt(indices: Tensor, values: Tensor, weights: Tensor, shape: tuple[int, ...]) -> Observations:
+def _joined(parts: list[Observations], shape: tuple[int, ...]) -> tuple[Tensor, Tensor, Tensor | None]:
+    """The indices, values and weights of all the `parts`. The list is emptied, so that they are held once."""
+    if not parts:
+        return *_no_entries(shape), None
+    for part in parts:
+        if part.shape != shape:
+            raise ValueError(f"each part must have the shape {shape}, got {part.shape}")
+    weights = None
+    if any(part.weights is not None for part in parts):
+        weights = torch.cat([_or_ones(part.weights, part.values) for part in parts])
+    indices, values = torch.cat([part.indices for part in parts], 1), torch.cat([part.values for part in parts])
+    parts.clear()
+    return indices, values, weights
+
+
+def _or_ones(weights: Tensor | None, values: Tensor) -> Tensor:
+    return torch.ones_like(values) if weights is None else weights
+
+
+def _dealt(indices: Tensor, values: Tensor, weights: Tensor | None, shape: tuple[int, ...]) -> Observations:
     """Each process gets an equal range of the first mode's slices, so that nothing depends on who read what."""
     group = Shard.of(len(values), values.device)
     if group.total == 0:
         raise ValueError("there are no observed entries on any process")
-    facts = indices.new_tensor([values.dtype == torch.float64, bool((weights != 1).any()), hash(shape) % 2**31])
+    has_weights = weights is not None and bool((weights != 1).any())
+    facts = indices.new_tensor([values.dtype == torch.float64, has_weights, hash(shape) % 2**31])
     (double, weighted, most), least = largest(facts.clone(), group).tolist(), -largest(-facts, group)[2]
     if most != least:
         raise ValueError(f"the processes were given different shapes; this one has {shape}")
     dtype = torch.float64 if double else torch.float32
     counts = summed(torch.bincount(indices[0], minlength=shape[0]), group)
     route = Route.by_slices(indices[0], counts)
-    indices, values, sent = route(indices), route(values.to(dtype)), route(weights.to(dtype)) if weighted else None
+    sent = route(_or_ones(weights, values).to(dtype)) if weighted else None
+    indices, values = route(indices), route(values.to(dtype))
     if len(values):
         own = Observations(indices, values, shape, sent)
         indices, values, sent = own.indices, own.values, own.weights
     if largest(indices.new_tensor([sent is not None]), group):  # repeats may have been merged anywhere
-        sent = torch.ones_like(values) if sent is None else sent
+        sent = _or_ones(sent, values)
     return assemble(Pattern(indices, shape, Shard.of(len(values), values.device)), values, sent)

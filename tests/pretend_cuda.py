@@ -17,6 +17,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 DEVICE = torch.device("cuda", 0)
+WARP = 32
 PROPERTIES = {"device": DEVICE, "is_cpu": False, "is_cuda": True}
 # These take tensors from the host beside those of the device: as indices, or as a source to copy.
 MIXING = {"__getitem__", "__setitem__", "index_put_", "index_put", "copy_"}
@@ -112,6 +113,8 @@ class Operators(TorchDispatchMode):
         with self:  # inference mode passes composite operators on whole
             if (result := operator.decompose(*args, **kwargs)) is not NotImplemented:
                 return result
+        if name == "cumsum" and args[0].is_floating_point() and args[0].numel() == args[0].shape[args[1]] > WARP:
+            raise RuntimeError("CUDA scans a single vector of floats in no fixed order")
         result = operator(*self._in_any_order(name, args), **kwargs)
         counts = self.device.counts
         if name in WAITING or self._has_unknown_size(name, args, kwargs):

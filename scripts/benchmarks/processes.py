@@ -1,5 +1,6 @@
 """One fit shared among several processes of one thread each."""
 
+import gc
 import json
 import resource
 import tempfile
@@ -12,6 +13,7 @@ from torch import Tensor
 
 import tensorcomp as tc
 from benchmarks.harness import Row
+from tensorcomp import kernels
 from tensorcomp.engine.problem import Problem
 from tensorcomp.models.forms import CP
 
@@ -39,7 +41,10 @@ def _work(process: int, processes: int, folder: Path) -> None:
         torch.distributed.init_process_group("gloo", f"file://{folder}/group", rank=process, world_size=processes)
         make = tc.distributed.shard
     truth = CP(torch.ones(RANK), tuple(torch.randn(3, SIZE, RANK, generator=torch.Generator().manual_seed(0))))
+    without_entries = _bytes_held()
     data = make(*_entries(truth, range(process, PARTS, processes)), (SIZE,) * 3)
+    kernels.rows_of(data, 1)  # which sorts by every mode
+    bytes_an_entry = (_bytes_held() - without_entries) / len(data.values)
     solver, problem = tc.VariationalCP(), Problem(data, 0.0, torch.Generator().manual_seed(0))
     with torch.inference_mode():
         state = solver.resume(problem, truth)
@@ -50,6 +55,7 @@ def _work(process: int, processes: int, folder: Path) -> None:
             seconds.append(time.perf_counter() - began)
     result = {
         "Seconds a sweep": round(min(seconds), 2),
+        "Bytes held an entry": round(bytes_an_entry),
         "MB": round(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1000),
     }
     (folder / f"{process}.json").write_text(
@@ -57,10 +63,16 @@ def _work(process: int, processes: int, folder: Path) -> None:
     )
 
 
+def _bytes_held() -> int:
+    storages = (each.untyped_storage() for each in gc.get_objects() if type(each) is Tensor)
+    return sum({storage.data_ptr(): storage.nbytes() for storage in storages}.values())
+
+
 def _entries(truth: CP, parts: range) -> tuple[Tensor, Tensor]:
-    indices, values = [], []
-    for part in parts:
+    length = COUNT // PARTS
+    indices, values = torch.empty((3, len(parts) * length), dtype=torch.int32), torch.empty(len(parts) * length)
+    for part, own_indices, own_values in zip(parts, indices.split(length, 1), values.split(length), strict=True):
         draws = torch.Generator().manual_seed(part + 1)
-        indices.append(torch.randint(SIZE, (3, COUNT // PARTS), generator=draws, dtype=torch.int32))
-        values.append(truth.values(indices[-1]) + 0.5 * torch.randn(COUNT // PARTS, generator=draws))
-    return torch.cat(indices, 1), torch.cat(values)
+        own_indices[:] = torch.randint(SIZE, (3, length), generator=draws, dtype=torch.int32)
+        own_values[:] = truth.values(own_indices) + 0.5 * torch.randn(length, generator=draws)
+    return indices, values

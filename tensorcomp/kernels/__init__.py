@@ -16,7 +16,7 @@ from tensorcomp.kernels.passes import (
     unfolding_values,
 )
 from tensorcomp.kernels.rows import best_chains, draw_rows, drawn_chains, invert_rows, solve_rows
-from tensorcomp.kernels.segments import add_by_group
+from tensorcomp.kernels.segments import add_by_group, running_sums
 from tensorcomp.kernels.slices import best_slice, group_sums, slice_products, slice_sums
 from tensorcomp.kernels.tucker import core_adjoint, tucker_design, tucker_values
 
@@ -43,6 +43,7 @@ __all__ = [
     "row_systems",
     "row_totals",
     "rows_of",
+    "running_sums",
     "slice_products",
     "slice_sums",
     "solve_rows",

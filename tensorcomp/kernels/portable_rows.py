@@ -40,15 +40,21 @@ def solve(systems: Systems, rows: Tensor, draws: Tensor | None, jitter: float) -
 
 
 def best_chains(means: Tensor, variances: Tensor, table: ChainTable) -> Chains:
-    levels, energies = _chain_energies(means, variances, table)
-    spreads = energies.div_(len(means)).clamp_(min=LEAST_VARIANCE)
-    costs, best = table.costs.add(spreads.log(), alpha=len(means) / 2).min(0, keepdim=True)
+    return chains_for(chain_sums(means, variances, table, slice(0, len(means))), table, means.dtype)
+
+
+def chains_for(sums: Tensor, table: ChainTable, dtype: torch.dtype) -> Chains:
+    """The best, from the `chain_sums` of all the rows."""
+    size = table.ends.shape[1]
+    levels, energies = _chain_energies(sums, table)
+    spreads = energies.div_(size).clamp_(min=LEAST_VARIANCE)
+    costs, best = table.costs.add(spreads.log(), alpha=size / 2).min(0, keepdim=True)
     chosen = torch.cat([levels.gather(0, best), spreads.gather(0, best), table.correlations.take(best)])
-    return Chains(chosen.to(means.dtype), costs.view(-1))
+    return Chains(chosen.to(dtype), costs.view(-1))
 
 
 def drawn_chains(rows: Tensor, typical: Tensor, draws: ChainDraws, table: ChainTable) -> Tensor:
-    levels, energies = _chain_energies(rows, None, table)
+    levels, energies = _chain_energies(chain_sums(rows, None, table, slice(0, len(rows))), table)
     energies = energies + typical
     costs = (len(rows) + 1) / 2 * energies.log() + table.masses.log() / 2 + table.costs
     best = (costs + draws.races.to(costs).log()).argmin(0, keepdim=True)
@@ -57,12 +63,25 @@ def drawn_chains(rows: Tensor, typical: Tensor, draws: ChainDraws, table: ChainT
     return torch.stack([levels, variances, table.correlations.take(best[0])]).to(rows.dtype)
 
 
-def _chain_energies(rows: Tensor, variances: Tensor | None, table: ChainTable) -> tuple[Tensor, Tensor]:
+def chain_sums(rows: Tensor, variances: Tensor | None, table: ChainTable, part: slice) -> Tensor:
+    """(5, rank): the sums that `table.quadratic` and then `table.linear` weigh, over a `part` of the rows.
+
+    The `variances` begin at its first row.
+    """
+    rows, ends, sums = rows[part.start :], table.ends[:, part], []
+    for chunk in chunks_of(ends.shape[1], rows.shape[1], rows):
+        # float64: with a correlation near 1, the energy is a small difference.
+        extended = rows[chunk.start : chunk.stop + 1].double()
+        own = extended[: chunk.stop - chunk.start]
+        squares = own * own if variances is None else torch.addcmul(variances[chunk], own, own)
+        products = (extended[1:] * extended[:-1]).sum(0, keepdim=True)
+        sums.append(torch.cat([ends[:, chunk] @ squares, products, ends[:, chunk] @ own]))
+    return sum(sums[1:], sums[0])
+
+
+def _chain_energies(sums: Tensor, table: ChainTable) -> tuple[Tensor, Tensor]:
     """For each correlation and each column: the best level, and the sum of squared innovations around it."""
-    rows = rows.double()  # with a correlation near 1, the energy is a small difference
-    squares = rows * rows if variances is None else torch.addcmul(variances, rows, rows)
-    energies = table.quadratic @ torch.cat([table.ends @ squares, (rows[1:] * rows[:-1]).sum(0, keepdim=True)])
-    pulls = table.linear @ (table.ends @ rows)
+    energies, pulls = table.quadratic @ sums[:3], table.linear @ sums[3:]
     levels = pulls / table.masses
     return levels, energies.addcmul_(pulls, levels, value=-1)
 

@@ -5,8 +5,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from tensorcomp.kernels import portable_rows
 from tensorcomp.kernels.backends import backend_for
 from tensorcomp.kernels.designs import ChainDraws, Chains, ChainTable, Systems
+from tensorcomp.observations.ownership import Ownership, Ranges
 
 # Roundings of the diagonal that are added to it, so that a singular matrix has an inverse.
 JITTER = 32
@@ -36,9 +38,15 @@ def draw_rows(systems: Systems, rows: Tensor, normal: Tensor) -> tuple[Tensor, T
     return backend_for(rows).solve(systems, rows, normal, _jitter(rows))
 
 
-def best_chains(means: Tensor, variances: Tensor, table: ChainTable) -> Chains:
-    """The AR(1) prior of least cross-entropy for each column of independent rows with these moments."""
-    return backend_for(means).best_chains(means, variances, table)
+def best_chains(means: Tensor, variances: Tensor, table: ChainTable, ownership: Ownership | None = None) -> Chains:
+    """The AR(1) prior of least cross-entropy for each column of independent rows with these moments.
+
+    The `variances` are those of the rows that this process solves.
+    """
+    if not isinstance(ownership, Ranges):
+        return backend_for(means).best_chains(means, variances, table)
+    (sums,) = ownership.summed(portable_rows.chain_sums(means, variances, table, ownership.own_rows))
+    return portable_rows.chains_for(sums, table, means.dtype)
 
 
 def drawn_chains(rows: Tensor, typical: Tensor, draws: ChainDraws, table: ChainTable) -> Tensor:

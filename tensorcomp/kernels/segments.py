@@ -8,6 +8,13 @@ from torch.nn.functional import embedding_bag
 LONGEST_SUM = 1024
 
 
+def running_sums(terms: Tensor, dim: int) -> Tensor:
+    """As `cumsum`, in float64. A GPU scans a single vector in no fixed order, so that one is given a twin."""
+    if terms.is_cpu or terms.numel() != terms.shape[dim]:
+        return terms.cumsum(dim, dtype=torch.float64)
+    return terms.reshape(1, -1).expand(2, -1).cumsum(1, dtype=torch.float64)[0].view(terms.shape)
+
+
 def add_by_group(totals: Tensor, groups: Tensor, terms: Tensor, *, are_sorted: bool = False) -> Tensor:
     """As `totals.index_add_(0, groups, terms)`. The totals may be in a higher precision."""
     if totals.is_cpu or terms.numel() == 0:

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from tensorcomp.kernels import running_sums
 from tensorcomp.linalg.subspace import gaussian
 from tensorcomp.models.gates import Local
 
@@ -61,5 +62,5 @@ def _summed(tensor: Tensor, mode: int, width: int) -> Tensor:
     """Over a centred window that wraps around, so that every sum has as many terms."""
     size = tensor.shape[mode]
     places = torch.arange(-(width // 2) - 1, size + width - 1 - width // 2, device=tensor.device) % size
-    totals = tensor.index_select(mode, places).cumsum(mode, dtype=torch.float64)
+    totals = running_sums(tensor.index_select(mode, places), mode)
     return (totals.narrow(mode, width, size) - totals.narrow(mode, 0, size)).to(tensor)

@@ -97,6 +97,23 @@ def check_per_entry(array: Any, name: str, indices: Tensor) -> Tensor:
     return tensor
 
 
+def check_entries(
+    indices: Any, values: Any, shape: Sequence[int], weights: Any
+) -> tuple[Tensor, Tensor, Tensor | None]:
+    """The arguments of `Observations` as tensors on the device of `values`, without the entries of weight 0."""
+    indices = check_indices(indices, shape)
+    if values is None:
+        values = torch.ones(indices.shape[1], device=indices.device)
+    values = check_per_entry(values, "values", indices)
+    indices = indices.to(values.device)
+    if weights is not None:
+        weights = check_per_entry(weights, "weights", indices).to(values.device)
+        require_all(weights >= 0, "weights must not be negative", weights, indices)
+        used = weights > 0
+        indices, values, weights = indices[:, used], values[used], weights[used]
+    return indices, values, weights
+
+
 def require_all(holds: Tensor, rule: str, values: Tensor, indices: Tensor) -> None:
     if not holds.all():
         entry = first_true(~holds)

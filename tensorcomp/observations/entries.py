@@ -45,16 +45,7 @@ class Observations:
 
     def __init__(self, indices: Any, values: Any, shape: Sequence[int], weights: Any = None) -> None:
         shape = checks.check_shape(shape)
-        indices = checks.check_indices(indices, shape)
-        if values is None:
-            values = torch.ones(indices.shape[1], device=indices.device)
-        values = checks.check_per_entry(values, "values", indices)
-        indices = indices.to(values.device)
-        if weights is not None:
-            weights = checks.check_per_entry(weights, "weights", indices).to(values.device)
-            checks.require_all(weights >= 0, "weights must not be negative", weights, indices)
-            used = weights > 0
-            indices, values, weights = indices[:, used], values[used], weights[used]
+        indices, values, weights = checks.check_entries(indices, values, shape, weights)
         if len(values) == 0:
             raise ValueError("there are no observed entries; at least one, of positive weight, is needed")
         if len(values) > checks.MAX_INDEX:

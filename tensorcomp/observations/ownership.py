@@ -7,6 +7,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from tensorcomp.memory import allocate
 from tensorcomp.observations.pattern import Pattern
 
 Sums = tuple[Tensor, ...]  # with a row along the first axis of each
@@ -23,8 +24,13 @@ class Ownership:
         """The rows whose systems this process holds."""
         return slice(0, self.size)
 
+    @property
+    def own_rows(self) -> slice:
+        """Those of them that it answers for."""
+        return self.solved
+
     def gathered(self, *results: Tensor) -> tuple[Tensor, ...]:
-        """For all the rows, from those that were `solved`. They have one dtype."""
+        """For all the rows, from those that were `solved`."""
         return results
 
     def owned(self, results: Tensor) -> Tensor:
@@ -54,6 +60,10 @@ class Ranges(Ownership):
     def solved(self) -> slice:
         return self.solved_by(dist.get_rank())
 
+    @property
+    def own_rows(self) -> slice:
+        return slice(self.solved.start, min(self.solved.start + self.length, self.size))
+
     def reduce_scattered(self, sums_of: Callable[[slice], Sums], held: Sequence[slice]) -> Sums:
         """For the `solved` rows, the total of all the processes' `sums_of` a range of rows.
 
@@ -73,14 +83,14 @@ class Ranges(Ownership):
         return totals
 
     def gathered(self, *results: Tensor) -> tuple[Tensor, ...]:
-        columns = [self.owned(each).reshape(len(self.owned(each)), -1) for each in results]
-        own = torch.nn.functional.pad(torch.cat(columns, 1), (0, 0, 0, self.length - len(columns[0])))
-        whole = own.new_empty((dist.get_world_size() * self.length, own.shape[1]))
-        dist.all_gather(list(whole.split(self.length)), own)
-        parts = whole[: self.size].split([each.shape[1] for each in columns], 1)
-        return tuple(
-            part.contiguous().view(self.size, *each.shape[1:]) for part, each in zip(parts, results, strict=True)
-        )
+        return tuple(self._gathered(each) for each in results)
+
+    def _gathered(self, results: Tensor) -> Tensor:
+        whole = allocate((dist.get_world_size() * self.length, *results.shape[1:]), results)
+        ranges, own = whole.split(self.length), self.owned(results)
+        ranges[dist.get_rank()][: len(own)] = own
+        dist.all_gather(list(ranges), ranges[dist.get_rank()])
+        return whole[: self.size]
 
     def owned(self, results: Tensor) -> Tensor:
         return results[: self.length]

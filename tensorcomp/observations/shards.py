@@ -6,6 +6,9 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from tensorcomp.memory import allocate
+from tensorcomp.observations.sorting import lexicographic_order
+
 
 class Shard(NamedTuple):
     """One process's part of the entries, which are in lexicographic order from the first process to the last."""
@@ -32,7 +35,8 @@ class Route(NamedTuple):
     def to(cls, owners: Tensor) -> Self:
         sent = torch.bincount(owners, minlength=dist.get_world_size())
         dist.all_to_all_single(received := torch.empty_like(sent), sent)
-        return cls(owners.argsort(stable=True).int(), sent.tolist(), received.tolist())
+        order = lexicographic_order(owners[None], sent.shape, [0])
+        return cls(allocate(order.shape, order, torch.int32).copy_(order), sent.tolist(), received.tolist())
 
     @classmethod
     def by_slices(cls, index: Tensor, counts: Tensor) -> Self:
@@ -42,10 +46,11 @@ class Route(NamedTuple):
 
     def __call__(self, each: Tensor) -> Tensor:
         """The entries are along the last axis."""
-        if each.ndim > 1:
-            return torch.stack([self(row) for row in each])
-        result = each.new_empty(sum(self.received))
-        dist.all_to_all_single(result, each.index_select(0, self.order), self.received, self.sent)
+        result = allocate((*each.shape[:-1], sum(self.received)), each)
+        leaving = allocate(each.shape[-1:], each)
+        for source, target in zip(torch.atleast_2d(each), torch.atleast_2d(result), strict=True):
+            torch.index_select(source, 0, self.order, out=leaving)
+            dist.all_to_all_single(target, leaving, self.received, self.sent)
         return result
 
 

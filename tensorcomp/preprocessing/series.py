@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from tensorcomp.kernels import running_sums
 from tensorcomp.observations import Observations, Timeline, arrangement_of, densified
 
 
@@ -58,7 +59,7 @@ def moving_mean(series: Tensor, width: int) -> Tensor:
     """Of series with no gaps, over a centred window that stays within them."""
     length = series.shape[1]
     width = min(width, length)
-    totals = torch.nn.functional.pad(series.cumsum(1, dtype=torch.float64), (1, 0))  # float32 would drift
+    totals = torch.nn.functional.pad(running_sums(series, 1), (1, 0))  # float32 would drift
     means = (totals[:, width:] - totals[:, :-width]).div_(width).to(series)
     return torch.nn.functional.pad(means[None], (width // 2, width - 1 - width // 2), "replicate")[0]
 

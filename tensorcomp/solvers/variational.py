@@ -190,19 +190,7 @@ class VariationalCP(Solver[VariationalState]):
         order = _sweep_order(data) if state.modes[0].means.shape[1] else []
         modes, summed = list(state.modes), None
         for mode in order:
-            statistics = squares.statistics(modes, mode, uneven)
-            if problem.smoothing.modes:
-                statistics = with_graphs(statistics, problem.smoothing, modes, mode)
-            modes[mode], shrinkages = modes[mode].updated(statistics, squares.features[mode], state.precision, momentum)
-            if problem.smoothing.modes or not (uneven or mode == order[-1]):
-                continue
-            errors = modes[mode].squared_errors(statistics, shrinkages, state.precision)
-            floors = ROUNDINGS * torch.finfo(data.dtype).eps * statistics.energies
-            lost = errors.sum() <= floors.sum()
-            if uneven and not lost:
-                counts = pattern_of(data).slice_counts(mode)
-                modes[mode] = modes[mode].with_noise_levels(state.precision * errors.maximum(floors), counts)
-            summed = SummedError((errors * modes[mode].precisions).sum(), lost)
+            modes[mode], summed = _updated(problem, squares, modes, mode, state.precision, momentum, uneven)
         swept = _settled(problem, squares, tuple(modes), summed, scorer, state.is_exact)
         return replace(swept, momentum=_next_momentum(momentum, state.momentum), age=state.age + 1)
 
@@ -218,6 +206,31 @@ def affordable_rank(data: Observations, work: float = LARGEST_SWEEP) -> int:
     while sweep_work(data, rank + 1) <= work:
         rank += 1
     return rank
+
+
+def _updated(
+    problem: Problem,
+    squares: LeastSquares,
+    modes: list[Posterior],
+    mode: int,
+    precision: Tensor,
+    momentum: float,
+    uneven: bool,
+) -> tuple[Posterior, SummedError | None]:
+    """One mode given the others, and the error if it is needed. Its normal equations are freed on return."""
+    data, statistics = problem.data, squares.statistics(modes, mode, uneven)
+    if problem.smoothing.modes:
+        statistics = with_graphs(statistics, problem.smoothing, modes, mode)
+    posterior, shrinkages = modes[mode].updated(statistics, squares.features[mode], precision, momentum)
+    if problem.smoothing.modes or not (uneven or mode == _sweep_order(data)[-1]):
+        return posterior, None
+    errors = posterior.squared_errors(statistics, shrinkages, precision)
+    floors = ROUNDINGS * torch.finfo(data.dtype).eps * statistics.energies
+    lost = errors.sum() <= floors.sum()
+    if uneven and not lost:
+        counts = pattern_of(data).slice_counts(mode)
+        posterior = posterior.with_noise_levels(precision * errors.maximum(floors), counts)
+    return posterior, SummedError((errors * posterior.precisions).sum(), lost)
 
 
 def _settled(

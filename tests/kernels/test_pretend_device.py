@@ -77,18 +77,21 @@ def test_a_solver_and_its_model(solver, options, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kind", ["series", "records", "picture"])
+@pytest.mark.parametrize("kind", ["series", "one series", "records", "picture"])
 def test_the_methods_for_series_tables_and_pictures(kind):
     rng = np.random.default_rng(0)
     values = rng.normal(size=(34, 36)).cumsum(0).cumsum(1)
     given = np.where(rng.random(values.shape) < 0.1, np.nan, values)
     if kind == "series":
         given = pd.DataFrame(given[:, :3], pd.date_range("2024", periods=34, freq="2h")).iloc[::-1]
+    if kind == "one series":
+        given = pd.Series(given.T.flatten()[:200], pd.date_range("2024", periods=200, freq="2h"))
     if kind == "records":
         given = pd.DataFrame(given[:, :3]).assign(sign=np.where(values[:, 0] > 0, "up", "down"))
         given = given.iloc[rng.permutation(34)].reset_index(drop=True)
     methods = {
         "series": ["regression", "autoregression"],
+        "one series": ["autoregression"],
         "records": ["mixture", "twins"],
         "picture": ["smooth", "patches"],
     }
@@ -111,15 +114,77 @@ def test_positive_only_data():
     assert scores[tuple(bought)].mean() > scores.mean()
 
 
+def test_empty_slices_along_a_graph():
+    places = np.random.default_rng(0).random((30, 2))
+    array = np.sin(3 * places @ np.random.default_rng(1).normal(size=(2, 40)))
+    array[[3, 11]] = np.nan
+    auto = tc.Auto(loss=tc.losses.Laplacian({0: tc.graphs.from_features(places)}), effort=0.05, max_iter=20, max_rank=2)
+    assert np.isfinite(repeated(lambda: tc.complete(array, auto, device="cuda").fill(array))).all()
+
+
+@pytest.mark.slow
+def test_spikes_are_found_and_reported(tmp_path):
+    array = planted((20, 16, 12), seen=0.8).array
+    spikes = (np.arange(7),) * 3
+    array[spikes] = 40
+
+    def work(device="cuda"):
+        model = tc.complete(array, tc.Auto(effort=0.05, max_iter=60), device=device)
+        tc.report.write(model, array, tmp_path / "report.html")
+        return model.outliers(array)
+
+    found = repeated(work)
+    assert found[spikes].any()
+    np.testing.assert_array_equal(found, work("cpu"))
+
+
+@pytest.mark.slow
+def test_robust_pca():
+    array = planted((30, 20), seen=1.0).array
+    array[3, 4] += 30
+    sparse = repeated(lambda: tc.robust_pca(array, strength=2.0, max_rank=2, device="cuda").sparse)
+    assert np.abs(sparse).argmax() == 3 * 20 + 4
+
+
+def test_many_regressions(tmp_path):
+    rng = np.random.default_rng(0)
+    features, tasks = rng.normal(size=(120, 3)), rng.integers(4, size=120)
+    targets = features[:, 0] * (1 + tasks)
+
+    def work():
+        tc.multitask.fit(features, tasks, targets, strength=0.1, max_rank=2, device="cuda").save(tmp_path / "model")
+        return tc.multitask.load(tmp_path / "model").predict(features, tasks).numpy()
+
+    assert np.corrcoef(repeated(work), targets)[0, 1] > 0.95
+
+
+def test_measures_and_adapters_take_tensors_on_the_device():
+    case = planted()
+    with pretend_cuda():
+        model = tc.complete(case.data.to("cuda"), tc.VariationalCP(max_iter=6))
+        scores, labels = torch.tensor([0.1, 0.4, 0.8]).cuda(), torch.tensor([0.0, 0.0, 1.0]).cuda()
+        assert tc.metrics.auc(scores, labels) == 1
+        assert tc.metrics.log_loss(scores, labels) == pytest.approx(-np.log([0.9, 0.6, 0.8]).mean())
+        assert tc.metrics.congruence(model.factors, model.factors) == pytest.approx(1)
+        assert tc.metrics.factor_error(model.factors[0], model.factors[0]) == pytest.approx(0, abs=1e-6)
+        again = tc.integrations.from_tensorly(tc.integrations.to_tensorly(model))
+        torch.testing.assert_close(again.to_dense().cpu(), model.to_dense().cpu(), check_dtype=False)
+
+
 @pytest.mark.parametrize("paths", [False, True])
-def test_a_link_predictor(paths):
+def test_a_link_predictor(paths, tmp_path):
     graph = tc.kg.load(ring_triples())
     solver = tc.kg.N3(rank=4, strength=0.01, relation_weight=1, max_epochs=0.2, samples=10, paths=paths)
-    with pretend_cuda():
+
+    def work():
         there = tc.kg.Graph(graph.entities, graph.relations, graph.train.cuda(), graph.valid.cuda(), graph.test.cuda())
         model = tc.kg.fit(there, solver, device="cuda")
-        assert tc.kg.evaluate(model, there)["mrr"] > 0
-        assert len(model.top_tails("0-0", "next", new=True)) == 10
+        model.save(tmp_path / "model")
+        return tc.kg.evaluate(model, there)["mrr"], model.top_tails("0-0", "next", new=True)
+
+    mrr, tails = repeated(work)
+    assert mrr > 0
+    assert len(tails) == 10
 
 
 def counted_steps(solver, data, monkeypatch):
@@ -151,3 +216,13 @@ def test_a_sweep_of_the_default_method_is_few_launches(monkeypatch):
     assert counts.operators / steps <= 150
     assert counts.uploads == 0
     assert counts.share_in_float64 < 0.1
+
+
+@pytest.mark.slow
+def test_a_whole_default_call_is_few_launches():
+    array = planted((60, 50, 40), rank=5, seen=0.2, noise=0.1).array.astype("float32")
+    with pretend_cuda() as device:
+        tc.complete(array, device="cuda")
+    assert device.counts.operators <= 25_000
+    assert device.counts.reads <= 400
+    assert device.counts.uploads <= 50

@@ -10,6 +10,7 @@ from torch import Tensor
 from tensorcomp import kernels
 from tensorcomp.kernels import ChainDraws, ChainTable, Systems
 from tensorcomp.linalg.subspace import gaussian
+from tensorcomp.observations.ownership import Ownership
 
 # The correlations between neighbouring rows that a column may have. The highest spans a thousand rows.
 CORRELATIONS = (0.0, *(1 - 0.7**step for step in range(1, 21)))
@@ -26,9 +27,9 @@ class AR1Prior:
     correlations: Tensor
 
     @classmethod
-    def learned(cls, means: Tensor, variances: Tensor) -> tuple[Self, Tensor]:
+    def learned(cls, means: Tensor, variances: Tensor, ownership: Ownership | None = None) -> tuple[Self, Tensor]:
         """The best prior for independent rows with these moments, and each column's cross-entropy less a constant."""
-        chains = kernels.best_chains(means, variances, _table(len(means), means.device))
+        chains = kernels.best_chains(means, variances, _table(len(means), means.device), ownership)
         return cls(*chains.parameters.unbind()), chains.costs
 
     @classmethod

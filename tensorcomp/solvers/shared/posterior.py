@@ -8,6 +8,7 @@ from torch import Tensor
 
 from tensorcomp import kernels
 from tensorcomp.kernels import packed
+from tensorcomp.memory import allocate
 from tensorcomp.models.packing import saved_as
 from tensorcomp.observations.ownership import Ownership
 from tensorcomp.solvers.shared.ar1 import AR1Prior
@@ -67,7 +68,7 @@ class Posterior:
     def updated(
         self, statistics: SufficientStatistics, features: Tensor, precision: Tensor, momentum: float
     ) -> tuple[Self, Tensor]:
-        """The best rows given the other modes, then the best prior; and each number's share that is the prior's."""
+        """The best rows given the other modes, then the best prior; and the prior's share of each number solved."""
         scales = precision * self.precisions
         systems = self.prior.systems(
             statistics.grams, statistics.moments, scales, self.trend if features.shape[1] else None
@@ -77,36 +78,39 @@ class Posterior:
         solved, covariances, pivots = kernels.invert_rows(
             systems.of_range(own.solved, self.means), self.means[own.solved]
         )
-        solved, variances, entry_variances = own.gathered(
-            solved, packed.diagonal(covariances), packed.inner(covariances, statistics.typical)
-        )
-        means = solved.lerp(self.solved, -momentum)
-        trend, prior, cross_entropies = _prior(means, variances, features)
+        variances = packed.diagonal(covariances)
+        solved, entry_variances = own.gathered(solved, packed.inner(covariances, statistics.typical))
+        # In huge pages: the passes over the entries read these rows at random.
+        means = torch.lerp(solved, self.solved, -momentum, out=allocate(solved.shape, solved))
+        trend, prior, cross_entropies = _prior(means, variances, features, own)
         shares = statistics.masses * self.precisions
-        shares = shares / shares.sum()
-        covariance, log_determinant = own.summed(
-            own.owned(shares[own.solved]) @ own.owned(covariances), own.owned(pivots).log_().sum(dtype=torch.float64)
+        shares, own_means = shares[own.own_rows] / shares.sum(), means[own.own_rows]
+        covariance, products, log_determinant = own.summed(
+            shares @ own.owned(covariances),
+            own_means.T * shares @ own_means,
+            own.owned(pivots).log_().sum(dtype=torch.float64),
         )
         posterior = replace(
             self,
             means=means,
             covariance=packed.unpacked(covariance),
-            products=means.T * shares @ means,
+            products=products,
             solved=solved,
             trend=self.trend if trend is None else trend,
             prior=prior,
             entry_variances=entry_variances,
             divergence=cross_entropies.sum() + log_determinant / 2,
         )
-        return posterior, variances * systems.ridges
+        return posterior, variances * systems.ridges[own.solved]
 
     def squared_errors(self, statistics: SufficientStatistics, shrinkages: Tensor, precision: Tensor) -> Tensor:
         """Each slice's sum of w E[(y - prediction)^2], after `updated`. A degree of freedom adds one noise variance."""
         own = statistics.ownership
-        fitted = (statistics.grams * self.means[own.solved, None]).sum(2)
-        explained = fitted.sub_(statistics.moments, alpha=2).mul_(self.means[own.solved])
-        (explained,) = own.gathered(explained.sum(1, dtype=torch.float64))
-        return statistics.energies + explained + (1 - shrinkages).sum(1) / (precision * self.precisions)
+        means = self.means[own.solved]
+        fitted = (means[:, None] @ statistics.grams)[:, 0]
+        explained = fitted.sub_(statistics.moments, alpha=2).mul_(means).sum(1, dtype=torch.float64)
+        explained, freedom = own.gathered(explained, (1 - shrinkages).sum(1))
+        return statistics.energies + explained + freedom / (precision * self.precisions)
 
     def with_noise_levels(self, errors: Tensor, counts: Tensor) -> Self:
         """The best Gamma posteriors of the noise precisions, for these sums of squared standardised errors."""
@@ -138,14 +142,16 @@ class Posterior:
         )
 
 
-def _prior(means: Tensor, variances: Tensor, features: Tensor) -> tuple[Tensor | None, AR1Prior, Tensor]:
+def _prior(
+    means: Tensor, variances: Tensor, features: Tensor, own: Ownership
+) -> tuple[Tensor | None, AR1Prior, Tensor]:
     """Each column's trend, if there are features; its prior, and its cross-entropy under them."""
-    prior, costs = AR1Prior.learned(means, variances)
+    prior, costs = AR1Prior.learned(means, variances, own)
     if features.shape[1] == 0:
         return None, prior, costs
     slopes = features.T @ means
     used = slopes.square() > 2 * FEATURE_EVIDENCE * prior.variances
     trend = features @ (slopes * used)
-    helps = AR1Prior.learned(means - trend, variances)[1] + FEATURE_EVIDENCE * used.sum(0) < costs
-    prior, costs = AR1Prior.learned(means - trend * helps, variances)
+    helps = AR1Prior.learned(means - trend, variances, own)[1] + FEATURE_EVIDENCE * used.sum(0) < costs
+    prior, costs = AR1Prior.learned(means - trend * helps, variances, own)
     return trend * helps, prior, costs + FEATURE_EVIDENCE * used.sum(0) * helps
