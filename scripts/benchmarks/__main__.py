@@ -19,7 +19,10 @@ main(
     {
         "automatic": accuracy.with_no_options,
         "further": accuracy.further_data,
-        "fields": fields.beside_their_tools,
+        "series": fields.series,
+        "tables": fields.tables,
+        "pictures": fields.pictures,
+        "maps": fields.maps,
         "spikes": spikes.with_spikes,
         "suggestions": suggestions.beside_implicit,
         "effort": accuracy.by_effort,

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from unittest import mock
 
 import tensorcomp as tc
-from benchmarks import accuracy, fields, tasks
+from benchmarks import accuracy, field_cases, tasks
 from benchmarks.harness import Row, timed
 from benchmarks.tasks import Task
 
@@ -24,7 +24,7 @@ TASKS: dict[str, Callable[[Path], Task]] = {
     "tucker-cube": lambda _: tasks.tucker_cube(),
     "rank-60-cube": lambda _: tasks.cube(80, count=200_000, rank=60, noise=0.1),
 }
-FIELDS = fields.SERIES | fields.TABLES | fields.PICTURES
+FIELDS = field_cases.SERIES | field_cases.TABLES | field_cases.PICTURES
 
 
 class Part(NamedTuple):
@@ -158,7 +158,7 @@ def _fit(folder: Path, name: str, seed: int, part: str | None) -> tuple[float, f
 
 def _error(folder: Path, name: str, seed: int) -> float:
     if name in FIELDS:
-        case = FIELDS[name][0](folder)
+        case = FIELDS[name](folder)
         return case.error(tc.complete(case.given, seed=seed).fill(case.given))
     task = _task(folder, name)
     return task.rmse(tc.complete(task.train, seed=seed))

@@ -5,10 +5,11 @@ import inspect
 import multiprocessing
 import os
 import platform
+import statistics
 import threading
 import time
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from importlib.metadata import version
 from importlib.util import find_spec
@@ -25,6 +26,7 @@ T = TypeVar("T")
 Row = Mapping[str, object]
 Section = Callable[[Path], Iterable[Row]]
 OPTIONS = argparse.Namespace()
+SEEDS = range(3)
 PACKAGES = ("torch", "llvmlite", "numpy", "tensorly", "cmfrec", "pyttb", "pygenten", "pykeen")
 
 
@@ -63,6 +65,12 @@ def print_table(rows: Iterable[Row]) -> None:
             print(f"| {' | '.join(row)} |\n{'|---' * len(row)}|")
         cells = (f"{float(f'{cell:.4g}'):g}" if isinstance(cell, float) else str(cell) for cell in row.values())
         print(f"| {' | '.join(cells)} |", flush=True)
+
+
+def mean_and_range(figures: Sequence[float]) -> str:
+    """Such as "23.91 (23.7 to 24.1)". The range is left out if it rounds to one number."""
+    mean, low, high = (f"{each:.4g}" for each in (statistics.fmean(figures), min(figures), max(figures)))
+    return mean if low == high else f"{mean} ({low} to {high})"
 
 
 def timed(function: Callable[..., T], *arguments: Any, **options: Any) -> tuple[T, float]:
