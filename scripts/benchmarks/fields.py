@@ -1,8 +1,10 @@
 """Series, tables, pictures and maps, each beside the everyday tools of its field."""
 
+import io
 import statistics
 import warnings
 from collections.abc import Callable, Iterator
+from contextlib import redirect_stdout
 from pathlib import Path
 from typing import Any
 
@@ -66,7 +68,8 @@ def _ours(case: Case, seed: int) -> tuple[float, float, float | None]:
 
 
 def _theirs(case: Case, fill: Callable[[Any], Any]) -> tuple[float, float]:
-    with warnings.catch_warnings(action="ignore"):
+    # What a peer prints would land inside our table.
+    with warnings.catch_warnings(action="ignore"), redirect_stdout(io.StringIO()):
         filled, seconds = timed(fill, case.given)
     return case.error(filled), seconds
 
