@@ -39,12 +39,19 @@ class Graph:
 
     @property
     def spacing(self) -> float:
-        """The typical distance to the nearest neighbour, where the choice of a bandwidth starts."""
+        """The typical distance to the nearest neighbour."""
         assert self.lengths is not None
         nearest = np.full(self.size, np.inf)
         for end in self.ends:
             np.minimum.at(nearest, end, np.where(self.lengths > 0, self.lengths, np.inf))
         return float(np.median(nearest[np.isfinite(nearest)])) if np.isfinite(nearest).any() else 1.0
+
+    @property
+    def first_bandwidth(self) -> float | None:
+        """The one that was given, or else a guess. None for a graph with no distances."""
+        if self.lengths is None:
+            return None
+        return self.bandwidth or self.spacing
 
     def laplacian(self, bandwidth: float | None) -> Any:
         """Degrees less affinities, scaled to a mean degree of 1, as a SciPy sparse array."""

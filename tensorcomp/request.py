@@ -3,7 +3,7 @@
 import json
 import os
 import sys
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,7 +16,6 @@ from tensorcomp.losses import weigh
 from tensorcomp.methods.context import Context
 from tensorcomp.models.scaling import Scaling
 from tensorcomp.models.storage import Contents
-from tensorcomp.models.summary import Record
 from tensorcomp.observations import Observations, as_observations, entries_like, is_sharded, pattern_of, whole
 from tensorcomp.observations.shards import scrambled, summed
 from tensorcomp.preprocessing.limits import GivenBounds, check_bounds
@@ -48,6 +47,13 @@ class Request:
         if self.bounds is not None:
             check_bounds(self.bounds)
 
+    @property
+    def callback(self) -> Callable[[Any], object] | None:
+        """What each iteration's record goes to."""
+        if self.progress is True:
+            return _print
+        return self.progress or None
+
     def entries(self, given: Any, kinds: Mapping[str, str] | None = None) -> Observations:
         """The user's data, on the device of the fit."""
         data = as_observations(given, kinds)
@@ -67,7 +73,7 @@ class Request:
         self, plan: Plan, data: Observations, valid: Observations | None = None, start: Contents | None = None
     ) -> Context:
         """For entries that are not scaled yet. This starts the clock, and opens the checkpoint."""
-        monitor = Monitor(plan.max_iter, self.time_limit, _print if self.progress is True else self.progress or None)
+        monitor = Monitor(plan.max_iter, self.time_limit, self.callback)
         if is_sharded(data):
             monitor.sharded = data
         if self.checkpoint is not None:
@@ -130,5 +136,5 @@ def usable_device(name: torch.device | str | None) -> torch.device:
     return device
 
 
-def _print(record: Record) -> None:
+def _print(record: object) -> None:
     print(record, file=sys.stderr)

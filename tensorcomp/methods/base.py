@@ -97,3 +97,14 @@ class Method(Configurable, ABC):
     @abstractmethod
     def fit(self, data: Observations, context: Context) -> Fit:
         """Fit the entries, within the limits of the `context`."""
+
+
+class InterpolatingMethod(Method):
+    """A method for one arrangement of the data, such as a series, that fills each gap from what is around it."""
+
+    averages_folds: ClassVar[bool] = False
+    interpolates: ClassVar[bool] = True
+
+    def takes(self, loss: Loss) -> bool:
+        """Under a robust loss it still fits by least squares, without the gross outliers."""
+        return loss.gaussian or loss.robust

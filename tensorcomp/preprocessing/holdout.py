@@ -55,7 +55,7 @@ def split(data: Observations, count: int, generator: torch.Generator) -> Parts:
 
 def hold_out(data: Observations, generator: torch.Generator) -> Parts:
     """Scattered entries to validate on, after those to fit. `data` has two entries or more."""
-    return split(data, _share_of(data.count, data.count), generator)
+    return split(data, _count_of(data.count, data.count), generator)
 
 
 def hold_out_like_gaps(
@@ -75,11 +75,11 @@ def hold_out_like_gaps(
         blocks = block_numbers(data, sides)
         used = int(blocks.max()) + 1
         if used >= FEWEST_BLOCKS:
-            marks = _chosen(used, _share_of(used, data.count), folds, generator, data.device)
+            marks = _chosen(used, _count_of(used, data.count), folds, generator, data.device)
             return [_parts(data, held[blocks]) for held in marks], tuple(sides)
         longest = sides.index(max(sides))
         sides[longest] = -(-sides[longest] // 2)
-    marks = _chosen(data.count, _share_of(data.count, data.count), folds, generator, data.device)
+    marks = _chosen(data.count, _count_of(data.count, data.count), folds, generator, data.device)
     return [_parts(data, held) for held in marks], tuple(sides)
 
 
@@ -106,7 +106,7 @@ def hold_out_slices(data: Observations, modes: list[int], generator: torch.Gener
 def _hold_out_damage(data: Observations, folds: int, generator: torch.Generator) -> tuple[list[Parts], tuple[int, ...]]:
     """The blocks are squares of a plane, with all their colours."""
     seen, plane = planes_of(observed_mask(data), data), arrangement_of(data).plane or ()
-    share = min(HELD_OUT_SHARE, MOST_HELD_OUT / data.count)
+    share = _share(data.count)
     copies = (damage.copies_of_damage(seen, share, generator).expand_as(seen).contiguous() for _ in range(folds))
     sides = [SQUARE if mode in plane else size if size <= 4 else 1 for mode, size in enumerate(data.shape)]
     return [parted(data, from_planes(each, data)) for each in copies], tuple(sides)
@@ -117,7 +117,7 @@ def _hold_out_outages(
 ) -> tuple[list[Parts], tuple[int, ...]] | None:
     """The blocks are long enough to hold most gaps whole. None if too little is observed to hold any out."""
     seen = ~series_of(data).isnan()
-    share = min(HELD_OUT_SHARE, MOST_HELD_OUT / data.count)
+    share = _share(data.count)
     copies = [outages.copies_of_gaps(seen, share, generator) for _ in range(folds)]
     if not all(each.any() for each in copies):
         return None
@@ -134,7 +134,7 @@ def _hold_out_outages(
 
 def _hold_out_cells(data: Observations, folds: int, generator: torch.Generator) -> tuple[list[Parts], tuple[int, ...]]:
     """Scattered cells of a table. A block is a row, so that a sample of them keeps each category whole."""
-    marks = _chosen(data.count, _share_of(data.count, data.count), folds, generator, data.device)
+    marks = _chosen(data.count, _count_of(data.count, data.count), folds, generator, data.device)
     return [_parts(data, _by_category(held, data)) for held in marks], (1, data.shape[1])
 
 
@@ -148,9 +148,14 @@ def _by_category(held: Tensor, data: Observations) -> Tensor:
     return together if together.any() and not together.all() else held
 
 
-def _share_of(groups: int, entries: int) -> int:
+def _share(entries: int) -> float:
+    """The share of so many entries to hold out."""
+    return min(HELD_OUT_SHARE, MOST_HELD_OUT / entries)
+
+
+def _count_of(groups: int, entries: int) -> int:
     """How many of the groups to hold out, if they have so many entries in all."""
-    return max(1, round(min(HELD_OUT_SHARE, MOST_HELD_OUT / entries) * groups))
+    return max(1, round(_share(entries) * groups))
 
 
 def _chosen(total: int, count: int, folds: int, generator: torch.Generator, device: torch.device) -> list[Tensor]:

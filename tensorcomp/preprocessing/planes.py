@@ -44,15 +44,8 @@ class Planes(Transform):
         modes = _plane(data)
         return None if modes is None else cls(modes, _unobserved(data, modes))
 
-    @property
-    def changes_values(self) -> bool:
-        return False
-
     def apply(self, data: Observations) -> Observations:
         return arranged(data, replace(arrangement_of(data), plane=self.modes))
-
-    def apply_to_model(self, earlier: Contents) -> Contents:
-        return earlier
 
     def invert(self, fitted: Contents) -> Contents:
         if self.unobserved is None:

@@ -3,7 +3,6 @@
 from dataclasses import dataclass, replace
 from typing import Self
 
-from tensorcomp.models.storage import Contents
 from tensorcomp.observations import Observations, arranged, arrangement_of
 from tensorcomp.observations.variables import SPARSEST
 from tensorcomp.preprocessing.transform import Transform
@@ -27,15 +26,5 @@ class Records(Transform):
         labelled = data.axes is not None and data.axes[1].kind == "variable"
         return cls() if labelled or columns <= min(MOST_COLUMNS, rows / TALLER) else None
 
-    @property
-    def changes_values(self) -> bool:
-        return False
-
     def apply(self, data: Observations) -> Observations:
         return arranged(data, replace(arrangement_of(data), variable_mode=1, records=True))
-
-    def apply_to_model(self, earlier: Contents) -> Contents:
-        return earlier
-
-    def invert(self, fitted: Contents) -> Contents:
-        return fitted

@@ -58,10 +58,6 @@ class TimeGrid(Transform):
                 return grid
         return None
 
-    @property
-    def changes_values(self) -> bool:
-        return False
-
     def apply(self, data: Observations) -> Observations:
         if not self._is_identity:
             indices = data.indices.clone()

@@ -10,7 +10,10 @@ from tensorcomp.observations import Observations
 
 
 class Transform(ABC):
-    """A change of the data that the model undoes. A new one is listed in `staging.TRANSFORMS`."""
+    """A change of the data that the model undoes. A new one is listed in `staging.TRANSFORMS`.
+
+    The defaults are those of a transform that only marks how the entries are arranged.
+    """
 
     @classmethod
     @abstractmethod
@@ -20,7 +23,7 @@ class Transform(ABC):
     @property
     def changes_values(self) -> bool:
         """And not only their places."""
-        return True
+        return False
 
     @abstractmethod
     def apply(self, data: Observations) -> Observations:
@@ -30,10 +33,10 @@ class Transform(ABC):
         """Positions of changed entries as those of the data."""
         return indices
 
-    @abstractmethod
     def apply_to_model(self, earlier: Contents) -> Contents:
         """A model of the data as one of the changed data, for a warm start."""
+        return earlier
 
-    @abstractmethod
     def invert(self, fitted: Contents) -> Contents:
         """A model of the changed data as one of the data."""
+        return fitted

@@ -43,6 +43,10 @@ class Variables(Transform):
                 return found
         return None
 
+    @property
+    def changes_values(self) -> bool:
+        return True
+
     def apply(self, data: Observations) -> Observations:
         scores = self.scores(data.indices, data.values).to(data.dtype)
         return with_axes(assemble(pattern_of(data), scores, data.weights), data.axes)

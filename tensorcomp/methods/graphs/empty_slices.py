@@ -86,11 +86,11 @@ def _with_their_errors(
     if fitted.scaling.labels or not calibration.quantile(LEVEL) > 0:
         return fitted._replace(summary=summary.noting(note))
 
-    noises, doubts = calibration.noises[mode].clone(), calibration.variances[mode].clone()
-    noises[~seen], doubts[~seen] = noises[seen].mean(), doubts[seen].mean()
+    noises, slice_variances = calibration.noises[mode].clone(), calibration.variances[mode].clone()
+    noises[~seen], slice_variances[~seen] = noises[seen].mean(), slice_variances[seen].mean()
     moved = indices.clone()
     moved[mode] = (~seen).nonzero()[0, 0]
-    sizes = calibration.with_slices(mode, noises, doubts).sizes(moved)
+    sizes = calibration.with_slices(mode, noises, slice_variances).sizes(moved)
     widening = (errors / sizes).quantile(LEVEL) / calibration.quantile(LEVEL)
     noises[~seen] *= (widening.square() * variances).to(noises)
 
@@ -101,13 +101,13 @@ def _with_their_errors(
         share = float((~seen).float().mean()) * cells / (cells - data.count)
         summary = replace(summary, valid_error=summary.valid_error * math.sqrt(share * ratio + 1 - share))
         note += " The held-out error includes theirs, from leaving out each observed slice."
-    return fitted._replace(summary=summary.noting(note), calibration=calibration.with_slices(mode, noises, doubts))
+    return fitted._replace(
+        summary=summary.noting(note), calibration=calibration.with_slices(mode, noises, slice_variances)
+    )
 
 
 def _by_least_roughness(fitted: Contents, mode: int, graph: Graph, seen: Tensor) -> Contents:
-    options = GraphOptions(
-        **FIRST | {"decay": 0.0}, bandwidth=None if graph.lengths is None else graph.bandwidth or graph.spacing
-    )
+    options = GraphOptions(**FIRST | {"decay": 0.0}, bandwidth=graph.first_bandwidth)
     smoothing = Smoothing({mode: roughness(graph, options, seen, 1.0, fitted.form.like)})
     form = smoothing.extend(fitted.form.taken(mode, seen.nonzero()[:, 0]))
     note = (

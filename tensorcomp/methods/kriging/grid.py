@@ -13,6 +13,7 @@ from tensorcomp import kernels
 from tensorcomp.memory import allocate
 from tensorcomp.methods.kriging.covariances import LARGEST_MATRIX, Mixture
 from tensorcomp.observations import Observations, Pattern, assemble
+from tensorcomp.observations.pattern import ravelled
 
 # Below this density, the first product is faster over the entries than over the cells.
 SPARSE = 0.25
@@ -43,10 +44,8 @@ class Grid:
             indices = indices - indices.new_tensor([side.start for side in window])[:, None]
             inside = ((indices >= 0) & (indices < indices.new_tensor(sizes)[:, None])).all(0).nonzero()[:, 0]
             indices, values, noises = indices[:, inside], values[inside], noises[inside]
-        cells = torch.zeros_like(values, dtype=torch.int64)
-        for mode in modes:
-            cells.mul_(sizes[mode]).add_(indices[mode])
-        return cls(modes, tuple(sizes[mode] for mode in modes), cells, values, noises)
+        shape = tuple(sizes[mode] for mode in modes)
+        return cls(modes, shape, ravelled(torch.stack([indices[mode] for mode in modes]), shape), values, noises)
 
     def spread(self, numbers: Tensor) -> Tensor:
         """One number an entry -> one a cell."""

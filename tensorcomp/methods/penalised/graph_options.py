@@ -36,8 +36,7 @@ class GraphChoice:
         laplacian, options = cast(Laplacian, loss), {}
         for mode, graph in loss.graphs.items():
             given = {name: value for name in FIRST if (value := laplacian.option(name, mode)) is not None}
-            bandwidth = None if graph.lengths is None else graph.bandwidth or graph.spacing
-            options[mode] = GraphOptions(**FIRST | given, bandwidth=bandwidth)
+            options[mode] = GraphOptions(**FIRST | given, bandwidth=graph.first_bandwidth)
         return cls(laplacian, options)
 
     def open_options(self) -> Iterator[tuple[int, str]]:

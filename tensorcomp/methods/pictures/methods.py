@@ -2,13 +2,11 @@
 
 import math
 from dataclasses import dataclass
-from typing import ClassVar
 
 import torch
 from torch import Tensor
 
-from tensorcomp.losses import Loss
-from tensorcomp.methods.base import Fit, Method
+from tensorcomp.methods.base import Fit, InterpolatingMethod
 from tensorcomp.methods.context import Context
 from tensorcomp.methods.pictures.patches import KEPT, Patches, Scale
 from tensorcomp.methods.pictures.smooth import fill_smoothly
@@ -31,18 +29,11 @@ PLANES_TOGETHER = 4
 GAPS_A_SECOND, LARGE_COST = 60_000, 2.0
 
 
-class PictureMethod(Method):
+class PictureMethod(InterpolatingMethod):
     """A method for data with a plane."""
-
-    averages_folds: ClassVar[bool] = False
-    interpolates: ClassVar[bool] = True
 
     def applies(self, data: Observations) -> bool:
         return arrangement_of(data).plane is not None
-
-    def takes(self, loss: Loss) -> bool:
-        """Under a robust loss it still fits by least squares, without the gross outliers."""
-        return loss.gaussian or loss.robust
 
 
 class Smooth(PictureMethod):

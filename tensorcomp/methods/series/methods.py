@@ -4,14 +4,13 @@ import math
 from abc import abstractmethod
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from tensorcomp.linalg.subspace import gaussian
-from tensorcomp.losses import Loss
-from tensorcomp.methods.base import Fit, Method
+from tensorcomp.methods.base import Fit, InterpolatingMethod
 from tensorcomp.methods.context import Context
 from tensorcomp.methods.series import estimation, regression
 from tensorcomp.methods.series.directions import Directions
@@ -30,11 +29,8 @@ SKEWED = 1.0
 SERIES_A_SECOND = 500
 
 
-class SeriesMethod(Method):
+class SeriesMethod(InterpolatingMethod):
     """A method for data with a time mode."""
-
-    averages_folds: ClassVar[bool] = False
-    interpolates: ClassVar[bool] = True
 
     def applies(self, data: Observations) -> bool:
         return arrangement_of(data).time is not None
@@ -42,10 +38,6 @@ class SeriesMethod(Method):
     def cost(self, data: Observations) -> float:
         """Only the regressions, one for each series, are not cheap beside the base model."""
         return math.prod(data.shape) / timeline_of(data).length / SERIES_A_SECOND
-
-    def takes(self, loss: Loss) -> bool:
-        """Under a robust loss it still fits by least squares, without the gross outliers."""
-        return loss.gaussian or loss.robust
 
     def fit(self, data: Observations, context: Context) -> Fit:
         form = _form(self.filled(data, context), data)

@@ -38,7 +38,7 @@ class Table:
 
     @cached_property
     def indicators(self) -> Tensor:
-        return torch.bincount(self.leaders)[self.leaders] > 1
+        return indicators_among(self.leaders)
 
     @cached_property
     def floors(self) -> Tensor:
@@ -70,6 +70,11 @@ class Table:
             return width * (self.rank**2 / 8 + 10) + 3 * self.rank**3
         gaps = self.scores.isnan().sum(1).float()
         return float((2.5 * gaps**3 + 10 * gaps**2).mean()) + width**2 / 4 + 15 * width
+
+
+def indicators_among(leaders: Tensor) -> Tensor:
+    """Which columns are among the several indicators of a category."""
+    return torch.bincount(leaders)[leaders] > 1
 
 
 def single(table: Table, generator: torch.Generator) -> Mixture:

@@ -4,13 +4,12 @@ import itertools
 import math
 from collections.abc import Sequence
 from functools import partial
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from tensorcomp.losses import Loss
-from tensorcomp.methods.base import Fit, Method
+from tensorcomp.methods.base import Fit, InterpolatingMethod
 from tensorcomp.methods.context import Context
 from tensorcomp.methods.tables import em, twins
 from tensorcomp.models.forms import Dense
@@ -45,18 +44,11 @@ class Prepared(NamedTuple):
     whole: Mixture  # one component
 
 
-class TableMethod(Method):
+class TableMethod(InterpolatingMethod):
     """A method for rows that are samples of the columns."""
-
-    averages_folds: ClassVar[bool] = False
-    interpolates: ClassVar[bool] = True
 
     def applies(self, data: Observations) -> bool:
         return arrangement_of(data).records
-
-    def takes(self, loss: Loss) -> bool:
-        """Under a robust loss it still fits by least squares, without the gross outliers."""
-        return loss.gaussian or loss.robust
 
 
 class Gaussian(TableMethod):
@@ -173,7 +165,7 @@ def _prepared(data: Observations, context: Context) -> Prepared:
         if len(some) > most:
             some = some[torch.randperm(len(some), generator=generator, device="cpu")[:most].to(rows.device)]
         # One warp serves every fold, so that their mixtures can go on to all the entries, and be blended.
-        warp = context.cached("warp", lambda: Warp.of(some, torch.bincount(leaders)[leaders] > 1))
+        warp = context.cached("warp", lambda: Warp.of(some, em.indicators_among(leaders)))
         table = em.Table(warp.scores(some), leaders)
         return Prepared(rows, warp, table, _iterated(em.single(table, generator), table, SINGLE_ITERATIONS, context))
 

@@ -16,10 +16,15 @@ from tensorcomp.models.forms.base import Form, Mix, require_fit
 
 @dataclass(frozen=True)
 class CP(Form, tag="cp"):
-    """The sum over components r of weights[r] times the outer product of the factors' columns r."""
+    """The sum over components r of weights[r] times the outer product of the factors' columns r.
 
-    weights: Tensor  # (rank,)
-    factors: tuple[Tensor, ...]  # each (size, rank)
+    Args:
+        weights: (rank,).
+        factors: one (size, rank) matrix a mode.
+    """
+
+    weights: Tensor
+    factors: tuple[Tensor, ...]
 
     def __post_init__(self) -> None:
         require_fit(self.weights.ndim == 1 and all(factor.shape[1:] == self.weights.shape for factor in self.factors))
@@ -40,12 +45,6 @@ class CP(Form, tag="cp"):
         own = torch.eye(len(offsets), dtype=torch.bool, device=offsets[0].device)
         factors = (torch.where(own[mode], offset[:, None], 1) for mode, offset in enumerate(offsets))
         return cls(offsets[0].new_ones(len(offsets)), tuple(factors))
-
-    @classmethod
-    def mean(cls, models: Sequence[Self]) -> Self:
-        """The average of the tensors, with the components of them all."""
-        factors = (torch.cat(parts, 1) for parts in zip(*(model.factors for model in models), strict=True))
-        return cls(torch.cat([model.weights for model in models]) / len(models), tuple(factors))
 
     @property
     def shape(self) -> tuple[int, ...]:
