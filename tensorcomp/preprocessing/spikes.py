@@ -16,6 +16,8 @@ SAMPLED = 20_000
 JUMPS, WIDTHS = 6.0, 0.5
 # Where peaks are real, lesser ones are more common. So outliers must be this share of all that are half as large.
 APART = 0.6
+# Slips hit rows at random, so those rows' mean in another column is rarely this many standard errors from the usual.
+BORNE_OUT = 4.0
 
 
 def spikes_in_series(data: Observations) -> Tensor:
@@ -34,8 +36,11 @@ def strays_in_columns(data: Observations) -> Tensor:
     """The indices of cells further from their column's bulk than it is wide, in otherwise ordinary rows."""
     columns = densified(data).T.contiguous()
     low, high = _quantiles(columns, TAIL, 1 - TAIL)
-    beyond = ((columns - columns.clamp(low, high)) / (high - low)).nan_to_num_(0, 0, 0)
-    marks = _standing_apart(beyond.abs()) | _beyond_a_gap(beyond) | _beyond_a_gap(-beyond)
+    bulk = columns.clamp(low, high)
+    beyond = ((columns - bulk) / (high - low)).nan_to_num_(0, 0, 0)
+    marks = _standing_apart(beyond.abs())
+    marks &= ~_borne_out(marks, bulk)
+    marks |= _beyond_a_gap(beyond) | _beyond_a_gap(-beyond)
     unusual = beyond.abs() > WIDTHS
     marks &= (unusual & ~marks).sum(0) == 0
     return marks.T.nonzero().T
@@ -47,12 +52,30 @@ def _standing_apart(sizes: Tensor) -> Tensor:
     return large & (large.sum(1, keepdim=True) >= APART * (sizes > 0.5).sum(1, keepdim=True))
 
 
+def _borne_out(marks: Tensor, bulk: Tensor) -> Tensor:
+    """(columns, 1): whether the records that a column marks differ from the rest in another column, by a z-test."""
+    others = bulk.masked_fill(marks, torch.nan)
+    deviations = others - others.nanmean(1, keepdim=True)
+    scores = deviations / deviations.square().nanmean(1, keepdim=True).sqrt()
+    suspected = marks.any(1)
+    records = marks[suspected].to(scores.dtype)
+    counts = records @ scores.isfinite().to(scores.dtype).T
+    z_scores = (records @ scores.nan_to_num(0, 0, 0).T) / counts.clamp(min=1).sqrt()
+    borne_out = torch.zeros_like(suspected)
+    borne_out[suspected] = (z_scores.abs() > BORNE_OUT).any(1)
+    return borne_out[:, None]
+
+
 def _beyond_a_gap(distances: Tensor) -> Tensor:
-    """Marks what lies beyond an empty stretch of 1, for each row's distances above its bulk."""
+    """Marks what lies beyond an empty stretch, for each row's distances above its bulk.
+
+    The stretch must be longer than 1 and than the tail before it, since a heavy tail thins out towards its end.
+    """
     count = int(TAIL * distances.shape[1]) + 2
     largest = distances.topk(min(count, distances.shape[1])).values.clamp_(min=0)
-    before_a_gap = torch.where(largest.diff(dim=1) < -1, largest[:, :-1], torch.inf)
-    return distances >= before_a_gap.amin(1, keepdim=True)
+    further, nearer = largest[:, :-1], largest[:, 1:]
+    after_a_gap = torch.where(further - nearer > nearer.clamp(min=1), further, torch.inf)
+    return distances >= after_a_gap.amin(1, keepdim=True)
 
 
 def _two_on_each_side(series: Tensor) -> Tensor:
