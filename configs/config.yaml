@@ -7,28 +7,34 @@ defaults:
   - override hydra/job_logging: none
   - override hydra/hydra_logging: default
 
+# The folder for the results. A sweep numbers a folder for each run inside it.
 output: outputs/${now:%Y-%m-%d_%H-%M-%S_%f}
+# Whether earlier results may be replaced. An input never is.
 overwrite: false
 seed: 0
+# `cpu`, `cuda` or such as `cuda:1`; `auto` takes a GPU if there is one.
 device: auto
+# The precision of the fit: `float32` or `float64`.
 dtype: float32
 time_limit: null
-# A pair such as [0,1], or pairs by column such as '{age:[0,120]}'.
+# Limits on the predictions: a pair such as `[0,1]`, or pairs by column such as `'{age:[0,120]}'`.
 bounds: null
-# A folder that is kept up to date. The same command goes on from it.
 checkpoint: null
-# Beside the filled values: a mark on each, and the level of their intervals, such as 0.9.
+# Whether each filled value gets a mark beside it.
 mark: false
+# The level of an interval beside each filled value, such as 0.9.
 interval: null
-# How many imputations to write, as draw-1.* and so on.
+# How many imputations to write, as `draw-1.*` and so on.
 draws: 0
-# Only print what was read, and fit nothing.
+# Only print the layout, and each column's kind and gaps. Nothing is fitted or written.
 inspect: false
-# A table of labels to predict; how many of the best unobserved cells to list for each row; a saved model to ask.
+# A table of the labels to predict.
 queries: null
+# How many of the best unobserved cells to list for each row, or of the best answers to each query of a graph.
 top: null
+# A saved model to ask, with no fit.
 model: null
-# A pytorch-lightning logger, such as '{_target_:pytorch_lightning.loggers.CSVLogger,save_dir:logs}'.
+# A pytorch-lightning logger, such as `'{_target_:pytorch_lightning.loggers.CSVLogger,save_dir:logs}'`.
 logger: null
 
 hydra:

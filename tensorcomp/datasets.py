@@ -21,7 +21,12 @@ MOST_TEST_ENTRIES = 200_000
 
 
 def kinetic(seen: float = 0.05, seed: int = 0) -> Source:
-    """Fluorescence by sample, emission, excitation and time (Nikolajsen, Booksh, Hansen and Bro 2003)."""
+    """Fluorescence by sample, emission, excitation and time (Nikolajsen, Booksh, Hansen and Bro 2003).
+
+    Args:
+        seen: the share of the entries that are fitted. The rest are the test.
+        seed: of the choice of those entries.
+    """
     from tensorly.datasets import load_kinetic
 
     bunch = load_kinetic()
@@ -41,7 +46,13 @@ def synthetic(
 ) -> Source:
     """A CP tensor with standard normal factors and weights (Yao et al. 2022, section 5.1), tested without noise.
 
-    With `labels`, each value is replaced by 1 if it is positive, and otherwise by 0.
+    Args:
+        shape: the size of each mode.
+        rank: the number of components.
+        seen: the share of the cells that are fitted.
+        noise: the standard deviation of the noise in those.
+        labels: whether each value is replaced by 1 if it is positive, and otherwise by 0.
+        seed: of the factors, the cells and the noise.
     """
     shape, generator = checks.check_shape(shape), _generator(seed)
     require_integer("rank", rank, at_least=1)

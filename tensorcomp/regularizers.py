@@ -73,7 +73,7 @@ class _UnitSlope(Regularizer):
 
 @dataclass(frozen=True)
 class Nuclear(_UnitSlope):
-    """s: the convex choice, which shrinks large singular values as much as small ones."""
+    """s itself: the nuclear norm, which is convex, and shrinks large singular values as much as small ones."""
 
     def pointwise(self, singular_values: Tensor) -> Tensor:
         return singular_values

@@ -31,10 +31,16 @@ CENTRES_BEYOND = 100.0
 
 @dataclass(frozen=True)
 class Decomposition:
-    """x = low_rank + sparse + noise. It unpacks as `low_rank, sparse`."""
+    """What `robust_pca` returns: x = low_rank + sparse + noise. It unpacks as `low_rank, sparse`.
 
-    low_rank: Any  # of the shape and kind of x, with no gaps
-    sparse: Any  # zero but at the outliers
+    Attributes:
+        low_rank: of the shape and kind of x, with no gaps.
+        sparse: zero but at the outliers.
+        rank, summary: of the fit.
+    """
+
+    low_rank: Any
+    sparse: Any
     rank: int
     summary: Summary
 

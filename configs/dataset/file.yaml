@@ -1,4 +1,5 @@
-# The options of tensorcomp.read; null means inferred.
+# Your own file. `tensorcomp FILE` is short for `dataset=file dataset.path=FILE`. What is `null` is inferred.
+
 _target_: tensorcomp.io.open_source
 path: ???
 key_columns: null

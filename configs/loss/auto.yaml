@@ -1,2 +1,3 @@
-# The solver's default.
+# The default: whatever the solver would take.
+
 {}

@@ -1,2 +1,3 @@
 _target_: tensorcomp.regularizers.LSP
+# The smaller it is, the less large singular values are shrunk.
 theta: 1.0

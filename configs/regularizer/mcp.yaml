@@ -1,2 +1,3 @@
 _target_: tensorcomp.regularizers.MCP
+# The singular value from which the penalty is level.
 theta: 3.0

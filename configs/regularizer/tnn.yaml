@@ -1,2 +1,3 @@
 _target_: tensorcomp.regularizers.TNN
+# How many singular values go unpenalised.
 theta: 3

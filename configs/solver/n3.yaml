@@ -1,4 +1,5 @@
-# For dataset=kg, where it is the default.
+# The link predictor, for `dataset=kg`, where it is the default.
+
 _target_: tensorcomp.kg.N3
 rank: 200
 strength: null

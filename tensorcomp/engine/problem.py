@@ -21,7 +21,14 @@ def resolution(data: Observations) -> float:
 
 @dataclass(frozen=True)
 class Problem:
-    """One stage of a fit: scaled entries with weights of mean 1, and an objective with nothing left open."""
+    """One stage of a fit: an objective with nothing left open.
+
+    Attributes:
+        data: the scaled entries, with weights of mean 1.
+        strength: of the penalty.
+        generator: the source of all the solver's randomness, on the CPU.
+        loss: of the entries.
+    """
 
     data: Observations
     strength: float

@@ -23,10 +23,15 @@ SHARDED_SOLVERS = "sharded data take Auto, CoreNORT, GCG or VariationalCP, with 
 
 @dataclass(frozen=True)
 class State:
-    """An iterate. Solvers add what else they carry from step to step, and never change one in place."""
+    """An iterate. Solvers add what else they carry from step to step, and never change one in place.
+
+    Args:
+        form: the tensor so far.
+        predicted: its values at the problem's entries.
+    """
 
     form: Form
-    predicted: Tensor = field(metadata=DERIVED)  # the form at the problem's entries
+    predicted: Tensor = field(metadata=DERIVED)
 
 
 class AnyState(Protocol):

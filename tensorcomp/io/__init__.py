@@ -58,7 +58,7 @@ def read(
     """The observed entries in a file, with their labels as `axes`. Options that are None are inferred.
 
     Args:
-        path: a table, an array, a picture, a video or a folder of frames. docs/files.md lists the formats.
+        path: a table, an array, a picture, a video or a folder of frames. Its suffix tells the format.
         key_columns: a table's columns of labels, by name or by number from 0. A wide table has one, or none.
         value_columns: its column of values. Several make one more mode. With [], each row is a one.
         fold_time: a key column of dates, to be split into a mode of days and a mode of times of day.

@@ -1,6 +1,5 @@
 """From a graph to a link predictor."""
 
-import sys
 from collections.abc import Callable
 from dataclasses import asdict, replace
 from pathlib import Path
@@ -78,13 +77,12 @@ def _fit_embeddings(graph: Graph, solver: N3, request: Request, checkpoint: Fold
     setup = Setup.of(graph, usable_device(request.device), int(request.seed))
     checkpoint = checkpoint and Path(checkpoint).expanduser() / "search.safetensors"
     search = checkpoints.read(checkpoint, solver, setup) if checkpoint and Path(checkpoint).exists() else Search()
-    report = _print if request.progress is True else request.progress or None
     saved = -CHECKPOINT_SECONDS  # so that a path that cannot be written is found at once
     for event in search.go_on(solver, setup, time_limit):
         if checkpoint and (not isinstance(event, Check) or perf_counter() - saved >= CHECKPOINT_SECONDS):
             checkpoints.write(checkpoint, search, solver, setup)
             saved = perf_counter()
-        if isinstance(event, Check) and _stops(report, event):
+        if isinstance(event, Check) and _stops(request.callback, event):
             if checkpoint:
                 checkpoints.write(checkpoint, search, solver, setup)
             break
@@ -147,7 +145,3 @@ def _stops(report: Callable[[Any], object] | None, check: Check) -> bool:
     except StopIteration:
         return True
     return interrupts.requested()
-
-
-def _print(check: Check) -> None:
-    print(check, file=sys.stderr)

@@ -16,9 +16,12 @@ SPLIT_SHARE, LARGEST_SPLIT = 0.1, 20_000
 
 @dataclass(frozen=True, eq=False)
 class Graph:
-    """Each split is (count, 3): the numbers of the head, the relation and the tail.
+    """A knowledge graph, as `load` returns it.
 
-    If there are `times`, which are in their order, a fourth column has the number of each fact's.
+    Args:
+        entities, relations: their labels.
+        train, valid, test: each (count, 3): the numbers of the head, the relation and the tail.
+        times: their labels, earliest first. If there are any, a fourth column has the number of each fact's.
     """
 
     entities: tuple[str, ...] = field(repr=False)

@@ -26,7 +26,12 @@ Ranked = list[tuple[str, float]]
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """From `fit` or `load_model`. It answers by label; and if its facts have times, for one of those `times`."""
+    """From `fit` or `load_model`. It answers by label; and if its facts have times, for one of those `times`.
+
+    Attributes:
+        entities, relations, times: their labels.
+        summary: how it was fitted: `solver`, `settings`, `status`, `seconds`, `valid_mrr` and `history`.
+    """
 
     entities: tuple[str, ...]
     relations: tuple[str, ...]

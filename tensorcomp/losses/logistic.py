@@ -16,7 +16,10 @@ from tensorcomp.observations import Observations, assemble, checks, pattern_of, 
 class Logistic(Loss):
     """log(1 + exp(-label * (prediction + intercept))), for labels -1 and 1, 0 and 1, or False and True.
 
-    The model predicts the probability of the larger label. An `intercept` of None is the log-odds of the labels.
+    The model predicts the probability of the larger label.
+
+    Args:
+        intercept: None is the log-odds of the labels.
     """
 
     intercept: float | None = None

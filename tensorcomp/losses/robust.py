@@ -33,8 +33,10 @@ def robust_scale(residuals: Tensor) -> float:
 class Huber(Loss):
     """The square loss up to a residual of threshold * scale, and a straight line beyond.
 
-    `scale` is the size of an ordinary residual, for data scaled to a size of 1. None estimates it from the median
-    residual, and lowers it as the fit improves: the smoothing of Algorithm 3 in Yao et al. 2022.
+    Args:
+        threshold: where the line begins, in scales.
+        scale: the size of an ordinary residual, for data scaled to a size of 1. None estimates it from the median
+            residual, and lowers it as the fit improves: the smoothing of Algorithm 3 in Yao et al. 2022.
     """
 
     threshold: float = 1.345  # loses 5% of the efficiency on normal noise
@@ -90,8 +92,11 @@ class Huber(Loss):
 class CappedL1(Huber):
     """`Huber`, but level beyond a residual of cap * scale, so that outliers have no pull at all.
 
-    This is equation 41 of Yao et al. 2022, times its delta. A `cap` of None is 8, but never levels off below twice
-    the data's size: real residuals have heavy tails, and one that the signal itself could explain is no gross error.
+    This is equation 41 of Yao et al. 2022, times its delta.
+
+    Args:
+        cap: where the loss becomes level, in scales. None is 8, but at least twice the data's size: real residuals
+            have heavy tails, and one that the signal itself could explain is no gross error.
     """
 
     cap: float | None = None

@@ -32,7 +32,11 @@ FALSE_ALARM = 1e-3
 
 
 class Model(nn.Module):
-    """A completed tensor, from `complete` or `load`. It answers in the units and precision of the data."""
+    """A completed tensor, from `complete` or `load`. It answers in the units and precision of the data.
+
+    Attributes:
+        summary: how it was fitted, as a `Summary`.
+    """
 
     def __init__(
         self,

@@ -12,17 +12,26 @@ Phase = Literal["search", "fit"]
 
 @dataclass(frozen=True)
 class Record:
-    """The state of a fit after one iteration. Errors are by the summary's measure, in the data's units."""
+    """The state of a fit after one iteration. `progress` is called with each.
+
+    Attributes:
+        iteration, seconds: since the fit began.
+        phase: "search" on the way to the final strength, and "fit" at it.
+        strength, objective: for the scaled data.
+        train_error, valid_error: on the fitted and the held-out entries, by the summary's measure, in the data's units.
+        ranks: one for each mode.
+        method: which one took the step, where several race.
+    """
 
     iteration: int
     seconds: float
-    phase: Phase  # "search" on the way to the final strength, "fit" at it
+    phase: Phase
     strength: float
-    objective: float  # on the scaled data
+    objective: float
     train_error: float
     valid_error: float | None
     ranks: tuple[int, ...]
-    method: str = ""  # which one took the step, where several race
+    method: str = ""
 
     def __str__(self) -> str:
         valid = "" if self.valid_error is None else f"  held out {self.valid_error:.4g}"
@@ -32,13 +41,21 @@ class Record:
 
 @dataclass(frozen=True)
 class Trial:
-    """How one method did in a race."""
+    """How one method did in a race.
+
+    Attributes:
+        method: its name.
+        valid_error: on the held-out entries.
+        share: of the blend.
+        seconds: on the first fold.
+        dropped: whether it was stopped early, as hopeless or for lack of time.
+    """
 
     method: str
     valid_error: float | None
-    share: float  # of the blend
-    seconds: float  # on the first fold
-    dropped: bool  # stopped early, as hopeless or for lack of time
+    share: float
+    seconds: float
+    dropped: bool
 
     def __str__(self) -> str:
         error = "" if self.valid_error is None else f"{self.valid_error:.4g}"
@@ -48,11 +65,16 @@ class Trial:
 
 @dataclass(frozen=True)
 class Outlier:
-    """An observed entry that was left out of the fit."""
+    """An observed entry that was left out of the fit.
+
+    Attributes:
+        index: its position.
+        value, expected: what was observed there, and what the model predicts.
+    """
 
     index: tuple[int, ...]
     value: float
-    expected: float  # by the model
+    expected: float
 
     def labels(self, axes: Sequence[Axis] | None) -> tuple[str | int, ...]:
         """Those of its slices."""
@@ -63,25 +85,39 @@ class Outlier:
 
 @dataclass(frozen=True)
 class Summary:
-    """How a model was fitted. Errors are by its `measure`, in the data's units."""
+    """How a model was fitted: `model.summary`. Errors are by its `measure`, in the data's units.
+
+    Attributes:
+        solver, settings: its name and its options, with those that were left open as they were chosen.
+        status: why the fit ended: "converged", "early_stop", "time_limit", "stopped", "max_iter" or "diverged".
+        iterations, seconds: of the whole fit.
+        train_error: on the fitted entries.
+        valid_error: on entries that had not been fitted when it was measured.
+        history: a `Record` of each iteration.
+        measure: "RMSE"; or "clipped RMSE" for a robust loss, "log loss" for labels, "miss rate" for `Implicit`.
+        valid_auc: for labels and positive-only data.
+        trials: a `Trial` of each method in the race.
+        notes: what else was found or decided, in sentences.
+        outliers: an `Outlier` for each entry that was left out: the furthest first, and at most a thousand.
+    """
 
     solver: str
-    settings: dict[str, Any]  # the solver's options, with the strength that was used
+    settings: dict[str, Any]
     status: Status
     iterations: int
     seconds: float
     train_error: float
-    valid_error: float | None  # on entries that had not been fitted when it was measured
+    valid_error: float | None
     history: tuple[Record, ...] = field(repr=False)
-    measure: str = "RMSE"  # or "clipped RMSE" for a robust loss, or "log loss"
-    valid_auc: float | None = None  # for labels
+    measure: str = "RMSE"
+    valid_auc: float | None = None
     trials: tuple[Trial, ...] = ()
-    notes: tuple[str, ...] = ()  # what else was found or decided, in sentences
-    outliers: tuple[Outlier, ...] = field(default=(), repr=False)  # the furthest first, and at most a thousand
+    notes: tuple[str, ...] = ()
+    outliers: tuple[Outlier, ...] = field(default=(), repr=False)
 
     @property
     def expected_error(self) -> float | None:
-        """On the missing entries, if they are like the held-out ones."""
+        """The error to expect on the missing entries, if they are like the held-out ones."""
         return self.valid_error
 
     def noting(self, note: str) -> Self:

@@ -16,7 +16,13 @@ Kind = Literal["text", "number", "date", "day", "time", "variable"]
 
 @dataclass(frozen=True)
 class Axis:
-    """Labels are text, with numbers in their shortest form and dates as in ISO 8601; or a range of whole numbers."""
+    """One mode of `model.axes`.
+
+    Attributes:
+        name: such as that of a file's column.
+        labels: one for each slice: text, with numbers in their shortest form and dates as in ISO 8601; or a range.
+        kind: "text", "number" or "date"; "day" and "time" for folded dates; or "variable" for a table's columns.
+    """
 
     name: str
     labels: tuple[str, ...] | range = field(repr=False)

@@ -34,13 +34,16 @@ class Observations:
 
     The entries are copied, and kept in lexicographic order on the device of `values`. A position given
     twice becomes one entry, with the weighted mean of the values and the sum of the weights.
+
+    Attributes:
+        axes: an `Axis` for each mode, if the entries came with labels; otherwise None.
     """
 
     _pattern: Pattern
     _sorted: dict[int, tuple[Tensor, Tensor | None]]  # the values and weights in the order of each mode
     values: Tensor
     weights: Tensor | None
-    axes: tuple[Axis, ...] | None = None  # each mode's name and labels, if the entries came with any
+    axes: tuple[Axis, ...] | None = None
     _listed = False  # whether they came as a list, and not as an array with gaps
 
     def __init__(self, indices: Any, values: Any, shape: Sequence[int], weights: Any = None) -> None:
