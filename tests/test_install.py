@@ -17,7 +17,7 @@ def test_a_built_wheel_holds_everything_and_runs_outside_the_checkout(tmp_path):
     source, site = tmp_path / "source", tmp_path / "site"
     for name in ("tensorcomp", "configs"):
         shutil.copytree(ROOT / name, source / name, ignore=shutil.ignore_patterns("__pycache__"))
-    for name in ("pyproject.toml", "README.md"):
+    for name in ("pyproject.toml", "README.md", "LICENSE"):
         shutil.copy(ROOT / name, source)
     wanted = {path.relative_to(source / "tensorcomp") for path in (source / "tensorcomp").rglob("*.py")}
     wanted |= {path.relative_to(source) for path in (source / "configs").rglob("*.yaml")}
@@ -25,6 +25,7 @@ def test_a_built_wheel_holds_everything_and_runs_outside_the_checkout(tmp_path):
     install = "install", "--quiet", "--no-deps", "--no-index", "--no-build-isolation", "--target", site, source
     subprocess.run([sys.executable, "-m", "pip", *install], check=True, capture_output=True)
     assert [path for path in wanted if not (site / "tensorcomp" / path).exists()] == []
+    assert [path.name for path in site.glob("*.dist-info/licenses/*")] == ["LICENSE"]
 
     np.save(tmp_path / "data.npy", planted().array)
     environment = os.environ | {"PYTHONPATH": str(site), "TENSORCOMP_BACKEND": "torch"}
