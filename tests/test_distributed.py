@@ -19,6 +19,14 @@ ENVIRONMENT = os.environ | {
     "GLOO_SOCKET_IFNAME": "lo" if sys.platform == "linux" else "lo0",
     "CUDA_VISIBLE_DEVICES": "",
 }
+TORCHRUN = "-m", "torch.distributed.run", "--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0", "--local-addr=127.0.0.1"
+
+
+def write_parts(folder, case):
+    folder.mkdir()
+    for number, rows in enumerate(np.array_split(np.argwhere(case.seen), 3)):
+        table = pa.table([*rows.T, case.array[tuple(rows.T)]], list("ijkx"))
+        pyarrow.parquet.write_table(table, folder / f"{number}.parquet")
 
 
 def launch(folder, processes, *more):
@@ -59,13 +67,9 @@ def test_if_one_process_dies_the_other_ends_with_an_error(tmp_path):
 @pytest.mark.slow
 def test_under_torchrun_each_process_reads_its_own_files(tmp_path):
     case = planted()
-    (tmp_path / "parts").mkdir()
-    for number, rows in enumerate(np.array_split(np.argwhere(case.seen), 3)):
-        table = pa.table([*rows.T, case.array[tuple(rows.T)]], list("ijkx"))
-        pyarrow.parquet.write_table(table, tmp_path / "parts" / f"{number}.parquet")
-    torchrun = "-m", "torch.distributed.run", "--nproc-per-node=2", "--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0"
+    write_parts(tmp_path / "parts", case)
     options = "dataset=shards", "dataset.path=parts", "dataset.shape=[14,12,10]", "output=out"
-    command = [sys.executable, *torchrun, "--local-addr=127.0.0.1", "-m", "tensorcomp", *options]
+    command = [sys.executable, *TORCHRUN, "--nproc-per-node=2", "-m", "tensorcomp", *options]
     done = subprocess.run(
         command, cwd=tmp_path, env=ENVIRONMENT, capture_output=True, text=True, timeout=200, check=False
     )

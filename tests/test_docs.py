@@ -1,15 +1,107 @@
+"""The manual: its examples run, and its generated pages are those of today's code."""
+
 import re
+import shlex
+import subprocess
+import sys
+import tomllib
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import pytest
+from omegaconf import OmegaConf
+
+from manual import api, configuration, docstrings, hooks
+from planted import planted
+from test_distributed import ENVIRONMENT, TORCHRUN, write_parts
+from test_public_names import exported
 
 ROOT = Path(__file__).parents[1]
-PAGES = ("automatic", "extending", "how-to", "knowledge-graphs", "losses", "pictures", "series", "tables")
+EXAMPLE = re.compile(r"```(python|sh)\n(.*?)```", re.DOTALL)
+PAGES = [path for path in (ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))) if EXAMPLE.search(path.read_text())]
+# These install the project, or run these tests.
+NOT_RUN = ("pip", "scripts/test")
 
 
-@pytest.mark.parametrize("page", ["README.md", *(f"docs/{name}.md" for name in PAGES)])
-def test_a_pages_examples_run_and_their_assertions_hold(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    code = "\n".join(re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL))
-    assert "assert " in code
-    exec(code, {})
+def as_case(page):
+    starts_processes = "\ntorchrun " in page.read_text()
+    return pytest.param(page, id=page.stem, marks=[pytest.mark.slow] if starts_processes else [])
+
+
+def write_the_readers_files():
+    """Those that an example takes for granted."""
+    matrix = planted(shape=(30, 5), seen=0.8).array
+    readings = pd.DataFrame(matrix, pd.Index([f"s{row}" for row in range(30)], name="site"), list("abcde"))
+    readings.to_csv("readings.csv")
+    readings.to_excel("readings.xlsx")
+    Path("ask.csv").write_text("site,column\ns3,b\n")
+    np.save("matrix.npy", matrix)
+    write_parts(Path("parts"), planted())
+
+
+def run_command(line, run):
+    program, *arguments = shlex.split(line, comments=True)
+    if program in ("tensorcomp", "scripts/run"):
+        run(*arguments, reporting=True)
+    elif program == "torchrun":
+        subprocess.run([sys.executable, *TORCHRUN, *arguments], env=ENVIRONMENT, timeout=200, check=True)
+    else:
+        assert program in NOT_RUN
+
+
+@pytest.mark.parametrize("page", list(map(as_case, PAGES)))
+def test_a_pages_examples_run_and_their_assertions_hold(page, run):
+    write_the_readers_files()
+    names = {}
+    for language, code in EXAMPLE.findall(page.read_text()):
+        if language == "python":
+            exec(code, names)
+        else:
+            for line in code.splitlines():
+                run_command(line, run)
+
+
+@pytest.mark.parametrize("module", [api, configuration])
+def test_a_reference_page_is_up_to_date(module):
+    assert module.PATH.read_text() == module.page(), "run scripts/docs"
+
+
+def test_the_api_reference_has_every_public_name():
+    sections = {section.partition("\n")[0]: section for section in api.page().split("\n### tc.")}
+    for name in exported():
+        owner, _, member = name.rpartition(".")
+        assert name in sections or f"`{member}" in sections[owner]
+
+
+def test_a_docstring_is_split_into_prose_and_arguments():
+    def example(a, b, c):
+        """Gives ||x||_* of `a_`.
+
+        Args:
+            a, b: the first two,
+                on two lines.
+            c: such as {"key": 1}.
+
+        An afterword.
+        """
+
+    example.__module__ = "tensorcomp"
+    assert docstrings.prose_of(example) == "Gives ||x||\\_\\* of `a_`.\n\nAn afterword."
+    assert docstrings.arguments_of(example) == {
+        ("a", "b"): "the first two, on two lines.",
+        ("c",): 'such as {"key": 1}.',
+    }
+
+
+def test_a_formula_becomes_mathml_and_a_mistyped_one_is_refused():
+    assert "<msub><mi>x</mi><mi>i</mi></msub>" in hooks.on_page_content(r'<span class="arithmatex">\(x_i\)</span>')
+    with pytest.raises(hooks.PluginError, match="lamda"):
+        hooks.on_page_content(r'<div class="arithmatex">\[\lamda\]</div>')
+
+
+def test_the_citation_agrees_with_the_package():
+    citation = OmegaConf.load(ROOT / "CITATION.cff")
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    for field in ("version", "license", "authors"):
+        assert citation[field] == project[field]

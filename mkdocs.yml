@@ -1,0 +1,64 @@
+site_name: tensorcomp
+site_description: Fill in the missing entries of series, tables, pictures, matrices and tensors
+copyright: The tensorcomp authors, under the BSD 3-clause licence
+
+theme:
+  name: material
+  font: false  # so that the site loads nothing from elsewhere
+  features: [content.code.copy, navigation.footer, navigation.sections]
+extra_css: [style.css]
+plugins: [search]
+hooks: [scripts/manual/hooks.py]
+
+markdown_extensions:
+  - toc: { permalink: true }
+  - pymdownx.arithmatex: { generic: true }
+  - pymdownx.highlight
+  - pymdownx.superfences
+
+validation:
+  omitted_files: warn
+  absolute_links: warn
+  unrecognized_links: warn
+  anchors: warn
+
+nav:
+  - Home: index.md
+  - Your data:
+      - series.md
+      - tables.md
+      - pictures.md
+      - tensors.md
+      - ratings.md
+      - knowledge-graphs.md
+  - Using it:
+      - files.md
+      - automatic.md
+      - intervals.md
+      - solvers.md
+      - losses.md
+      - integrations.md
+      - scaling.md
+  - Methods:
+      - Overview and notation: methods/index.md
+      - methods/variational.md
+      - methods/nort.md
+      - methods/fancl.md
+      - methods/ghoi.md
+      - methods/gcg.md
+      - methods/symmetric.md
+      - methods/kriging.md
+      - methods/autoregression.md
+      - methods/mixtures.md
+      - methods/patches.md
+      - methods/implicit.md
+      - methods/links.md
+  - Reference:
+      - reference/api.md
+      - reference/configuration.md
+      - benchmarks.md
+      - papers.md
+  - For contributors:
+      - contributing.md
+      - architecture.md
+      - extending.md

@@ -1,0 +1,42 @@
+"""What MkDocs needs for pages that are written to be read as plain Markdown too."""
+
+import html
+import re
+from pathlib import Path
+
+from latex2mathml.converter import convert
+from mkdocs.config.defaults import MkDocsConfig
+from mkdocs.exceptions import PluginError
+from mkdocs.structure.files import File, Files
+
+# A formula as the extension arithmatex leaves it: a span within a line, or a div of its own.
+FORMULA = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', re.DOTALL)
+MATH_BLOCK = re.compile(r"```math\n(.*?)```", re.DOTALL)
+
+
+def on_files(files: Files, config: MkDocsConfig) -> Files:
+    """The README is the home page, and brings the files that it links to."""
+    root = Path(config.docs_dir).parent
+    home = (root / "README.md").read_text().replace("](docs/", "](").replace("](LICENSE)", "](LICENSE.txt)")
+    files.append(File.generated(config, "index.md", content=home))
+    files.append(File.generated(config, "LICENSE.txt", content=(root / "LICENSE").read_text()))
+    files.append(File.generated(config, "CITATION.cff", content=(root / "CITATION.cff").read_text()))
+    return files
+
+
+def on_page_markdown(markdown: str, **_: object) -> str:
+    """A `math` block becomes a displayed formula."""
+    return MATH_BLOCK.sub(r"$$\n\1$$", markdown)
+
+
+def on_page_content(content: str, **_: object) -> str:
+    """Formulas become MathML, which browsers draw with no script."""
+    return FORMULA.sub(_rendered, content)
+
+
+def _rendered(formula: re.Match[str]) -> str:
+    tag, latex = formula[1], html.unescape(formula[2])
+    mathml = convert(latex, display="block" if tag == "div" else "inline")
+    if "\\" in mathml:
+        raise PluginError(f"the formula {latex.strip()} has a command that is not known")
+    return f'<{tag} class="arithmatex">{mathml}</{tag}>'
