@@ -39,7 +39,7 @@ def test_components_are_found_from_three_entries_a_parameter(seed):
 
 
 @pytest.mark.parametrize(("moves", "left", "error"), [([0, 9], [9], 0), ([3, 0, 9], [9], 0), ([5, 2, 3, 4, 6], [], 2)])
-def test_a_wild_fit_starts_over_and_the_best_attempt_is_kept(attempts, moves, left, error):
+def test_a_lost_fit_starts_over_and_the_best_attempt_is_kept(attempts, moves, left, error):
     attempts += moves
     train, held = hold_out(planted().data, generator())
     loop = Loop(tc.VariationalCP(), Problem(train, 0.0, generator()), held, Monitor(2000))

@@ -11,14 +11,8 @@ from tensorcomp.engine.stopping import Iterate, Outcome
 from tensorcomp.methods.variational import growth
 
 ATTEMPTS = 5
-# On few entries, a fit can settle where some rows are wild. Its held-out error is then this many times its own, and
-# this share of the data's size.
-WILD_RATIO = 6.0
-WILD_ERROR = 0.05
-# Unless the next growth brings that error down to this share, it starts over.
-MENDING = 0.8
 # With fewer entries a slice than this, whether a tensor's components are found at all depends on the start. So a fit
-# that leaves this share of the data's size starts over too, if it has few enough entries to be cheap.
+# that leaves this share of the data's size starts over, if it has few enough entries to be cheap.
 FEW_A_SLICE = 50
 UNEXPLAINED = 0.3
 CHEAP = 200_000
@@ -31,36 +25,23 @@ NOISE_IN_FIT = 0.5
 
 def grow_with_restarts(loop: Loop) -> Iterator[Outcome]:
     """The best iterate of all the attempts so far, after each growth. A warm start has one attempt."""
-    solver, stuck = loop.solver, list[Outcome]()
+    solver = loop.solver
+    stuck: list[Outcome] = []
     attempts = 1 if any(loop.iterate.ranks) else ATTEMPTS
     for retries in reversed(range(attempts)):
-        wild_error = math.inf
         for outcome in growth.grow_rank(loop):
-            wild = retries > 0 and _is_wild(loop, outcome.iterate)
-            if not wild:
-                wild_error = math.inf
-                yield _best_of(loop, outcome, stuck)
-            elif loop.error(outcome.iterate) > MENDING * wild_error:
-                break
-            else:
-                wild_error = loop.error(outcome.iterate)
+            yield _best_of(loop, outcome, stuck)
         loop.solver = solver
-        lost = retries > 0 and _is_lost(loop, outcome.iterate, stuck)
-        if outcome.cut_short or not (wild or lost):
+        if retries == 0 or outcome.cut_short:
+            break
+        if not _is_lost(loop, outcome.iterate, stuck):
             break
         stuck.append(outcome)
         loop.restart(loop.problem, solver.start(loop.problem))
-    if wild or stuck:
+    if stuck:
         best = _best_of(loop, outcome, stuck)
         loop.return_to(best.iterate)
         yield best
-
-
-def _is_wild(loop: Loop, iterate: Iterate) -> bool:
-    loss = loop.problem.loss
-    if not loss.gaussian or not loop.error(iterate) > WILD_ERROR:
-        return False
-    return loop.error(iterate) > WILD_RATIO * loss.error(iterate.state.predicted, loop.problem.data)
 
 
 def _is_lost(loop: Loop, iterate: Iterate, earlier: list[Outcome]) -> bool:
