@@ -25,7 +25,7 @@ def kinetic(seen: float = 0.05, seed: int = 0) -> Source:
 
     Args:
         seen: the share of the entries that are fitted. The rest are the test.
-        seed: of the choice of those entries.
+        seed: decides which entries those are.
     """
     from tensorly.datasets import load_kinetic
 
@@ -52,7 +52,7 @@ def synthetic(
         seen: the share of the cells that are fitted.
         noise: the standard deviation of the noise in those.
         labels: whether each value is replaced by 1 if it is positive, and otherwise by 0.
-        seed: of the factors, the cells and the noise.
+        seed: decides the factors, the observed cells and the noise.
     """
     shape, generator = checks.check_shape(shape), _generator(seed)
     require_integer("rank", rank, at_least=1)

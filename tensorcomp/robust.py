@@ -34,9 +34,10 @@ class Decomposition:
     """What `robust_pca` returns: x = low_rank + sparse + noise. It unpacks as `low_rank, sparse`.
 
     Attributes:
-        low_rank: of the shape and kind of x, with no gaps.
+        low_rank: an array of the same shape and kind as x, with no gaps.
         sparse: zero but at the outliers.
-        rank, summary: of the fit.
+        rank: the rank of `low_rank`.
+        summary: how it was fitted.
     """
 
     low_rank: Any

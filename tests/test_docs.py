@@ -96,6 +96,7 @@ def test_a_docstring_is_split_into_prose_and_arguments():
 
 def test_a_formula_becomes_mathml_and_a_mistyped_one_is_refused():
     assert "<msub><mi>x</mi><mi>i</mi></msub>" in hooks.on_page_content(r'<span class="arithmatex">\(x_i\)</span>')
+    assert "<mo>&#x0223C;</mo>" in hooks.on_page_content(r'<span class="arithmatex">\(x \sim y\)</span>')
     with pytest.raises(hooks.PluginError, match="lamda"):
         hooks.on_page_content(r'<div class="arithmatex">\[\lamda\]</div>')
 

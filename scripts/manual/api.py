@@ -33,7 +33,7 @@ SECTIONS = {
     "Returned records": RECORDS,
     "Extending": ["extend."],
 }
-WIDTH = 90
+WIDTH = 88
 
 
 def page() -> str:

@@ -60,7 +60,7 @@ def _described(path: Path) -> Iterator[str]:
         meaning = _uncommented(comment) or arguments.get(key)
         if not meaning:
             raise ValueError(f"{path} needs a comment above {key}, or its `_target_` a docstring for it")
-        rows.append(f"| `{key}` | `{default}` | {meaning} |")
+        rows.append(f"| `{key}` | `{default}` | {meaning[0].upper()}{meaning[1:]} |")
     if rows:
         yield "\n".join(["| Option | Default | Meaning |", "|---|---|---|", *rows])
 

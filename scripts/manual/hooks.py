@@ -12,6 +12,13 @@ from mkdocs.structure.files import File, Files
 # A formula as the extension arithmatex leaves it: a span within a line, or a div of its own.
 FORMULA = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', re.DOTALL)
 MATH_BLOCK = re.compile(r"```math\n(.*?)```", re.DOTALL)
+# The converter writes these as variables, which get no space around them.
+OPERATORS = {
+    "<mi>&#x0007E;</mi>": "<mo>&#x0223C;</mo>",
+    "<mi>&#x000B1;</mi>": "<mo>&#x000B1;</mo>",
+    "<mi>log</mi>": '<mo lspace="0.1em" rspace="0.17em">log</mo>',
+    "<mi>exp</mi>": '<mo lspace="0.1em" rspace="0.17em">exp</mo>',
+}
 
 
 def on_files(files: Files, config: MkDocsConfig) -> Files:
@@ -39,4 +46,6 @@ def _rendered(formula: re.Match[str]) -> str:
     mathml = convert(latex, display="block" if tag == "div" else "inline")
     if "\\" in mathml:
         raise PluginError(f"the formula {latex.strip()} has a command that is not known")
+    for variable, operator in OPERATORS.items():
+        mathml = mathml.replace(variable, operator)
     return f'<{tag} class="arithmatex">{mathml}</{tag}>'

@@ -25,9 +25,9 @@ class Problem:
 
     Attributes:
         data: the scaled entries, with weights of mean 1.
-        strength: of the penalty.
+        strength: the weight of the penalty, lambda.
         generator: the source of all the solver's randomness, on the CPU.
-        loss: of the entries.
+        loss: what a prediction's distance from each entry costs.
     """
 
     data: Observations

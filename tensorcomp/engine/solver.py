@@ -27,7 +27,7 @@ class State:
 
     Args:
         form: the tensor so far.
-        predicted: its values at the problem's entries.
+        predicted: the form's values at the problem's entries.
     """
 
     form: Form

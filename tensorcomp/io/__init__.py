@@ -60,7 +60,7 @@ def read(
     Args:
         path: a table, an array, a picture, a video or a folder of frames. Its suffix tells the format.
         key_columns: a table's columns of labels, by name or by number from 0. A wide table has one, or none.
-        value_columns: its column of values. Several make one more mode. With [], each row is a one.
+        value_columns: a table's column of values. Several make one more mode. With [], each row is a one.
         fold_time: a key column of dates, to be split into a mode of days and a mode of times of day.
         variable: the array to take from an archive, or the sheet from a workbook.
         mask: a picture that is white where a picture or video is observed.
@@ -72,7 +72,7 @@ def read(
         delimiter: the character between cells; a space stands for any white space.
         decimal: "." or ",".
         day_first: whether 01/02/2024 is in February.
-        encoding: of a text file.
+        encoding: a text file's encoding, such as "cp1252".
         kinds: the kinds of some columns of a table, as for `complete`.
         add_rows: whether steps in time that have no row become slices too, after the file's own.
     """

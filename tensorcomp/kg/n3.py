@@ -30,8 +30,8 @@ class N3:
 
     Args:
         rank: the components of an embedding.
-        strength: of the sum of the cubed moduli in each triple's embeddings. None chooses it on validation.
-        relation_weight: of the softmax over relations. None chooses between 0 and 1.
+        strength: the weight of the penalty on the cubed moduli of a triple's embeddings. None chooses it on validation.
+        relation_weight: the weight of the softmax over relations. None chooses between 0 and 1.
         complex: ComplEx if True, and otherwise CP.
         max_epochs: a bound on the passes of the last run over the training triples.
         learning_rate: Adagrad's.

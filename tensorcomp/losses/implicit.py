@@ -19,7 +19,7 @@ class Implicit(Loss):
     scores to rank by (Hu, Koren and Volinsky 2008; Rendle, Krichene, Zhang and Koren 2022).
 
     Args:
-        weight: of the weak zeros. None chooses it on held-out entries.
+        weight: the weight of each unobserved cell, which counts as a zero. None chooses it on held-out entries.
     """
 
     weight: float | None = None

@@ -44,9 +44,9 @@ class Trial:
     """How one method did in a race.
 
     Attributes:
-        method: its name.
+        method: the method's name.
         valid_error: on the held-out entries.
-        share: of the blend.
+        share: its weight in the blend, from 0 to 1.
         seconds: on the first fold.
         dropped: whether it was stopped early, as hopeless or for lack of time.
     """
@@ -68,7 +68,7 @@ class Outlier:
     """An observed entry that was left out of the fit.
 
     Attributes:
-        index: its position.
+        index: its position along each mode.
         value, expected: what was observed there, and what the model predicts.
     """
 
@@ -88,9 +88,9 @@ class Summary:
     """How a model was fitted: `model.summary`. Errors are by its `measure`, in the data's units.
 
     Attributes:
-        solver, settings: its name and its options, with those that were left open as they were chosen.
+        solver, settings: the solver's name and its options, including the values chosen for those left as None.
         status: why the fit ended: "converged", "early_stop", "time_limit", "stopped", "max_iter" or "diverged".
-        iterations, seconds: of the whole fit.
+        iterations, seconds: the totals of the whole fit.
         train_error: on the fitted entries.
         valid_error: on entries that had not been fitted when it was measured.
         history: a `Record` of each iteration.
