@@ -14,7 +14,14 @@ from tensorcomp.kg.graph import SPLITS, Graph, with_all_splits
 from tensorcomp.kg.numbering import moment_of
 
 STEMS = {"train": "train(ing)?", "valid": "valid(ation)?|val|dev", "test": "test(ing)?"}
-HEADER = r"(head|subject|source)\t(relation|predicate)\t(tail|object|target)(\t(time|timestamp|date|day|year))?"
+# What a header may call each column of a fact, in the facts' own order.
+COLUMN_NAMES = (
+    ("head", "subject", "source"),
+    ("relation", "predicate"),
+    ("tail", "object", "target"),
+    ("time", "timestamp", "date", "day", "year"),
+)
+COLUMN_NAMED = {name: column for column, names in enumerate(COLUMN_NAMES) for name in names}
 # Deleted from the ends of a label. Spaces within it are kept.
 PADDING = " \u00a0"
 
@@ -65,13 +72,40 @@ def _lines(path: Path, encoding: str | None) -> Iterator[tuple[int, str]]:
 
 
 def cells_in(path: Path, encoding: str | None) -> Iterator[tuple[int, list[str]]]:
-    """The number and the labels of each line but a header."""
+    """The number and the labels of each line but a header, in the order of head, relation, tail and time."""
+    order = None
     for place, (number, line) in enumerate(_lines(path, encoding)):
-        labels = [label.strip(PADDING) for label in line.rstrip("\t" + PADDING).split("\t")]
-        if all(len(label) > 1 and label[0] == label[-1] == '"' for label in labels):  # as spreadsheets may save them
-            labels = [label[1:-1].replace('""', '"') for label in labels]
-        if place or not re.fullmatch(HEADER, "\t".join(labels).lower()):
+        labels = _cells(line)
+        if place == 0 and _is_header(labels):
+            order = _column_order(labels, path)
+        elif order is not None and len(labels) == len(order):
+            yield number, [labels[column] for column in order]
+        elif order is None or order == sorted(order):
             yield number, labels
+        else:
+            raise ValueError(f"{path}, line {number}: expected the header's {len(order)} labels, got {line[:80]!r}")
+
+
+def _cells(line: str) -> list[str]:
+    labels = [label.strip(PADDING) for label in line.rstrip("\t" + PADDING).split("\t")]
+    if all(len(label) > 1 and label[0] == label[-1] == '"' for label in labels):  # as spreadsheets may save them
+        return [label[1:-1].replace('""', '"') for label in labels]
+    return labels
+
+
+def _is_header(labels: list[str]) -> bool:
+    """Whether each label names a different column, and one of them the relation."""
+    columns = {COLUMN_NAMED.get(label.lower()) for label in labels}
+    return None not in columns and len(columns) == len(labels) and COLUMN_NAMED["relation"] in columns
+
+
+def _column_order(header: list[str], path: Path) -> list[int]:
+    """Where the head, the relation, the tail and any time stand in a line."""
+    columns = [COLUMN_NAMED[name.lower()] for name in header]
+    for needed in ("head", "tail"):
+        if COLUMN_NAMED[needed] not in columns:
+            raise ValueError(f"{path}: the header names {', '.join(header)}, but no {needed}")
+    return [columns.index(column) for column in sorted(columns)]
 
 
 def _labelled(path: Path, encoding: str | None) -> Iterator[list[str]]:
