@@ -15,7 +15,7 @@ from benchmarks.harness import Row, timed
 from benchmarks.tasks import Task
 
 LEAST_GAIN = 0.005
-SEEDS = 5
+SEEDS = 15  # on sparse tasks a part may rescue one seed in five, and change no other
 # Three small generated tensors stand for inputs that none of the real data sets is like.
 TASKS: dict[str, Callable[[Path], Task]] = {
     **accuracy.TASKS,
@@ -85,7 +85,7 @@ FIELD_PARTS = {
 def gains(folder: Path) -> Iterator[Row]:
     """Each part is turned off, on one task after another, until it shows a gain of 0.5%.
 
-    A gain is the rise of the test RMSE without the part: the mean over 5 seeds, which must be above its standard error.
+    A gain is the rise of the test RMSE without the part: the mean over 15 seeds. It must exceed its standard error.
     After the likeliest task, the other seeds are run only where the first shows such a gain.
     """
     for name, part in PARTS.items():
@@ -103,7 +103,7 @@ def gains(folder: Path) -> Iterator[Row]:
 
 
 def gains_in_fields(folder: Path) -> Iterator[Row]:
-    """Each method for series, tables and pictures is left out on one case. The rise of the error is over 5 seeds."""
+    """Each method for series, tables and pictures is left out on one case. The rise of the error is over 15 seeds."""
     for name, part in FIELD_PARTS.items():
         found = _gain(folder, part.likeliest, name)
         assert found is not None
