@@ -9,7 +9,7 @@ import torch
 
 import tensorcomp as tc
 from benchmarks import tasks
-from benchmarks.harness import Row, timed
+from benchmarks.harness import Row, mean_and_range, timed
 from benchmarks.peers import densified
 from reference import proximal_average
 from tensorcomp.regularizers import LSP, Nuclear, Penalty
@@ -108,7 +108,7 @@ def video(folder: Path) -> Iterator[Row]:
 
 
 def very_sparse(_: Path) -> Iterator[Row]:
-    """A 50,000 x 50,000 matrix of rank 5, from 3 million entries with noise of 0.1, with no options."""
+    """A 50,000 x 50,000 matrix of rank 5, from 3 million entries with noise of 0.1, with no options; 10 seeds."""
     generator, size, count = torch.Generator().manual_seed(0), 50_000, 3_000_000
     left, right = torch.randn(2, size, 5, generator=generator)
     cells = torch.randint(size, (2, count + 100_000), generator=generator)
@@ -118,11 +118,10 @@ def very_sparse(_: Path) -> Iterator[Row]:
     )
     task = tasks.Task(train, tc.Observations(cells[:, count:], values[count:], (size, size)))
     for solver in (tc.VariationalCP(), tc.FaNCL()):
-        model = tc.complete(train, solver)
-        seconds = round(model.summary.seconds)
+        models = [tc.complete(train, solver, seed=seed) for seed in range(10)]
         yield {
             "Solver": type(solver).__name__,
-            "Rank": model.ranks[0],
-            "Test RMSE": task.rmse(model),
-            "Seconds": seconds,
+            "Rank by seed": ", ".join(str(model.ranks[0]) for model in models),
+            "Test RMSE": mean_and_range([task.rmse(model) for model in models]),
+            "Seconds": mean_and_range([round(model.summary.seconds) for model in models]),
         }

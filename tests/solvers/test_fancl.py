@@ -81,10 +81,12 @@ def test_a_gain_from_less_shrinkage_is_not_credited_to_noise_components():
     assert tc.complete(noisy, tc.FaNCL(accelerated=False)).ranks == (5, 5)
 
 
-def test_a_very_sparse_matrix_gets_its_rank():
-    rng = np.random.default_rng(0)
-    (left, right), cells = rng.standard_normal((2, 3000, 2)), np.unique(rng.integers(3000, size=(2, 75_000)), axis=1)
-    data = tc.Observations(cells, rng.normal((left[cells[0]] * right[cells[1]]).sum(1), 0.1), (3000, 3000))
+@pytest.mark.parametrize(("size", "rank", "count", "seed"), [(3000, 2, 75_000, 0), (12_000, 3, 360_000, 1)])
+def test_a_very_sparse_matrix_gets_its_rank(size, rank, count, seed):
+    rng = np.random.default_rng(seed)
+    left, right = rng.standard_normal((2, size, rank))
+    cells = np.unique(rng.integers(size, size=(2, count)), axis=1)
+    data = tc.Observations(cells, rng.normal((left[cells[0]] * right[cells[1]]).sum(1), 0.1), (size, size))
     model = tc.complete(data, tc.FaNCL(max_iter=400))
-    assert model.ranks == (2, 2)
-    assert model.summary.valid_error < 0.13
+    assert model.ranks == (rank, rank)
+    assert model.summary.valid_error < 0.12

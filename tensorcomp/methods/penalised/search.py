@@ -28,6 +28,7 @@ def search(loop: Loop) -> Outcome:
     best = Outcome(loop.iterate, "converged")
     strength, first_noise = loop.problem.strength, loop.noise(loop.iterate)
     fruitless, resting, exploring = 0, False, False
+    plateau = False  # whether the last stage kept the ranks of the best before it
     needed_ranks = loop.iterate.ranks  # the last that pruning left
     while fruitless < FRUITLESS_STAGES:
         path.enter_stage(loop, strength)
@@ -36,7 +37,7 @@ def search(loop: Loop) -> Outcome:
             exploring = left > EXPLAINED
         else:
             exploring = loop.solver.grows and fruitless > 0 and left > UNEXPLAINED
-        stage = _run_stage(loop, best.iterate, exploring, resting)
+        stage = _run_stage(loop, best.iterate, exploring=exploring, resting=resting, plateau=plateau)
         pruned = loop.solver.pruned(stage.iterate.problem, stage.iterate.state)
         if pruned is not None and stage.iterate.ranks != needed_ranks and not stage.cut_short:
             stage = _try_pruning(loop, stage, pruned)
@@ -44,7 +45,8 @@ def search(loop: Loop) -> Outcome:
         iterate = stage.iterate
 
         same_ranks = iterate.ranks == best.iterate.ranks
-        steady = loop.solver.grows and any(iterate.ranks) and same_ranks
+        plateau = same_ranks and any(iterate.ranks)
+        steady = loop.solver.grows and plateau
         nothing_entered = loop.iterate.ranks == best.iterate.ranks
         resting = steady and not resting  # growth that came to nothing rests for a stage
         strength = _next_strength(loop, iterate, best.iterate if steady else None)
@@ -71,7 +73,7 @@ def search(loop: Loop) -> Outcome:
     return best
 
 
-def _run_stage(loop: Loop, best: Iterate, exploring: bool, resting: bool) -> Outcome:
+def _run_stage(loop: Loop, best: Iterate, *, exploring: bool, resting: bool, plateau: bool) -> Outcome:
     """It ends early once the noise is so low that the next stage's strength would keep it out."""
     goal = DECAY * loop.problem.strength / (_strength_per_noise(loop, loop.iterate) or 1)
     rule = path.stage_rule(loop, goal)
@@ -79,7 +81,7 @@ def _run_stage(loop: Loop, best: Iterate, exploring: bool, resting: bool) -> Out
         return path.run_and_grow(loop, rule)
     if loop.solver.grows:
         return _run_and_try_growth(loop, rule, best if resting else None)
-    return _run_against_control(loop, rule, best)
+    return _run_against_control(loop, rule, best, plateau)
 
 
 def _try_pruning(loop: Loop, stage: Outcome, pruned: AnyState) -> Outcome:
@@ -122,22 +124,26 @@ def _next_strength(loop: Loop, iterate: Iterate, same_rank: Iterate | None) -> f
     return max(wanted, DECAY**4 * strength)
 
 
-def _run_against_control(loop: Loop, rule: StoppingRule, best: Iterate) -> Outcome:
-    """Run a solver whose steps find the rank. A slight gain at a higher rank may be the lower strength's alone.
+def _run_against_control(loop: Loop, rule: StoppingRule, best: Iterate, plateau: bool) -> Outcome:
+    """Run a solver whose steps find the rank. A gain at a higher rank may be the lower strength's alone.
 
-    So it must also beat a control: the same strength at the old rank.
+    So if it is slight, or ends a `plateau` of the rank, it must beat a control: the same strength at the old rank.
+    On very sparse data, the directions that end a plateau are often single rows that had not yet converged.
     """
     outcome = loop.run(rule)
     iterate = outcome.iterate
-    slight = loop.error(iterate) > SLIGHT * loop.error(best) and path.gains(loop, iterate, best)
+    if outcome.cut_short or not path.gains(loop, iterate, best):
+        return outcome
+    slight = loop.error(iterate) > SLIGHT * loop.error(best)
     swollen = max(loop.iterate.ranks) > SWOLLEN * max(best.ranks) > 0
-    if outcome.cut_short or not (slight and swollen):
+    ends_plateau = plateau and max(iterate.ranks) > max(best.ranks)
+    if not (slight and swollen) and not ends_plateau:
         return outcome
 
     unbounded = loop.solver
     loop.solver = replace(unbounded, max_rank=max(best.ranks))
     loop.restart(iterate.problem, best.state)
-    control = loop.run(rule)
+    control = loop.run(path.stage_rule(loop))  # with no goal, so that it shows the best that the old rank can do
     loop.solver = unbounded
     if not path.gains(loop, iterate, control.iterate):
         return control._replace(rank_bound=True)
