@@ -48,16 +48,16 @@ def without_method(name: str, likeliest: str) -> Part:
 
 
 PARTS = {
-    "`slice_noise`": without_method("slice_noise", "facade-10-seen"),
-    "`kriging`": without_method("kriging", "astronaut-10-seen"),
+    "`slice_noise`": without_method("slice_noise", "amino-5-seen"),
+    "`kriging`": without_method("kriging", "pines-5-seen"),
     "`guided_kriging`": without_method("guided_kriging", "pines-5-seen"),
     "`sampling`": without_method("sampling", "facade-10-seen"),
     "`CoreNORT`": without_method("CoreNORT", "tucker-cube"),
     "Square roots": Part("metro-90-missing", {"selection.scalings._noise_grows": never}),
-    "A second fold on small data": Part("sparse-cube", {"selection.folds.MOST_FOLDS": 1}),
+    "A second fold on small data": Part("amino-5-seen", {"selection.folds.MOST_FOLDS": 1}),
     "Holding out blocks": Part("metro-days-missing", {"preprocessing.holdout.gap_sides": lambda d: (1,) * d.order}),
     "Blending": Part("metro-30-missing", {"selection.blending.CHOICES": 1, "selection.blending.RESAMPLES": 1}),
-    "Resampling for the shares": Part("facade-10-seen", {"selection.blending.RESAMPLES": 1}),
+    "Resampling for the shares": Part("metro-days-missing", {"selection.blending.RESAMPLES": 1}),
     "Starting over": Part("sparse-cube", {"methods.variational.restarts._is_lost": never}),
     "Ranks beyond the budget": Part("rank-60-cube", {"methods.variational.base_model.EXTENSIONS": ()}),
     "Held-out entries overrule the bound": Part("facade-10-seen", {"methods.variational.growth._is_better": never}),
