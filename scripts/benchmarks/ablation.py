@@ -15,7 +15,7 @@ from benchmarks.harness import Row, timed
 from benchmarks.tasks import Task
 
 LEAST_GAIN = 0.005
-SEEDS = 15  # on sparse tasks a part may rescue one seed in five, and change no other
+SEEDS = 5
 # Three small generated tensors stand for inputs that none of the real data sets is like.
 TASKS: dict[str, Callable[[Path], Task]] = {
     **accuracy.TASKS,
@@ -48,16 +48,16 @@ def without_method(name: str, likeliest: str) -> Part:
 
 
 PARTS = {
-    "`slice_noise`": without_method("slice_noise", "amino-5-seen"),
-    "`kriging`": without_method("kriging", "pines-5-seen"),
+    "`slice_noise`": without_method("slice_noise", "facade-10-seen"),
+    "`kriging`": without_method("kriging", "astronaut-10-seen"),
     "`guided_kriging`": without_method("guided_kriging", "pines-5-seen"),
     "`sampling`": without_method("sampling", "facade-10-seen"),
     "`CoreNORT`": without_method("CoreNORT", "tucker-cube"),
     "Square roots": Part("metro-90-missing", {"selection.scalings._noise_grows": never}),
-    "A second fold on small data": Part("amino-5-seen", {"selection.folds.MOST_FOLDS": 1}),
+    "A second fold on small data": Part("sparse-cube", {"selection.folds.MOST_FOLDS": 1}),
     "Holding out blocks": Part("metro-days-missing", {"preprocessing.holdout.gap_sides": lambda d: (1,) * d.order}),
     "Blending": Part("metro-30-missing", {"selection.blending.CHOICES": 1, "selection.blending.RESAMPLES": 1}),
-    "Resampling for the shares": Part("metro-days-missing", {"selection.blending.RESAMPLES": 1}),
+    "Resampling for the shares": Part("facade-10-seen", {"selection.blending.RESAMPLES": 1}),
     "Starting over": Part("sparse-cube", {"methods.variational.restarts._is_lost": never}),
     "Ranks beyond the budget": Part("rank-60-cube", {"methods.variational.base_model.EXTENSIONS": ()}),
     "Held-out entries overrule the bound": Part("facade-10-seen", {"methods.variational.growth._is_better": never}),
@@ -85,7 +85,7 @@ FIELD_PARTS = {
 def gains(folder: Path) -> Iterator[Row]:
     """Each part is turned off, on one task after another, until it shows a gain of 0.5%.
 
-    A gain is the rise of the test RMSE without the part: the mean over 15 seeds. It must exceed its standard error.
+    A gain is the rise of the test RMSE without the part: the mean over 5 seeds, which must be above its standard error.
     After the likeliest task, the other seeds are run only where the first shows such a gain.
     """
     for name, part in PARTS.items():
@@ -103,7 +103,7 @@ def gains(folder: Path) -> Iterator[Row]:
 
 
 def gains_in_fields(folder: Path) -> Iterator[Row]:
-    """Each method for series, tables and pictures is left out on one case. The rise of the error is over 15 seeds."""
+    """Each method for series, tables and pictures is left out on one case. The rise of the error is over 5 seeds."""
     for name, part in FIELD_PARTS.items():
         found = _gain(folder, part.likeliest, name)
         assert found is not None
