@@ -53,8 +53,11 @@ def run_command(line, run):
 @pytest.mark.parametrize("page", list(map(as_case, PAGES)))
 def test_a_pages_examples_run_and_their_assertions_hold(page, run):
     write_the_readers_files()
+    examples = EXAMPLE.findall(page.read_text())
+    programs = [code for language, code in examples if language == "python"]
+    assert not programs or "assert " in "".join(programs)
     names = {}
-    for language, code in EXAMPLE.findall(page.read_text()):
+    for language, code in examples:
         if language == "python":
             exec(code, names)
         else:
