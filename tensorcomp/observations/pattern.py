@@ -115,7 +115,7 @@ def unravelled(cells: Tensor, shape: tuple[int, ...]) -> Tensor:
     return indices
 
 
-def ravelled(indices: Tensor, shape: tuple[int, ...]) -> Tensor:
+def ravelled(indices: Tensor | list[Tensor], shape: tuple[int, ...]) -> Tensor:
     """The inverse of `unravelled`, for a tensor that could be held whole."""
     cells = indices[0].long()
     for index, size in zip(indices[1:], shape[1:], strict=True):

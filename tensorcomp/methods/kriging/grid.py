@@ -45,7 +45,7 @@ class Grid:
             inside = ((indices >= 0) & (indices < indices.new_tensor(sizes)[:, None])).all(0).nonzero()[:, 0]
             indices, values, noises = indices[:, inside], values[inside], noises[inside]
         shape = tuple(sizes[mode] for mode in modes)
-        return cls(modes, shape, ravelled(torch.stack([indices[mode] for mode in modes]), shape), values, noises)
+        return cls(modes, shape, ravelled([indices[mode] for mode in modes], shape), values, noises)
 
     def spread(self, numbers: Tensor) -> Tensor:
         """One number an entry -> one a cell."""
