@@ -2,13 +2,13 @@
 
 from tensorcomp import distributed, extend, graphs, integrations, kg, losses, metrics, multitask, regularizers, report
 from tensorcomp.completion import complete
-from tensorcomp.errors import ConvergenceWarning, DataWarning
 from tensorcomp.io import read
 from tensorcomp.models import Model, load
 from tensorcomp.observations import Observations
 from tensorcomp.robust import robust_pca
 from tensorcomp.selection.auto import Auto
 from tensorcomp.solvers import ADMM, GCG, GHOI, NORT, CoreNORT, FaNCL, SymmetricGD, VariationalCP
+from tensorcomp.support.errors import ConvergenceWarning, DataWarning
 
 __all__ = [
     "ADMM",

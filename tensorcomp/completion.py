@@ -5,20 +5,20 @@ from typing import Any
 
 import torch
 
-from tensorcomp import interrupts
 from tensorcomp.engine.monitor import Progress
-from tensorcomp.memory import advising
 from tensorcomp.methods.context import Context
 from tensorcomp.methods.graphs.empty_slices import with_empty_slices_predicted
 from tensorcomp.models import Model
 from tensorcomp.models.scaling import Bounds
 from tensorcomp.observations import Observations
-from tensorcomp.precision import without_tf32
 from tensorcomp.preprocessing.limits import Limits
 from tensorcomp.request import Folder, Request, validation_entries
 from tensorcomp.selection import warm_start
 from tensorcomp.selection.plan import Choice, Plan, plan_for
 from tensorcomp.selection.staging import screened
+from tensorcomp.support import clock
+from tensorcomp.support.devices import disable_tf32
+from tensorcomp.support.memory import explain_out_of_memory
 
 
 def complete(
@@ -68,11 +68,11 @@ def complete(
     return run(plan, data, request.context(plan, data, valid, earlier), request)
 
 
-@without_tf32
+@disable_tf32
 def run(plan: Plan, data: Observations, context: Context, request: Request) -> Model:
     """Take the entries through the plan's method, and undo in the model what was done to them on the way."""
     limits = Limits.of(request.bounds, data)
-    with interrupts.deferred(), advising():
+    with clock.defer_interrupts(), explain_out_of_memory():
         staged, kept, left_out = screened(plan, data, context, request.dtype, limits.overall)
         with torch.inference_mode():
             fit = staged.plan.method.fit(staged.entries, staged.context)

@@ -8,14 +8,14 @@ import numpy as np
 import torch
 
 from tensorcomp import kernels
-from tensorcomp.errors import require_integer, require_number
 from tensorcomp.io.entry_lists import MOST_ADDED_ROWS
 from tensorcomp.io.source import Extras, Source
-from tensorcomp.memory import require_memory
 from tensorcomp.models import Model
-from tensorcomp.observations import Observations, assemble, checks, pattern_of, with_axes
-from tensorcomp.observations.axes import counted
-from tensorcomp.preprocessing.holdout import split
+from tensorcomp.observations import Observations, assemble, checks, get_pattern, with_axes
+from tensorcomp.observations.axes import make_counting_axes
+from tensorcomp.preprocessing.holdout import split_at_random
+from tensorcomp.support.errors import require_integer, require_number
+from tensorcomp.support.memory import require_memory
 
 MOST_TEST_ENTRIES = 200_000
 
@@ -31,8 +31,8 @@ def kinetic(seen: float = 0.05, seed: int = 0) -> Source:
 
     bunch = load_kinetic()
     known = Observations.from_dense(bunch.tensor, ~bunch.missing_values_position)
-    test, train = split(known, _share_of(known.count, seen), _generator(seed))
-    with_axes(train, counted(train.shape, ("sample", "emission", "excitation", "time")))
+    test, train = split_at_random(known, _share_of(known.count, seen), _generator(seed))
+    with_axes(train, make_counting_axes(train.shape, ("sample", "emission", "excitation", "time")))
     return _source(train, test, f"TensorLy's kinetic fluorescence data, with {1 - seen:.0%} hidden for testing")
 
 
@@ -68,10 +68,12 @@ def synthetic(
     factors[0] *= torch.randn(rank, generator=generator)
     drawn = np.random.default_rng(seed).choice(cells, total, replace=False, shuffle=False)
     indices = checks.check_indices(np.stack(np.unravel_index(drawn, shape)), shape)
-    train, test = split(Observations(indices, kernels.cp_values(indices, factors), shape), total - count, generator)
-    noisy = assemble(pattern_of(train), train.values + noise * torch.randn(count, generator=generator), None)
+    train, test = split_at_random(
+        Observations(indices, kernels.cp_values(indices, factors), shape), total - count, generator
+    )
+    noisy = assemble(get_pattern(train), train.values + noise * torch.randn(count, generator=generator), None)
     if labels:
-        noisy, test = (assemble(pattern_of(part), (part.values > 0).float(), None) for part in (noisy, test))
+        noisy, test = (assemble(get_pattern(part), (part.values > 0).float(), None) for part in (noisy, test))
     return _source(noisy, test, f"a random tensor of rank {rank}, with noise of size {noise:g}")
 
 

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from tensorcomp import io
 from tensorcomp.observations import Observations, Pattern, assemble, checks
-from tensorcomp.observations.shards import Route, Shard, largest, summed
+from tensorcomp.observations.shards import Route, Shard, max_over_processes, sum_over_processes
 
 __all__ = ["read", "shard"]
 
@@ -90,17 +90,20 @@ def _dealt(indices: Tensor, values: Tensor, weights: Tensor | None, shape: tuple
         raise ValueError("there are no observed entries on any process")
     has_weights = weights is not None and bool((weights != 1).any())
     facts = indices.new_tensor([values.dtype == torch.float64, has_weights, hash(shape) % 2**31])
-    (double, weighted, most), least = largest(facts.clone(), group).tolist(), -largest(-facts, group)[2]
+    (double, weighted, most), least = (
+        max_over_processes(facts.clone(), group).tolist(),
+        -max_over_processes(-facts, group)[2],
+    )
     if most != least:
         raise ValueError(f"the processes were given different shapes; this one has {shape}")
     dtype = torch.float64 if double else torch.float32
-    counts = summed(torch.bincount(indices[0], minlength=shape[0]), group)
+    counts = sum_over_processes(torch.bincount(indices[0], minlength=shape[0]), group)
     route = Route.by_slices(indices[0], counts)
     sent = route(_or_ones(weights, values).to(dtype)) if weighted else None
     indices, values = route(indices), route(values.to(dtype))
     if len(values):
         own = Observations(indices, values, shape, sent)
         indices, values, sent = own.indices, own.values, own.weights
-    if largest(indices.new_tensor([sent is not None]), group):  # repeats may have been merged anywhere
+    if max_over_processes(indices.new_tensor([sent is not None]), group):  # repeats may have been merged anywhere
         sent = _or_ones(sent, values)
     return assemble(Pattern(indices, shape, Shard.of(len(values), values.device)), values, sent)

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from numpy import ndarray
 
-from tensorcomp.errors import require_integer, require_number
 from tensorcomp.observations import as_observations, checks
 from tensorcomp.observations.entries import is_sparse
+from tensorcomp.support.errors import require_integer, require_number
 
 __all__ = ["chain", "from_affinity", "from_coordinates", "from_edges", "from_features"]
 

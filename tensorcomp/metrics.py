@@ -62,7 +62,7 @@ def factor_error(factor: Any, truth: Any, norm: Literal["frobenius", "row", "ent
     return float(norms[norm](estimated[:, order] - wanted) / norms[norm](wanted))
 
 
-def clearly_lower(errors: Tensor, rivals: Tensor, standard_errors: float = 2.0) -> bool:
+def is_clearly_lower(errors: Tensor, rivals: Tensor, standard_errors: float = 2.0) -> bool:
     """A paired test: whether the mean of `errors` is below that of `rivals` by so many standard errors."""
     gains = (rivals - errors).double()
     return len(gains) > 2 and float(gains.mean()) > standard_errors * float(gains.std()) / math.sqrt(len(gains))
@@ -88,4 +88,4 @@ def _scored(scores: Any, labels: Any) -> tuple[Tensor, Tensor]:
         raise ValueError(f"there must be one score a label, got shapes {tuple(values.shape)} and {tuple(marks.shape)}")
     if values.isnan().any():
         raise ValueError("scores must not be NaN")
-    return values.flatten(), checks.positive_labels(marks.flatten())
+    return values.flatten(), checks.mark_positive_labels(marks.flatten())

@@ -11,8 +11,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from tensorcomp.errors import require_integer, require_number
-from tensorcomp.settings import Configurable
+from tensorcomp.support.errors import require_integer, require_number
+from tensorcomp.support.settings import Configurable
 
 __all__ = ["LSP", "MCP", "SCAD", "TNN", "CappedL1", "Nuclear"]
 

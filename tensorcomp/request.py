@@ -11,15 +11,16 @@ import torch
 
 from tensorcomp.engine.checkpoints import Checkpointer
 from tensorcomp.engine.monitor import Monitor, Progress
-from tensorcomp.errors import require_integer, require_number
 from tensorcomp.losses import weigh
 from tensorcomp.methods.context import Context
 from tensorcomp.models.scaling import Scaling
-from tensorcomp.models.storage import Contents
-from tensorcomp.observations import Observations, as_observations, entries_like, is_sharded, pattern_of, whole
-from tensorcomp.observations.shards import scrambled, summed
+from tensorcomp.models.storage import FittedParts
+from tensorcomp.observations import Observations, as_observations, convert_like, gather_shards, get_pattern, is_sharded
+from tensorcomp.observations.shards import hash_positions, sum_over_processes
 from tensorcomp.preprocessing.limits import GivenBounds, check_bounds
 from tensorcomp.selection.plan import Plan
+from tensorcomp.support.devices import find_device
+from tensorcomp.support.errors import require_integer, require_number
 
 Folder = str | os.PathLike[str]
 
@@ -59,7 +60,7 @@ class Request:
         data = as_observations(given, kinds)
         if self.device is None:
             return data
-        device = usable_device(self.device)
+        device = find_device(self.device)
         if not is_sharded(data):
             return data.to(device)
         if self.device != "auto" and (device.type != data.device.type or device.index not in (None, data.device.index)):
@@ -70,7 +71,7 @@ class Request:
         return data
 
     def context(
-        self, plan: Plan, data: Observations, valid: Observations | None = None, start: Contents | None = None
+        self, plan: Plan, data: Observations, valid: Observations | None = None, start: FittedParts | None = None
     ) -> Context:
         """For entries that are not scaled yet. This starts the clock, and opens the checkpoint."""
         monitor = Monitor(plan.max_iter, self.time_limit, self.callback)
@@ -105,7 +106,7 @@ def validation_entries(given: Any, data: Observations) -> Observations | None:
     """The user's `valid`, whole and beside `data`."""
     if given is None:
         return None
-    valid = whole(entries_like(given, data.axes)).to(data.device)
+    valid = gather_shards(convert_like(given, data.axes)).to(data.device)
     if valid.shape != data.shape:
         raise ValueError(f"valid must have the data's shape {data.shape}, got {valid.shape}")
     if valid.axes and data.axes and valid.axes != data.axes:
@@ -116,24 +117,7 @@ def validation_entries(given: Any, data: Observations) -> Observations | None:
 def _checksum(data: Observations) -> int:
     """The same however the entries are shared among processes."""
     bits = weigh(data.values, data).double().view(torch.int64) % (2**31 - 1)
-    return int(summed((scrambled(data.indices) ^ bits).sum(), pattern_of(data).shard))
-
-
-def usable_device(name: torch.device | str | None) -> torch.device:
-    """The device of that name, if it is there. None is the CPU, and "auto" a GPU if there is one."""
-    if name is None:
-        return torch.device("cpu")
-    if name == "auto":
-        return torch.device("cuda" if torch.cuda.is_available() else "cpu")
-    try:
-        device = torch.device(name)
-    except (RuntimeError, TypeError):
-        device = None
-    if device is None or device.type not in ("cpu", "cuda"):
-        raise ValueError(f'device must be "auto", "cpu", "cuda" or such as "cuda:1", got {name!r}')
-    if device.type == "cuda" and (device.index or 0) >= torch.cuda.device_count():
-        raise ValueError(f'device is "{device}", but torch finds {torch.cuda.device_count()} GPUs here. Use "cpu".')
-    return device
+    return int(sum_over_processes((hash_positions(data.indices) ^ bits).sum(), get_pattern(data).shard))
 
 
 def _print(record: object) -> None:

@@ -11,7 +11,6 @@ from tensorcomp.completion import run
 from tensorcomp.engine.loop import Loop
 from tensorcomp.engine.monitor import Progress
 from tensorcomp.engine.stopping import Outcome, StoppingRule
-from tensorcomp.errors import require_integer
 from tensorcomp.losses import Huber
 from tensorcomp.methods.base import Fit
 from tensorcomp.methods.context import Context
@@ -24,6 +23,7 @@ from tensorcomp.regularizers import Regularizer
 from tensorcomp.request import Request
 from tensorcomp.selection.plan import plan_for
 from tensorcomp.solvers import FaNCL
+from tensorcomp.support.errors import require_integer
 
 # The rank is a result here, so the mean is subtracted only where float32 would otherwise lose the signal.
 CENTRES_BEYOND = 100.0
@@ -78,7 +78,7 @@ def robust_pca(
     require_integer("axis", axis, at_least=-order)
     if axis >= order:
         raise ValueError(f"axis must be below {order} for shape {tuple(values.shape)}, got {axis}")
-    observed = checks.observed_cells(values, mask).movedim(axis, 0).flatten(1)
+    observed = checks.mark_observed_cells(values, mask).movedim(axis, 0).flatten(1)
     moved = (values if values.is_floating_point() else checks.as_floats(values)).movedim(axis, 0)
     matrix = moved.flatten(1)
 

@@ -10,7 +10,7 @@ from planted import generator, iterates, planted, rms
 from reference import threshold
 from tensorcomp import graphs
 from tensorcomp.engine.problem import Problem
-from tensorcomp.engine.smoothing import GraphOptions, Smoothing, roughness
+from tensorcomp.engine.smoothing import GraphOptions, Smoothing, build_roughness
 from tensorcomp.losses import Laplacian
 from tensorcomp.regularizers import LSP, Nuclear, Penalty
 
@@ -83,7 +83,7 @@ def dense_loss(case, tensor, matrices):
 def smoothed_problem(case, strength):
     shape, like = case.truth.shape, case.data.values
     options, every = GraphOptions(0.2, 0, 1, None), [torch.ones(size, dtype=torch.bool) for size in shape]
-    terms = {mode: roughness(graphs.chain(shape[mode]), options, every[mode], 1.0, like) for mode in (0, 1)}
+    terms = {mode: build_roughness(graphs.chain(shape[mode]), options, every[mode], 1.0, like) for mode in (0, 1)}
     return Problem(case.data, strength, generator(), smoothing=Smoothing(terms)), {
         mode: 0.2 * chained(shape[mode]) for mode in terms
     }
@@ -121,7 +121,7 @@ def test_solvers_reach_the_dense_optimum_of_the_convex_problem(solver):
 
 def test_eliminating_empty_slices_leaves_the_least_roughness():
     seen, slices = torch.tensor([0, 1, 0, 0, 1, 1], dtype=torch.bool), torch.tensor([[1.0], [4], [2]]).double()
-    term = roughness(graphs.chain(6), GraphOptions(1, 0, 1, None), seen, 1.0, slices)
+    term = build_roughness(graphs.chain(6), GraphOptions(1, 0, 1, None), seen, 1.0, slices)
     extended = term.extension @ slices
     assert extended.flatten().tolist() == pytest.approx([1, 1, 2, 3, 4, 2])
     torch.testing.assert_close(slices.T @ term.matrix @ slices, extended.T @ chained(6) @ extended)

@@ -6,8 +6,8 @@ import scipy.sparse
 import torch
 
 import tensorcomp as tc
-from tensorcomp.observations import as_observations, total
-from tensorcomp.observations.sorting import lexicographic_order
+from tensorcomp.observations import as_observations, sum_entries
+from tensorcomp.observations.sorting import sort_lexicographically
 
 CLEAN = np.array([[1.0, 0.0, 3.0], [4.0, 5.0, 0.0]])
 SEEN = np.array([[True, True, False], [False, True, True]])
@@ -114,11 +114,11 @@ def test_sorting_equals_numpys_however_many_cells_there_are(seed):
     shape = rng.choice([2, 50, 2**31 - 1], 5).tolist()
     indices = np.stack([rng.choice(rng.integers(size, size=4), 300) for size in shape])
     modes = rng.permutation(5)[: 1 + seed % 5].tolist()
-    order = lexicographic_order(torch.from_numpy(indices).int(), shape, modes)
+    order = sort_lexicographically(torch.from_numpy(indices).int(), shape, modes)
     np.testing.assert_array_equal(order, np.lexsort(indices[modes[::-1]]))
 
 
 @pytest.mark.parametrize("count", [7, 50_000, 1_000_003])
 def test_a_total_is_far_more_exact_than_its_float32_terms(count):
     terms = torch.rand(count, generator=torch.Generator().manual_seed(0))
-    assert float(total(terms, as_observations(CLEAN))) == pytest.approx(math.fsum(terms.tolist()), rel=5e-9)
+    assert float(sum_entries(terms, as_observations(CLEAN))) == pytest.approx(math.fsum(terms.tolist()), rel=5e-9)

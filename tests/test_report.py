@@ -7,8 +7,8 @@ import pytest
 
 import tensorcomp as tc
 from planted import QUICK, planted, rms
-from tensorcomp.models.model import contents_of
-from tensorcomp.models.unfoldings import spectrum
+from tensorcomp.models.model import get_parts
+from tensorcomp.models.unfoldings import compute_spectrum
 from tensorcomp.report import baselines
 
 CASE = planted((30, 20), seen=0.6)
@@ -37,7 +37,7 @@ def test_the_page_doubts_a_fit_to_noise(tmp_path):
 
 
 def test_baselines_equal_numpys_on_the_held_out_entries(model):
-    array, (indices, actual, _) = CASE.array + 5, contents_of(model).calibration.sample
+    array, (indices, actual, _) = CASE.array + 5, get_parts(model).calibration.sample
     errors, asked = baselines.compare(model, tc.Observations.from_dense(array)), tuple(indices.numpy())
     np.testing.assert_allclose(actual, array[asked], rtol=1e-6)
     array[asked] = np.nan
@@ -48,8 +48,8 @@ def test_baselines_equal_numpys_on_the_held_out_entries(model):
 
 
 def test_the_spectrum_is_that_of_the_unfolding(model):
-    form = contents_of(model).form
-    values, _ = spectrum(form, 1)
+    form = get_parts(model).form
+    values, _ = compute_spectrum(form, 1)
     np.testing.assert_allclose(values, np.linalg.svd(form.dense(), compute_uv=False)[: len(values)], rtol=1e-3)
 
 

@@ -15,8 +15,8 @@ from rich.table import Table
 from tensorcomp.engine import monitor
 from tensorcomp.io.source import Source
 from tensorcomp.models import Model
-from tensorcomp.observations import Observations, pattern_of
-from tensorcomp.observations.axes import counted
+from tensorcomp.observations import Observations, get_pattern
+from tensorcomp.observations.axes import make_counting_axes
 
 MOST_COLUMNS = 200
 
@@ -36,9 +36,9 @@ def show_source(source: Source) -> None:
 
 def show_gaps(data: Observations) -> None:
     """Each column's kind and gaps; or for an array, each mode's."""
-    axes = data.axes or counted(data.shape)
+    axes = data.axes or make_counting_axes(data.shape)
     for mode, axis in enumerate(axes):
-        counts, cells = pattern_of(data).slice_counts(mode).tolist(), math.prod(data.shape) // len(axis)
+        counts, cells = get_pattern(data).count_slice_entries(mode).tolist(), math.prod(data.shape) // len(axis)
         if axis.variables is None:
             line("Mode", f"{axis.name}: {len(axis):,} slices, {counts.count(0):,} with no entry")
             continue

@@ -18,16 +18,16 @@ from tensorcomp.cli import display, links, results
 from tensorcomp.cli.options import SHARED, Options, path_of, progress_of, refuse, title_of
 from tensorcomp.cli.parts import build, build_solver
 from tensorcomp.completion import complete
-from tensorcomp.containers import format_of
-from tensorcomp.errors import require_flag, require_integer, require_number
 from tensorcomp.io.advice import for_command_line
 from tensorcomp.io.source import Extras, ReadOptions, Source
-from tensorcomp.losses.implicit import positives
+from tensorcomp.losses.implicit import list_positives
 from tensorcomp.models import Model, load
 from tensorcomp.observations import Axis, Observations
-from tensorcomp.observations.axes import counted
+from tensorcomp.observations.axes import make_counting_axes
 from tensorcomp.selection.auto import Auto
 from tensorcomp.selection.plan import plan_for
+from tensorcomp.support.errors import require_flag, require_integer, require_number
+from tensorcomp.support.files import read_format
 
 DTYPES = {"float32": torch.float32, "float64": torch.float64}
 # A matrix with too many gaps to list gets the top of each row, up to this size.
@@ -53,7 +53,7 @@ def run(config: DictConfig) -> display.Run:
 def _task(options: Options, dataset: str) -> Callable[[Options, Path], dict[str, Any]]:
     if dataset == "shards":
         return _shards
-    if options["model"] and format_of(path_of(options["model"])) == kg.model.MODEL_FILE.format:
+    if options["model"] and read_format(path_of(options["model"])) == kg.model.MODEL_FILE.format:
         return links.answer
     if options["model"]:
         return _answers
@@ -74,7 +74,7 @@ def _completion(options: Options, folder: Path) -> dict[str, Any]:
         if plan_for(solver, data).loss.positive_only:  # scores are for ranking, and do not belong among the values
             if options["mark"] or options["interval"] or options["draws"]:
                 raise ValueError("positive-only data get scores to rank by, so mark, interval and draws do not apply")
-            source = replace(source, data=positives(data), write=None, test=None)
+            source = replace(source, data=list_positives(data), write=None, test=None)
         writers = _writers(options, source, extras)
         if options["draws"] and source.write is None:
             raise ValueError("there are too many cells to write, so there can be no draws")
@@ -92,7 +92,7 @@ def _completion(options: Options, folder: Path) -> dict[str, Any]:
 
 def _writers(options: Options, source: Source, extras: Extras) -> results.Writers:
     data = source.data
-    axes = data.axes or counted(data.shape)
+    axes = data.axes or make_counting_axes(data.shape)
     writers = results.writers_for(source, extras) | _asked(options, axes, data)
     if not writers and data.order == 2 and math.prod(data.shape) <= CELLS_RANKED_UNASKED:
         return _asked(options | {"top": 10}, axes, data)

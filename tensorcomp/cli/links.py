@@ -7,9 +7,9 @@ from tensorcomp import kg
 from tensorcomp.cli import display, results
 from tensorcomp.cli.options import SHARED, Options, path_of, progress_of, refuse, title_of
 from tensorcomp.cli.parts import build_link_solver
-from tensorcomp.errors import require_integer
 from tensorcomp.kg.graph import shape_of
 from tensorcomp.kg.queries import read_queries, write_answers
+from tensorcomp.support.errors import require_integer
 
 ANSWERS = "predictions.csv"
 DEFAULT_TOP = 10

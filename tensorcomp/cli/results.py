@@ -12,17 +12,17 @@ from typing import Any
 import numpy as np
 
 from tensorcomp import kg
-from tensorcomp.files import atomic_path, atomic_write
 from tensorcomp.io.entry_lists import MOST_ADDED_ROWS, absent_cells
 from tensorcomp.io.source import Extras, Source
 from tensorcomp.losses import Huber, Implicit, Logistic
 from tensorcomp.metrics import auc, log_loss
 from tensorcomp.models import Model
-from tensorcomp.models.model import contents_of, drawn
+from tensorcomp.models.model import draw_models, get_parts
 from tensorcomp.observations import Observations
 from tensorcomp.preprocessing.columns import as_fitted
 from tensorcomp.preprocessing.outliers import without_left_out
-from tensorcomp.preprocessing.units import error_of_mean, root_mean_square
+from tensorcomp.preprocessing.units import root_mean_square, score_mean_fill
+from tensorcomp.support.files import replace_atomically, write_atomically
 
 MODEL, METRICS, REPORT, DETAILS = "model.safetensors", "metrics.json", "report.html", "details.npz"
 NAMES = (MODEL, METRICS, REPORT, DETAILS, "top.csv", "completed", "completed.*", "predictions.*", "draw-*")
@@ -81,11 +81,11 @@ def measure(model: Model, source: Source) -> dict[str, Any]:
         if predicted is not None:
             metrics |= {"test_log_loss": log_loss(predicted, labels), "test_auc": auc(predicted, labels)}
         return metrics
-    standard = as_fitted(without_left_out(data, contents_of(model)), contents_of(model).coding)
-    metrics["mean_fill_rmse"] = error_of_mean(standard, test or standard)
+    standard = as_fitted(without_left_out(data, get_parts(model)), get_parts(model).coding)
+    metrics["mean_fill_rmse"] = score_mean_fill(standard, test or standard)
     if summary.measure == Huber.measure:
         metrics["outliers"] = int(model.outliers(data).sum())
-    if (left_out := contents_of(model).left_out) is not None:
+    if (left_out := get_parts(model).left_out) is not None:
         metrics["left_out"] = left_out.shape[1]
         metrics["furthest_outliers"] = [
             {"labels": each.labels(model.axes), "value": each.value, "expected": each.expected}
@@ -108,14 +108,14 @@ def writers_for(source: Source, extras: Extras) -> Writers:
 def write_fit(folder: Path, model: Model | kg.Model, metrics: dict[str, Any]) -> list[Path]:
     """The model goes first: it is the one that took time."""
     model.save(folder / MODEL)
-    with atomic_write(folder / METRICS) as stream:
+    with write_atomically(folder / METRICS) as stream:
         stream.write(json.dumps(metrics, indent=2).encode() + b"\n")
     return [folder / MODEL, folder / METRICS]
 
 
 def write_all(folder: Path, model: Model, writers: Writers, extras: Extras) -> list[Path]:
     for name, write in writers.items():
-        with atomic_path(folder / name) as scratch:
+        with replace_atomically(folder / name) as scratch:
             write(model, scratch, extras)
     return [folder / name for name in writers]
 
@@ -123,7 +123,7 @@ def write_all(folder: Path, model: Model, writers: Writers, extras: Extras) -> l
 def write_draws(folder: Path, model: Model, source: Source, count: int, seed: int) -> list[Path]:
     """Each is a completed file."""
     files = []
-    for number, draw in enumerate(drawn(model, source.data, count, seed), 1):
+    for number, draw in enumerate(draw_models(model, source.data, count, seed), 1):
         assert source.write is not None
         files += write_all(folder, draw, {f"draw-{number}{source.suffix}": source.write}, Extras())
     return files

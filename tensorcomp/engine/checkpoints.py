@@ -13,9 +13,9 @@ from typing import Any
 
 from torch import Tensor
 
-from tensorcomp.containers import Container
 from tensorcomp.engine.solver import AnyState, State
-from tensorcomp.models.packing import saved_names
+from tensorcomp.support.files import Container
+from tensorcomp.support.packing import get_saved_names
 
 RUN_FILE = Container("tensorcomp.checkpoint", 2)
 # A run is saved at this interval, and at its end if the second time has passed since it began or was saved.
@@ -124,4 +124,4 @@ def _element(elements: Sequence[Any] | None, place: int) -> Any:
 def _kept_fields(part: Any) -> dict[str, str]:
     """The saved name of each field that does not follow from the problem."""
     derived = {field.name for field in fields(part) if field.metadata.get("derived")}
-    return {name: saved for name, saved in saved_names(part).items() if name not in derived}
+    return {name: saved for name, saved in get_saved_names(part).items() if name not in derived}

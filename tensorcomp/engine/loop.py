@@ -13,15 +13,15 @@ from tensorcomp.engine.problem import Problem
 from tensorcomp.engine.scoring import Scorer, squared_derivatives
 from tensorcomp.engine.solver import S, Solver
 from tensorcomp.engine.stopping import Iterate, Outcome, StoppingRule, StoppingState
-from tensorcomp.models.packing import saved_names
 from tensorcomp.models.summary import Phase, Record
 from tensorcomp.observations import Observations
+from tensorcomp.support.packing import get_saved_names
 
 # gamma_1 and p of Algorithm 2 in Yao et al. 2022.
 FIRST_MOMENTUM = 0.1
 MOMENTUM_DECAY = 0.5
 # The counters of a run that a checkpoint keeps, and their names there.
-COUNTERS = {name: saved_names(StoppingState)[name] for name in ("lowest", "level", "stalled", "ended")}
+COUNTERS = {name: get_saved_names(StoppingState)[name] for name in ("lowest", "level", "stalled", "ended")}
 
 
 class Loop(Generic[S]):

@@ -5,12 +5,12 @@ from dataclasses import replace
 
 import torch
 
-from tensorcomp import clock, interrupts
 from tensorcomp.engine.checkpoints import Checkpointer
 from tensorcomp.models.scaling import Scaling
 from tensorcomp.models.summary import Record, Status
-from tensorcomp.observations import Observations, pattern_of
-from tensorcomp.observations.shards import largest
+from tensorcomp.observations import Observations, get_pattern
+from tensorcomp.observations.shards import max_over_processes
+from tensorcomp.support import clock
 
 Progress = Callable[[Record], object]
 
@@ -27,13 +27,13 @@ class Monitor:
         self._max_iter = max_iter
         self._time_limit = time_limit
         self._progress = progress
-        self._began = clock.now()
+        self._began = clock.read_clock()
         self._stopped = False
 
     @property
     def seconds(self) -> float:
         """Since the fit began."""
-        return clock.now() - self._began
+        return clock.read_clock() - self._began
 
     @property
     def whole(self) -> "Monitor":
@@ -50,8 +50,8 @@ class Monitor:
             except StopIteration:
                 self._stopped = True
         if self.sharded is not None:
-            own = self.sharded.values.new_tensor([record.seconds, self._stopped or interrupts.requested()])
-            seconds, stopped = largest(own, pattern_of(self.sharded).shard).tolist()
+            own = self.sharded.values.new_tensor([record.seconds, self._stopped or clock.is_interrupted()])
+            seconds, stopped = max_over_processes(own, get_pattern(self.sharded).shard).tolist()
             self.history[-1] = replace(record, seconds=seconds)
             self._stopped = bool(stopped)
 
@@ -59,7 +59,7 @@ class Monitor:
         """Why no more may be done within this share of the limits. The first iteration is always allowed."""
         if not self.history:
             return None
-        if self._stopped or (self.sharded is None and interrupts.requested()):
+        if self._stopped or (self.sharded is None and clock.is_interrupted()):
             return self._unrepeatable("stopped")
         if self._out_of_iterations(share):
             return "max_iter"

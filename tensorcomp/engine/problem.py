@@ -14,7 +14,7 @@ from tensorcomp.observations import Observations
 ROUNDINGS = 30
 
 
-def resolution(data: Observations) -> float:
+def get_resolution(data: Observations) -> float:
     """The least error that can be told from rounding, for scaled data."""
     return ROUNDINGS * torch.finfo(data.dtype).eps
 
@@ -55,5 +55,5 @@ class Problem:
 
     def rounding(self, objective: float) -> float:
         """How far rounding alone can move an objective of this size."""
-        tiny = resolution(self.data) / 10
+        tiny = get_resolution(self.data) / 10
         return self.data.count * tiny**2 + tiny * (objective + math.sqrt(objective))

@@ -12,7 +12,7 @@ from tensorcomp.engine.problem import Problem
 from tensorcomp.losses import Loss, weigh
 from tensorcomp.models.forms import Form
 from tensorcomp.models.scaling import Scaling
-from tensorcomp.observations import Observations, total
+from tensorcomp.observations import Observations, sum_entries
 
 
 class Scores(NamedTuple):
@@ -52,16 +52,18 @@ class Scorer:
         found = dict(zip(sums, numbers[len(own) :], strict=True))
         error, valid_error = math.nan, None
         if valid is not None:
-            error = loss.reported(found["held out"], valid)
-            valid_error = scaling.unit * loss.reported(found.get("valid", found["held out"]), valid)
+            error = loss.report_error(found["held out"], valid)
+            valid_error = scaling.unit * loss.report_error(found.get("valid", found["held out"]), valid)
         noise = math.sqrt(found.get("noise", math.nan) / sample[1].count)
-        self.latest = Scores(held_out, error, noise, scaling.unit * loss.reported(found["train"], data), valid_error)
+        self.latest = Scores(
+            held_out, error, noise, scaling.unit * loss.report_error(found["train"], data), valid_error
+        )
         return numbers[: len(own)]
 
 
 def squared_derivatives(loss: Loss, predicted: Tensor, data: Observations) -> Tensor:
     """Their weighted sum over the entries."""
-    return total(weigh(loss.derivative(predicted, data.values).square(), data), data)
+    return sum_entries(weigh(loss.derivative(predicted, data.values).square(), data), data)
 
 
 def read_all(numbers: Sequence[Tensor]) -> list[float]:

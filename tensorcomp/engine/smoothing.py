@@ -15,8 +15,8 @@ from torch import Tensor
 
 from tensorcomp.graphs import Graph
 from tensorcomp.linalg.multilinear import along
-from tensorcomp.memory import require_memory
 from tensorcomp.models.forms import Form
+from tensorcomp.support.memory import require_memory
 
 # Keeps the system for the empty slices regular where some have no path to an observed one.
 LEAST_DECAY = 1e-12
@@ -64,7 +64,7 @@ class Smoothing:
         """The symmetric bilinear form whose value on (X, X) is twice the penalty."""
         return sum(left.inner(gradient) for gradient in self.gradients(right))
 
-    def projected(self, mode: int, factor: Tensor) -> Tensor:
+    def project(self, mode: int, factor: Tensor) -> Tensor:
         """The penalty's matrix in the basis of a factor's columns."""
         return factor.T @ (self.modes[mode].matrix @ factor)
 
@@ -86,7 +86,7 @@ class Smoothing:
         return form
 
 
-def roughness(graph: Graph, options: GraphOptions, observed: Tensor, density: float, like: Tensor) -> Roughness:
+def build_roughness(graph: Graph, options: GraphOptions, observed: Tensor, density: float, like: Tensor) -> Roughness:
     """The term for one mode, whose `observed` slices are marked. It is built once, with SciPy, on the CPU."""
     from scipy import sparse
 

@@ -10,11 +10,11 @@ from torch import Tensor, nn
 
 from tensorcomp.engine.problem import Problem
 from tensorcomp.engine.scoring import Scorer, read_all
-from tensorcomp.errors import require_integer, require_kind, require_number
 from tensorcomp.losses import Laplacian, Loss, Square
 from tensorcomp.models.forms import Form
 from tensorcomp.observations import Observations, is_sharded
-from tensorcomp.settings import revived, settings_of
+from tensorcomp.support.errors import require_instance, require_integer, require_number
+from tensorcomp.support.settings import export_settings, parse_setting
 
 # Marks a field of a state that follows from the problem, and so is not saved in a checkpoint.
 DERIVED = {"derived": True}
@@ -90,11 +90,11 @@ class Solver(nn.Module, ABC, Generic[S]):
 
     def __post_init__(self) -> None:
         nn.Module.__init__(self)
-        self.loss = revived(self.loss, Loss)
+        self.loss = parse_setting(self.loss, Loss)
 
     def check(self, data: Observations) -> None:
         """Raise if the options are wrong, or do not suit `data`."""
-        require_kind("loss", self.loss, Loss | Laplacian, "tensorcomp.losses.Square()")
+        require_instance("loss", self.loss, Loss | Laplacian, "tensorcomp.losses.Square()")
         self.loss.check(data.shape)
         if self.loss.graphs and not self.takes_graphs:
             raise ValueError(f"{type(self).__name__} takes no Laplacian loss. Auto and CoreNORT do, among others.")
@@ -111,7 +111,7 @@ class Solver(nn.Module, ABC, Generic[S]):
         require_integer("max_iter", self.max_iter, at_least=1)
         require_number("tol", self.tol, at_least=0)
 
-    def adapted(self, data: Observations) -> Self:
+    def adapt_options(self, data: Observations) -> Self:
         """With the options settled that follow from where the entries lie."""
         return self
 
@@ -134,7 +134,7 @@ class Solver(nn.Module, ABC, Generic[S]):
     def resume(self, problem: Problem, form: Form) -> S:
         """A state at a form that this solver found before."""
         state = self.start(problem)
-        return self.moved(problem, dataclasses.replace(state, form=require_form(form, type(state.form))))
+        return self.move_state(problem, dataclasses.replace(state, form=require_form(form, type(state.form))))
 
     @abstractmethod
     def step(self, problem: Problem, state: S) -> S:
@@ -170,7 +170,7 @@ class Solver(nn.Module, ABC, Generic[S]):
         objectives = read_all([self.unread_objective(problem, rival) for rival in rivals])
         return rivals[objectives.index(min(objectives))]
 
-    def moved(self, problem: Problem, state: S) -> S:
+    def move_state(self, problem: Problem, state: S) -> S:
         """A state that was reached on other entries of the same shape, as one of `problem`."""
         return dataclasses.replace(state, predicted=state.form.values(problem.data.indices))
 
@@ -182,7 +182,7 @@ class Solver(nn.Module, ABC, Generic[S]):
         """A state of higher rank to go on from, or None if steps find the rank or growth has nothing to offer."""
         return None
 
-    def pruned(self, problem: Problem, state: S) -> S | None:
+    def prune(self, problem: Problem, state: S) -> S | None:
         """The state without a faint tail of components that its penalty is too weak to remove, or None."""
         return None
 
@@ -197,7 +197,7 @@ class Solver(nn.Module, ABC, Generic[S]):
 
     def settings(self) -> dict[str, Any]:
         """The options as plain data."""
-        return settings_of(self)
+        return export_settings(self)
 
 
 def require_form(form: Form, kind: type[F]) -> F:

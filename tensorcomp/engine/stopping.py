@@ -8,8 +8,8 @@ from torch import Tensor
 
 from tensorcomp.engine.problem import Problem
 from tensorcomp.engine.solver import S
-from tensorcomp.models.packing import saved_as
 from tensorcomp.models.summary import Phase, Status
+from tensorcomp.support.packing import saved_as
 
 # A held-out error that falls by less than this share in an iteration has stalled.
 STALL = 3e-4

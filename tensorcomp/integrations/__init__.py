@@ -1,6 +1,6 @@
 """Adapters to other libraries. Each is imported on first use, and with it its library."""
 
-from tensorcomp.extras import lazily
+from tensorcomp.support.extras import import_lazily
 
 _MODULES = {
     "FineTuner": "lightning",
@@ -11,4 +11,4 @@ _MODULES = {
     "to_tensorly": "tensorly",
 }
 __all__ = ["FineTuner", "Imputer", "PyKEENModel", "from_tensorly", "log_to", "to_tensorly"]
-__getattr__ = lazily(__name__, _MODULES)
+__getattr__ = import_lazily(__name__, _MODULES)

@@ -8,13 +8,13 @@ import torch
 from torch import Tensor
 from torch.utils.data import BatchSampler, DataLoader, RandomSampler, TensorDataset
 
-from tensorcomp import extras
 from tensorcomp.losses import weigh
 from tensorcomp.models import Model
-from tensorcomp.models.model import contents_of
+from tensorcomp.models.model import get_parts
 from tensorcomp.observations import as_observations, checks
+from tensorcomp.support import extras
 
-extras.require("pytorch_lightning")
+extras.import_extra("pytorch_lightning")
 
 from pytorch_lightning import LightningModule  # noqa: E402
 
@@ -40,10 +40,10 @@ class FineTuner(LightningModule):
     def __init__(self, model: Model, data: Any, learning_rate: float = 1e-3, batch_size: int = 4096) -> None:
         super().__init__()
         self.model, self.learning_rate, self.batch_size = model.requires_grad_(), learning_rate, batch_size
-        self._scaling, data = contents_of(model).scaling, as_observations(data).to("cpu")
+        self._scaling, data = get_parts(model).scaling, as_observations(data).to("cpu")
         if data.shape != model.shape:
             raise ValueError(f"data must have the model's shape {model.shape}, got {data.shape}")
-        values = checks.positive_labels(data.values) if self._scaling.labels else data.values
+        values = checks.mark_positive_labels(data.values) if self._scaling.labels else data.values
         weights = weigh(torch.ones_like(data.values), data)
         self._entries = TensorDataset(data.indices.T, values, weights / weights.mean())
 

@@ -5,12 +5,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from tensorcomp import extras, kg
+from tensorcomp import kg
 from tensorcomp.kg.graph import pykeen_labels
 from tensorcomp.kg.model import renumbering, scorer_of
 from tensorcomp.kg.scorers import HEAD, RELATION, TAIL
+from tensorcomp.support import extras
 
-extras.require("pykeen")
+extras.import_extra("pykeen")
 
 from pykeen.models import Model  # noqa: E402
 from pykeen.utils import NoRandomSeedNecessary  # noqa: E402

@@ -7,16 +7,16 @@ from typing import Any, Self
 import numpy as np
 from numpy import ndarray
 
-from tensorcomp import extras
 from tensorcomp.completion import complete
 from tensorcomp.engine.solver import Solver
-from tensorcomp.errors import DataWarning
 from tensorcomp.losses import Square
 from tensorcomp.observations import Axis, Observations, frames, with_axes
-from tensorcomp.observations.variables import Column, variables_of
+from tensorcomp.observations.variables import Column, infer_kinds
 from tensorcomp.selection.auto import Auto
+from tensorcomp.support import extras
+from tensorcomp.support.errors import DataWarning
 
-extras.require("sklearn")
+extras.import_extra("sklearn")
 
 from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin  # noqa: E402
 from sklearn.utils import check_random_state  # noqa: E402
@@ -49,14 +49,14 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
 
     def fit(self, X: Any, y: Any = None) -> Self:
         self.mixed_ = frames.is_frame(X) and (
-            self.kinds is not None or any(column.holds != "numbers" for column in frames.columns_of(X))
+            self.kinds is not None or any(column.holds != "numbers" for column in frames.read_columns(X))
         )
         table = self._checked(X, reset=True)
         columns = self._columns(table)
         if all(np.isnan(column.values).all() for column in columns):
             raise ValueError("X has no observed value")
-        self.variables_ = variables_of(columns, self.kinds)
-        matrix = np.ma.masked_invalid(frames.matrix_of(columns, self.variables_).astype(np.float64))
+        self.variables_ = infer_kinds(columns, self.kinds)
+        matrix = np.ma.masked_invalid(frames.stack_columns(columns, self.variables_).astype(np.float64))
         self.means_, deviations = matrix.mean(0).filled(0), matrix.std(0).filled(0)
         self.scales_ = np.where(deviations > 1e-12 * abs(self.means_), deviations, 0)
 
@@ -77,13 +77,13 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         gaps = np.isnan(np.stack([column.values for column in columns], 1))
         fills, rows = np.full(gaps.shape, np.nan), gaps.any(1)
         if rows.any():
-            known = frames.matrix_of(columns, self.variables_)[rows].astype(np.float64)
+            known = frames.stack_columns(columns, self.variables_)[rows].astype(np.float64)
             predicted = self.model_.fold_in(self._standardised(known)).to_dense().cpu().numpy()
             fills[rows] = np.where(gaps[rows], self._restored(predicted), np.nan)
         if not self.mixed_:
             return np.where(gaps, np.where(np.isnan(fills), self.means_, fills), table).astype(table.dtype)
         changed = np.flatnonzero(~np.isnan(fills).all(0)).tolist()
-        return frames.with_fills(table, {place: fills[:, place] for place in changed}, self.variables_)
+        return frames.write_fills(table, {place: fills[:, place] for place in changed}, self.variables_)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -100,7 +100,7 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
 
     def _columns(self, table: Any) -> list[Column]:
         if self.mixed_:
-            return frames.columns_of(table)
+            return frames.read_columns(table)
         names = getattr(self, "feature_names_in_", range(table.shape[1]))
         return [Column(str(name), "numbers", values) for name, values in zip(names, table.T, strict=True)]
 

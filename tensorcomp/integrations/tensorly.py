@@ -12,7 +12,7 @@ from tensorcomp.linalg.multilinear import mode_product, unfold
 from tensorcomp.models import Model
 from tensorcomp.models.calibration import Calibration
 from tensorcomp.models.forms import CP, Form, Tucker, WithOffsets
-from tensorcomp.models.model import contents_of
+from tensorcomp.models.model import get_parts
 from tensorcomp.models.scaling import Scaling
 from tensorcomp.models.summary import Summary
 from tensorcomp.observations import checks
@@ -23,7 +23,7 @@ def to_tensorly(model: Model) -> CPTensor | TuckerTensor:
 
     What is neither a CP nor a Tucker model, such as a blend, comes as the exact Tucker form of its dense tensor.
     """
-    form, scaling = contents_of(model)[:2]
+    form, scaling = get_parts(model)[:2]
     linear = not (scaling.labels or scaling.root) and scaling.low is None and scaling.high is None
     if isinstance(form, WithOffsets) and isinstance(form.base, CP):
         form = form.base.plus(CP.additive(form.offsets))

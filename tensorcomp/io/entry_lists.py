@@ -12,7 +12,7 @@ from tensorcomp.io.guards import require_sizes
 from tensorcomp.io.source import Extras, ReadOptions, Source
 from tensorcomp.models import Model
 from tensorcomp.observations import Observations, checks, with_axes
-from tensorcomp.observations.axes import counted
+from tensorcomp.observations.axes import make_counting_axes
 
 # A completed list may always gain the first number of rows, and never over the second; between them, this many a row.
 ALWAYS_ADDED, MOST_ADDED_ROWS, ADDED_EACH = 1_000_000, 10_000_000, 20
@@ -46,7 +46,9 @@ def list_source(
         save(path, every, predicted)
 
     fits = not known.all() or can_list(shape, data.count)
-    return Source(with_axes(data, counted(shape, base=base) if base else None), suffix, write if fits else None, notes)
+    return Source(
+        with_axes(data, make_counting_axes(shape, base=base) if base else None), suffix, write if fits else None, notes
+    )
 
 
 def can_list(shape: Sequence[int], rows: int) -> bool:

@@ -7,8 +7,8 @@ from pathlib import Path
 
 import torch
 
-from tensorcomp import extras
-from tensorcomp.memory import require_memory
+from tensorcomp.support import extras
+from tensorcomp.support.memory import require_memory
 
 # A fit holds several numbers for each slice, however few the entries are.
 LONGEST_MODE = 100_000_000
@@ -46,7 +46,7 @@ def parsing(kind: str) -> Iterator[None]:
 
 def require_self_contained(path: Path) -> None:
     """An HDF5 file may point into other files, whose contents would then end up in the results."""
-    h5py, outside = extras.require("h5py"), list[str]()
+    h5py, outside = extras.import_extra("h5py"), list[str]()
 
     def inspect(name: str, link: object) -> None:
         node = file[name] if isinstance(link, h5py.HardLink) else None

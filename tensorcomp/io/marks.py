@@ -6,9 +6,9 @@ from collections.abc import Sequence
 import numpy as np
 from numpy import ndarray
 
-from tensorcomp.errors import DataWarning, warn
 from tensorcomp.io.advice import option
 from tensorcomp.io.source import ReadOptions
+from tensorcomp.support.errors import DataWarning, warn
 
 # Runs of nines, the ends of integer types, and a sensor maker's -200.
 CUSTOMARY = re.compile(r"-99+(\.9+)?0*|-9{3,}0|999+(\.9+)?|-?3276[78]|65535|-?214748364[78]|-200|-[78]{3,}")

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
-from tensorcomp.errors import require_flag
 from tensorcomp.io.advice import option
 from tensorcomp.models import Model
 from tensorcomp.observations import Observations
+from tensorcomp.support.errors import require_flag
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -9,9 +9,9 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from tensorcomp import clock
 from tensorcomp.kernels import portable
 from tensorcomp.kernels.designs import ChainDraws, Chains, ChainTable, Design, Hadamard, Lookup, Rows, Systems
+from tensorcomp.support import clock
 
 # Both names mean the default.
 TUNED = ("llvm", "numba")
@@ -84,7 +84,7 @@ def _backend(name: str, on_cpu: bool) -> Backend:
     if name not in (*TUNED, "torch", "triton"):
         raise ValueError(f'TENSORCOMP_BACKEND must be "llvm", "torch" or "triton", got {name!r}')
     if name in TUNED and on_cpu:
-        with clock.paused():
+        with clock.pause_clock():
             from tensorcomp.kernels import cpu
 
         return cpu

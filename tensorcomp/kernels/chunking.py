@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from tensorcomp.memory import available_bytes
+from tensorcomp.support.memory import count_free_bytes
 
 # Numbers in a chunk's largest temporary: within the cache on a CPU, enough to hide the launches on a GPU.
 CPU_CHUNK = 2**19
@@ -17,7 +17,7 @@ def chunk_numbers(device: torch.device, itemsize: int) -> int:
     """On a GPU, a power of two that fits the free memory, so that a little more or less of it changes no sum."""
     if device.type == "cpu":
         return CPU_CHUNK
-    return min(GPU_CHUNK, 2 ** max(available_bytes(device) // (TEMPORARIES * itemsize), 1).bit_length() // 2)
+    return min(GPU_CHUNK, 2 ** max(count_free_bytes(device) // (TEMPORARIES * itemsize), 1).bit_length() // 2)
 
 
 def chunks_of(count: int, footprint: int, like: Tensor) -> Iterator[slice]:

@@ -14,11 +14,11 @@ from torch import Tensor
 
 from tensorcomp.kernels.backends import backend_for
 from tensorcomp.kernels.designs import Rows
-from tensorcomp.memory import allocate
-from tensorcomp.observations import Observations, Pattern, assemble, cache_of, is_sharded, pattern_of
-from tensorcomp.observations.ownership import Ranges, ownership_of
-from tensorcomp.observations.shards import Route, gathered, scrambled
-from tensorcomp.observations.sorting import begins_group, lexicographic_order, take
+from tensorcomp.observations import Observations, Pattern, assemble, get_pattern, get_sorted_values, is_sharded
+from tensorcomp.observations.ownership import Ranges, assign_rows
+from tensorcomp.observations.shards import Route, gather_from_processes, hash_positions
+from tensorcomp.observations.sorting import mark_group_starts, sort_lexicographically, take_columns
+from tensorcomp.support.memory import allocate
 
 
 class Ordering(NamedTuple):
@@ -39,10 +39,10 @@ class Fibres(NamedTuple):
 
 def rows_of(data: Observations, mode: int) -> Rows:
     """The entries sorted by `mode`."""
-    indices, starts, move = _ordering(pattern_of(data), mode)
+    indices, starts, move = _ordering(get_pattern(data), mode)
     if move is None:
         return Rows(indices, starts, data.values, data.weights)
-    cache = cache_of(data)
+    cache = get_sorted_values(data)
     if mode not in cache:
         source = rows_of(data, (mode + 1) % data.order)
         weights = None if source.weights is None else move(source.weights)
@@ -52,7 +52,7 @@ def rows_of(data: Observations, mode: int) -> Rows:
 
 def row_batches(data: Observations, mode: int, size: int) -> Iterator[Rows]:
     """`rows_of`, so many rows at a time."""
-    rows, cache = rows_of(data, mode), pattern_of(data).cache
+    rows, cache = rows_of(data, mode), get_pattern(data).cache
     if data.shape[mode] <= size:
         yield rows
         return
@@ -67,7 +67,7 @@ def held_rows(pattern: Pattern, mode: int) -> list[slice]:
     if ("held", mode) not in pattern.cache:
         filled = _ordering(pattern, mode).starts.diff().nonzero()[:, 0]
         ends = torch.stack([filled[:1], filled[-1:] + 1]) if len(filled) else filled.new_zeros((2, 1))
-        pattern.cache["held", mode] = [slice(*pair) for pair in gathered(ends, pattern.shard).T.tolist()]
+        pattern.cache["held", mode] = [slice(*pair) for pair in gather_from_processes(ends, pattern.shard).T.tolist()]
     return pattern.cache["held", mode]
 
 
@@ -80,7 +80,7 @@ def with_mode_first(data: Observations, mode: int) -> Observations:
     """The tensor with `mode` moved to the front. It is sorted by that alone, so only passes along it are valid."""
     if mode == 0:
         return data
-    rows, cache = rows_of(data, mode), pattern_of(data).cache
+    rows, cache = rows_of(data, mode), get_pattern(data).cache
     if ("first", mode) not in cache:
         indices = torch.cat([own_indices(rows.starts, len(rows.values))[None], rows.indices])
         cache["first", mode] = Pattern(indices, (data.shape[mode], *data.shape[:mode], *data.shape[mode + 1 :]))
@@ -93,19 +93,19 @@ def fibres_of(data: Observations, mode: int) -> Fibres:
         return _routed_fibres(data, mode)
     following = (mode + 1) % data.order
     rows, place = rows_of(data, following), mode - (mode > following)
-    begins = begins_group(rows.indices, [other for other in range(data.order - 1) if other != place])
+    begins = mark_group_starts(rows.indices, [other for other in range(data.order - 1) if other != place])
     begins.index_fill_(0, rows.starts[:-1].remainder(data.count), True)  # empty rows at the end wrap round to 0
     return Fibres(rows.indices[place], begins, rows.values)
 
 
 def _routed_fibres(data: Observations, mode: int) -> Fibres:
-    cache, others = pattern_of(data).cache, [other for other in range(data.order) if other != mode]
+    cache, others = get_pattern(data).cache, [other for other in range(data.order) if other != mode]
     if ("fibres", mode) not in cache:
-        route = Route.to(scrambled(data.indices[others]) % torch.distributed.get_world_size())
+        route = Route.to(hash_positions(data.indices[others]) % torch.distributed.get_world_size())
         indices = route(data.indices)
-        permutation = lexicographic_order(indices, data.shape, others).int()
-        indices = take(indices, permutation)
-        cache["fibres", mode] = indices[mode].clone(), begins_group(indices, others), route, permutation
+        permutation = sort_lexicographically(indices, data.shape, others).int()
+        indices = take_columns(indices, permutation)
+        cache["fibres", mode] = indices[mode].clone(), mark_group_starts(indices, others), route, permutation
     rows, begins, route, permutation = cache["fibres", mode]
     return Fibres(rows, begins, route(data.values).index_select(0, permutation))
 
@@ -126,8 +126,8 @@ def _sorted(pattern: Pattern, mode: int) -> Ordering:
     columns = list(source.indices)
     columns.insert(following, own_indices(source.starts, source.indices.shape[1]) if following else indices[0])
     route = None
-    if isinstance(ownership_of(pattern, mode), Ranges):
-        route = Route.by_slices(columns[mode], pattern.slice_counts(mode))
+    if isinstance(assign_rows(pattern, mode), Ranges):
+        route = Route.by_slices(columns[mode], pattern.count_slice_entries(mode))
         columns = [route(column) for column in columns]
     starts, move = backend_for(indices).sorter(columns.pop(mode), size)
     moved = allocate((len(columns), len(columns[0])), indices)

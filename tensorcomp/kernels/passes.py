@@ -10,9 +10,9 @@ from torch import Tensor
 from tensorcomp.kernels.backends import backend_for
 from tensorcomp.kernels.designs import Design, Hadamard, Lookup, for_rows, strides_over
 from tensorcomp.kernels.orderings import Fibres, fibres_of, held_rows, row_batches, rows_of
-from tensorcomp.observations import Observations, Pattern, pattern_of
+from tensorcomp.observations import Observations, Pattern, get_pattern
 from tensorcomp.observations.ownership import Ownership, Ranges
-from tensorcomp.observations.shards import summed
+from tensorcomp.observations.shards import sum_over_processes
 
 # Numbers in one batch of Gram matrices, which would otherwise take rank times the memory of the factor.
 GRAM_BATCH = 2**23
@@ -44,7 +44,7 @@ def cp_values(indices: Tensor, factors: Sequence[Tensor]) -> Tensor:
 def mttkrp(data: Observations, factors: Sequence[Tensor], mode: int) -> Tensor:
     """The unfolding of the values along `mode`, times the Khatri-Rao product of the other factors."""
     sums = backend_for(data.values).row_sums(rows_of(data, mode), for_rows(cp_design(factors, mode), mode))
-    return summed(sums, pattern_of(data).shard)
+    return sum_over_processes(sums, get_pattern(data).shard)
 
 
 def row_systems(data: Observations, design: Design, mode: int) -> Iterator[RowSystems]:
@@ -53,7 +53,7 @@ def row_systems(data: Observations, design: Design, mode: int) -> Iterator[RowSy
     batch = max(GRAM_BATCH // max(design.rank, PADDED_RANK) ** 2, 1)
     for part in row_batches(data, mode, batch):
         sums = backend.row_systems(part, for_rows(design, mode))
-        yield RowSystems(*(summed(each, pattern_of(data).shard) for each in sums))
+        yield RowSystems(*(sum_over_processes(each, get_pattern(data).shard) for each in sums))
 
 
 def all_row_systems(data: Observations, design: Design, mode: int, weights: Tensor | None = None) -> RowSystems:
@@ -62,7 +62,7 @@ def all_row_systems(data: Observations, design: Design, mode: int, weights: Tens
     if weights is not None:
         rows = rows._replace(weights=weights)
     parts = backend_for(data.values).row_systems(rows, for_rows(design, mode))
-    return RowSystems(*(summed(part, pattern_of(data).shard) for part in parts))
+    return RowSystems(*(sum_over_processes(part, get_pattern(data).shard) for part in parts))
 
 
 def own_row_systems(
@@ -79,7 +79,7 @@ def own_row_systems(
         some = rows._replace(starts=rows.starts[part.start : part.stop + 1])
         return backend_for(data.values).row_systems(some, for_rows(design, mode))
 
-    return RowSystems(*ownership.reduce_scattered(systems_of, held_rows(pattern_of(data), mode)))
+    return RowSystems(*ownership.reduce_scattered(systems_of, held_rows(get_pattern(data), mode)))
 
 
 def row_totals(starts: Tensor, terms: Tensor) -> Tensor:
@@ -111,15 +111,15 @@ def hollow_gram(
     """
     rows, begins, values = _shared(fibres_of(data, mode))
     values = values.contiguous() if change is None else change(values)
-    times, shard = backend_for(values).hollow_gram(rows, begins, values, data.shape[mode]), pattern_of(data).shard
-    return lambda block: summed(times(block), shard)
+    times, shard = backend_for(values).hollow_gram(rows, begins, values, data.shape[mode]), get_pattern(data).shard
+    return lambda block: sum_over_processes(times(block), shard)
 
 
 def summing_dtype(pattern: Pattern, modes: Sequence[int], terms: Tensor) -> torch.dtype:
     """The precision in which to add up the `terms` of entries that agree in `modes`."""
     longest = min(pattern.count, math.prod(pattern.shape) // math.prod(pattern.shape[mode] for mode in modes))
     if longest > LONG_SUM:
-        longest = min([longest, *(pattern.longest_slice(mode) for mode in modes)])
+        longest = min([longest, *(pattern.count_longest_slice(mode) for mode in modes)])
     return torch.float64 if longest > LONG_SUM else terms.dtype
 
 

@@ -45,7 +45,7 @@ def best_chains(means: Tensor, variances: Tensor, table: ChainTable, ownership: 
     """
     if not isinstance(ownership, Ranges):
         return backend_for(means).best_chains(means, variances, table)
-    (sums,) = ownership.summed(portable_rows.chain_sums(means, variances, table, ownership.own_rows))
+    (sums,) = ownership.sum_totals(portable_rows.chain_sums(means, variances, table, ownership.own_rows))
     return portable_rows.chains_for(sums, table, means.dtype)
 
 

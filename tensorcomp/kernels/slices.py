@@ -8,15 +8,15 @@ from torch import Tensor
 
 from tensorcomp.kernels.segments import add_by_group
 from tensorcomp.observations import Pattern
-from tensorcomp.observations.shards import gathered, summed
-from tensorcomp.observations.sorting import begins_group
+from tensorcomp.observations.shards import gather_from_processes, sum_over_processes
+from tensorcomp.observations.sorting import mark_group_starts
 
 POWER_STEPS = 6
 
 
 def slice_sums(pattern: Pattern, values: Tensor, mode: int) -> Tensor:
     """The sum of the values in each slice of `mode`."""
-    return summed(group_sums(pattern.indices[mode], values, pattern.shape[mode]), pattern.shard)
+    return sum_over_processes(group_sums(pattern.indices[mode], values, pattern.shape[mode]), pattern.shard)
 
 
 def group_sums(groups: Tensor, values: Tensor, size: int) -> Tensor:
@@ -38,10 +38,12 @@ def best_slice(pattern: Pattern, values: Tensor, limit: int | None, generator: t
     """
     indices, fixed = pattern.indices, len(pattern.shape) - 2
     if pattern.shard is not None:  # no slice is split among processes
-        indices, values = (gathered(each, pattern.shard) for each in _largest_slices(indices, values, limit))
+        indices, values = (
+            gather_from_processes(each, pattern.shard) for each in _largest_slices(indices, values, limit)
+        )
     indices, values = _largest_slices(indices, values, limit)
-    slices = begins_group(indices, range(fixed)).cumsum(0) - 1
-    rows = begins_group(indices, range(fixed + 1)).cumsum(0) - 1
+    slices = mark_group_starts(indices, range(fixed)).cumsum(0) - 1
+    rows = mark_group_starts(indices, range(fixed + 1)).cumsum(0) - 1
     keys, columns = (slices * pattern.shape[-1] + indices[-1]).unique(return_inverse=True)
     owners = keys // pattern.shape[-1]
 
@@ -63,7 +65,7 @@ def best_slice(pattern: Pattern, values: Tensor, limit: int | None, generator: t
 def _largest_slices(indices: Tensor, values: Tensor, limit: int | None) -> tuple[Tensor, Tensor]:
     if limit is None or len(values) == 0:
         return indices, values
-    slices = begins_group(indices, range(len(indices) - 2)).cumsum(0) - 1
+    slices = mark_group_starts(indices, range(len(indices) - 2)).cumsum(0) - 1
     energies = _sums(slices, values.square())
     best = energies.argsort(descending=True, stable=True)[:limit]
     tried = torch.zeros_like(energies, dtype=torch.bool).index_fill_(0, best, True)[slices]

@@ -15,7 +15,7 @@ from tensorcomp.kernels.backends import backend_for
 from tensorcomp.kernels.designs import Lookup, kronecker_size, strides_over
 from tensorcomp.kernels.passes import summing_dtype
 from tensorcomp.observations import Pattern
-from tensorcomp.observations.shards import summed
+from tensorcomp.observations.shards import sum_over_processes
 
 # A table may always have this many numbers, and otherwise no more than a few for each entry.
 SMALL_TABLE = 2**22
@@ -60,7 +60,7 @@ def core_adjoint(pattern: Pattern, coefficients: Tensor, factors: Sequence[Tenso
         table = factors[other].T @ table.reshape(len(table) // shape[other], shape[other], -1)
     order = [*tabulated, *inner, mode]
     core = torch.movedim(table.reshape([ranks[other] for other in order]), tuple(range(len(order))), tuple(order))
-    return summed(core, pattern.shard)
+    return sum_over_processes(core, pattern.shard)
 
 
 def _longest_mode(factors: Sequence[Tensor]) -> int:

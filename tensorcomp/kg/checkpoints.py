@@ -7,12 +7,12 @@ from typing import Any
 
 from torch import Tensor
 
-from tensorcomp.containers import Container
 from tensorcomp.kg.n3 import N3
 from tensorcomp.kg.runs import Run, Setup
 from tensorcomp.kg.scorers import TABLES, Embeddings
 from tensorcomp.kg.search import Best, Search
 from tensorcomp.kg.summary import Check
+from tensorcomp.support.files import Container
 
 CHECKPOINT_FILE = Container("tensorcomp.kg-checkpoint", 2)
 # The options that came with version 2, at the values that an earlier search had in effect.

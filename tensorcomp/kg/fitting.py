@@ -8,10 +8,8 @@ from typing import Any
 
 import torch
 
-from tensorcomp import interrupts
 from tensorcomp.completion import complete
 from tensorcomp.engine.stopping import is_cut_short
-from tensorcomp.errors import DataWarning, require_integer, require_kind, warn
 from tensorcomp.kg import checkpoints
 from tensorcomp.kg.graph import Graph
 from tensorcomp.kg.model import Model
@@ -24,10 +22,13 @@ from tensorcomp.kg.scorers import Completed, Embeddings
 from tensorcomp.kg.search import Best, Search, tries_paths
 from tensorcomp.kg.summary import Check, Summary
 from tensorcomp.losses import Logistic, Square
-from tensorcomp.memory import advising
-from tensorcomp.request import Folder, Request, usable_device
+from tensorcomp.request import Folder, Request
 from tensorcomp.selection.auto import Auto
 from tensorcomp.solvers import Solver
+from tensorcomp.support import clock
+from tensorcomp.support.devices import find_device
+from tensorcomp.support.errors import DataWarning, require_instance, require_integer, warn
+from tensorcomp.support.memory import explain_out_of_memory
 
 CHECKPOINT_SECONDS = 20.0
 # A completed tensor ranks slowly, and its summary's figure decides nothing.
@@ -54,11 +55,11 @@ def fit(
         seed, device, time_limit, progress, checkpoint: as for `complete`.
         negatives: for the other solvers, the false triples that are drawn for each true one.
     """
-    require_kind("graph", graph, Graph, "what kg.load returns")
+    require_instance("graph", graph, Graph, "what kg.load returns")
     require_integer("negatives", negatives, at_least=1)
     request = Request(seed, device, time_limit, progress, torch.float32)
     if solver is None or isinstance(solver, N3):
-        with interrupts.deferred(), advising():
+        with clock.defer_interrupts(), explain_out_of_memory():
             return _fit_embeddings(graph, solver or N3(), request, checkpoint)
     if not isinstance(solver, Solver | Auto):
         raise TypeError(f"solver must be an object such as kg.N3() or tensorcomp.CoreNORT(), got {solver!r}")
@@ -74,7 +75,7 @@ def _fit_embeddings(graph: Graph, solver: N3, request: Request, checkpoint: Fold
     began, time_limit = perf_counter(), request.time_limit
     if time_limit is not None and tries_paths(solver, graph):
         time_limit *= 1 - PATHS_SHARE
-    setup = Setup.of(graph, usable_device(request.device), int(request.seed))
+    setup = Setup.of(graph, find_device(request.device), int(request.seed))
     checkpoint = checkpoint and Path(checkpoint).expanduser() / "search.safetensors"
     search = checkpoints.read(checkpoint, solver, setup) if checkpoint and Path(checkpoint).exists() else Search()
     saved = -CHECKPOINT_SECONDS  # so that a path that cannot be written is found at once
@@ -91,12 +92,12 @@ def _fit_embeddings(graph: Graph, solver: N3, request: Request, checkpoint: Fold
 
     def late() -> bool:
         out_of_time = request.time_limit is not None and perf_counter() - began > request.time_limit
-        return out_of_time or status == "stopped" or interrupts.requested()
+        return out_of_time or status == "stopped" or clock.is_interrupted()
 
     best = search.averaged(setup)
     scorer, valid_mrr = _with_paths_if_better(best, solver, setup, late)
     if late() and not is_cut_short(status):
-        status = "stopped" if interrupts.requested() else "time_limit"
+        status = "stopped" if clock.is_interrupted() else "time_limit"
     settings = asdict(best.solver) | {"paths": isinstance(scorer, WithPaths)}
     seconds = search.history[-1].seconds + perf_counter() - searched
     summary = Summary("N3", settings, status, seconds, valid_mrr, tuple(search.history))
@@ -144,4 +145,4 @@ def _stops(report: Callable[[Any], object] | None, check: Check) -> bool:
             report(check)
     except StopIteration:
         return True
-    return interrupts.requested()
+    return clock.is_interrupted()

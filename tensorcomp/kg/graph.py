@@ -6,8 +6,8 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from tensorcomp.errors import DataWarning, require_integer, warn
 from tensorcomp.kg.numbering import Numbering, Triples
+from tensorcomp.support.errors import DataWarning, require_integer, warn
 
 SPLITS = ("train", "valid", "test")
 # A split that is not given takes this share of the training triples, and at most so many.

@@ -10,14 +10,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from tensorcomp.containers import Container
-from tensorcomp.errors import require_flag, require_integer
 from tensorcomp.kg import ranking, storage
 from tensorcomp.kg.graph import SPLITS, Graph
 from tensorcomp.kg.numbering import moment_of
 from tensorcomp.kg.scorers import COLUMNS, HEAD, RELATION, TAIL, TIME
 from tensorcomp.kg.summary import Summary
-from tensorcomp.observations.axes import label_text
+from tensorcomp.observations.axes import format_label
+from tensorcomp.support.errors import require_flag, require_integer
+from tensorcomp.support.files import Container
 
 MODEL_FILE = Container("tensorcomp.kg-model", 2)
 
@@ -83,7 +83,7 @@ class Model:
         if self.times and not timed:
             raise ValueError(f"this model's facts have times, so it needs one, such as time={self.times[-1]!r}")
         given = enumerate(labels if timed else labels[:TIME])
-        numbers = [0 if place == column else self._number(label_text(label), place) for place, label in given]
+        numbers = [0 if place == column else self._number(format_label(label), place) for place, label in given]
         triple = torch.tensor([numbers], device="cpu")
         scores = self._scorer.scores(triple.to(self._scorer.device), column)[0].cpu()
         order = scores.argsort(descending=True, stable=True)
@@ -96,7 +96,7 @@ class Model:
     def _number(self, label: str, column: int) -> int:
         known = self._numbers[column]
         if column == TIME and label not in known:
-            label = label_text(moment_of(label))
+            label = format_label(moment_of(label))
         if label in known:
             return known[label]
         if column == TIME:

@@ -11,11 +11,11 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from tensorcomp.errors import require_flag, require_integer, require_number
 from tensorcomp.kg.batches import draw_batch
 from tensorcomp.kg.objective import Objective
 from tensorcomp.kg.scorers import HEAD, RELATION, TIME, Embeddings
 from tensorcomp.linalg.subspace import gaussian
+from tensorcomp.support.errors import require_flag, require_integer, require_number
 
 FIRST_SIZE = 1e-3
 # Each step changes every period, so beyond this many, neighbouring times share one.

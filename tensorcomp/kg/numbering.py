@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from tensorcomp.observations.axes import label_text
+from tensorcomp.observations.axes import format_label
 
 Triples = Iterable[Sequence[Any]]
 Moment = float | datetime
@@ -37,7 +37,7 @@ class Numbering:
             if isinstance(fact, str) or len(fact) != self.width or any(each is None or each != each for each in fact):
                 raise ValueError(f"triple {place} of {split} must be {SHAPES[self.width]}, got {fact!r}")
             for label, known in zip(fact, tables, strict=False):
-                numbers.append(known.setdefault(label_text(label), len(known)))
+                numbers.append(known.setdefault(format_label(label), len(known)))
         return torch.tensor(numbers, dtype=torch.int64, device="cpu").view(-1, self.width or 3)
 
     def in_order_of_time(self, splits: Mapping[str, Tensor]) -> tuple[tuple[str, ...], dict[str, Tensor]]:
@@ -52,7 +52,7 @@ class Numbering:
         places = {moment: place for place, moment in enumerate(sorted(set(moments)))}
         numbers = torch.tensor([places[moment] for moment in moments], device="cpu")
         ordered = {name: torch.cat([facts[:, :3], numbers[facts[:, 3:]]], 1) for name, facts in splits.items()}
-        return tuple(map(label_text, places)), ordered
+        return tuple(map(format_label, places)), ordered
 
 
 def moment_of(label: str) -> Moment:

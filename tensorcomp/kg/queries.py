@@ -3,10 +3,10 @@
 from pathlib import Path
 from typing import NamedTuple
 
-from tensorcomp.files import atomic_path
 from tensorcomp.kg.model import Model
 from tensorcomp.kg.reading import cells_in
 from tensorcomp.kg.scorers import COLUMNS, TIME
+from tensorcomp.support.files import replace_atomically
 
 OPEN = "?"
 
@@ -47,7 +47,7 @@ def write_answers(model: Model, queries: list[Query], k: int, target: Path) -> N
         for rank, (answer, score) in enumerate(answers, 1):
             rows.append([str(count), *labels[:column], answer, *labels[column + 1 :], str(rank), f"{score:.6g}"])
     header = ["query", *list(COLUMNS)[: len(queries[0].labels)], "rank", "score"]
-    with atomic_path(target) as scratch, scratch.open("w", encoding="utf-8", newline="") as stream:
+    with replace_atomically(target) as scratch, scratch.open("w", encoding="utf-8", newline="") as stream:
         write_rows(
             stream, header, [pa.array([row[place] for row in rows], pa.string()) for place in range(len(header))]
         )

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from tensorcomp.kg.scorers import Scorer
 from tensorcomp.linalg.multilinear import without
-from tensorcomp.observations.pattern import ravelled
+from tensorcomp.observations.pattern import ravel_indices
 
 # Scores held at once.
 BATCH_SCORES = 2**22
@@ -31,7 +31,7 @@ class Answers:
 
     def _keys_of(self, triples: Tensor) -> Tensor:
         others = list(without(range(len(self._shape)), self.column))
-        return ravelled(triples.T[others], tuple(without(self._shape, self.column)))
+        return ravel_indices(triples.T[others], tuple(without(self._shape, self.column)))
 
 
 def spans(firsts: Tensor, ends: Tensor) -> tuple[Tensor, Tensor]:

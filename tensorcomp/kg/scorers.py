@@ -9,7 +9,7 @@ from torch import Tensor
 
 from tensorcomp.models import Model
 from tensorcomp.models.forms import WithOffsets
-from tensorcomp.models.model import contents_of
+from tensorcomp.models.model import get_parts
 
 HEAD, RELATION, TAIL, TIME = range(4)
 COLUMNS = {"head": HEAD, "relation": RELATION, "tail": TAIL, "time": TIME}
@@ -128,7 +128,7 @@ class Completed:
         return next(self.model.parameters()).device
 
     def scores(self, triples: Tensor, column: int) -> Tensor:
-        contents, size = contents_of(self.model), self.model.shape[column]
+        contents, size = get_parts(self.model), self.model.shape[column]
         indices = triples.T.int().repeat_interleave(size, 1).contiguous()
         indices[column] = torch.arange(size, device=triples.device).repeat(len(triples))
         form = WithOffsets(contents.form, tuple(prior.to(contents.form.like) for prior in self.priors))

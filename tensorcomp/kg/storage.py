@@ -10,7 +10,7 @@ from tensorcomp.kg.paths import Confidences, WithPaths
 from tensorcomp.kg.scorers import COLUMNS, TABLES, Completed, Embeddings
 from tensorcomp.kg.walks import Edges
 from tensorcomp.models import storage
-from tensorcomp.models.model import contents_of
+from tensorcomp.models.model import get_parts
 
 AnyScorer = Embeddings | WithPaths | Completed
 
@@ -20,7 +20,7 @@ def described(scorer: AnyScorer) -> tuple[dict[str, Any], dict[str, Tensor]]:
     if isinstance(scorer, Embeddings):
         return {"complex": scorer.complex, "times": scorer.times}, scorer.tables
     if isinstance(scorer, Completed):
-        description, tensors = storage.described(contents_of(scorer.model))
+        description, tensors = storage.describe_model(get_parts(scorer.model))
         return description, tensors | {
             f"{name}_priors": each for name, each in zip(COLUMNS, scorer.priors, strict=False)
         }
@@ -34,7 +34,7 @@ def restored(description: Mapping[str, Any], tensors: Mapping[str, Tensor], know
     """The inverse of `described`, for every version of the format."""
     if "complex" not in description:
         priors = tuple(tensors[f"{name}_priors"] for name in list(COLUMNS)[: known.shape[1]])
-        return Completed(models.Model(*storage.restored(description, tensors)), priors)
+        return Completed(models.Model(*storage.restore_model(description, tensors)), priors)
     tables = {name: tensors[name] for name in TABLES if name in tensors}
     embeddings = Embeddings(**tables, complex=description["complex"], times=description.get("times", 0))
     if "longest_path" not in description:

@@ -6,7 +6,7 @@ from tensorcomp.losses.implicit import Implicit
 from tensorcomp.losses.laplacian import Laplacian
 from tensorcomp.losses.logistic import Logistic
 from tensorcomp.losses.robust import CappedL1, Huber
-from tensorcomp.losses.robust import robust_scale as robust_scale
+from tensorcomp.losses.robust import estimate_robust_scale as estimate_robust_scale
 from tensorcomp.losses.square import Square
 
 __all__ = ["CappedL1", "Huber", "Implicit", "Laplacian", "Logistic", "Square"]

@@ -8,8 +8,8 @@ from typing import Any, ClassVar, Self
 import torch
 from torch import Tensor
 
-from tensorcomp.observations import Observations, assemble, pattern_of, total_of
-from tensorcomp.settings import Configurable
+from tensorcomp.observations import Observations, assemble, get_pattern, sum_in_chunks
+from tensorcomp.support.settings import Configurable
 
 
 class Loss(Configurable, ABC):
@@ -39,11 +39,13 @@ class Loss(Configurable, ABC):
     def majorise(self, predicted: Tensor, data: Observations) -> Observations:
         """Targets and weights of a least-squares problem that bounds the loss and touches it at `predicted`."""
         targets = predicted - self.derivative(predicted, data.values) / self.smoothness
-        return assemble(pattern_of(data), targets, weigh(torch.full_like(targets, self.smoothness), data))
+        return assemble(get_pattern(data), targets, weigh(torch.full_like(targets, self.smoothness), data))
 
     def value(self, predicted: Tensor, data: Observations) -> Tensor:
         """The weighted sum over the entries."""
-        return total_of(lambda part, entries: weigh(self.pointwise(part, entries.values), entries), predicted, data)
+        return sum_in_chunks(
+            lambda part, entries: weigh(self.pointwise(part, entries.values), entries), predicted, data
+        )
 
     def gradient(self, predicted: Tensor, data: Observations) -> Tensor:
         """The derivative of `value` in each prediction."""
@@ -55,21 +57,21 @@ class Loss(Configurable, ABC):
 
     def error(self, predicted: Tensor, data: Observations) -> float:
         """The figure to report, for weights of mean 1."""
-        return self.reported(float(self.total_error(predicted, data)), data)
+        return self.report_error(float(self.total_error(predicted, data)), data)
 
     def total_error(self, predicted: Tensor, data: Observations) -> Tensor:
         """The sum of `pointwise_error`, still on the device."""
-        return total_of(self.pointwise_error, predicted, data)
+        return sum_in_chunks(self.pointwise_error, predicted, data)
 
-    def reported(self, total: float, data: Observations) -> float:
+    def report_error(self, total: float, data: Observations) -> float:
         """`error`, from `total_error`."""
         return math.sqrt(total / data.count)
 
-    def tightened(self, current: Self | None, predicted: Tensor, data: Observations) -> Self:
+    def tighten(self, current: Self | None, predicted: Tensor, data: Observations) -> Self:
         """This loss with what it leaves open set for the next stage, given that of the `current` one."""
         return current or self
 
-    def settled(self, current: Self) -> Self:
+    def settle(self, current: Self) -> Self:
         """This loss for the final fit, with what it leaves open taken from the `current` one."""
         return self
 

@@ -6,9 +6,9 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from tensorcomp.errors import require_number
 from tensorcomp.losses.base import Loss, weigh
-from tensorcomp.observations import Observations, assemble, checks, pattern_of, subset, with_axes
+from tensorcomp.observations import Observations, assemble, checks, get_pattern, select_entries, with_axes
+from tensorcomp.support.errors import require_number
 
 
 @dataclass(frozen=True)
@@ -38,16 +38,16 @@ class Implicit(Loss):
         return predicted - values
 
 
-def positives(data: Observations) -> Observations:
+def list_positives(data: Observations) -> Observations:
     """The entries with a count above zero, as ones whose weights are their confidences."""
     checks.require_all(
         data.values >= 0, "under Implicit, values are counts and must not be negative", data.values, data.indices
     )
     if not data.values.any():
         raise ValueError("under Implicit, at least one count must be above zero")
-    listed = data if data.values.all() else subset(data, data.values > 0)
+    listed = data if data.values.all() else select_entries(data, data.values > 0)
     counts = weigh(listed.values, listed)
     confidences = None
     if counts.min() < counts.max():
         confidences = torch.log2(1 + counts / counts.median())
-    return with_axes(assemble(pattern_of(listed), torch.ones_like(listed.values), confidences), data.axes)
+    return with_axes(assemble(get_pattern(listed), torch.ones_like(listed.values), confidences), data.axes)

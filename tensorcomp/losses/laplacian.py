@@ -4,10 +4,10 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
-from tensorcomp.errors import require_integer, require_number
 from tensorcomp.graphs import Graph, from_affinity
 from tensorcomp.losses.base import Loss
 from tensorcomp.losses.square import Square
+from tensorcomp.support.errors import require_integer, require_number
 
 PerMode = float | Mapping[int, float] | None
 

@@ -7,9 +7,9 @@ from typing import ClassVar, Self
 import torch
 from torch import Tensor
 
-from tensorcomp.errors import require_number
 from tensorcomp.losses.base import Loss, weigh
-from tensorcomp.observations import Observations, assemble, checks, pattern_of, total
+from tensorcomp.observations import Observations, assemble, checks, get_pattern, sum_entries
+from tensorcomp.support.errors import require_number
 
 
 @dataclass(frozen=True)
@@ -44,16 +44,16 @@ class Logistic(Loss):
         sizes = self._scores(predicted).abs().clamp(min=1e-4)
         curvatures = torch.tanh(sizes / 2) / (2 * sizes)
         targets = data.values / (2 * curvatures) - (self.intercept or 0)
-        return assemble(pattern_of(data), targets, weigh(curvatures, data))
+        return assemble(get_pattern(data), targets, weigh(curvatures, data))
 
     def pointwise_error(self, predicted: Tensor, data: Observations) -> Tensor:
         return weigh(self.pointwise(predicted, data.values), data)
 
-    def reported(self, total: float, data: Observations) -> float:
+    def report_error(self, total: float, data: Observations) -> float:
         return total / data.count
 
     def intercept_for(self, data: Observations) -> float:
-        positive = float(total(checks.positive_labels(data.values), data))
+        positive = float(sum_entries(checks.mark_positive_labels(data.values), data))
         if self.intercept is not None:
             return self.intercept
         return math.log((positive + 0.5) / (data.count - positive + 0.5))

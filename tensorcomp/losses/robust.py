@@ -6,9 +6,9 @@ from typing import ClassVar, Self
 import torch
 from torch import Tensor
 
-from tensorcomp.errors import require_number
 from tensorcomp.losses.base import Loss, weigh
-from tensorcomp.observations import Observations, assemble, pattern_of
+from tensorcomp.observations import Observations, assemble, get_pattern
+from tensorcomp.support.errors import require_number
 
 # The standard deviation of normal noise over the median of its absolute value.
 MEDIAN_TO_DEVIATION = 1.4826
@@ -24,7 +24,7 @@ LEAST_LEVEL = 2.0
 UNREACHED_CAP = 1e12
 
 
-def robust_scale(residuals: Tensor) -> float:
+def estimate_robust_scale(residuals: Tensor) -> float:
     """The standard deviation of the residuals that are not outliers."""
     return MEDIAN_TO_DEVIATION * float(residuals.abs().median())
 
@@ -62,21 +62,23 @@ class Huber(Loss):
         return (predicted - values).clamp_(-self.knee, self.knee)
 
     def majorise(self, predicted: Tensor, data: Observations) -> Observations:
-        return assemble(pattern_of(data), data.values, weigh(self._irls_weights((predicted - data.values).abs()), data))
+        return assemble(
+            get_pattern(data), data.values, weigh(self._irls_weights((predicted - data.values).abs()), data)
+        )
 
     def pointwise_error(self, predicted: Tensor, data: Observations) -> Tensor:
         return weigh((predicted - data.values).abs_().clamp_(max=CLIP * (self.scale or 1)).square_(), data)
 
-    def tightened(self, current: Self | None, predicted: Tensor, data: Observations) -> Self:
+    def tighten(self, current: Self | None, predicted: Tensor, data: Observations) -> Self:
         last = 1.0
         if current is not None and current.scale is not None:
             last = current.scale
-        goal = self.scale or max(robust_scale(predicted - data.values), torch.finfo(data.dtype).eps)
+        goal = self.scale or max(estimate_robust_scale(predicted - data.values), torch.finfo(data.dtype).eps)
         if self.scale is None and goal >= SETTLED * last:
             return replace(self, scale=last)
         return replace(self, scale=max(goal, SLOWEST_FALL * last))
 
-    def settled(self, current: Self) -> Self:
+    def settle(self, current: Self) -> Self:
         return replace(self, scale=self.scale or current.scale)
 
     def _of_size(self, sizes: Tensor) -> Tensor:
@@ -109,9 +111,9 @@ class CappedL1(Huber):
     def derivative(self, predicted: Tensor, values: Tensor) -> Tensor:
         return super().derivative(predicted, values) * ((predicted - values).abs() < self._level)
 
-    def tightened(self, current: Self | None, predicted: Tensor, data: Observations) -> Self:
+    def tighten(self, current: Self | None, predicted: Tensor, data: Observations) -> Self:
         # Before the final fit, the cap would shut out for good the entries that it has yet to reach.
-        return replace(super().tightened(current, predicted, data), cap=UNREACHED_CAP)
+        return replace(super().tighten(current, predicted, data), cap=UNREACHED_CAP)
 
     def _of_size(self, sizes: Tensor) -> Tensor:
         return super()._of_size(sizes.clamp(max=self._level))

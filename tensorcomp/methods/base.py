@@ -16,7 +16,7 @@ from tensorcomp.models.rows import RowModel
 from tensorcomp.models.summary import Status, Trial
 from tensorcomp.observations import Observations
 from tensorcomp.preprocessing.holdout import HeldOut
-from tensorcomp.settings import Configurable
+from tensorcomp.support.settings import Configurable
 
 
 class Ranking(NamedTuple):

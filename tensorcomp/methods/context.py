@@ -13,9 +13,9 @@ from tensorcomp.engine.monitor import MethodMonitor, Monitor
 from tensorcomp.losses import Loss
 from tensorcomp.models.forms import Form
 from tensorcomp.models.scaling import Scaling
-from tensorcomp.models.storage import Contents
+from tensorcomp.models.storage import FittedParts
 from tensorcomp.models.summary import Phase, Record, Status
-from tensorcomp.observations import Observations, for_scoring
+from tensorcomp.observations import Observations, thin_for_scoring
 
 T = TypeVar("T")
 
@@ -28,7 +28,7 @@ class Change(Protocol):
 
     def apply(self, data: Observations) -> Observations: ...
 
-    def apply_to_model(self, earlier: Contents) -> Contents: ...
+    def apply_to_model(self, earlier: FittedParts) -> FittedParts: ...
 
 
 @dataclass(frozen=True)
@@ -53,7 +53,7 @@ class Context:
     seed: int
     monitor: Monitor
     scaling: Scaling
-    start: Contents | None = None  # an earlier model to go on from
+    start: FittedParts | None = None  # an earlier model to go on from
     is_trial: bool = False  # whether only `valid` will be predicted, since a refit to all the entries follows
     folds: int = 1  # that the effort is shared among
     best_error: float = math.inf  # on `valid` so far, if methods that cannot reach it are to be dropped
@@ -66,7 +66,7 @@ class Context:
 
     def record(self, data: Observations, form: Form) -> None:
         """Count an iteration that has reached `form` on `data`, and report it to the caller's `progress`."""
-        data = for_scoring(data)
+        data = thin_for_scoring(data)
         predicted = form.values(data.indices)
         record = Record(
             iteration=0,

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from tensorcomp.models.gates import Local
-from tensorcomp.models.packing import Saved, saved_as
+from tensorcomp.support.packing import Saved, saved_as
 
 
 @dataclass(frozen=True)
@@ -58,13 +58,13 @@ class Calibration(Saved, tag="spread"):
         local = self.local
         if local is not None:
             sizes = local.sizes.mixed(mode, lambda slices: slices.mean(0, keepdim=True))
-            sizes = sizes.taken(mode, torch.zeros_like(noises, dtype=torch.int32))
+            sizes = sizes.take_slices(mode, torch.zeros_like(noises, dtype=torch.int32))
             local = replace(local, sizes=sizes, ordered_modes=(), places=())
         return self._with_slices(mode, noises, variances, local)
 
-    def taken(self, mode: int, numbers: Tensor) -> Self:
+    def take_slices(self, mode: int, numbers: Tensor) -> Self:
         """For the slices along `mode` that have these numbers."""
-        local = self.local and self.local.taken(mode, numbers)
+        local = self.local and self.local.take_slices(mode, numbers)
         return self._with_slices(mode, self.noises[mode][numbers], self.variances[mode][numbers], local)
 
     def with_slices(self, mode: int, noises: Tensor, variances: Tensor) -> Self:

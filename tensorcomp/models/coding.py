@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from tensorcomp.models.forms import Form
-from tensorcomp.models.packing import Saved
 from tensorcomp.models.scaling import Bounds
+from tensorcomp.support.packing import Saved
 
 # The scores of rows and levels that are held at once.
 MOST_SCORES = 2**22

@@ -14,8 +14,8 @@ from tensorcomp.models.coding import Coding
 from tensorcomp.models.fields import gap_field
 from tensorcomp.models.forms import Dense, Form
 from tensorcomp.models.new_slices import slice_directions
-from tensorcomp.models.storage import Contents
-from tensorcomp.observations import Observations, densified
+from tensorcomp.models.storage import FittedParts
+from tensorcomp.observations import Observations, densify
 
 # indices -> values
 Field = Callable[[Tensor], Tensor]
@@ -23,7 +23,7 @@ Field = Callable[[Tensor], Tensor]
 PROBES = 4096
 
 
-def imputation(contents: Contents, entries: Observations | None, generator: torch.Generator) -> Field:
+def imputation(contents: FittedParts, entries: Observations | None, generator: torch.Generator) -> Field:
     """One draw, in the data's units."""
     local = contents.calibration.local
     if contents.rows is not None and not (local and local.ordered_modes):
@@ -35,13 +35,13 @@ def imputation(contents: Contents, entries: Observations | None, generator: torc
     return _around_predictions(contents, _slice_field(contents.form, contents.calibration, generator), generator)
 
 
-def _dense(entries: Observations | None, contents: Contents) -> Tensor:
+def _dense(entries: Observations | None, contents: FittedParts) -> Tensor:
     if entries is None:
         return contents.form.like.new_full(contents.form.shape, torch.nan)
-    return densified(entries)
+    return densify(entries)
 
 
-def _drawn_rows(contents: Contents, table: Tensor, generator: torch.Generator) -> Tensor:
+def _drawn_rows(contents: FittedParts, table: Tensor, generator: torch.Generator) -> Tensor:
     assert contents.rows is not None
     coding = contents.coding or Coding.plain(1, table.shape[1], table.device)
     indicated = coding.variables[coding.levels >= 0].unique().tolist()
@@ -57,7 +57,7 @@ def _drawn_rows(contents: Contents, table: Tensor, generator: torch.Generator) -
     return (drawn.clamp(scaling.low, scaling.high) if scaling.is_bounded else drawn).to(scaling.dtype)
 
 
-def _around_predictions(contents: Contents, normal: Field, generator: torch.Generator) -> Field:
+def _around_predictions(contents: FittedParts, normal: Field, generator: torch.Generator) -> Field:
     """A Gaussian copula: each error has the calibrated distribution, and the `normal` field ties them together."""
     form, scaling, calibration, coding = contents.form, contents.scaling, contents.calibration, contents.coding
 

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from tensorcomp.models.model import Model
 
 
-def filled(model: "Model", array: Any, mask: Any) -> Any:
+def fill_array(model: "Model", array: Any, mask: Any) -> Any:
     """See `Model.fill`."""
     column = foreign.as_column(array)
     turned = _arranged(model, column)
@@ -33,7 +33,7 @@ def _filled(model: "Model", array: Any, mask: Any) -> Any:
     places = _places(model, array)
     if places is None and values.shape != model.shape:
         raise ValueError(f"array must have the model's shape {model.shape}, got {tuple(values.shape)}")
-    gaps = ~checks.observed_cells(values, mask)
+    gaps = ~checks.mark_observed_cells(values, mask)
     filled = (values if values.is_floating_point() or not gaps.any() else checks.as_floats(values)).clone()
     # A list of the gaps takes more memory than the whole tensor, unless they are few.
     if places is not None:
@@ -48,23 +48,23 @@ def _filled(model: "Model", array: Any, mask: Any) -> Any:
     if isinstance(array, Tensor):
         return filled
     if foreign.is_labelled(array):
-        return foreign.refilled(array if mask is None else array.where(~gaps.numpy()), filled.numpy())
+        return foreign.replace_values(array if mask is None else array.where(~gaps.numpy()), filled.numpy())
     return np.ma.array(filled.numpy(), mask=False) if np.ma.isMaskedArray(array) else filled.numpy()
 
 
-def placed(model: "Model", array: Any) -> Observations | None:
-    """The entries of what `filled` takes, at their places in the model. None if there are none."""
+def align_to_model(model: "Model", array: Any) -> Observations | None:
+    """The entries of what `fill_array` takes, at their places in the model. None if there are none."""
     if isinstance(array, Observations) or is_sparse(array):
         raise TypeError("draw takes a dense array or a table, whose gaps it fills")
     array = _arranged(model, foreign.as_column(array))
     if frames.is_frame(array):
         places = _frame_places(model, array)
-        values = torch.from_numpy(frames.matrix_of(frames.columns_of(array), _variables(model, places[1])))
+        values = torch.from_numpy(frames.stack_columns(frames.read_columns(array), _variables(model, places[1])))
     else:
         values, places = checks.as_tensor(array, "array"), _places(model, array) or []
     if not places and values.shape != model.shape:
         raise ValueError(f"data must have the model's shape {model.shape}, got {tuple(values.shape)}")
-    seen = checks.observed_cells(values, None)
+    seen = checks.mark_observed_cells(values, None)
     cells = seen.nonzero().T.expand(len(model.shape), -1)
     if places:
         cells = torch.stack([each[cell] for each, cell in zip(places, cells, strict=True)])
@@ -72,9 +72,9 @@ def placed(model: "Model", array: Any) -> Observations | None:
 
 
 def _filled_frame(model: "Model", frame: Any, mask: Any) -> Any:
-    (rows, places), columns = _frame_places(model, frame), frames.columns_of(frame)
+    (rows, places), columns = _frame_places(model, frame), frames.read_columns(frame)
     variables = _variables(model, places)
-    gaps = ~checks.observed_cells(torch.from_numpy(np.stack([column.values for column in columns], 1)), mask)
+    gaps = ~checks.mark_observed_cells(torch.from_numpy(np.stack([column.values for column in columns], 1)), mask)
     gaps[:, [place for place, variable in enumerate(variables) if variable.kind in UNTOUCHED]] = False
     cells = gaps.nonzero().T
     predicted = model.predict([rows[cells[0]], places[cells[1]]]).double().cpu()
@@ -83,12 +83,12 @@ def _filled_frame(model: "Model", frame: Any, mask: Any) -> Any:
         torch.full(gaps.shape, torch.nan, dtype=torch.float64, device="cpu").index_put_(tuple(cells), predicted).numpy()
     )
     changed = np.flatnonzero(~np.isnan(fills).all(0)).tolist()
-    return frames.with_fills(frame, {place: fills[:, place] for place in changed}, variables)
+    return frames.write_fills(frame, {place: fills[:, place] for place in changed}, variables)
 
 
 def _frame_places(model: "Model", frame: Any) -> list[Tensor]:
     if model._axes:
-        return _matched(model, frames.plain_axes(frame))
+        return _matched(model, frames.read_axes(frame))
     if tuple(frame.shape) != model.shape:
         raise ValueError(f"array must have the model's shape {model.shape}, got {tuple(frame.shape)}")
     return [torch.arange(size, device="cpu") for size in model.shape]
@@ -110,19 +110,19 @@ def _whole_numbers(model: "Model") -> Tensor:
 def _arranged(model: "Model", array: Any) -> Any:
     """A DataArray with its dimensions in the model's order. Anything else is left as it is."""
     names = [axis.name for axis in model.axes]
-    if foreign.is_of(array, "xarray", "DataArray") and sorted(map(str, array.dims)) == sorted(names):
+    if foreign.is_instance_of(array, "xarray", "DataArray") and sorted(map(str, array.dims)) == sorted(names):
         return array.transpose(*sorted(array.dims, key=lambda name: names.index(str(name))))
     return array
 
 
 def _places(model: "Model", array: Any) -> list[Tensor] | None:
     """The model's index for each of a labelled array's slices, or of a Series's rows. None goes by position."""
-    if foreign.is_of(array, "pandas", "Series"):
-        indices, axes = foreign.listed_positions(array)
+    if foreign.is_instance_of(array, "pandas", "Series"):
+        indices, axes = foreign.read_series_positions(array)
         return [
             places[torch.tensor(index).long()] for places, index in zip(_matched(model, axes), indices, strict=True)
         ]
-    if not foreign.is_labelled(array) or not model._axes or (axes := foreign.dense_axes(array)) == model.axes:
+    if not foreign.is_labelled(array) or not model._axes or (axes := foreign.read_array_axes(array)) == model.axes:
         return None
     return _matched(model, axes)
 
@@ -137,4 +137,4 @@ def _places_in(ours: Axis, theirs: Axis) -> Tensor:
     """Labels may repeat, as an hour does in autumn. A single series need not keep its name."""
     if ours.labels == theirs.labels or (len(ours) == len(theirs) == 1 and "variable" in (ours.kind, theirs.kind)):
         return torch.arange(len(ours), device="cpu")
-    return torch.tensor(ours.require(theirs.labels), device="cpu").long()
+    return torch.tensor(ours.require_labels(theirs.labels), device="cpu").long()

@@ -7,32 +7,32 @@ import torch
 
 from tensorcomp.linalg.multilinear import without
 from tensorcomp.losses import Implicit, Logistic, Loss, Square
-from tensorcomp.losses.implicit import positives
+from tensorcomp.losses.implicit import list_positives
 from tensorcomp.models.calibration import Calibration
 from tensorcomp.models.coding import Coding
 from tensorcomp.models.forms import CP, Blend, Dense
 from tensorcomp.models.new_slices import fold_in
-from tensorcomp.models.storage import Contents
+from tensorcomp.models.storage import FittedParts
 from tensorcomp.models.weak_zeros import WeakZeros
 from tensorcomp.observations import (
     Axis,
     Observations,
     assemble,
     checks,
-    densified,
-    entries_like,
+    convert_like,
+    densify,
     frames,
-    pattern_of,
-    subset,
+    get_pattern,
+    select_entries,
 )
 from tensorcomp.observations.entries import is_sparse
-from tensorcomp.settings import revived
+from tensorcomp.support.settings import parse_setting
 
 # Of conjugate gradients, for the rows of new lists.
 FOLDING_STEPS = 12
 
 
-def folded_in(contents: Contents, data: Any, mode: int) -> Contents:
+def folded_in(contents: FittedParts, data: Any, mode: int) -> FittedParts:
     """See `Model.fold_in`."""
     form, scaling, coding = contents.form, contents.scaling, contents.coding
     entries, shape, axes = _given(data, contents)
@@ -57,38 +57,38 @@ def folded_in(contents: Contents, data: Any, mode: int) -> Contents:
     )
     if coding is not None and coding.coded is not None:
         coding = replace(coding, coded=coding.coded.mixed(mode, mix))
-    folded = Contents(form, scaling, contents.summary, calibration, axes, coding, contents.rows if by_rows else None)
+    folded = FittedParts(form, scaling, contents.summary, calibration, axes, coding, contents.rows if by_rows else None)
     return _with_rows(folded, entries) if by_rows else folded
 
 
-def _with_new_lists(contents: Contents, entries: Observations | None, size: int, mode: int) -> Contents:
+def _with_new_lists(contents: FittedParts, entries: Observations | None, size: int, mode: int) -> FittedParts:
     """Each new slice has the row that a fit would give it. One that lists nothing has the mean of the old rows."""
     model, settings = contents.form, contents.summary.settings
     assert isinstance(model, CP)
     mean = model.factors[mode].mean(0).repeat(size, 1)
     model = model.with_factor(mode, mean, model.weights)
     if entries is not None and entries.values.any():
-        listed = positives(entries)
+        listed = list_positives(entries)
         weights = None if listed.weights is None else listed.weights.to(mean)
-        listed = assemble(pattern_of(listed), listed.values.to(mean), weights)
-        weak_zeros = WeakZeros(revived(settings["loss"], Loss).weight, settings["ridge"])
+        listed = assemble(get_pattern(listed), listed.values.to(mean), weights)
+        weak_zeros = WeakZeros(parse_setting(settings["loss"], Loss).weight, settings["ridge"])
         rows = weak_zeros.improved(listed, model, mode, FOLDING_STEPS).factors[mode]
         model = model.with_factor(
-            mode, rows.where(pattern_of(listed).slice_counts(mode)[:, None] > 0, mean), model.weights
+            mode, rows.where(get_pattern(listed).count_slice_entries(mode)[:, None] > 0, mean), model.weights
         )
-    return Contents(model, contents.scaling, contents.summary, Calibration.normal(model.shape, 0.0, mean))
+    return FittedParts(model, contents.scaling, contents.summary, Calibration.normal(model.shape, 0.0, mean))
 
 
-def _given(data: Any, contents: Contents) -> tuple[Observations | None, tuple[int, ...], tuple[Axis, ...] | None]:
+def _given(data: Any, contents: FittedParts) -> tuple[Observations | None, tuple[int, ...], tuple[Axis, ...] | None]:
     """The entries, or None if there is none; their shape; and their axes."""
     variables = contents.axes[-1].variables if contents.axes else None
     if frames.is_frame(data) and variables is not None and data.shape[1] == len(variables):
-        rows, columns = frames.plain_axes(data)
-        if torch.from_numpy(frames.matrix_of(frames.columns_of(data), variables)).isnan().all():
+        rows, columns = frames.read_axes(data)
+        if torch.from_numpy(frames.stack_columns(frames.read_columns(data), variables)).isnan().all():
             return None, tuple(data.shape), (rows, replace(columns, variables=variables))
     elif _is_blank_array(data):
         return None, tuple(data.shape), None
-    entries = entries_like(data, contents.axes).to(contents.form.like.device)
+    entries = convert_like(data, contents.axes).to(contents.form.like.device)
     return entries, entries.shape, entries.axes
 
 
@@ -98,24 +98,24 @@ def _is_blank_array(data: Any) -> bool:
     return bool(checks.as_tensor(data, "data").isnan().all())
 
 
-def in_units_of_form(entries: Observations, contents: Contents, coding: Coding | None) -> Observations | None:
+def in_units_of_form(entries: Observations, contents: FittedParts, coding: Coding | None) -> Observations | None:
     """The entries that are numbers, in the units of the form."""
     like = contents.form.like
     if coding is not None:
         variables = entries.indices[coding.mode]
-        entries = assemble(pattern_of(entries), coding.logged(entries.values, variables), entries.weights)
-        entries = subset(entries, coding.is_number[variables] & ~entries.values.isnan())
+        entries = assemble(get_pattern(entries), coding.logged(entries.values, variables), entries.weights)
+        entries = select_entries(entries, coding.is_number[variables] & ~entries.values.isnan())
     if entries.count == 0:
         return None
     weights = None if entries.weights is None else (entries.weights / entries.weights.mean()).to(like)
-    return assemble(pattern_of(entries), contents.scaling.apply(entries.values, like.dtype), weights)
+    return assemble(get_pattern(entries), contents.scaling.apply(entries.values, like.dtype), weights)
 
 
-def _with_rows(folded: Contents, entries: Observations | None) -> Contents:
+def _with_rows(folded: FittedParts, entries: Observations | None) -> FittedParts:
     """The new rows as the model of rows completes them. The base model still lends its factors."""
     assert folded.rows is not None
     base, coding = folded.form, folded.coding
-    table = base.like.new_full(base.shape, torch.nan) if entries is None else densified(entries)
+    table = base.like.new_full(base.shape, torch.nan) if entries is None else densify(entries)
     table = folded.rows.filled(table.double() if coding is None else coding.encoded(table.double()))
     if coding is not None and coding.coded is not None:
         coding = replace(coding, coded=Dense(table.float(), base.ranks))

@@ -6,7 +6,7 @@ from typing import NamedTuple, Self
 from torch import Tensor
 
 from tensorcomp.models.forms import Form
-from tensorcomp.models.packing import Saved
+from tensorcomp.support.packing import Saved
 
 
 @dataclass(frozen=True)
@@ -32,11 +32,11 @@ class Local(Saved, tag="local"):
     ordered_modes: tuple[int, ...] = ()
     places: tuple[Tensor, ...] = ()  # for each of those modes, each slice's place in the order
 
-    def taken(self, mode: int, numbers: Tensor) -> Self:
+    def take_slices(self, mode: int, numbers: Tensor) -> Self:
         """For the slices along `mode` that have these numbers."""
         pairs = zip(self.ordered_modes, self.places, strict=True)
         places = tuple(each[numbers] if own == mode else each for own, each in pairs)
-        return replace(self, sizes=self.sizes.taken(mode, numbers), places=places)
+        return replace(self, sizes=self.sizes.take_slices(mode, numbers), places=places)
 
 
 class LocalFit(NamedTuple):

@@ -10,22 +10,22 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from tensorcomp.errors import DataWarning, require_integer, require_number, warn
-from tensorcomp.losses import Implicit, Square, robust_scale
-from tensorcomp.memory import require_memory
+from tensorcomp.losses import Implicit, Square, estimate_robust_scale
 from tensorcomp.models import draws, filling, folding, storage
 from tensorcomp.models.calibration import Calibration
 from tensorcomp.models.coding import Coding
 from tensorcomp.models.forms import CP, Form, Tucker
-from tensorcomp.models.packing import pack, unpack
 from tensorcomp.models.rows import RowModel
 from tensorcomp.models.scaling import Scaling
 from tensorcomp.models.summary import Summary
 from tensorcomp.observations import Axis, Observations, as_observations, checks
-from tensorcomp.observations.axes import counted
+from tensorcomp.observations.axes import make_counting_axes
 from tensorcomp.observations.entries import is_sparse
-from tensorcomp.observations.sorting import among
-from tensorcomp.precision import without_tf32
+from tensorcomp.observations.sorting import mark_known_positions
+from tensorcomp.support.devices import disable_tf32
+from tensorcomp.support.errors import DataWarning, require_integer, require_number, warn
+from tensorcomp.support.memory import require_memory
+from tensorcomp.support.packing import pack, unpack
 
 # The chance that normal noise alone gets any entry called an outlier.
 FALSE_ALARM = 1e-3
@@ -77,7 +77,7 @@ class Model(nn.Module):
     @property
     def axes(self) -> tuple[Axis, ...]:
         """Each mode's `name` and `labels`. Data that had none get their indices."""
-        return self._axes or counted(self.shape)
+        return self._axes or make_counting_axes(self.shape)
 
     @property
     def offset(self) -> float:
@@ -96,7 +96,7 @@ class Model(nn.Module):
             return tuple(factor.detach().to(self._scaling.dtype, copy=True) for factor in form.factors)
         if not isinstance(form, CP):
             raise AttributeError(f"a model from {self.summary.solver} has no factors; CoreNORT's and GCG's have")
-        unit = form.normalised()
+        unit = form.normalise()
         unit = unit.select(unit.weights.argsort(descending=True, stable=True))
         lengths = (unit.weights.double() * self._scaling.scale) ** (1 / unit.order)
         return tuple((factor * lengths).to(self._scaling.dtype) for factor in unit.factors)
@@ -114,10 +114,10 @@ class Model(nn.Module):
             isinstance(each, str) or not hasattr(each, "__len__") for each in labels
         ):
             raise TypeError(f"locate takes a list of labels for each of {', '.join(axis.name for axis in self.axes)}")
-        places = [axis.require(list(each)) for axis, each in zip(self.axes, labels, strict=True)]
+        places = [axis.require_labels(list(each)) for axis, each in zip(self.axes, labels, strict=True)]
         return checks.check_indices(places, self.shape).to(self._device)
 
-    @without_tf32
+    @disable_tf32
     def predict(self, indices: Any) -> Tensor:
         """The values at `indices` (order, count), on the model's device: (count,).
 
@@ -126,7 +126,7 @@ class Model(nn.Module):
         indices = self._checked(indices)
         return self._decoded(self._scaling.undo(self._form.values(indices)), indices)
 
-    @without_tf32
+    @disable_tf32
     def interval(self, indices: Any, level: float = 0.9) -> tuple[Tensor, Tensor]:
         """Bounds (low, high) that hold about this share of the values that would be measured at `indices`."""
         self._require_values("intervals")
@@ -150,14 +150,14 @@ class Model(nn.Module):
             coding.numbers(high, variables).masked_fill(categories, torch.nan),
         )
 
-    @without_tf32
+    @disable_tf32
     def fold_in(self, data: Any, mode: int = 0) -> "Model":
         """A model of new slices along `mode`, such as new users or days, from their entries and with no refit.
 
         `data` is of any kind that `complete` takes, and has this model's size in every other mode.
         """
         require_integer("mode", mode, at_least=0)
-        return Model(*folding.folded_in(contents_of(self), data, mode))
+        return Model(*folding.folded_in(get_parts(self), data, mode))
 
     def forward(self, indices: Any) -> Tensor:
         """As `predict`, and differentiable in the model's parameters."""
@@ -171,7 +171,7 @@ class Model(nn.Module):
         Observed entries are untouched. A table keeps its dtypes, so its integers are rounded; those of an array come
         back as floats. A labelled object is matched by its labels, so it may be in another order, or a part.
         """
-        filled = filling.filled(self, array, mask)
+        filled = filling.fill_array(self, array, mask)
         if (unobserved := self._unpacked("unobserved")) is not None:
             count = int(unobserved.sum())
             warn(
@@ -187,8 +187,8 @@ class Model(nn.Module):
         """
         self._require_values("draws")
         require_integer("count", count, at_least=1)
-        entries = filling.placed(self, data)
-        return [filling.filled(each, data, None) for each in drawn(self, entries, count, seed)]
+        entries = filling.align_to_model(self, data)
+        return [filling.fill_array(each, data, None) for each in draw_models(self, entries, count, seed)]
 
     def outliers(self, data: Any, mask: Any = None) -> Any:
         """Which observed entries lie further from the model than normal noise would put any of them.
@@ -215,16 +215,16 @@ class Model(nn.Module):
         held_out = 0.0
         if self.summary.measure != Square.measure:  # an RMSE would be swollen by the outliers themselves
             held_out = self.summary.valid_error or 0.0
-        scale = max(robust_scale(residuals), held_out, rounding)
+        scale = max(estimate_robust_scale(residuals), held_out, rounding)
         flags = residuals.abs() > -scale * NormalDist().inv_cdf(FALSE_ALARM / (2 * entries.count))
         if (left_out := self._unpacked("left_out")) is not None:
-            flags |= among(indices, left_out, self.shape).to(flags.device)
+            flags |= mark_known_positions(indices, left_out, self.shape).to(flags.device)
         if not dense:
             return flags
         marks = flags.new_zeros(self.shape).index_put_(tuple(entries.indices), flags)
         return marks if isinstance(data, Tensor) else marks.numpy()
 
-    @without_tf32
+    @disable_tf32
     def to_dense(self) -> Tensor:
         """The model's value in every cell, the observed ones too."""
         needed = 3 * math.prod(self.shape) * self._scaling.dtype.itemsize
@@ -239,7 +239,7 @@ class Model(nn.Module):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a safetensors file for `load`. It appears whole or not at all."""
-        storage.write(path, contents_of(self))
+        storage.write(path, get_parts(self))
 
     def _require_values(self, wanted: str) -> None:
         if self.summary.measure == Implicit.measure:
@@ -295,7 +295,7 @@ class Model(nn.Module):
 class Draw(Model):
     """A model that predicts one imputation."""
 
-    def __init__(self, contents: storage.Contents, values: Callable[[Tensor], Tensor]) -> None:
+    def __init__(self, contents: storage.FittedParts, values: Callable[[Tensor], Tensor]) -> None:
         super().__init__(*contents)
         self._values = values
 
@@ -307,18 +307,18 @@ class Draw(Model):
         return self.predict(cells).view(self.shape)
 
 
-def drawn(model: Model, entries: Observations | None, count: int, seed: int) -> Iterator[Model]:
+def draw_models(model: Model, entries: Observations | None, count: int, seed: int) -> Iterator[Model]:
     """So many imputations of the `entries`, which have the model's shape. None stands for no entry at all."""
     require_integer("seed", seed, at_least=0)
-    contents, generator = contents_of(model), torch.Generator("cpu").manual_seed(int(seed))
+    contents, generator = get_parts(model), torch.Generator("cpu").manual_seed(int(seed))
     for _ in range(count):
         yield Draw(contents, draws.imputation(contents, entries and entries.to(model._device), generator))
 
 
-def contents_of(model: Model) -> storage.Contents:
+def get_parts(model: Model) -> storage.FittedParts:
     """The model's parts, for the other layers."""
     fitted = model._form, model._scaling, model.summary, model._calibration
-    return storage.Contents(*fitted, model._axes, *map(model._unpacked, storage.OPTIONAL))
+    return storage.FittedParts(*fitted, model._axes, *map(model._unpacked, storage.OPTIONAL))
 
 
 def load(path: str | os.PathLike[str]) -> Model:

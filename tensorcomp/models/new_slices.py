@@ -16,7 +16,7 @@ from tensorcomp.losses import Loss
 from tensorcomp.models.calibration import Calibration
 from tensorcomp.models.forms import Form
 from tensorcomp.models.forms.base import Mix
-from tensorcomp.models.unfoldings import random_fibres
+from tensorcomp.models.unfoldings import sample_fibres
 from tensorcomp.observations import Observations, Pattern, assemble
 
 # The ways in which slices differ that are kept, and the values that are sampled to find them.
@@ -50,7 +50,7 @@ def slice_directions(form: Form, mode: int) -> Tensor:
     """(size, count): combinations of the slices that add up to zero, scaled to give amounts of variance 1."""
     size = form.shape[mode]
     fibres = min(max(SAMPLED_VALUES // size, 2 * DIRECTIONS), MOST_FIBRES)
-    sample = random_fibres(form, mode, fibres)
+    sample = sample_fibres(form, mode, fibres)
     floor, sample = 100 * torch.finfo(sample.dtype).eps * sample.norm(), sample - sample.mean(0)
     values, vectors = left_singular(sample if size <= fibres else sample.T)
     count = int((values[:DIRECTIONS] > floor).sum())

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from tensorcomp.losses import Loss
-from tensorcomp.models.packing import saved_as
-from tensorcomp.observations import Observations, assemble, checks, mapped, pattern_of
+from tensorcomp.observations import Observations, assemble, checks, get_pattern, map_in_chunks
+from tensorcomp.support.packing import saved_as
 
 Bounds = tuple[float | None, float | None]
 
@@ -52,8 +52,8 @@ class Scaling:
     def apply(self, values: Tensor, dtype: torch.dtype) -> Tensor:
         """From the user's values to a solver's. Labels become -1 and 1."""
         if self.labels:
-            return checks.positive_labels(values).to(dtype) * 2 - 1
-        return mapped(self._scaled, values, dtype)
+            return checks.mark_positive_labels(values).to(dtype) * 2 - 1
+        return map_in_chunks(self._scaled, values, dtype)
 
     def undo(self, scaled: Tensor, unbiased: bool = True) -> Tensor:
         """From a solver's values to the user's. A mean is made `unbiased`; a quantile or an observation is not."""
@@ -75,7 +75,7 @@ class Scaling:
         shift = self.offset / self.scale
         if self.root:
             predicted = (predicted + shift).clamp(min=0).square() + self.retransformation_bias
-            data = assemble(pattern_of(data), (data.values + shift).square(), data.weights)
+            data = assemble(get_pattern(data), (data.values + shift).square(), data.weights)
             shift = 0
         if self.low is not None:
             predicted = predicted.clamp(min=self.low / self.unit - shift)

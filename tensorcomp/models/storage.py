@@ -9,23 +9,23 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from tensorcomp.containers import Container
 from tensorcomp.models.calibration import Calibration
 from tensorcomp.models.coding import Coding
 from tensorcomp.models.forms import Form
-from tensorcomp.models.packing import pack, saved_names, unpack
 from tensorcomp.models.rows import RowModel
 from tensorcomp.models.scaling import Scaling
 from tensorcomp.models.summary import Outlier, Record, Summary, Trial
 from tensorcomp.observations import Axis
 from tensorcomp.observations.variables import Variable
+from tensorcomp.support.files import Container
+from tensorcomp.support.packing import get_saved_names, pack, unpack
 
 MODEL_FILE = Container("tensorcomp.model", 3)
 OPTIONAL = ("coding", "rows", "unobserved", "left_out")  # the parts that came with version 3
 DTYPES = {"float32": torch.float32, "float64": torch.float64}
 
 
-class Contents(NamedTuple):
+class FittedParts(NamedTuple):
     """All that a model is made of."""
 
     form: Form
@@ -39,21 +39,21 @@ class Contents(NamedTuple):
     left_out: Tensor | None = None  # the indices of the gross outliers, which were not fitted
 
 
-def write(path: str | os.PathLike[str], contents: Contents) -> None:
-    MODEL_FILE.write(path, *described(contents))
+def write(path: str | os.PathLike[str], contents: FittedParts) -> None:
+    MODEL_FILE.write(path, *describe_model(contents))
 
 
-def read(path: str | os.PathLike[str]) -> Contents:
+def read(path: str | os.PathLike[str]) -> FittedParts:
     with MODEL_FILE.reading(path) as (description, tensors):
-        return restored(description, tensors)
+        return restore_model(description, tensors)
 
 
-def described(contents: Contents) -> tuple[dict[str, Any], dict[str, Tensor]]:
+def describe_model(contents: FittedParts) -> tuple[dict[str, Any], dict[str, Tensor]]:
     """A model as JSON and tensors."""
     layout, tensors = pack(contents.form)
     calibration, calibration_tensors = pack(contents.calibration, "spread")
     tensors |= calibration_tensors
-    scaling = {saved: getattr(contents.scaling, name) for name, saved in saved_names(Scaling).items()}
+    scaling = {saved: getattr(contents.scaling, name) for name, saved in get_saved_names(Scaling).items()}
     scaling["dtype"] = str(contents.scaling.dtype).removeprefix("torch.")
     if contents.axes is not None:  # a tensor, since the header of a safetensors file is limited in size
         text = json.dumps([_plain(axis) for axis in contents.axes])
@@ -65,23 +65,23 @@ def described(contents: Contents) -> tuple[dict[str, Any], dict[str, Tensor]]:
     return description, tensors
 
 
-def restored(description: Mapping[str, Any], tensors: Mapping[str, Tensor]) -> Contents:
-    """The inverse of `described`, for every version of the format."""
+def restore_model(description: Mapping[str, Any], tensors: Mapping[str, Tensor]) -> FittedParts:
+    """The inverse of `describe_model`, for every version of the format."""
     form = unpack(description["layout"], tensors)
     scaling = _scaling(description["scaling"])
     summary = _summary(description["summary"])
     if "spread" not in description:  # version 1 kept no residuals
         deviation = (summary.valid_error or summary.train_error) / scaling.scale
-        return Contents(form, scaling, summary, Calibration.normal(form.shape, deviation, form.like))
+        return FittedParts(form, scaling, summary, Calibration.normal(form.shape, deviation, form.like))
     axes = None
     if "axes" in tensors:
         axes = tuple(_axis(fields) for fields in json.loads(tensors["axes"].numpy().tobytes()))
     optional = (unpack(description.get(name), tensors) for name in OPTIONAL)
-    return Contents(form, scaling, summary, unpack(description["spread"], tensors), axes, *optional)
+    return FittedParts(form, scaling, summary, unpack(description["spread"], tensors), axes, *optional)
 
 
 def _scaling(fields: dict[str, Any]) -> Scaling:
-    names = {saved: name for name, saved in saved_names(Scaling).items()}
+    names = {saved: name for name, saved in get_saved_names(Scaling).items()}
     options = {names[saved]: value for saved, value in fields.items()}
     options["dtype"] = DTYPES[fields["dtype"]]
     return Scaling(**options)

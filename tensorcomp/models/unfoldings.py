@@ -13,10 +13,10 @@ WHOLE, SAMPLED_VALUES, FEWEST_FIBRES, MOST_FIBRES = 2**23, 2**20, 16, 2048
 MOST_VALUES = 40
 
 
-def spectrum(form: Form, mode: int) -> tuple[Tensor, Tensor]:
+def compute_spectrum(form: Form, mode: int) -> tuple[Tensor, Tensor]:
     """Values up to a common factor, without those of rounding's size; and vectors (size, count)."""
     count = min(max(SAMPLED_VALUES // form.shape[mode], FEWEST_FIBRES), MOST_FIBRES)
-    fibres = unfold(form.dense(), mode) if math.prod(form.shape) <= WHOLE else random_fibres(form, mode, count)
+    fibres = unfold(form.dense(), mode) if math.prod(form.shape) <= WHOLE else sample_fibres(form, mode, count)
     sketch = torch.randn(
         fibres.shape[1],
         min(2 * MOST_VALUES, *fibres.shape),
@@ -29,7 +29,7 @@ def spectrum(form: Form, mode: int) -> tuple[Tensor, Tensor]:
     return values[:kept], basis @ rotation[:, :kept]
 
 
-def random_fibres(form: Form, mode: int, count: int) -> Tensor:
+def sample_fibres(form: Form, mode: int, count: int) -> Tensor:
     """(size, count), the same in every call."""
     size, generator = form.shape[mode], torch.Generator("cpu").manual_seed(0)
     places = torch.stack([torch.randint(each, (count,), generator=generator, device="cpu") for each in form.shape])

@@ -13,7 +13,7 @@ from tensorcomp import kernels
 from tensorcomp.linalg.factorisations import conjugate_gradient, eigenpairs
 from tensorcomp.losses import weigh
 from tensorcomp.models.forms import CP
-from tensorcomp.observations import Observations, assemble, pattern_of
+from tensorcomp.observations import Observations, assemble, get_pattern
 
 
 class WeakZeros(NamedTuple):
@@ -25,11 +25,13 @@ class WeakZeros(NamedTuple):
     def ridges(self, data: Observations, mode: int) -> Tensor:
         """(size, 1)."""
         cells = math.prod(data.shape) / data.shape[mode]
-        return self.strength * (pattern_of(data).slice_counts(mode)[:, None].to(data.dtype) + self.weight * cells)
+        return self.strength * (
+            get_pattern(data).count_slice_entries(mode)[:, None].to(data.dtype) + self.weight * cells
+        )
 
     def penalty(self, data: Observations, model: CP) -> Tensor:
         """The objective's terms beside those of the listed cells."""
-        total = self.weight * model.cosines().sum()
+        total = self.weight * model.multiply_grams().sum()
         for mode, factor in enumerate(model.factors):
             total = total + (self.ridges(data, mode) * factor.square()).sum()
         return total / 2
@@ -38,16 +40,16 @@ class WeakZeros(NamedTuple):
         """The factor of `mode` after so many steps of conjugate gradients. The model's weights are 1."""
         entries = kernels.with_mode_first(data, mode)
         rows, others = model.factors[mode], [*model.factors[:mode], *model.factors[mode + 1 :]]
-        gram, ridges = model.cosines(mode), self.ridges(data, mode)
+        gram, ridges = model.multiply_grams(mode), self.ridges(data, mode)
 
         def pull_of(rows: Tensor, target: float) -> Tensor:
             """Minus the gradient at `rows`, if the listed cells had this value."""
             residuals = weigh(kernels.cp_values(entries.indices, [rows, *others]).neg_().add_(target), entries)
-            pull = kernels.mttkrp(assemble(pattern_of(entries), residuals, None), [rows, *others], 0)
+            pull = kernels.mttkrp(assemble(get_pattern(entries), residuals, None), [rows, *others], 0)
             return torch.addmm(pull, rows, gram, alpha=-self.weight).addcmul_(ridges, rows, value=-1)
 
         values, vectors = (each.to(rows) for each in eigenpairs(gram))
-        densities = pattern_of(entries).slice_counts(0)[:, None] * (len(rows) / math.prod(data.shape))
+        densities = get_pattern(entries).count_slice_entries(0)[:, None] * (len(rows) / math.prod(data.shape))
         curvatures = (self.weight + densities.to(rows)) * values.clamp(min=0) + ridges
 
         def precondition(residuals: Tensor) -> Tensor:

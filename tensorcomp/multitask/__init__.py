@@ -16,9 +16,9 @@ from tensorcomp.models.forms import CP
 from tensorcomp.models.scaling import Scaling
 from tensorcomp.models.summary import Summary
 from tensorcomp.multitask.solver import MultitaskGCG
-from tensorcomp.observations import Observations, assemble, checks, pattern_of
+from tensorcomp.observations import Observations, assemble, checks, get_pattern
 from tensorcomp.preprocessing.empty_slices import EmptySlices
-from tensorcomp.preprocessing.units import choose_scaling, scaled
+from tensorcomp.preprocessing.units import choose_scaling, scale_entries
 from tensorcomp.request import Request
 from tensorcomp.selection.assessment import summarise
 from tensorcomp.selection.plan import plan_for
@@ -107,10 +107,10 @@ def fit(
     indices = torch.cat([torch.arange(len(matrix), device=indices.device)[None], indices])
     data = request.entries(Observations(indices, targets, (indices.amax(1) + 1).tolist()))
     scaling = choose_scaling(data, Square(), centres_beyond=0)
-    seen = {mode: pattern_of(data).slice_counts(mode) > 0 for mode in range(1, data.order)}
+    seen = {mode: get_pattern(data).count_slice_entries(mode) > 0 for mode in range(1, data.order)}
     # One more slice in each mode, which nothing observes, becomes the mean task.
     slices = EmptySlices.of({mode: torch.nn.functional.pad(marks, (0, 1)) for mode, marks in seen.items()})
-    data = scaled(slices.apply(data), scaling, request.dtype)
+    data = scale_entries(slices.apply(data), scaling, request.dtype)
 
     matrix = matrix.to(data.device)
     means, spreads = matrix.mean(0), matrix.std(0, correction=0)
@@ -150,7 +150,7 @@ def _pooled(features: Tensor, data: Observations) -> tuple[Tensor, Observations]
     weights = gains * (targets @ rotated)[:, None]
     residuals = (targets[:, None] - rotated @ weights) / (1 - rotated.square() @ gains)
     best = residuals.square().sum(0).argmin()
-    remainder = assemble(pattern_of(data), residuals[:, best].to(data.dtype), None)
+    remainder = assemble(get_pattern(data), residuals[:, best].to(data.dtype), None)
     return (vectors @ weights[:, best, None]).to(data.dtype), remainder
 
 

@@ -35,15 +35,15 @@ class Axis:
     def __len__(self) -> int:
         return len(self.labels)
 
-    def places(self, labels: Iterable[Any]) -> list[int]:
+    def find_labels(self, labels: Iterable[Any]) -> list[int]:
         """The index of each label, or -1 for one that is not here."""
-        texts = map(label_text, labels)
+        texts = map(format_label, labels)
         if isinstance(span := self.labels, range):
             return [int(text) - span.start if text.isdecimal() and int(text) in span else -1 for text in texts]
         return [self._places.get(text, -1) for text in texts]
 
-    def require(self, labels: Sequence[Any]) -> list[int]:
-        places = self.places(labels)
+    def require_labels(self, labels: Sequence[Any]) -> list[int]:
+        places = self.find_labels(labels)
         if -1 in places:
             known = ", ".join(map(str, self.labels[:3])) + ", ..." * (len(self) > 3)
             raise ValueError(f'{self.name} has no label "{labels[places.index(-1)]}"; its labels are {known}')
@@ -54,21 +54,21 @@ class Axis:
         return dict(zip(self.labels, range(len(self)), strict=True))
 
 
-def counted(shape: Sequence[int], names: Sequence[str] | None = None, base: int = 0) -> tuple[Axis, ...]:
+def make_counting_axes(shape: Sequence[int], names: Sequence[str] | None = None, base: int = 0) -> tuple[Axis, ...]:
     """Axes whose labels count from `base`."""
     names = names or [f"mode {mode}" for mode in range(len(shape))]
     return tuple(Axis(name, range(base, base + size), "number") for name, size in zip(names, shape, strict=True))
 
 
-def date_labels(moments: np.ndarray) -> tuple[str, ...]:
-    """`label_text` of each datetime64, which is slow for many."""
+def format_dates(moments: np.ndarray) -> tuple[str, ...]:
+    """`format_label` of each datetime64, which is slow for many."""
     seconds = moments.astype("datetime64[s]")
     if (seconds != moments).any():
-        return tuple(map(label_text, moments))
+        return tuple(map(format_label, moments))
     return tuple(text.removesuffix("T00:00:00") for text in np.datetime_as_string(seconds).tolist())
 
 
-def label_text(label: Any) -> str:
+def format_label(label: Any) -> str:
     """One spelling for equal numbers, and for equal dates."""
     if isinstance(label, np.datetime64):
         label = label.astype("datetime64[us]").item()

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tensorcomp.memory import allocate
 from tensorcomp.observations import foreign
+from tensorcomp.support.memory import allocate
 
 # Indices and permutations are 32-bit, which halves the memory traffic of every kernel.
 MAX_INDEX = 2**31 - 1
@@ -24,7 +24,7 @@ def as_tensor(array: Any, name: str) -> Tensor:
             raise ValueError(f"the rows of {name} must have one length, got {[tuple(row.shape) for row in array]}")
         tensor = torch.stack(array).detach()
     else:
-        tensor = _from_numpy(foreign.numbers_of(array) if foreign.is_labelled(array) else array, name)
+        tensor = _from_numpy(foreign.read_numbers(array) if foreign.is_labelled(array) else array, name)
     if tensor.is_complex():
         raise TypeError(f"{name} must be real, got {tensor.dtype}")
     if tensor.dtype in (torch.uint16, torch.uint32, torch.uint64):  # torch has few operators for these
@@ -77,7 +77,7 @@ def check_indices(indices: Any, shape: Sequence[int]) -> Tensor:
     for mode, (row, size) in enumerate(zip(tensor, shape, strict=True)):
         lowest, highest = row.aminmax()
         if int(lowest) < 0 or int(highest) >= size:
-            entry = first_true((row < 0) | (row.long() >= size))
+            entry = find_first_true((row < 0) | (row.long() >= size))
             raise ValueError(
                 f"entry {entry} has index {int(row[entry])} in mode {mode}; "
                 f"indices start at 0 and must be below the mode's size, {size}"
@@ -116,15 +116,15 @@ def check_entries(
 
 def require_all(holds: Tensor, rule: str, values: Tensor, indices: Tensor) -> None:
     if not holds.all():
-        entry = first_true(~holds)
+        entry = find_first_true(~holds)
         raise ValueError(f"{rule}, but entry {entry} at {tuple(indices[:, entry].tolist())} has {float(values[entry])}")
 
 
-def first_true(flags: Tensor) -> int:
+def find_first_true(flags: Tensor) -> int:
     return int(flags.byte().argmax())
 
 
-def observed_cells(values: Tensor, mask: Any) -> Tensor:
+def mark_observed_cells(values: Tensor, mask: Any) -> Tensor:
     """Which cells of the dense `values` are observed: those that are not NaN, and that `mask` marks."""
     observed = ~values.isnan()
     if mask is None:
@@ -137,11 +137,11 @@ def observed_cells(values: Tensor, mask: Any) -> Tensor:
     return observed & marks.bool()
 
 
-def positive_labels(labels: Tensor) -> Tensor:
+def mark_positive_labels(labels: Tensor) -> Tensor:
     """Which of the binary `labels` are the larger one."""
     signs = labels.float()
     negative = -1 if (signs == -1).any() else 0
     if (wrong := (labels != 1) & (signs != negative)).any():
-        found = f"{float(labels[first_true(wrong)]):g}" + (" beside -1" if negative else "")
+        found = f"{float(labels[find_first_true(wrong)]):g}" + (" beside -1" if negative else "")
         raise ValueError(f"labels must be -1 and 1, 0 and 1, or False and True, but there is a {found}")
     return labels == 1

@@ -7,14 +7,14 @@ from typing import Any, Self, TypeVar
 import torch
 from torch import Tensor
 
-from tensorcomp.errors import DataWarning, warn
-from tensorcomp.memory import allocate, chunks
 from tensorcomp.observations import checks, foreign, frames
 from tensorcomp.observations.arrangement import Arrangement
 from tensorcomp.observations.axes import Axis
 from tensorcomp.observations.pattern import MaskPattern, Pattern
-from tensorcomp.observations.shards import Shard, gathered
-from tensorcomp.observations.sorting import begins_group, lexicographic_order, take
+from tensorcomp.observations.shards import Shard, gather_from_processes
+from tensorcomp.observations.sorting import mark_group_starts, sort_lexicographically, take_columns
+from tensorcomp.support.errors import DataWarning, warn
+from tensorcomp.support.memory import allocate, split_into_chunks
 
 Labelled = TypeVar("Labelled", bound="Observations")
 
@@ -54,8 +54,8 @@ class Observations:
         if len(values) > checks.MAX_INDEX:
             raise ValueError(f"at most {checks.MAX_INDEX} entries are supported, got {len(values)}")
 
-        order = lexicographic_order(indices, shape, range(len(shape)))
-        indices, values = take(indices, order), take(values[None], order)[0]
+        order = sort_lexicographically(indices, shape, range(len(shape)))
+        indices, values = take_columns(indices, order), take_columns(values[None], order)[0]
         indices, values, weights = _merge_repeats(indices, values, _select(weights, order))
         self._pattern, self.values, self.weights, self._sorted = Pattern(indices, shape), values, weights, {}
         self._listed = True
@@ -71,19 +71,19 @@ class Observations:
             raise TypeError("from_dense takes a dense array; for a sparse one, use Observations.from_sparse")
         array, mask = foreign.as_column(array), foreign.as_column(mask)
         axes: tuple[Axis, ...] | None = None
-        if foreign.is_of(array, "pandas", "Series"):
-            indices, axes = foreign.listed_positions(array)
-            known = checks.observed_cells(values := checks.as_tensor(array, "array"), mask).numpy()
+        if foreign.is_instance_of(array, "pandas", "Series"):
+            indices, axes = foreign.read_series_positions(array)
+            known = checks.mark_observed_cells(values := checks.as_tensor(array, "array"), mask).numpy()
             return with_axes(cls(indices[:, known], values[known], tuple(map(len, axes))), axes)
         if frames.is_frame(array):
-            array, axes = frames.numbers_and_axes(array, kinds)
+            array, axes = frames.read_frame(array, kinds)
         elif kinds is not None:
             raise TypeError("kinds is for the columns of a DataFrame or an Arrow table. For a file, pass it to read.")
         elif foreign.is_labelled(array):
-            axes = foreign.dense_axes(array)
+            axes = foreign.read_array_axes(array)
         dense = checks.as_tensor(array, "array")
         shape = checks.check_shape(dense.shape)
-        observed = checks.observed_cells(dense, mask)
+        observed = checks.mark_observed_cells(dense, mask)
         if dense.numel() >= MANY_CELLS and 2 * int(observed.count_nonzero()) >= dense.numel():
             return with_axes(cls._from_mask(dense, observed), axes)
         data = with_axes(cls(observed.nonzero().T, dense[observed], shape), axes)
@@ -96,7 +96,7 @@ class Observations:
         if pattern.count > checks.MAX_INDEX:
             raise ValueError(f"at most {checks.MAX_INDEX} entries are supported, got {pattern.count}")
         values = allocate((pattern.count,), checks.as_floats(flat[:0]))
-        for entries, cells in pattern.pieces():
+        for entries, cells in pattern.iterate_pieces():
             values[entries] = flat[cells]
         if not values.sum().isfinite():
             checks.check_per_entry(values, "values", pattern.indices)
@@ -109,7 +109,7 @@ class Observations:
         """The stored entries, zeros included, of a sparse tensor of torch, SciPy, pydata sparse or torch_sparse."""
         if not is_sparse(array):
             raise TypeError(f"from_sparse takes a torch or SciPy sparse tensor, got {type(array).__name__}")
-        *stored, shape = _stored_by_torch(array) if isinstance(array, Tensor) else foreign.stored_entries(array)
+        *stored, shape = _stored_by_torch(array) if isinstance(array, Tensor) else foreign.read_stored_entries(array)
         indices, values = (checks.as_tensor(each, "the sparse tensor") for each in stored)
         known = ~values.isnan()
         return cls(indices[:, known], values[known], shape)
@@ -182,7 +182,7 @@ def with_axes(data: Labelled, axes: tuple[Axis, ...] | None) -> Labelled:
     return data
 
 
-def pattern_of(data: Observations) -> Pattern:
+def get_pattern(data: Observations) -> Pattern:
     return data._pattern
 
 
@@ -200,19 +200,19 @@ def arranged(data: Observations, arrangement: Arrangement) -> Observations:
     return with_axes(assemble(data._pattern.arranged(arrangement), data.values, data.weights), data.axes)
 
 
-def densified(data: Observations) -> Tensor:
+def densify(data: Observations) -> Tensor:
     """The whole tensor, with NaN in its gaps."""
     dense = data.values.new_full(data.shape, torch.nan)
     if isinstance(data._pattern, MaskPattern):
-        for entries, cells in data._pattern.pieces():
+        for entries, cells in data._pattern.iterate_pieces():
             dense.view(-1)[cells] = data.values[entries]
         return dense
-    for part in chunks(len(data.values), data.values):
+    for part in split_into_chunks(len(data.values), data.values):
         dense[tuple(data.indices[:, part])] = data.values[part]
     return dense
 
 
-def observed_mask(data: Observations) -> Tensor:
+def mark_observed(data: Observations) -> Tensor:
     """Which cells are observed. It must not be written to."""
     if isinstance(data._pattern, MaskPattern):
         return data._pattern.mask
@@ -220,52 +220,56 @@ def observed_mask(data: Observations) -> Tensor:
     return mask.index_put_(tuple(data.indices), mask.new_ones(()))
 
 
-def parted(data: Observations, cells: Tensor) -> tuple[Observations, Observations]:
+def split_by_cells(data: Observations, cells: Tensor) -> tuple[Observations, Observations]:
     """The entries outside the `cells`, which a boolean tensor of their shape marks, and those within."""
     pattern = data._pattern
     if not isinstance(pattern, MaskPattern):
         within = cells[tuple(data.indices)]
-        return subset(data, ~within), subset(data, within)
-    dense = densified(data)
+        return select_entries(data, ~within), select_entries(data, within)
+    dense = densify(data)
     outside = arranged(Observations._from_mask(dense, pattern.mask & ~cells), pattern.arrangement)
     indices = (pattern.mask & cells).nonzero().T.int().contiguous()
     return outside, assemble(Pattern(indices, data.shape, None, pattern.arrangement), dense[tuple(indices)], None)
 
 
-def thinned(data: Observations, most: int) -> Observations:
+def thin_entries(data: Observations, most: int) -> Observations:
     """Evenly spaced entries, at most so many."""
     pattern, stride = data._pattern, -(-data.count // most)
     while stride > 1 and any(math.gcd(stride, size) > 1 for size in data.shape[1:]):
         stride += 1  # or whole slices would be passed over
     if stride == 1:
         return data
-    indices = pattern.indices_of(stride) if isinstance(pattern, MaskPattern) else data.indices[:, ::stride].contiguous()
+    indices = (
+        pattern.make_indices(stride) if isinstance(pattern, MaskPattern) else data.indices[:, ::stride].contiguous()
+    )
     weights = None if data.weights is None else data.weights[::stride].contiguous()
     return assemble(
         Pattern(indices, data.shape, None, pattern.arrangement), data.values[::stride].contiguous(), weights
     )
 
 
-def for_scoring(data: Observations) -> Observations:
+def thin_for_scoring(data: Observations) -> Observations:
     """The entries; or if they have no indices yet, enough of them to measure an error on."""
-    return thinned(data, MANY_CELLS // 8) if isinstance(data._pattern, MaskPattern) else data
+    return thin_entries(data, MANY_CELLS // 8) if isinstance(data._pattern, MaskPattern) else data
 
 
-def subset(data: Observations, keep: Tensor) -> Observations:
+def select_entries(data: Observations, keep: Tensor) -> Observations:
     """The entries that the boolean `keep` marks."""
     kept = keep.nonzero().squeeze(1)
     shard = data._pattern.shard and Shard.of(len(kept), data.device)
-    pattern = Pattern(take(data.indices, kept), data.shape, shard, arrangement_of(data))
-    return assemble(pattern, take(data.values[None], kept)[0], _select(data.weights, kept))
+    pattern = Pattern(take_columns(data.indices, kept), data.shape, shard, arrangement_of(data))
+    return assemble(pattern, take_columns(data.values[None], kept)[0], _select(data.weights, kept))
 
 
-def whole(data: Observations) -> Observations:
+def gather_shards(data: Observations) -> Observations:
     """Sharded entries on every process."""
     if (shard := data._pattern.shard) is None:
         return data
-    indices, values = gathered(data.indices, shard), gathered(data.values, shard)
+    indices, values = gather_from_processes(data.indices, shard), gather_from_processes(data.values, shard)
     return assemble(
-        Pattern(indices, data.shape), values, None if data.weights is None else gathered(data.weights, shard)
+        Pattern(indices, data.shape),
+        values,
+        None if data.weights is None else gather_from_processes(data.weights, shard),
     )
 
 
@@ -274,7 +278,7 @@ def is_sharded(data: Observations) -> bool:
     return data._pattern.shard is not None
 
 
-def cache_of(data: Observations) -> dict[int, tuple[Tensor, Tensor | None]]:
+def get_sorted_values(data: Observations) -> dict[int, tuple[Tensor, Tensor | None]]:
     """Where the kernels keep the values and weights in the order of each mode."""
     return data._sorted
 
@@ -294,12 +298,12 @@ def as_observations(data: Any, kinds: Mapping[str, str] | None = None) -> Observ
     return Observations.from_sparse(data) if is_sparse(data) else Observations.from_dense(data)
 
 
-def entries_like(data: Any, axes: tuple[Axis, ...] | None) -> Observations:
+def convert_like(data: Any, axes: tuple[Axis, ...] | None) -> Observations:
     """As `as_observations`. A table with the columns of `axes` gets their kinds, and their numbers for its levels."""
-    if not (axes and axes[-1].variables and frames.is_frame(data) and frames.plain_axes(data)[1] == axes[-1]):
+    if not (axes and axes[-1].variables and frames.is_frame(data) and frames.read_axes(data)[1] == axes[-1]):
         return as_observations(data)
-    matrix = frames.matrix_of(frames.columns_of(data), axes[-1].variables)
-    return with_axes(Observations.from_dense(matrix), (frames.plain_axes(data)[0], axes[-1]))
+    matrix = frames.stack_columns(frames.read_columns(data), axes[-1].variables)
+    return with_axes(Observations.from_dense(matrix), (frames.read_axes(data)[0], axes[-1]))
 
 
 def _select(weights: Tensor | None, positions: Tensor) -> Tensor | None:
@@ -307,10 +311,10 @@ def _select(weights: Tensor | None, positions: Tensor) -> Tensor | None:
 
 
 def _merge_repeats(indices: Tensor, values: Tensor, weights: Tensor | None) -> tuple[Tensor, Tensor, Tensor | None]:
-    begins = begins_group(indices, range(len(indices)))
+    begins = mark_group_starts(indices, range(len(indices)))
     if begins.all():
         return indices, values, weights
-    example = tuple(indices[:, checks.first_true(~begins)].tolist())
+    example = tuple(indices[:, checks.find_first_true(~begins)].tolist())
     distinct = indices[:, begins].contiguous()
     warn(
         f"{len(values) - distinct.shape[1]} entries repeat an earlier position, such as {example}; "

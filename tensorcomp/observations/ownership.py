@@ -7,8 +7,8 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from tensorcomp.memory import allocate
 from tensorcomp.observations.pattern import Pattern
+from tensorcomp.support.memory import allocate
 
 Sums = tuple[Tensor, ...]  # with a row along the first axis of each
 
@@ -29,15 +29,15 @@ class Ownership:
         """Those of them that it answers for."""
         return self.solved
 
-    def gathered(self, *results: Tensor) -> tuple[Tensor, ...]:
+    def gather_rows(self, *results: Tensor) -> tuple[Tensor, ...]:
         """For all the rows, from those that were `solved`."""
         return results
 
-    def owned(self, results: Tensor) -> Tensor:
+    def keep_own_rows(self, results: Tensor) -> Tensor:
         """Those of the `solved` rows' results that this process answers for."""
         return results
 
-    def summed(self, *totals: Tensor) -> tuple[Tensor, ...]:
+    def sum_totals(self, *totals: Tensor) -> tuple[Tensor, ...]:
         """Over all the rows, from totals over the `owned`."""
         return totals
 
@@ -82,27 +82,27 @@ class Ranges(Ownership):
                 total[part.start - solved.start : part.stop - solved.start] += sums
         return totals
 
-    def gathered(self, *results: Tensor) -> tuple[Tensor, ...]:
+    def gather_rows(self, *results: Tensor) -> tuple[Tensor, ...]:
         return tuple(self._gathered(each) for each in results)
 
     def _gathered(self, results: Tensor) -> Tensor:
         whole = allocate((dist.get_world_size() * self.length, *results.shape[1:]), results)
-        ranges, own = whole.split(self.length), self.owned(results)
+        ranges, own = whole.split(self.length), self.keep_own_rows(results)
         ranges[dist.get_rank()][: len(own)] = own
         dist.all_gather(list(ranges), ranges[dist.get_rank()])
         return whole[: self.size]
 
-    def owned(self, results: Tensor) -> Tensor:
+    def keep_own_rows(self, results: Tensor) -> Tensor:
         return results[: self.length]
 
-    def summed(self, *totals: Tensor) -> tuple[Tensor, ...]:
+    def sum_totals(self, *totals: Tensor) -> tuple[Tensor, ...]:
         flat = torch.cat([total.double().flatten() for total in totals])
         dist.all_reduce(flat)
         parts = flat.split([total.numel() for total in totals])
         return tuple(part.view_as(total).to(total.dtype) for part, total in zip(parts, totals, strict=True))
 
 
-def ownership_of(pattern: Pattern, mode: int) -> Ownership:
+def assign_rows(pattern: Pattern, mode: int) -> Ownership:
     """Every process solves all the rows of a mode that is too short to give each of them some."""
     size = pattern.shape[mode]
     if pattern.shard is None or size < 2 * dist.get_world_size() ** 2:

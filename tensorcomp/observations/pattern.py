@@ -8,9 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from tensorcomp.memory import allocate, chunks
 from tensorcomp.observations.arrangement import PLAIN, Arrangement
-from tensorcomp.observations.shards import Shard, summed
+from tensorcomp.observations.shards import Shard, sum_over_processes
+from tensorcomp.support.memory import allocate, split_into_chunks
 
 
 class Pattern:
@@ -38,16 +38,18 @@ class Pattern:
     def density(self) -> float:
         return self.count / math.prod(self.shape)
 
-    def slice_counts(self, mode: int) -> Tensor:
+    def count_slice_entries(self, mode: int) -> Tensor:
         """The number of entries in each slice of `mode`."""
         if mode not in self._counts:
-            self._counts[mode] = summed(torch.bincount(self.indices[mode], minlength=self.shape[mode]), self.shard)
+            self._counts[mode] = sum_over_processes(
+                torch.bincount(self.indices[mode], minlength=self.shape[mode]), self.shard
+            )
         return self._counts[mode]
 
-    def longest_slice(self, mode: int) -> int:
+    def count_longest_slice(self, mode: int) -> int:
         """The most entries in a slice of `mode`."""
         if mode not in self._longest:
-            self._longest[mode] = int(self.slice_counts(mode).max())
+            self._longest[mode] = int(self.count_slice_entries(mode).max())
         return self._longest[mode]
 
     def arranged(self, arrangement: Arrangement) -> "Pattern":
@@ -70,14 +72,14 @@ class MaskPattern(Pattern):
 
     @cached_property
     def indices(self) -> Tensor:  # type: ignore[override]
-        return self.indices_of(1)
+        return self.make_indices(1)
 
-    def slice_counts(self, mode: int) -> Tensor:
+    def count_slice_entries(self, mode: int) -> Tensor:
         if mode not in self._counts:
             # Counting along some modes first makes an integer of every cell, so it is done in blocks.
             longest = self.shape.index(max(self.shape))
             others = [other for other in range(self.mask.ndim) if other != mode]
-            blocks = self.mask.tensor_split(len(chunks(self.mask.numel(), self.mask)), longest)
+            blocks = self.mask.tensor_split(len(split_into_chunks(self.mask.numel(), self.mask)), longest)
             counts = [block.count_nonzero(others) for block in blocks]
             self._counts[mode] = torch.cat(counts) if mode == longest else torch.stack(counts).sum(0)
         return self._counts[mode]
@@ -85,29 +87,29 @@ class MaskPattern(Pattern):
     def arranged(self, arrangement: Arrangement) -> Pattern:
         return MaskPattern(self.mask, arrangement)
 
-    def pieces(self) -> Iterator[tuple[slice, Tensor]]:
+    def iterate_pieces(self) -> Iterator[tuple[slice, Tensor]]:
         """Ranges of the entries, each with their flat cells."""
         flat, first = self.mask.view(-1), 0
-        for part in chunks(len(flat), flat):
+        for part in split_into_chunks(len(flat), flat):
             cells = flat[part].nonzero()[:, 0].add_(part.start)
             yield slice(first, first + len(cells)), cells
             first += len(cells)
 
-    def indices_of(self, stride: int) -> Tensor:
+    def make_indices(self, stride: int) -> Tensor:
         """Of every `stride`-th entry."""
         if stride > 1 and ("every", stride) in self.cache:
             return self.cache["every", stride]
         indices, done = allocate((self.mask.ndim, -(-self.count // stride)), self.mask, torch.int32), 0
-        for entries, cells in self.pieces():
+        for entries, cells in self.iterate_pieces():
             cells = cells[-entries.start % stride :: stride]
-            indices[:, done : done + len(cells)] = unravelled(cells, self.shape)
+            indices[:, done : done + len(cells)] = unravel_cells(cells, self.shape)
             done += len(cells)
         if stride > 1:
             self.cache["every", stride] = indices
         return indices
 
 
-def unravelled(cells: Tensor, shape: tuple[int, ...]) -> Tensor:
+def unravel_cells(cells: Tensor, shape: tuple[int, ...]) -> Tensor:
     """Flat cells as indices."""
     indices = cells.new_empty((len(shape), len(cells)), dtype=torch.int32)
     for mode in reversed(range(len(shape))):
@@ -115,8 +117,8 @@ def unravelled(cells: Tensor, shape: tuple[int, ...]) -> Tensor:
     return indices
 
 
-def ravelled(indices: Tensor | list[Tensor], shape: tuple[int, ...]) -> Tensor:
-    """The inverse of `unravelled`, for a tensor that could be held whole."""
+def ravel_indices(indices: Tensor | list[Tensor], shape: tuple[int, ...]) -> Tensor:
+    """The inverse of `unravel_cells`, for a tensor that could be held whole."""
     cells = indices[0].long()
     for index, size in zip(indices[1:], shape[1:], strict=True):
         cells = cells * size + index

@@ -6,8 +6,8 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from tensorcomp.memory import allocate
-from tensorcomp.observations.sorting import lexicographic_order
+from tensorcomp.observations.sorting import sort_lexicographically
+from tensorcomp.support.memory import allocate
 
 
 class Shard(NamedTuple):
@@ -35,7 +35,7 @@ class Route(NamedTuple):
     def to(cls, owners: Tensor) -> Self:
         sent = torch.bincount(owners, minlength=dist.get_world_size())
         dist.all_to_all_single(received := torch.empty_like(sent), sent)
-        order = lexicographic_order(owners[None], sent.shape, [0])
+        order = sort_lexicographically(owners[None], sent.shape, [0])
         return cls(allocate(order.shape, order, torch.int32).copy_(order), sent.tolist(), received.tolist())
 
     @classmethod
@@ -54,29 +54,29 @@ class Route(NamedTuple):
         return result
 
 
-def summed(tensor: Tensor, shard: Shard | None) -> Tensor:
+def sum_over_processes(tensor: Tensor, shard: Shard | None) -> Tensor:
     """Over all the processes. `tensor` is used up."""
     if shard is not None:
         dist.all_reduce(tensor := tensor.contiguous())
     return tensor
 
 
-def largest(tensor: Tensor, shard: Shard | None) -> Tensor:
+def max_over_processes(tensor: Tensor, shard: Shard | None) -> Tensor:
     """The elementwise maximum over the processes."""
     if shard is not None:
         dist.all_reduce(tensor := tensor.contiguous(), dist.ReduceOp.MAX)
     return tensor
 
 
-def gathered(each: Tensor, shard: Shard | None) -> Tensor:
+def gather_from_processes(each: Tensor, shard: Shard | None) -> Tensor:
     """All the processes' entries, along the last axis and in order."""
     if shard is None:
         return each
     first, total = Shard.of(each.shape[-1], each.device)
-    return summed(torch.nn.functional.pad(each, (first, total - first - each.shape[-1])), shard)
+    return sum_over_processes(torch.nn.functional.pad(each, (first, total - first - each.shape[-1])), shard)
 
 
-def scrambled(indices: Tensor) -> Tensor:
+def hash_positions(indices: Tensor) -> Tensor:
     """A number below 2^31 for each position, which is as good as random."""
     mixed = torch.zeros_like(indices[0], dtype=torch.int64)
     for index in indices:

@@ -29,7 +29,7 @@ class Steps(NamedTuple):
     absent: ndarray  # the times of the steps that have none; empty unless the times are regular
 
 
-def steps_of(moments: ndarray) -> Steps:
+def place_on_grid(moments: ndarray) -> Steps:
     """For datetime64 or numbers, in any order. A time that is given twice takes two steps."""
     distinct, places = np.unique(moments, return_inverse=True)
     if len(distinct) < 2:

@@ -23,7 +23,7 @@ MICROSECONDS = {"hour": 3600e6, "minute": 60e6, "second": 1e6}
 TIME_NAME = re.compile(r"(^|[^a-z])(time|date|year|yr|month|week|day|hour|minute|second|period|t)s?($|[^a-z])", re.I)
 
 
-def moments_of(axis: Axis) -> ndarray | None:
+def read_coordinates(axis: Axis) -> ndarray | None:
     """Dates as datetime64, in UTC if they have a zone; or numbers. None if the labels have no order."""
     if axis.moments is not None:
         return axis.moments
@@ -38,7 +38,7 @@ def moments_of(axis: Axis) -> ndarray | None:
     return moments
 
 
-def date_parts(names: Sequence[object]) -> dict[str, int]:
+def find_date_parts(names: Sequence[object]) -> dict[str, int]:
     """The place among `names` of each part of a date. It is empty without a year, and its month or day."""
     found: dict[str, int] = {}
     for part, (spellings, _, _) in PARTS.items():
@@ -57,8 +57,8 @@ def date_parts(names: Sequence[object]) -> dict[str, int]:
     return parts if len(parts) > 1 else {}
 
 
-def assembled(parts: Mapping[str, ndarray]) -> ndarray | None:
-    """The datetime64 that the numbers of `date_parts` spell, or None if some are not in the calendar."""
+def assemble_dates(parts: Mapping[str, ndarray]) -> ndarray | None:
+    """The datetime64 that the numbers of `find_date_parts` spell, or None if some are not in the calendar."""
     for part, numbers in parts.items():
         _, least, largest = PARTS[part]
         if not ((numbers >= least) & (numbers <= largest)).all():
@@ -73,8 +73,8 @@ def assembled(parts: Mapping[str, ndarray]) -> ndarray | None:
     return days.astype("datetime64[us]") + np.round(since_midnight).astype(np.int64)
 
 
-def taken_apart(moments: ndarray, parts: Sequence[str]) -> dict[str, ndarray]:
-    """The inverse of `assembled`. The last part of the time of day keeps the fraction."""
+def split_dates(moments: ndarray, parts: Sequence[str]) -> dict[str, ndarray]:
+    """The inverse of `assemble_dates`. The last part of the time of day keeps the fraction."""
     years, months, days = (moments.astype(f"datetime64[{unit}]") for unit in "YMD")
     numbers = {
         "year": years.astype(float) + 1970,

@@ -5,46 +5,46 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from tensorcomp.memory import allocate, chunks
-from tensorcomp.observations.entries import Observations, assemble, is_sharded, pattern_of
+from tensorcomp.observations.entries import Observations, assemble, get_pattern, is_sharded
 from tensorcomp.observations.pattern import MaskPattern, Pattern
-from tensorcomp.observations.shards import largest, summed
+from tensorcomp.observations.shards import max_over_processes, sum_over_processes
+from tensorcomp.support.memory import allocate, split_into_chunks
 
 # Widening numbers is slow on a CPU, so those of a long sum are first added a few at a time, which rounds little.
 LONG_SUM, SUMMED_FIRST = 50_000, 16
 
 
-def total(terms: Tensor, data: Observations) -> Tensor:
+def sum_entries(terms: Tensor, data: Observations) -> Tensor:
     """The sum of one number an entry, over all the processes, in float64."""
     if terms.is_cpu and terms.dtype == torch.float32 and len(terms) >= LONG_SUM:
         even = len(terms) - len(terms) % SUMMED_FIRST
         terms = torch.cat([terms[:even].reshape(SUMMED_FIRST, -1).sum(0), terms[even:]])
-    return summed(terms.sum(dtype=torch.float64), pattern_of(data).shard)
+    return sum_over_processes(terms.sum(dtype=torch.float64), get_pattern(data).shard)
 
 
-def average(terms: Tensor, data: Observations) -> Tensor:
+def average_entries(terms: Tensor, data: Observations) -> Tensor:
     """The mean of one number an entry, over all the processes."""
     if not is_sharded(data):
         return terms.mean()
-    return (total(terms, data) / data.count).to(terms.dtype)
+    return (sum_entries(terms, data) / data.count).to(terms.dtype)
 
 
-def total_of(terms: Callable[[Tensor, Observations], Tensor], predicted: Tensor, data: Observations) -> Tensor:
-    """The `total` of `terms(predicted, data)`, which is worked out for a chunk of the entries at a time."""
-    parts = chunks(len(predicted), predicted)
+def sum_in_chunks(terms: Callable[[Tensor, Observations], Tensor], predicted: Tensor, data: Observations) -> Tensor:
+    """The `sum_entries` of `terms(predicted, data)`, which is worked out for a chunk of the entries at a time."""
+    parts = split_into_chunks(len(predicted), predicted)
     if len(parts) == 1:
-        return total(terms(predicted, data), data)
+        return sum_entries(terms(predicted, data), data)
     sums = []
     for part in parts:
         weights = None if data.weights is None else data.weights[part]
-        chunk = assemble(_part_of(pattern_of(data), part), data.values[part], weights)
-        sums.append(total(terms(predicted[part], chunk), chunk))
-    return summed(torch.stack(sums).sum(), pattern_of(data).shard)
+        chunk = assemble(_part_of(get_pattern(data), part), data.values[part], weights)
+        sums.append(sum_entries(terms(predicted[part], chunk), chunk))
+    return sum_over_processes(torch.stack(sums).sum(), get_pattern(data).shard)
 
 
-def mapped(function: Callable[[Tensor], Tensor], values: Tensor, dtype: torch.dtype) -> Tensor:
+def map_in_chunks(function: Callable[[Tensor], Tensor], values: Tensor, dtype: torch.dtype) -> Tensor:
     """An elementwise function of the values, a chunk at a time."""
-    parts = chunks(len(values), values)
+    parts = split_into_chunks(len(values), values)
     if values.ndim != 1 or len(parts) == 1:
         return function(values).to(dtype)
     results = allocate(values.shape, values, dtype)
@@ -53,10 +53,10 @@ def mapped(function: Callable[[Tensor], Tensor], values: Tensor, dtype: torch.dt
     return results
 
 
-def extremes(terms: Tensor, data: Observations) -> tuple[float, float]:
+def find_extremes(terms: Tensor, data: Observations) -> tuple[float, float]:
     """The least and the largest of one number an entry, over all the processes."""
     least, most = terms.aminmax() if len(terms) else terms.new_tensor([torch.inf, -torch.inf])
-    lowest, highest = largest(torch.stack([-least, most]), pattern_of(data).shard).tolist()
+    lowest, highest = max_over_processes(torch.stack([-least, most]), get_pattern(data).shard).tolist()
     return -lowest, highest
 
 

@@ -49,7 +49,7 @@ class Column(NamedTuple):
     moments: ndarray | None = None  # for dates
 
 
-def variables_of(columns: Sequence[Column], kinds: Mapping[str, str] | None = None) -> tuple[Variable, ...]:
+def infer_kinds(columns: Sequence[Column], kinds: Mapping[str, str] | None = None) -> tuple[Variable, ...]:
     """`kinds` overrule what is inferred, by name."""
     kinds = checked_kinds(kinds, [column.name for column in columns])
     observed = sum(np.count_nonzero(~np.isnan(column.values)) for column in columns)
@@ -92,7 +92,7 @@ def values_for(column: Column, variable: Variable) -> ndarray:
     return _renumbered(column.values, [numbers.get(level, np.nan) for level in column.levels])
 
 
-def described(names: Sequence[object], variables: Sequence[Variable]) -> str:
+def describe_kinds(names: Sequence[object], variables: Sequence[Variable]) -> str:
     """Such as "real: a, b; categorical: c"."""
     parts = []
     for kind in KINDS:

@@ -9,17 +9,17 @@ import torch
 from torch import Tensor
 
 from tensorcomp import kernels
-from tensorcomp.errors import DataWarning, warn
 from tensorcomp.models.coding import Coding
 from tensorcomp.models.forms import Dense
-from tensorcomp.models.storage import Contents
-from tensorcomp.observations import Arrangement, Axis, Observations, Pattern, assemble, densified, with_axes
-from tensorcomp.observations.times import moments_of
-from tensorcomp.observations.variables import NUMERIC, UNTOUCHED, Variable, described
+from tensorcomp.models.storage import FittedParts
+from tensorcomp.observations import Arrangement, Axis, Observations, Pattern, assemble, densify, with_axes
+from tensorcomp.observations.times import read_coordinates
+from tensorcomp.observations.variables import NUMERIC, UNTOUCHED, Variable, describe_kinds
 from tensorcomp.preprocessing.discriminants import discriminant_for
 from tensorcomp.preprocessing.transform import Transform
 from tensorcomp.preprocessing.units import has_labels
 from tensorcomp.preprocessing.variables import Variables
+from tensorcomp.support.errors import DataWarning, warn
 
 # Positive values span powers of ten if the 95th percentile is this many times the 5th.
 SPAN = 100.0
@@ -47,10 +47,10 @@ class Columns(Transform):
         mixed = any(variable.levels or variable.kind in ("text", "time") for variable in axis.variables)
         if not mixed and (not automatic or has_labels(data) or {each.kind for each in axis.variables} <= {"real"}):
             return None
-        table = densified(data).view(-1, len(axis))
+        table = densify(data).view(-1, len(axis))
         variables = _without_empty(axis, mixed or Variables.fit(data, automatic) is not None)
         coding = _coding(
-            table, variables, mode, alike=not isinstance(axis.labels, range) and moments_of(axis) is not None
+            table, variables, mode, alike=not isinstance(axis.labels, range) and read_coordinates(axis) is not None
         )
         if coding is None:
             return None
@@ -86,21 +86,23 @@ class Columns(Transform):
         )
         return with_axes(coded, data.axes and (*data.axes[:mode], axis))
 
-    def apply_to_model(self, earlier: Contents) -> Contents:
+    def apply_to_model(self, earlier: FittedParts) -> FittedParts:
         """Each indicator starts from the first of its category."""
         if self._is_identity:
             return earlier
         mode, variables = self.coding.mode, self.coding.variables
-        calibration = earlier.calibration.taken(mode, variables.clamp(max=len(earlier.calibration.noises[mode]) - 1))
-        return earlier._replace(form=earlier.form.low_rank.taken(mode, variables), calibration=calibration)
+        calibration = earlier.calibration.take_slices(
+            mode, variables.clamp(max=len(earlier.calibration.noises[mode]) - 1)
+        )
+        return earlier._replace(form=earlier.form.low_rank.take_slices(mode, variables), calibration=calibration)
 
     def invert_indices(self, indices: Tensor) -> Tensor:
         return torch.cat([indices[:-1], self.coding.variables[indices[-1:]].to(indices)])
 
-    def invert(self, fitted: Contents) -> Contents:
+    def invert(self, fitted: FittedParts) -> FittedParts:
         coding, mode = self.coding, self.coding.mode
         assert self.axis.variables is not None
-        summary = fitted.summary.noting(f"Columns are {described(self.axis.labels, self.axis.variables)}.")
+        summary = fitted.summary.noting(f"Columns are {describe_kinds(self.axis.labels, self.axis.variables)}.")
         if self._is_identity:
             return fitted._replace(summary=summary, coding=coding)
         if coding.categories:
@@ -113,8 +115,8 @@ class Columns(Transform):
             coding = replace(coding, coded=coded, discriminants=discriminants)
         if logged := [str(self.axis.labels[each]) for each in coding.logarithmic.nonzero()[:8, 0].tolist()]:
             summary = summary.noting(f"Logarithms were fitted for values that span powers of ten: {', '.join(logged)}.")
-        calibration = replace(fitted.calibration.taken(mode, coding.firsts), sample=_sample(fitted, coding))
-        form = fitted.form.taken(mode, coding.firsts)
+        calibration = replace(fitted.calibration.take_slices(mode, coding.firsts), sample=_sample(fitted, coding))
+        form = fitted.form.take_slices(mode, coding.firsts)
         return fitted._replace(form=form, summary=summary, calibration=calibration, coding=coding)
 
     @property
@@ -179,7 +181,7 @@ def _indicated(values: Tensor, levels: int) -> list[int]:
     return (counts >= least).nonzero()[:, 0].tolist()
 
 
-def _sample(fitted: Contents, coding: Coding) -> tuple[Tensor, ...]:
+def _sample(fitted: FittedParts, coding: Coding) -> tuple[Tensor, ...]:
     """The held-out cells as the table holds them. A category's are its true level and its likeliest."""
     if not fitted.calibration.sample:
         return ()

@@ -8,12 +8,12 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from tensorcomp.errors import DataWarning, warn
 from tensorcomp.models.forms import Form
 from tensorcomp.models.gates import LocalFit
-from tensorcomp.models.storage import Contents
-from tensorcomp.observations import Observations, Pattern, arrangement_of, assemble, pattern_of, subset
-from tensorcomp.observations.checks import first_true
+from tensorcomp.models.storage import FittedParts
+from tensorcomp.observations import Observations, Pattern, arrangement_of, assemble, get_pattern, select_entries
+from tensorcomp.observations.checks import find_first_true
+from tensorcomp.support.errors import DataWarning, warn
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,7 @@ class EmptySlices:
         for mode in modes:
             if mode in arrangement_of(data).ordered_modes:
                 continue
-            seen = pattern_of(data).slice_counts(mode) > 0
+            seen = get_pattern(data).count_slice_entries(mode) > 0
             if mode in predicted:
                 left_out[mode] = seen
                 continue
@@ -40,7 +40,7 @@ class EmptySlices:
             if empty:
                 warn(
                     f"mode {mode} has no observation in {empty} of its {len(seen)} slices, such as "
-                    f"{_named(data, mode, first_true(~seen))}; they are predicted from the other slices",
+                    f"{_named(data, mode, find_first_true(~seen))}; they are predicted from the other slices",
                     DataWarning,
                 )
             if empty > kept * len(seen):
@@ -68,7 +68,7 @@ class EmptySlices:
         inside = (indices >= 0).all(0)
         if inside.all():
             return renumbered
-        return subset(renumbered, inside)
+        return select_entries(renumbered, inside)
 
     def apply_to_form(self, form: Form) -> Form:
         """The form without the empty slices."""
@@ -76,14 +76,14 @@ class EmptySlices:
             form = form.mixed(mode, partial(torch.index_select, dim=0, index=(numbers >= 0).nonzero()[:, 0]))
         return form
 
-    def apply_to_model(self, earlier: Contents) -> Contents:
+    def apply_to_model(self, earlier: FittedParts) -> FittedParts:
         """A warm start without the empty slices."""
         return earlier._replace(form=self.apply_to_form(earlier.form))
 
     def invert(self, form: Form) -> Form:
         """The form at the full shape, with each empty slice the mean of the others."""
         for mode, numbers in self.numbers.items():
-            form = form.mixed(mode, _with_mean).taken(mode, numbers)  # -1 is the mean
+            form = form.mixed(mode, _with_mean).take_slices(mode, numbers)  # -1 is the mean
         return form
 
     def invert_entries(self, data: Observations) -> Observations:
@@ -113,7 +113,7 @@ class EmptySlices:
         noises, sizes = list(fit.noises), fit.local.sizes
         for mode, numbers in self.numbers.items():
             noises[mode] = torch.cat([noises[mode], noises[mode].max()[None]])[numbers]
-            sizes = sizes.mixed(mode, lambda slices: torch.cat([slices, slices.amax(0, keepdim=True)])).taken(
+            sizes = sizes.mixed(mode, lambda slices: torch.cat([slices, slices.amax(0, keepdim=True)])).take_slices(
                 mode, numbers
             )
         return fit._replace(noises=tuple(noises), local=replace(fit.local, sizes=sizes))
@@ -126,7 +126,7 @@ def padded(form: Form, shape: tuple[int, ...]) -> Form:
 
 
 def _moved(data: Observations, indices: Tensor, shape: Sequence[int]) -> Observations:
-    pattern = Pattern(indices, tuple(shape), pattern_of(data).shard, arrangement_of(data))
+    pattern = Pattern(indices, tuple(shape), get_pattern(data).shard, arrangement_of(data))
     return assemble(pattern, data.values, data.weights)
 
 

@@ -5,8 +5,8 @@ import math
 import torch
 
 from tensorcomp.observations import Observations
-from tensorcomp.observations.pattern import ravelled
-from tensorcomp.observations.sorting import begins_group, lexicographic_order, take
+from tensorcomp.observations.pattern import ravel_indices
+from tensorcomp.observations.sorting import mark_group_starts, sort_lexicographically, take_columns
 
 # Gaps are long if they are this many times as long as scattered ones would be.
 LONG = 2.5
@@ -25,7 +25,7 @@ def gap_sides(data: Observations) -> tuple[int, ...]:
 
 def _share_followed(data: Observations, mode: int) -> float:
     """How often the next cell along `mode` is observed too, for a sample of the entries."""
-    cells = ravelled(data.indices, data.shape)
+    cells = ravel_indices(data.indices, data.shape)
     stride = math.ceil(data.count / SAMPLED) | 1
     inside = data.indices[mode, ::stride] < data.shape[mode] - 1
     following = cells[::stride][inside] + math.prod(data.shape[mode + 1 :])
@@ -37,8 +37,8 @@ def _side(data: Observations, mode: int) -> int:
     if _share_followed(data, mode) < RUNS:
         return 1
     size, others = data.shape[mode], [other for other in range(data.order) if other != mode]
-    indices = take(data.indices, lexicographic_order(data.indices, data.shape, others))
-    begins, places = begins_group(indices, others), indices[mode]
+    indices = take_columns(data.indices, sort_lexicographically(data.indices, data.shape, others))
+    begins, places = mark_group_starts(indices, others), indices[mode]
     before = torch.where(begins, places, places - places.roll(1) - 1)
     gaps = torch.bincount(torch.cat([before, size - 1 - places[begins.roll(-1)]]), minlength=size + 1)
     gaps[size] = math.prod(data.shape) // size - begins.sum()

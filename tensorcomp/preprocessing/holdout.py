@@ -10,12 +10,12 @@ from torch import Tensor
 from tensorcomp.observations import (
     Observations,
     arrangement_of,
+    gather_shards,
+    get_pattern,
     is_sharded,
-    observed_mask,
-    parted,
-    pattern_of,
-    subset,
-    whole,
+    mark_observed,
+    select_entries,
+    split_by_cells,
 )
 from tensorcomp.preprocessing import damage, outages
 from tensorcomp.preprocessing.gaps import gap_sides
@@ -44,18 +44,18 @@ class HeldOut(NamedTuple):
     entries: Observations
 
 
-def split(data: Observations, count: int, generator: torch.Generator) -> Parts:
+def split_at_random(data: Observations, count: int, generator: torch.Generator) -> Parts:
     """The remaining entries, and `count` entries chosen at random, which every process gets."""
-    shard = pattern_of(data).shard
+    shard = get_pattern(data).shard
     first = 0 if shard is None else shard.first
     (chosen,) = _drawn(data.count, count, 1, generator)
     rest, held = _parts(data, _marks(chosen.long() - first, len(data.values), data.device))
-    return rest, whole(held)
+    return rest, gather_shards(held)
 
 
 def hold_out(data: Observations, generator: torch.Generator) -> Parts:
     """Scattered entries to validate on, after those to fit. `data` has two entries or more."""
-    return split(data, _count_of(data.count, data.count), generator)
+    return split_at_random(data, _count_of(data.count, data.count), generator)
 
 
 def hold_out_like_gaps(
@@ -95,7 +95,7 @@ def hold_out_slices(data: Observations, modes: list[int], generator: torch.Gener
     """Whole slices of each of `modes`. None if that would leave nothing to fit."""
     held = torch.zeros(data.count, dtype=torch.bool, device=data.device)
     for mode in modes:
-        seen = pattern_of(data).slice_counts(mode).nonzero()[:, 0]
+        seen = get_pattern(data).count_slice_entries(mode).nonzero()[:, 0]
         order = torch.randperm(len(seen), generator=generator, device="cpu").to(data.device)
         held |= torch.isin(data.indices[mode], seen[order[: math.ceil(HELD_OUT_SLICES / len(modes) * len(seen))]])
     if held.all():
@@ -105,11 +105,11 @@ def hold_out_slices(data: Observations, modes: list[int], generator: torch.Gener
 
 def _hold_out_damage(data: Observations, folds: int, generator: torch.Generator) -> tuple[list[Parts], tuple[int, ...]]:
     """The blocks are squares of a plane, with all their colours."""
-    seen, plane = planes_of(observed_mask(data), data), arrangement_of(data).plane or ()
+    seen, plane = planes_of(mark_observed(data), data), arrangement_of(data).plane or ()
     share = _share(data.count)
     copies = (damage.copies_of_damage(seen, share, generator).expand_as(seen).contiguous() for _ in range(folds))
     sides = [SQUARE if mode in plane else size if size <= 4 else 1 for mode, size in enumerate(data.shape)]
-    return [parted(data, from_planes(each, data)) for each in copies], tuple(sides)
+    return [split_by_cells(data, from_planes(each, data)) for each in copies], tuple(sides)
 
 
 def _hold_out_outages(
@@ -177,4 +177,4 @@ def _marks(places: Tensor, size: int, device: torch.device) -> Tensor:
 
 
 def _parts(data: Observations, held: Tensor) -> Parts:
-    return subset(data, ~held), subset(data, held)
+    return select_entries(data, ~held), select_entries(data, held)

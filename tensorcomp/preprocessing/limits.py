@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 
 import torch
 
-from tensorcomp.errors import DataWarning, require_number, warn
 from tensorcomp.models.coding import Coding
 from tensorcomp.models.scaling import Bounds
-from tensorcomp.models.storage import Contents
+from tensorcomp.models.storage import FittedParts
 from tensorcomp.observations import Observations
-from tensorcomp.observations.axes import counted
+from tensorcomp.observations.axes import make_counting_axes
 from tensorcomp.observations.variables import NUMERIC, Variable
+from tensorcomp.support.errors import DataWarning, require_number, warn
 
 GivenBounds = Bounds | Mapping[Any, Bounds]
 
@@ -28,7 +28,7 @@ class Limits(NamedTuple):
         """Warns of observed values that lie outside."""
         if bounds is None:
             return cls(None, {})
-        axis = (data.axes or counted(data.shape))[-1]
+        axis = (data.axes or make_counting_axes(data.shape))[-1]
         numbers: Sequence[int] = range(len(axis))
         if axis.variables is not None:
             numbers = [place for place, variable in enumerate(axis.variables) if _takes_bounds(variable)]
@@ -36,14 +36,14 @@ class Limits(NamedTuple):
             pairs = dict.fromkeys(numbers, bounds) if axis.variables else {}
             _warn_of_outside(data, bounds, None if len(numbers) == len(axis) else numbers, "")
             return cls(bounds, pairs)
-        pairs = dict(zip(axis.require(list(bounds)), bounds.values(), strict=True))
+        pairs = dict(zip(axis.require_labels(list(bounds)), bounds.values(), strict=True))
         for place, pair in pairs.items():
             if place not in numbers:
                 raise ValueError(f'column "{axis.labels[place]}" does not hold numbers to fill, so it takes no bounds')
             _warn_of_outside(data, pair, [place], f' of "{axis.labels[place]}"')
         return cls(None, pairs)
 
-    def imposed(self, contents: Contents) -> Contents:
+    def imposed(self, contents: FittedParts) -> FittedParts:
         """The model with these bounds."""
         coding = contents.coding
         if coding is None and self.overall is None and self.by_column:

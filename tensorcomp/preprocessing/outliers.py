@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from tensorcomp.models.storage import Contents
+from tensorcomp.models.storage import FittedParts
 from tensorcomp.models.summary import Outlier
-from tensorcomp.observations import Observations, subset, with_axes
-from tensorcomp.observations.sorting import among
+from tensorcomp.observations import Observations, select_entries, with_axes
+from tensorcomp.observations.sorting import mark_known_positions
 
 # A summary lists the furthest of them, up to so many. The model keeps all their positions.
 MOST_LISTED = 1000
@@ -21,7 +21,7 @@ class LeftOut:
     indices: Tensor
     values: Tensor
 
-    def listed_in(self, fitted: Contents, expected: Tensor) -> Contents:
+    def listed_in(self, fitted: FittedParts, expected: Tensor) -> FittedParts:
         """`expected` is what the model has in their places."""
         furthest = (self.values - expected).abs().argsort(descending=True, stable=True)[:MOST_LISTED]
         parts = self.indices.T[furthest].tolist(), self.values[furthest].tolist(), expected[furthest].tolist()
@@ -36,16 +36,16 @@ class LeftOut:
 
 def without_outliers(data: Observations, indices: Tensor, earlier: LeftOut | None) -> tuple[Observations, LeftOut]:
     """The other entries; and those at `indices`, after any that were left out `earlier`."""
-    marks = among(data.indices, indices, data.shape)
+    marks = mark_known_positions(data.indices, indices, data.shape)
     left_out = LeftOut(data.indices[:, marks], data.values[marks])
     if earlier is not None:
         left_out = LeftOut(
             torch.cat([earlier.indices, left_out.indices], 1), torch.cat([earlier.values, left_out.values])
         )
-    return with_axes(subset(data, ~marks), data.axes), left_out
+    return with_axes(select_entries(data, ~marks), data.axes), left_out
 
 
-def without_left_out(data: Observations, fitted: Contents) -> Observations:
+def without_left_out(data: Observations, fitted: FittedParts) -> Observations:
     """The entries that a model of `data` was fitted to."""
     if fitted.left_out is None:
         return data

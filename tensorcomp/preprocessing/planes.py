@@ -7,11 +7,11 @@ from typing import Self
 
 from torch import Tensor
 
-from tensorcomp.memory import available_bytes
-from tensorcomp.models.storage import Contents
-from tensorcomp.observations import Axis, Observations, arranged, arrangement_of, densified, observed_mask
-from tensorcomp.observations.times import TIME_NAME, moments_of
+from tensorcomp.models.storage import FittedParts
+from tensorcomp.observations import Axis, Observations, arranged, arrangement_of, densify, mark_observed
+from tensorcomp.observations.times import TIME_NAME, read_coordinates
 from tensorcomp.preprocessing.transform import Transform
+from tensorcomp.support.memory import count_free_bytes
 
 SPACE_NAME = re.compile(r"(?i)(row|col|column|[xy]|lat|lon|latitude|longitude|height|width|northing|easting)s?")
 # Sparser data have too few neighbours to go by.
@@ -39,7 +39,7 @@ class Planes(Transform):
     def fit(cls, data: Observations, automatic: bool) -> Self | None:
         if not automatic or data.density < SPARSEST or any(axis.kind == "variable" for axis in data.axes or ()):
             return None
-        if DENSE_COPIES * math.prod(data.shape) * data.dtype.itemsize > available_bytes(data.device):
+        if DENSE_COPIES * math.prod(data.shape) * data.dtype.itemsize > count_free_bytes(data.device):
             return None
         modes = _plane(data)
         return None if modes is None else cls(modes, _unobserved(data, modes))
@@ -47,7 +47,7 @@ class Planes(Transform):
     def apply(self, data: Observations) -> Observations:
         return arranged(data, replace(arrangement_of(data), plane=self.modes))
 
-    def invert(self, fitted: Contents) -> Contents:
+    def invert(self, fitted: FittedParts) -> FittedParts:
         if self.unobserved is None:
             return fitted
         note = f"{int(self.unobserved.sum()):,} places are observed in no frame, so they are not taken for gaps."
@@ -79,7 +79,7 @@ def _plane(data: Observations) -> tuple[int, int] | None:
         pairs = [(mode, mode + 1) for mode in range(data.order - 1) if free[mode] and free[mode + 1]]
         shortest, factor = SHORTEST, ISOTROPIC
     pairs = [pair for pair in pairs if min(data.shape[mode] for mode in pair) >= shortest]
-    dense = densified(data) if pairs else data.values
+    dense = densify(data) if pairs else data.values
     for pair in sorted(pairs, key=lambda pair: -data.shape[pair[0]] * data.shape[pair[1]]):
         smoothest, roughest = sorted(_roughness(dense, pair))
         if roughest < 1 - ALIKE and roughest <= factor * max(smoothest, 1e-12):
@@ -95,7 +95,7 @@ def _is_even(axis: Axis) -> bool:
     """Whether its labels are numbers in order, in either direction."""
     if isinstance(axis.labels, range):
         return True
-    numbers = moments_of(axis) if axis.kind == "number" else None
+    numbers = read_coordinates(axis) if axis.kind == "number" else None
     return numbers is not None and len(set(numbers[1:] > numbers[:-1])) <= 1
 
 
@@ -120,7 +120,7 @@ def _unobserved(data: Observations, plane: tuple[int, int]) -> Tensor | None:
     frames = timed or [mode for mode in others if mode < plane[0] and data.shape[mode] > 4][:1]
     if not frames or data.shape[frames[0]] < FEWEST_FRAMES or (data.axes and data.axes[frames[0]].name == "frame"):
         return None  # a hole that a video has throughout is one that the user marked
-    mask = observed_mask(data)
+    mask = mark_observed(data)
     unobserved = ~mask.any(others, keepdim=True)
     missing = 1 - mask.count_nonzero(list(plane)) / (~unobserved).sum()
     by_chance = missing.movedim(others.index(frames[0]), 0).reshape(data.shape[frames[0]], -1).mean(1).prod()

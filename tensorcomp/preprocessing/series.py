@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from tensorcomp.kernels import running_sums
-from tensorcomp.observations import Observations, Timeline, arrangement_of, densified
+from tensorcomp.observations import Observations, Timeline, arrangement_of, densify
 
 
 def timeline_of(data: Observations) -> Timeline:
@@ -17,7 +17,7 @@ def timeline_of(data: Observations) -> Timeline:
 def series_of(data: Observations) -> Tensor:
     """Each fibre along time; in a panel, each member's part of it."""
     time = timeline_of(data)
-    return densified(data).movedim(time.modes, tuple(range(-len(time.modes), 0))).reshape(-1, time.length).contiguous()
+    return densify(data).movedim(time.modes, tuple(range(-len(time.modes), 0))).reshape(-1, time.length).contiguous()
 
 
 def as_tensor(series: Tensor, data: Observations) -> Tensor:

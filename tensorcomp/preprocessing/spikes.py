@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from tensorcomp.observations import Observations, densified
+from tensorcomp.observations import Observations, densify
 from tensorcomp.preprocessing.series import as_tensor, neighbours, series_of
 
 # The bulk of a column is all but this share at each end, which bounds the share of outliers that can be found.
@@ -34,7 +34,7 @@ def spikes_in_series(data: Observations) -> Tensor:
 
 def strays_in_columns(data: Observations) -> Tensor:
     """The indices of cells further from their column's bulk than it is wide, in otherwise ordinary rows."""
-    columns = densified(data).T.contiguous()
+    columns = densify(data).T.contiguous()
     low, high = _quantiles(columns, TAIL, 1 - TAIL)
     bulk = columns.clamp(low, high)
     beyond = ((columns - bulk) / (high - low)).nan_to_num_(0, 0, 0)

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from tensorcomp.observations import Observations, arrangement_of, densified, observed_mask, pattern_of
-from tensorcomp.observations.pattern import ravelled
+from tensorcomp.observations import Observations, arrangement_of, densify, get_pattern, mark_observed
+from tensorcomp.observations.pattern import ravel_indices
 from tensorcomp.preprocessing.pyramids import Pyramid
 from tensorcomp.preprocessing.series import (
     as_tensor,
@@ -44,7 +44,7 @@ def surroundings_of(data: Observations) -> Surroundings:
 
 def _in_rows(data: Observations) -> Surroundings:
     """Only the share of the row that is missing. Every gap counts as one of a single cell."""
-    missing = 1 - pattern_of(data).slice_counts(0).to(data.dtype) / data.shape[1]
+    missing = 1 - get_pattern(data).count_slice_entries(0).to(data.dtype) / data.shape[1]
     features = torch.stack([torch.full_like(missing, math.log(0.5)), missing], 1)
     return Surroundings(lambda indices: features.index_select(0, indices[0]), (0.0, 0.5), (0.0, 0.0))
 
@@ -53,12 +53,12 @@ def _in_planes(data: Observations) -> Surroundings:
     modes = arrangement_of(data).plane
     assert modes is not None
     others = [mode for mode in range(data.order) if mode not in modes]
-    pyramid = Pyramid.of(densified(data).movedim(modes, (-2, -1)))
-    seen = observed_mask(data).movedim(modes, (-2, -1))
+    pyramid = Pyramid.of(densify(data).movedim(modes, (-2, -1)))
+    seen = mark_observed(data).movedim(modes, (-2, -1))
 
     def at(indices: Tensor) -> Tensor:
         rows, columns = indices[modes[0]], indices[modes[1]]
-        planes = ravelled(indices[others], tuple(data.shape[mode] for mode in others)) if others else 0 * rows
+        planes = ravel_indices(indices[others], tuple(data.shape[mode] for mode in others)) if others else 0 * rows
         missing = 1 - seen[..., rows, columns].reshape(seen.shape[:-2].numel(), -1).sum(0) / seen.shape[:-2].numel()
         return torch.stack([*pyramid.around(planes, rows, columns), missing.to(data.dtype)], 1)
 

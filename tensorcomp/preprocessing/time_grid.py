@@ -8,8 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tensorcomp.memory import available_bytes
-from tensorcomp.models.storage import Contents
+from tensorcomp.models.storage import FittedParts
 from tensorcomp.observations import (
     Arrangement,
     Axis,
@@ -19,12 +18,13 @@ from tensorcomp.observations import (
     arrangement_of,
     with_axes,
 )
-from tensorcomp.observations.axes import counted
-from tensorcomp.observations.steps import steps_of
-from tensorcomp.observations.times import TIME_NAME, moments_of
+from tensorcomp.observations.axes import make_counting_axes
+from tensorcomp.observations.steps import place_on_grid
+from tensorcomp.observations.times import TIME_NAME, read_coordinates
 from tensorcomp.preprocessing.cycles import FEWEST_REPEATS, cycles_in
 from tensorcomp.preprocessing.series import autocorrelation, series_of, standardised
 from tensorcomp.preprocessing.transform import Transform
+from tensorcomp.support.memory import count_free_bytes
 
 # Sparser data are events, such as ratings with a date, and not series.
 SPARSEST = 0.08
@@ -51,9 +51,9 @@ class TimeGrid(Transform):
         """None unless a mode has dates, or an order in which the values show that it matters."""
         if not automatic or data.density < SPARSEST:
             return None
-        axes = data.axes or counted(data.shape)
+        axes = data.axes or make_counting_axes(data.shape)
         for mode in _candidates(data, axes):
-            moments = None if mode in arrangement_of(data).ordered_modes else moments_of(axes[mode])
+            moments = None if mode in arrangement_of(data).ordered_modes else read_coordinates(axes[mode])
             if moments is not None and (grid := cls._along(data, mode, moments, axes)):
                 return grid
         return None
@@ -63,17 +63,21 @@ class TimeGrid(Transform):
             indices = data.indices.clone()
             indices[self.mode] = self.steps[indices[self.mode]]
             shape = (*data.shape[: self.mode], self.count, *data.shape[self.mode + 1 :])
-            axes = data.axes and (*data.axes[: self.mode], counted(shape)[self.mode], *data.axes[self.mode + 1 :])
+            axes = data.axes and (
+                *data.axes[: self.mode],
+                make_counting_axes(shape)[self.mode],
+                *data.axes[self.mode + 1 :],
+            )
             data = with_axes(Observations(indices, data.values, shape, data.weights), axes)
         return arranged(data, self.arrangement)
 
-    def apply_to_model(self, earlier: Contents) -> Contents:
+    def apply_to_model(self, earlier: FittedParts) -> FittedParts:
         """A step with no slice takes the one before it."""
         slices = self._slices
-        form = earlier.form.low_rank.taken(self.mode, slices)
+        form = earlier.form.low_rank.take_slices(self.mode, slices)
         known = len(earlier.calibration.noises[self.mode])
         return earlier._replace(
-            form=form, calibration=earlier.calibration.taken(self.mode, slices.clamp(max=known - 1))
+            form=form, calibration=earlier.calibration.take_slices(self.mode, slices.clamp(max=known - 1))
         )
 
     def invert_indices(self, indices: Tensor) -> Tensor:
@@ -81,14 +85,14 @@ class TimeGrid(Transform):
         indices[self.mode] = self._slices[indices[self.mode]]
         return indices
 
-    def invert(self, fitted: Contents) -> Contents:
+    def invert(self, fitted: FittedParts) -> FittedParts:
         if self._is_identity:
             return fitted
-        calibration = fitted.calibration.taken(self.mode, self.steps)
+        calibration = fitted.calibration.take_slices(self.mode, self.steps)
         if fitted.calibration.sample:
             indices, *values = fitted.calibration.sample
             calibration = replace(calibration, sample=(self.invert_indices(indices), *values))
-        return fitted._replace(form=fitted.form.taken(self.mode, self.steps), calibration=calibration)
+        return fitted._replace(form=fitted.form.take_slices(self.mode, self.steps), calibration=calibration)
 
     @property
     def _is_identity(self) -> bool:
@@ -105,18 +109,18 @@ class TimeGrid(Transform):
     def _along(cls, data: Observations, mode: int, moments: np.ndarray, axes: tuple[Axis, ...]) -> Self | None:
         members = axes[mode].members
         if members is None:
-            steps = steps_of(moments)
+            steps = place_on_grid(moments)
             numbers, count = steps.numbers, steps.length
         else:
             distinct, places = np.unique(moments, return_inverse=True)
-            steps = steps_of(distinct)
+            steps = place_on_grid(distinct)
             numbers, count = members * steps.length + steps.numbers[places], int(members.max() + 1) * steps.length
         within = next((other for other, axis in enumerate(axes) if axis.kind == "time" and other != mode), None)
         per_day = 1 if within is None else data.shape[within]
         cells, length = math.prod(data.shape) // data.shape[mode] * count, steps.length * per_day
         if length < FEWEST_STEPS or data.count < SPARSEST / 2 * cells:
             return None
-        if DENSE_COPIES * cells * data.dtype.itemsize > available_bytes(data.device):
+        if DENSE_COPIES * cells * data.dtype.itemsize > count_free_bytes(data.device):
             return None
 
         cycles = (per_day * cycle for cycle in (1, *steps.cycles))

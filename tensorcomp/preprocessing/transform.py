@@ -5,7 +5,7 @@ from typing import Self
 
 from torch import Tensor
 
-from tensorcomp.models.storage import Contents
+from tensorcomp.models.storage import FittedParts
 from tensorcomp.observations import Observations
 
 
@@ -33,10 +33,10 @@ class Transform(ABC):
         """Positions of changed entries as those of the data."""
         return indices
 
-    def apply_to_model(self, earlier: Contents) -> Contents:
+    def apply_to_model(self, earlier: FittedParts) -> FittedParts:
         """A model of the data as one of the changed data, for a warm start."""
         return earlier
 
-    def invert(self, fitted: Contents) -> Contents:
+    def invert(self, fitted: FittedParts) -> FittedParts:
         """A model of the changed data as one of the data."""
         return fitted

@@ -7,10 +7,19 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from tensorcomp.losses import Loss, Square, robust_scale, weigh
+from tensorcomp.losses import Loss, Square, estimate_robust_scale, weigh
 from tensorcomp.models.scaling import Scaling
-from tensorcomp.observations import Observations, assemble, extremes, is_listed, is_sharded, pattern_of, total, total_of
-from tensorcomp.observations.shards import summed
+from tensorcomp.observations import (
+    Observations,
+    assemble,
+    find_extremes,
+    get_pattern,
+    is_listed,
+    is_sharded,
+    sum_entries,
+    sum_in_chunks,
+)
+from tensorcomp.observations.shards import sum_over_processes
 
 # For a robust loss, the scale is measured with values pulled in to this many robust deviations from the median.
 WINSORISED = 5.0
@@ -29,11 +38,11 @@ def choose_scaling(data: Observations, loss: Loss, centres_beyond: float) -> Sca
         return Scaling(0.0, 1.0, data.dtype)
     if loss.robust:
         data = _winsorised(data)
-    least, most = extremes(data.values, data)
+    least, most = find_extremes(data.values, data)
     if least == most:
         return Scaling(least, abs(least) or 1.0, data.dtype)
     peak = max(-least, most)  # dividing by it keeps squares within range
-    data = with_unit_weights(data)
+    data = normalise_weights(data)
     mean = _mean_of(lambda values: values.double() / peak, data)
     spread = math.sqrt(_mean_of(lambda values: (values.double() / peak - mean).square_(), data))
     if abs(mean) > centres_beyond * spread:
@@ -43,43 +52,45 @@ def choose_scaling(data: Observations, loss: Loss, centres_beyond: float) -> Sca
 
 def root_scaling(data: Observations, centres_beyond: float) -> Scaling:
     """As `choose_scaling`, for the square roots of values that are not negative."""
-    roots = assemble(pattern_of(data), data.values.sqrt(), data.weights)
+    roots = assemble(get_pattern(data), data.values.sqrt(), data.weights)
     return replace(choose_scaling(roots, Square(), centres_beyond), root=True)
 
 
 def has_labels(data: Observations) -> bool:
     """Whether the values are 0 and 1, or -1 and 1."""
-    least, most = extremes(data.values, data)
+    least, most = find_extremes(data.values, data)
     if least not in (0, -1) or most != 1:
         return False
     others = ((data.values != least) & (data.values != most)).count_nonzero()
-    return bool(summed(others, pattern_of(data).shard) == 0)
+    return bool(sum_over_processes(others, get_pattern(data).shard) == 0)
 
 
 def lists_only_positives(data: Observations) -> bool:
     """Whether the entries only mark cells. An array that is constant but for its gaps does not, unless it has ones."""
     if data.density >= DENSEST_LIST or is_sharded(data) or sorted(data.shape)[-2] < 2:
         return False
-    least, most = extremes(data.values, data)
+    least, most = find_extremes(data.values, data)
     return least == most and (least == 1 or (least > 0 and is_listed(data)))
 
 
-def scaled(data: Observations, scaling: Scaling, dtype: torch.dtype) -> Observations:
+def scale_entries(data: Observations, scaling: Scaling, dtype: torch.dtype) -> Observations:
     """`data` in the solver's units and precision, with weights of mean 1."""
-    return with_unit_weights(assemble(pattern_of(data), scaling.apply(data.values, dtype), data.weights))
+    return normalise_weights(assemble(get_pattern(data), scaling.apply(data.values, dtype), data.weights))
 
 
-def with_unit_weights(data: Observations) -> Observations:
+def normalise_weights(data: Observations) -> Observations:
     """With the weights scaled to a mean of 1."""
     if data.weights is None:
         return data
-    weights = data.weights.double() / extremes(data.weights, data)[1]
-    return assemble(pattern_of(data), data.values, (weights / (total(weights, data) / data.count)).to(data.dtype))
+    weights = data.weights.double() / find_extremes(data.weights, data)[1]
+    return assemble(
+        get_pattern(data), data.values, (weights / (sum_entries(weights, data) / data.count)).to(data.dtype)
+    )
 
 
 def weighted_mean(terms: Tensor, data: Observations) -> float:
     """For weights of mean 1."""
-    return float(total(weigh(terms, data), data)) / data.count
+    return float(sum_entries(weigh(terms, data), data)) / data.count
 
 
 def root_mean_square(values: Tensor) -> float:
@@ -90,19 +101,19 @@ def root_mean_square(values: Tensor) -> float:
     return peak * float((values.double() / peak).square().mean().sqrt())
 
 
-def error_of_mean(data: Observations, test: Observations) -> float:
+def score_mean_fill(data: Observations, test: Observations) -> float:
     """The error on `test` of filling with the mean of `data`."""
     return root_mean_square(test.values - data.values.mean(dtype=torch.float64))
 
 
 def _mean_of(function: Callable[[Tensor], Tensor], data: Observations) -> float:
     """The weighted mean of a function of the values."""
-    return float(total_of(lambda values, part: weigh(function(values), part), data.values, data)) / data.count
+    return float(sum_in_chunks(lambda values, part: weigh(function(values), part), data.values, data)) / data.count
 
 
 def _winsorised(data: Observations) -> Observations:
     median = float(data.values.median())
-    reach = WINSORISED * robust_scale(data.values - median)
+    reach = WINSORISED * estimate_robust_scale(data.values - median)
     if reach == 0:
         return data
-    return assemble(pattern_of(data), data.values.clamp(median - reach, median + reach), data.weights)
+    return assemble(get_pattern(data), data.values.clamp(median - reach, median + reach), data.weights)

@@ -9,12 +9,12 @@ from torch import Tensor
 from tensorcomp import kernels
 from tensorcomp.models.calibration import Calibration
 from tensorcomp.models.forms import WithOffsets
-from tensorcomp.models.packing import converted
 from tensorcomp.models.scaling import Scaling
-from tensorcomp.models.storage import Contents
-from tensorcomp.observations import Observations, arrangement_of, assemble, pattern_of, with_axes
-from tensorcomp.observations.times import moments_of
+from tensorcomp.models.storage import FittedParts
+from tensorcomp.observations import Observations, arrangement_of, assemble, get_pattern, with_axes
+from tensorcomp.observations.times import read_coordinates
 from tensorcomp.preprocessing.transform import Transform
+from tensorcomp.support.packing import convert_tensors
 
 # Units differ if sizes differ by this factor, or means by so many deviations. Like sensors stay well within both.
 UNLIKE = 30.0
@@ -38,7 +38,9 @@ class Variables(Transform):
     def fit(cls, data: Observations, automatic: bool = False) -> Self | None:
         """None unless the data have a mode of variables, and those plainly differ in their units."""
         for mode, axis in enumerate(data.axes or ()):
-            timed = automatic and not isinstance(axis.labels, range) and moments_of(axis) is not None  # such as years
+            timed = (
+                automatic and not isinstance(axis.labels, range) and read_coordinates(axis) is not None
+            )  # such as years
             if axis.kind == "variable" and not timed and (found := cls._along(data, mode, axis.name)):
                 return found
         return None
@@ -49,28 +51,28 @@ class Variables(Transform):
 
     def apply(self, data: Observations) -> Observations:
         scores = self.scores(data.indices, data.values).to(data.dtype)
-        return with_axes(assemble(pattern_of(data), scores, data.weights), data.axes)
+        return with_axes(assemble(get_pattern(data), scores, data.weights), data.axes)
 
     def scores(self, indices: Tensor, values: Tensor) -> Tensor:
         """The values in standard deviations from their slices' means."""
         return (values - self.means[indices[self.mode]]) / self.deviations[indices[self.mode]]
 
-    def apply_to_model(self, earlier: Contents) -> Contents:
+    def apply_to_model(self, earlier: FittedParts) -> FittedParts:
         """The earlier fit's offsets are dropped, as for any start."""
         gains = earlier.scaling.scale / self.deviations
         known = len(earlier.calibration.noises[self.mode])
         return earlier._replace(
-            form=earlier.form.low_rank.scaled(self.mode, gains),
+            form=earlier.form.low_rank.scale_slices(self.mode, gains),
             scaling=Scaling(0.0, 1.0, earlier.scaling.dtype),
             calibration=self._with_gains(earlier.calibration, gains[:known]),
         )
 
-    def invert(self, fitted: Contents) -> Contents:
+    def invert(self, fitted: FittedParts) -> FittedParts:
         """The units go into the form itself, which is in float64 so that a large mean swallows no digits."""
         gains = self.deviations * fitted.scaling.scale
         offsets = [gains.new_zeros(size) for size in fitted.form.shape]
         offsets[self.mode] = self.means + self.deviations * fitted.scaling.offset
-        form = WithOffsets(converted(fitted.form, Tensor.double).scaled(self.mode, gains), tuple(offsets))
+        form = WithOffsets(convert_tensors(fitted.form, Tensor.double).scale_slices(self.mode, gains), tuple(offsets))
 
         calibration = self._with_gains(fitted.calibration, gains)
         if calibration.sample:
@@ -79,12 +81,12 @@ class Variables(Transform):
             calibration = replace(calibration, sample=sample)
         summary = fitted.summary.noting(f"Each {self.name} {OWN_UNITS}")
         rows = fitted.rows and fitted.rows.affine(self.deviations, self.means)
-        return Contents(form, Scaling(0.0, 1.0, fitted.scaling.dtype), summary, calibration, rows=rows)
+        return FittedParts(form, Scaling(0.0, 1.0, fitted.scaling.dtype), summary, calibration, rows=rows)
 
     @classmethod
     def _along(cls, data: Observations, mode: int, name: str) -> Self | None:
         index, values, size = data.indices[mode], data.values.double(), data.shape[mode]
-        counts = pattern_of(data).slice_counts(mode)
+        counts = get_pattern(data).count_slice_entries(mode)
         means = torch.where(counts > 0, kernels.group_sums(index, values, size) / counts, values.mean())
         deviations = (kernels.group_sums(index, (values - means[index]).square(), size) / counts).sqrt()
         varied = deviations > 1e-12 * means.abs()

@@ -3,7 +3,7 @@
 matplotlib is imported on first use.
 """
 
-from tensorcomp.extras import lazily
+from tensorcomp.support.extras import import_lazily
 
 _MODULES = {
     "before_after": "pictures",
@@ -14,4 +14,4 @@ _MODULES = {
     "write": "page",
 }
 __all__ = ["before_after", "convergence", "factors", "gaps", "predictions", "write"]
-__getattr__ = lazily(__name__, _MODULES)
+__getattr__ = import_lazily(__name__, _MODULES)

@@ -7,9 +7,14 @@ from tensorcomp import kernels
 from tensorcomp.models import Model
 from tensorcomp.models.coding import Coding
 from tensorcomp.models.gates import Local
-from tensorcomp.models.model import contents_of
-from tensorcomp.observations import Observations, assemble, pattern_of, subset, with_axes
-from tensorcomp.observations.sorting import among, begins_group, lexicographic_order, take
+from tensorcomp.models.model import get_parts
+from tensorcomp.observations import Observations, assemble, get_pattern, select_entries, with_axes
+from tensorcomp.observations.sorting import (
+    mark_group_starts,
+    mark_known_positions,
+    sort_lexicographically,
+    take_columns,
+)
 from tensorcomp.preprocessing.units import root_mean_square
 from tensorcomp.preprocessing.variables import Variables
 
@@ -20,7 +25,7 @@ PRIOR_ENTRIES, ROUNDS = 2, 4
 
 def compare(model: Model, data: Observations) -> dict[str, float]:
     """RMSE by method, or for labels that of the probabilities. Empty if the model kept no held-out entries."""
-    contents = contents_of(model)
+    contents = get_parts(model)
     if not contents.calibration.sample:
         return {}
     asked, actual, predicted = (each.to(data.device) for each in contents.calibration.sample)
@@ -35,7 +40,7 @@ def compare(model: Model, data: Observations) -> dict[str, float]:
         actual, predicted = (variables.scores(asked, each) for each in (actual, predicted))
         values = variables.scores(data.indices, values)
     asked, observed = (_in_order(each, contents.calibration.local) for each in (asked, data.indices))
-    kept = ~among(observed, asked, data.shape)
+    kept = ~mark_known_positions(observed, asked, data.shape)
     indices, values = observed[:, kept], values[kept]
     if len(values) == 0:
         return {}
@@ -54,8 +59,8 @@ def compare(model: Model, data: Observations) -> dict[str, float]:
 
 def _numbers_of(data: Observations, coding: Coding) -> Observations:
     """The entries that are fitted as numbers, as logarithms where they are so fitted."""
-    logged = assemble(pattern_of(data), _logged(data.values, data.indices, coding), None)
-    return with_axes(subset(logged, coding.is_number.cpu()[data.indices[-1]]), data.axes)
+    logged = assemble(get_pattern(data), _logged(data.values, data.indices, coding), None)
+    return with_axes(select_entries(logged, coding.is_number.cpu()[data.indices[-1]]), data.axes)
 
 
 def _logged(values: Tensor, indices: Tensor, coding: Coding) -> Tensor:
@@ -88,8 +93,8 @@ def _interpolated(
     """Between the nearest entries on either side in the same fibre; with one side, level; with none, `otherwise`."""
     others = [other for other in range(len(shape)) if other != mode]
     both = torch.cat([indices, asked], 1)
-    order = lexicographic_order(both, shape, [*others, mode])
-    fibres, known = begins_group(take(both, order), others).cumsum(0), order < len(values)
+    order = sort_lexicographically(both, shape, [*others, mode])
+    fibres, known = mark_group_starts(take_columns(both, order), others).cumsum(0), order < len(values)
     anchors, wanted = known.nonzero()[:, 0], (~known).nonzero()[:, 0]
     after = torch.searchsorted(anchors, wanted)
     sides = anchors[torch.stack([after - 1, after]).clamp(0, len(anchors) - 1)]

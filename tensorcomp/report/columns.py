@@ -7,8 +7,8 @@ from matplotlib.figure import Figure
 from numpy import ndarray
 
 from tensorcomp.models import Model
-from tensorcomp.models.model import contents_of
-from tensorcomp.observations import Observations, densified
+from tensorcomp.models.model import get_parts
+from tensorcomp.observations import Observations, densify
 from tensorcomp.observations.variables import NUMERIC, Variable
 from tensorcomp.report import style
 
@@ -34,8 +34,8 @@ def has_columns(model: Model) -> bool:
 
 def scores(model: Model, data: Observations) -> list[Score]:
     """RMSE in the column's own units, or for a category the share that is right."""
-    axis, table = model.axes[1], densified(data).numpy()
-    sample = [each.cpu().numpy() for each in contents_of(model).calibration.sample]
+    axis, table = model.axes[1], densify(data).numpy()
+    sample = [each.cpu().numpy() for each in get_parts(model).calibration.sample]
     found = []
     for place, variable in enumerate((axis.variables or ())[:MOST_ROWS]):
         known = table[~np.isnan(table[:, place]), place]
@@ -52,7 +52,7 @@ def scores(model: Model, data: Observations) -> list[Score]:
 
 def distributions(model: Model, data: Observations) -> Figure | None:
     """The observed values beside the filled ones, for the columns with the most gaps. None if there is no gap."""
-    axis, table = model.axes[1], densified(data).numpy()
+    axis, table = model.axes[1], densify(data).numpy()
     variables, gaps = axis.variables or (), np.isnan(table)
     places = [place for place in np.argsort(-gaps.sum(0), kind="stable").tolist() if _is_fitted(variables[place])]
     places = sorted(place for place in places[:MOST_PANELS] if gaps[:, place].any())

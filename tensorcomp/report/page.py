@@ -12,14 +12,14 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 from tensorcomp import kg
-from tensorcomp.files import atomic_write
 from tensorcomp.losses import Implicit
 from tensorcomp.models import Model
-from tensorcomp.models.model import contents_of
-from tensorcomp.observations import Observations, entries_like, pattern_of
+from tensorcomp.models.model import get_parts
+from tensorcomp.observations import Observations, convert_like, get_pattern
 from tensorcomp.preprocessing.outliers import without_left_out
 from tensorcomp.preprocessing.variables import OWN_UNITS
 from tensorcomp.report import baselines, columns, pictures, plots, series
+from tensorcomp.support.files import write_atomically
 
 STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #22262c; background: #fff; }
@@ -43,13 +43,13 @@ def write(
     model: Model, data: Any, path: str | os.PathLike[str], title: str = "Completed data", notes: Sequence[str] = ()
 ) -> None:
     """The report on `model`, which was fitted to `data`. `notes` are shown with what was read."""
-    data = entries_like(data, model.axes).to("cpu")
+    data = convert_like(data, model.axes).to("cpu")
     if data.shape != model.shape:
         raise ValueError(f"data must have the model's shape {model.shape}, got {data.shape}")
     if model.summary.measure == Implicit.measure:
         _save(path, title, _sections_for_positives(model, data, notes))
     else:
-        _save(path, title, _sections(model, without_left_out(data, contents_of(model)), notes))
+        _save(path, title, _sections(model, without_left_out(data, get_parts(model)), notes))
 
 
 def write_links(
@@ -120,7 +120,7 @@ def _sections_for_positives(model: Model, data: Observations, notes: Sequence[st
 
 def _what_was_read(model: Model, data: Observations, notes: Sequence[str]) -> str:
     hint = f"{data.count:,} entries were fitted, which is {100 * data.density:.3g}% of the cells."
-    empty = (int((pattern_of(data).slice_counts(mode) == 0).sum()) for mode in range(data.order))
+    empty = (int((get_pattern(data).count_slice_entries(mode) == 0).sum()) for mode in range(data.order))
     rows = [
         [axis.name, f"{len(axis):,}", axis.labels[0], axis.labels[-1], count]
         for axis, count in zip(model.axes, empty, strict=True)
@@ -150,7 +150,7 @@ def _verdict(model: Model, errors: Mapping[str, float]) -> str:
     if not errors:
         return '<p class="verdict doubt">No entries were held out, so the error of the filled values is not known.</p>'
     (rival, theirs), ours = min(list(errors.items())[1:], key=lambda pair: pair[1]), errors[baselines.MODEL]
-    count, gain = len(contents_of(model).calibration.sample[1]), 1 - ours / theirs if theirs else 0.0
+    count, gain = len(get_parts(model).calibration.sample[1]), 1 - ours / theirs if theirs else 0.0
     comparison = f"{gain:.0%} lower than" if gain >= LEAST_GAIN else "worse than" if gain < -LEAST_GAIN else "about"
     text = (
         f"On {count:,} known entries that were hidden from it, the model's typical error (RMSE) is {ours:.3g}. That is "
@@ -196,5 +196,5 @@ def _image(figure: Figure, description: str) -> str:
 
 def _save(path: str | os.PathLike[str], title: str, parts: Iterable[str]) -> None:
     page = "\n".join([HEAD, f"<title>{escape(title)}</title><h1>{escape(title)}</h1>", *parts, "</html>\n"])
-    with atomic_write(path) as stream:
+    with write_atomically(path) as stream:
         stream.write(page.encode(errors="replace"))

@@ -11,7 +11,7 @@ from numpy import ndarray
 
 from tensorcomp.io.entry_lists import absent_cells
 from tensorcomp.models import Model
-from tensorcomp.models.model import contents_of
+from tensorcomp.models.model import get_parts
 from tensorcomp.observations import Axis, Observations, as_observations
 from tensorcomp.report import series, style
 
@@ -30,7 +30,7 @@ def before_after(model: Model, data: Any) -> Figure:
     if len(shape) == 3 and shape[2] == 3 and min(shape[:2]) >= 16 and data.axes is None:
         return _picture(model, data, [0, 1, 2])
 
-    local = contents_of(model).calibration.local
+    local = get_parts(model).calibration.local
     if series.time_modes(model):
         return series.over_time(model, data)
     if local is not None and local.ordered_modes:

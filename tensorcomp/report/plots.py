@@ -9,10 +9,10 @@ from numpy import ndarray
 
 from tensorcomp import kg
 from tensorcomp.models import Model
-from tensorcomp.models.model import contents_of
-from tensorcomp.models.unfoldings import spectrum
+from tensorcomp.models.model import get_parts
+from tensorcomp.models.unfoldings import compute_spectrum
 from tensorcomp.observations import as_observations
-from tensorcomp.observations.axes import counted
+from tensorcomp.observations.axes import make_counting_axes
 from tensorcomp.report import style
 
 MOST_BINS, MOST_MODES, COMPONENTS, MOST_POINTS = 150, 6, 3, 2000
@@ -21,7 +21,7 @@ MOST_BINS, MOST_MODES, COMPONENTS, MOST_POINTS = 150, 6, 3, 2000
 def gaps(data: Any) -> Figure:
     """The share of the cells that are observed, with the first mode against each other."""
     data = as_observations(data).to("cpu")
-    axes, indices = data.axes or counted(data.shape), data.indices.numpy()
+    axes, indices = data.axes or make_counting_axes(data.shape), data.indices.numpy()
     first, *others = sorted(sorted(range(data.order), key=lambda mode: -data.shape[mode])[:4])
     others = [mode for mode in others if data.shape[mode] > 4] or others[:1]
     figure, panels = style.panels(len(others), len(others), 3.2)
@@ -73,7 +73,7 @@ def factors(model: Model) -> Figure:
     figure, panels = style.panels(2 * len(modes), 2, 1.9)
     panels[0].get_gridspec().set_width_ratios([1, 2.2])
     for mode, left, right in zip(modes, panels[::2], panels[1::2], strict=True):
-        axis, (values, vectors) = model.axes[mode], spectrum(contents_of(model).form, mode)
+        axis, (values, vectors) = model.axes[mode], compute_spectrum(get_parts(model).form, mode)
         style.title(left, f"{axis.name[:20]}: singular values")
         style.title(right, "Leading patterns" if len(values) else "The model is constant")
         left.plot(range(1, len(values) + 1), (values / values[:1]).cpu(), ".", color=style.BLUE)
@@ -93,7 +93,7 @@ def factors(model: Model) -> Figure:
 
 def predictions(model: Model) -> Figure:
     """Predicted against actual values, and the errors, for entries that were held out. For labels, the calibration."""
-    contents = contents_of(model)
+    contents = get_parts(model)
     if not contents.calibration.sample:
         raise ValueError("this model has no held-out entries of its own to plot")
     actual, predicted = (each.cpu().double().numpy() for each in contents.calibration.sample[1:])

@@ -8,8 +8,8 @@ from matplotlib.figure import Figure
 from numpy import ndarray
 
 from tensorcomp.models import Model
-from tensorcomp.models.model import contents_of
-from tensorcomp.observations import Axis, Observations, densified
+from tensorcomp.models.model import get_parts
+from tensorcomp.observations import Axis, Observations, densify
 from tensorcomp.observations.variables import NUMERIC
 from tensorcomp.report import style
 
@@ -21,19 +21,19 @@ MARGIN = 24
 
 def time_modes(model: Model) -> tuple[int, ...]:
     """The mode of time, or those of days and times of day. It is empty if the model has not used time."""
-    local = contents_of(model).calibration.local
+    local = get_parts(model).calibration.local
     modes = () if local is None else local.ordered_modes
     return modes if len(modes) == 1 or (modes and model.axes[modes[1]].kind == "time") else ()
 
 
 def over_time(model: Model, data: Observations) -> Figure:
     """For the series with the longest gaps: all of each on the left, and its longest gap on the right."""
-    modes, local = time_modes(model), contents_of(model).calibration.local
+    modes, local = time_modes(model), get_parts(model).calibration.local
     assert local is not None
     others = [mode for mode in range(data.order) if mode not in modes]
     orders = [places.cpu().argsort(stable=True) for places in local.places]
     steps = torch.cartesian_prod(*orders).view(-1, len(modes)).T
-    series = densified(data).permute(*modes, *others)[tuple(steps)].reshape(steps.shape[1], -1).T.numpy()
+    series = densify(data).permute(*modes, *others)[tuple(steps)].reshape(steps.shape[1], -1).T.numpy()
     labels = zip(
         *([model.axes[mode].labels[at] for at in own.tolist()] for mode, own in zip(modes, steps, strict=True)),
         strict=True,

@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 
-from tensorcomp.errors import ConvergenceWarning, warn
 from tensorcomp.losses import weigh
 from tensorcomp.methods.base import Fit
 from tensorcomp.methods.context import Context
@@ -10,13 +9,14 @@ from tensorcomp.metrics import auc
 from tensorcomp.models.calibration import Calibration
 from tensorcomp.models.forms import Form, WithOffsets
 from tensorcomp.models.scaling import Scaling
-from tensorcomp.models.storage import Contents
+from tensorcomp.models.storage import FittedParts
 from tensorcomp.models.summary import Summary
-from tensorcomp.observations import Observations, for_scoring
+from tensorcomp.observations import Observations, thin_for_scoring
 from tensorcomp.preprocessing.empty_slices import EmptySlices
 from tensorcomp.preprocessing.holdout import HeldOut
-from tensorcomp.preprocessing.units import scaled, weighted_mean
+from tensorcomp.preprocessing.units import scale_entries, weighted_mean
 from tensorcomp.selection.plan import Plan
+from tensorcomp.support.errors import ConvergenceWarning, warn
 from tensorcomp.uncertainty.conformal import calibrate, calibrate_locally
 
 
@@ -32,15 +32,15 @@ def with_empty_slices(fit: Fit, slices: EmptySlices) -> Fit:
     return fit
 
 
-def assess(plan: Plan, fit: Fit, data: Observations, valid: Observations | None, context: Context) -> Contents:
+def assess(plan: Plan, fit: Fit, data: Observations, valid: Observations | None, context: Context) -> FittedParts:
     """`data` are the fitted entries, in the context's scaling. `valid` are the user's, which are not scaled yet."""
     if fit.ranking is not None:  # scores have no intervals
         summary = replace(summarise(plan, fit, data, context), **fit.ranking._asdict())
-        return Contents(fit.form, context.scaling, summary, Calibration.normal(data.shape, 0.0, data.values))
+        return FittedParts(fit.form, context.scaling, summary, Calibration.normal(data.shape, 0.0, data.values))
     context = replace(context, scaling=_unbiased(context.scaling, fit.held_out))
     fit = replace(fit, form=_or_the_mean(fit.form, data, context))
     if valid is not None:
-        valid = scaled(valid, context.scaling, data.dtype)
+        valid = scale_entries(valid, context.scaling, data.dtype)
         fit = replace(fit, held_out=HeldOut(fit.form.values(valid.indices), valid))
     if fit.local is None:
         calibration = calibrate(fit.form, context.scaling, data, fit.held_out, fit.variances, fit.block)
@@ -50,7 +50,7 @@ def assess(plan: Plan, fit: Fit, data: Observations, valid: Observations | None,
     rows = None
     if fit.rows is not None and not context.scaling.root and len(fit.rows.warp.means) == data.shape[1]:
         rows = fit.rows.affine(context.scaling.scale, context.scaling.offset)
-    return Contents(fit.form, context.scaling, summarise(plan, fit, data, context), calibration, rows=rows)
+    return FittedParts(fit.form, context.scaling, summarise(plan, fit, data, context), calibration, rows=rows)
 
 
 def summarise(plan: Plan, fit: Fit, data: Observations, context: Context) -> Summary:
@@ -60,7 +60,7 @@ def summarise(plan: Plan, fit: Fit, data: Observations, context: Context) -> Sum
     if fit.status == "diverged":
         warn(f"{plan.name} overflowed, and returns its last finite iterate. Raise strength.", ConvergenceWarning)
     loss, monitor = fit.loss or context.loss, context.monitor.whole
-    data = for_scoring(data)
+    data = thin_for_scoring(data)
     valid_error = valid_auc = None
     if fit.held_out is not None:
         predicted, held = fit.held_out

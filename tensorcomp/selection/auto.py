@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from tensorcomp.engine.solver import SHARDED_SOLVERS, Solver
-from tensorcomp.errors import require_flag, require_integer, require_kind, require_number
 from tensorcomp.losses import Laplacian, Loss
 from tensorcomp.methods.base import Method
 from tensorcomp.methods.graphs.entrant import GRAPH_PRIOR, GraphEntrant, has_no_other_gaps
@@ -18,8 +17,9 @@ from tensorcomp.methods.solvers import method_of
 from tensorcomp.methods.tables.methods import Gaussian, GaussianMixtures, Twins
 from tensorcomp.methods.variational.entrants import SliceNoise, Variational
 from tensorcomp.observations import Observations, is_sharded
-from tensorcomp.settings import revived, settings_of
 from tensorcomp.solvers import VariationalCP
+from tensorcomp.support.errors import require_flag, require_instance, require_integer, require_number
+from tensorcomp.support.settings import export_settings, parse_setting
 
 # Below this effort there is no time for a second built-in method.
 LEAST_EFFORT = 0.5
@@ -51,9 +51,9 @@ class Auto:
     extra_methods: Sequence[Method | Solver] = ()
 
     def __post_init__(self) -> None:
-        self.loss = revived(self.loss, Loss)
+        self.loss = parse_setting(self.loss, Loss)
         if isinstance(self.extra_methods, list | tuple):
-            self.extra_methods = tuple(revived(each, Method, Solver) for each in self.extra_methods)
+            self.extra_methods = tuple(parse_setting(each, Method, Solver) for each in self.extra_methods)
 
     @staticmethod
     def takes(loss: object) -> bool:
@@ -70,9 +70,9 @@ class Auto:
             require_flag("root", self.root)
         if self.loss is not None and not self.takes(self.loss):
             raise TypeError(f"loss must be an object such as tensorcomp.losses.Square(), got {self.loss!r}")
-        require_kind("extra_methods", self.extra_methods, tuple, "[tensorcomp.GCG()]")
+        require_instance("extra_methods", self.extra_methods, tuple, "[tensorcomp.GCG()]")
         for extra in self.extra_methods:
-            require_kind("each of extra_methods", extra, Method | Solver, "tensorcomp.GCG()")
+            require_instance("each of extra_methods", extra, Method | Solver, "tensorcomp.GCG()")
         if (
             self.loss is not None
             and self.loss.entry_loss.positive_only
@@ -119,7 +119,7 @@ class Auto:
 
     def settings(self) -> dict[str, Any]:
         """The options as plain data."""
-        return settings_of(self)
+        return export_settings(self)
 
     def _built_in(self) -> dict[str, Method]:
         """The likeliest winners first."""

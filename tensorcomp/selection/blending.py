@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping
 import torch
 from torch import Tensor
 
-from tensorcomp.metrics import clearly_lower
+from tensorcomp.metrics import is_clearly_lower
 
 # Greedy choices with replacement (Caruana et al. 2004), averaged over resamples so that a few entries cannot decide.
 CHOICES = 6
@@ -40,7 +40,7 @@ def choose_blend(
     table = torch.stack(list(predictions.values()))
     shares = ensemble_selection(table, errors_of, generator, blocks)
     blended = errors_of(shares @ table)
-    if evidence < STRUCTURE and not clearly_lower(blended, errors_of(mean.expand(table.shape[1]))):
+    if evidence < STRUCTURE and not is_clearly_lower(blended, errors_of(mean.expand(table.shape[1]))):
         return {}
     rounded = {name: round(share, 3) for name, share in zip(predictions, shares.tolist(), strict=True) if share}
     return normalised(rounded)

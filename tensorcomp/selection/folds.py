@@ -8,7 +8,7 @@ import torch
 from tensorcomp.methods.context import Context
 from tensorcomp.observations import Observations, arrangement_of
 from tensorcomp.preprocessing.holdout import hold_out_like_gaps
-from tensorcomp.preprocessing.units import with_unit_weights
+from tensorcomp.preprocessing.units import normalise_weights
 
 # With fewer entries than this, none can be spared.
 FEWEST_ENTRIES = 20
@@ -53,4 +53,4 @@ def _split(
     if arrangement_of(data).time is not None and arrangement_of(data).plane is None:
         count = int(context.effort * min(FOLDED_SERIES_ENTRIES / data.count, MOST_SERIES_FOLDS))
     parts, block = hold_out_like_gaps(data, max(count, 1), torch.Generator("cpu").manual_seed(context.seed))
-    return [(with_unit_weights(train), with_unit_weights(held)) for train, held in parts], block
+    return [(normalise_weights(train), normalise_weights(held)) for train, held in parts], block

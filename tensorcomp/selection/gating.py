@@ -8,7 +8,7 @@ from torch import Tensor
 
 from tensorcomp import kernels
 from tensorcomp.models.gates import Gate
-from tensorcomp.observations import Observations, arrangement_of, pattern_of
+from tensorcomp.observations import Observations, arrangement_of, get_pattern
 from tensorcomp.uncertainty.local import Sample
 
 # The prior deviation of a logit.
@@ -32,7 +32,7 @@ def deviations_of(data: Observations) -> Tensor:
     mode = arrangement_of(data).variable_mode
     if mode is None:
         return data.values.new_ones(1)
-    index, counts = data.indices[mode], pattern_of(data).slice_counts(mode)
+    index, counts = data.indices[mode], get_pattern(data).count_slice_entries(mode)
     means = kernels.group_sums(index, data.values, len(counts)) / counts
     squares = kernels.group_sums(index, (data.values - means[index]).square_(), len(counts))
     deviations = (squares / (counts - 1)).sqrt_().nan_to_num_(0, 0, 0)

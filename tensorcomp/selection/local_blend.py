@@ -6,16 +6,16 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from tensorcomp.memory import chunks
 from tensorcomp.methods.context import Context
 from tensorcomp.models.forms import CP, Blend, Dense, Form, Patched
 from tensorcomp.models.gates import Gate, Local, LocalFit
 from tensorcomp.models.rows import RowModel
-from tensorcomp.observations import Observations, arrangement_of, densified, observed_mask, thinned
-from tensorcomp.observations.pattern import unravelled
+from tensorcomp.observations import Observations, arrangement_of, densify, mark_observed, thin_entries
+from tensorcomp.observations.pattern import unravel_cells
 from tensorcomp.preprocessing.surroundings import Surroundings, surroundings_of
 from tensorcomp.selection.folds import Fold
 from tensorcomp.selection.gating import deviations_of, even_gate, fitted_gate, variables_at
+from tensorcomp.support.memory import split_into_chunks
 from tensorcomp.uncertainty.local import Sample, regressed_sizes
 
 # So many observed cells tell what surrounds a typical one.
@@ -81,10 +81,10 @@ def blended(
 ) -> tuple[Form, LocalFit]:
     """The `forms` as one dense tensor. Observed cells have the overall shares."""
     surroundings, gate, slopes = surroundings_of(data), lesson.gate, lesson.slopes
-    gaps = (~observed_mask(data)).view(-1).nonzero()[:, 0]
+    gaps = (~mark_observed(data)).view(-1).nonzero()[:, 0]
     fills, sizes = data.values.new_empty((2, len(gaps)))
-    for part in chunks(len(gaps), fills):
-        indices = unravelled(gaps[part], data.shape)
+    for part in split_into_chunks(len(gaps), fills):
+        indices = unravel_cells(gaps[part], data.shape)
         features = surroundings.at(indices)
         predictions = torch.stack([forms[name].values(indices) for name in gate.methods], 1)
         fills[part] = (gate.shares(features, variables_at(indices, data)) * predictions).sum(1)
@@ -93,7 +93,7 @@ def blended(
     del surroundings
 
     # Methods that interpolate have the entries themselves in the observed cells.
-    tensor = densified(data).mul_(sum(share for name, share in blend.items() if name in interpolating))
+    tensor = densify(data).mul_(sum(share for name, share in blend.items() if name in interpolating))
     for name, share in blend.items():
         if name not in interpolating:
             tensor.add_(forms[name].dense(), alpha=share)
@@ -128,4 +128,4 @@ def row_model(lesson: Lesson, models: Mapping[str, RowModel | None], data: Obser
 
 def _typical(surroundings: Surroundings, data: Observations) -> Tensor:
     """The mean features of an observed cell."""
-    return surroundings.at(thinned(data, SAMPLED).indices).mean(0)
+    return surroundings.at(thin_entries(data, SAMPLED).indices).mean(0)

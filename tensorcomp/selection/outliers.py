@@ -10,9 +10,9 @@ from tensorcomp.losses import Huber
 from tensorcomp.methods.context import Context
 from tensorcomp.methods.variational.base_model import base_model
 from tensorcomp.methods.variational.method import VariationalMethod
-from tensorcomp.observations import Observations, arrangement_of, assemble, pattern_of, thinned
+from tensorcomp.observations import Observations, arrangement_of, assemble, get_pattern, thin_entries
 from tensorcomp.preprocessing.spikes import spikes_in_series, strays_in_columns
-from tensorcomp.preprocessing.units import choose_scaling, scaled
+from tensorcomp.preprocessing.units import choose_scaling, scale_entries
 from tensorcomp.selection.folds import Fold, folds_of
 from tensorcomp.selection.scalings import PILOT_RANK, SHARE
 from tensorcomp.solvers import VariationalCP
@@ -61,15 +61,15 @@ def _has_gross_residuals(fold: Fold) -> bool:
     form = base_model(train, context).grow(PILOT_RANK).state.form
     if context.monitor.exhausted(SHARE):
         return False
-    parts = [thinned(train, SAMPLED)] if context.valid is None else [thinned(train, SAMPLED), context.valid]
+    parts = [thin_entries(train, SAMPLED)] if context.valid is None else [thin_entries(train, SAMPLED), context.valid]
     indices, values = torch.cat([part.indices for part in parts], 1), torch.cat([part.values for part in parts])
     return _harmful(values, form.values(indices), indices, train.shape) is not None
 
 
 def _against_a_robust_fit(data: Observations, context: Context) -> Tensor | None:
     scaling = choose_scaling(data, Huber(), VariationalCP.centres_beyond)
-    entries = scaled(data, scaling, data.dtype)
-    entries = assemble(pattern_of(entries), entries.values.clamp(-LARGEST, LARGEST), entries.weights)
+    entries = scale_entries(data, scaling, data.dtype)
+    entries = assemble(get_pattern(entries), entries.values.clamp(-LARGEST, LARGEST), entries.weights)
     solver = VariationalCP(loss=Huber(), max_rank=min(PILOT_RANK, context.max_rank or PILOT_RANK), tol=PILOT_TOL)
     robust = replace(context.with_scaling(scaling, None), loss=Huber(), start=None).for_method("outliers", 2 * SHARE)
     predicted = VariationalMethod(solver).fit(entries, robust).form.values(data.indices)

@@ -5,10 +5,9 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from tensorcomp.engine.solver import SHARDED_SOLVERS, Solver
-from tensorcomp.errors import require_kind
 from tensorcomp.graphs import Graph
 from tensorcomp.losses import Implicit, Logistic, Loss, Square
-from tensorcomp.losses.implicit import positives
+from tensorcomp.losses.implicit import list_positives
 from tensorcomp.methods.base import Method
 from tensorcomp.methods.implicit.method import ImplicitMethod
 from tensorcomp.methods.solvers import method_of
@@ -17,6 +16,7 @@ from tensorcomp.preprocessing.units import has_labels, lists_only_positives
 from tensorcomp.selection.auto import Auto
 from tensorcomp.selection.race import Race
 from tensorcomp.solvers import VariationalCP
+from tensorcomp.support.errors import require_instance
 
 Choice = Solver | Auto | Method
 
@@ -48,7 +48,7 @@ def plan_for(choice: Choice | None, data: Observations) -> Plan:
     """Raises if the options are wrong, or do not suit the data."""
     if choice is None:
         choice = Auto()
-    require_kind("solver", choice, Choice, "tensorcomp.CoreNORT()")
+    require_instance("solver", choice, Choice, "tensorcomp.CoreNORT()")
     if isinstance(choice, Solver):
         return _plan_for_solver(choice, data)
     if isinstance(choice, Auto):
@@ -63,7 +63,7 @@ def _plan_for_solver(solver: Solver, data: Observations) -> Plan:
     if solver.loss.entry_loss.positive_only:
         plan = _plan_for_positives(type(solver).__name__, solver.settings(), solver.loss.entry_loss, data)
         return replace(plan, max_iter=solver.max_iter, max_rank=solver.max_rank)
-    solver = solver.adapted(data)
+    solver = solver.adapt_options(data)
     graphs = solver.loss.graphs
     modes = tuple(mode for mode in range(data.order) if mode not in graphs)  # a graph predicts its own empty slices
     return Plan(
@@ -116,7 +116,7 @@ def _plan_for_positives(name: str, settings: dict[str, Any], loss: Loss, data: O
     """There is no race: no other method ranks cells."""
     modes = tuple(range(data.order))
     return Plan(
-        name, settings, ImplicitMethod(), loss, None, modes, empty_slices=0.0, prepare=positives, transforms=False
+        name, settings, ImplicitMethod(), loss, None, modes, empty_slices=0.0, prepare=list_positives, transforms=False
     )
 
 

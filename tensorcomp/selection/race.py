@@ -16,10 +16,10 @@ from tensorcomp.models.forms import CP, Blend, Form
 from tensorcomp.models.gates import LocalFit
 from tensorcomp.models.rows import RowModel
 from tensorcomp.models.summary import Trial
-from tensorcomp.observations import Observations, Pattern, arrangement_of, assemble, average, forget_orderings
+from tensorcomp.observations import Observations, Pattern, arrangement_of, assemble, average_entries, forget_orderings
 from tensorcomp.observations.arrangement import PLAIN
 from tensorcomp.preprocessing.holdout import HeldOut, block_numbers
-from tensorcomp.preprocessing.units import with_unit_weights
+from tensorcomp.preprocessing.units import normalise_weights
 from tensorcomp.selection import blending, gating, local_blend
 from tensorcomp.selection.folds import Fold, folds_of
 
@@ -67,10 +67,10 @@ class Race(Method):
         rounds = [first, *_later_rounds(survivors, folds)]
 
         # A robust loss has its scale from the first entrant.
-        context = replace(context, loss=context.loss.settled(first.fits[self._fallback].loss or context.loss))
+        context = replace(context, loss=context.loss.settle(first.fits[self._fallback].loss or context.loss))
         held = _pooled([each.fold.context.valid for each in rounds])
         predictions = {method.name: _predictions(method.name, rounds) for method in survivors}
-        mean = data.values.new_zeros(()) if context.loss.labels else average(weigh(data.values, data), data)
+        mean = data.values.new_zeros(()) if context.loss.labels else average_entries(weigh(data.values, data), data)
         blend = self._shares(first, predictions, held, mean, context)
 
         status = context.monitor.exhausted(RACE_SHARE) or "converged"
@@ -263,7 +263,7 @@ def _pooled(folds: Sequence[Observations | None], stride: int = 1) -> Observatio
     weights = None
     if parts[0].weights is not None:
         weights = torch.cat([part.weights for part in parts if part.weights is not None])[::stride]
-    return with_unit_weights(assemble(Pattern(indices, parts[0].shape), values, weights))
+    return normalise_weights(assemble(Pattern(indices, parts[0].shape), values, weights))
 
 
 def _trial(

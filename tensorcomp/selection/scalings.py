@@ -7,11 +7,11 @@ import torch
 from tensorcomp.losses import weigh
 from tensorcomp.methods.context import Context
 from tensorcomp.methods.variational.base_model import base_model
-from tensorcomp.metrics import clearly_lower
+from tensorcomp.metrics import is_clearly_lower
 from tensorcomp.models.scaling import Bounds, Scaling
-from tensorcomp.observations import Observations, arrangement_of, average, extremes
+from tensorcomp.observations import Observations, arrangement_of, average_entries, find_extremes
 from tensorcomp.observations.arrangement import PLAIN
-from tensorcomp.preprocessing.units import choose_scaling, root_scaling, scaled
+from tensorcomp.preprocessing.units import choose_scaling, root_scaling, scale_entries
 from tensorcomp.selection.folds import Fold, folds_of
 from tensorcomp.selection.plan import Plan
 
@@ -42,7 +42,7 @@ def in_best_scaling(
 def candidate_scalings(plan: Plan, data: Observations, context: Context) -> list[Scaling]:
     """The one scaling to use; or that of the values and then that of their roots, if the choice is open."""
     linear = choose_scaling(data, context.loss, plan.centres_beyond)
-    possible = plan.root is not False and context.loss.gaussian and extremes(data.values, data)[0] >= 0
+    possible = plan.root is not False and context.loss.gaussian and find_extremes(data.values, data)[0] >= 0
     if plan.root and not possible:
         raise ValueError("root=True needs values that are not negative, and the square loss")
     if context.start is not None:
@@ -59,9 +59,9 @@ def candidate_scalings(plan: Plan, data: Observations, context: Context) -> list
 def _in_scaling(
     scaling: Scaling, data: Observations, context: Context, dtype: torch.dtype
 ) -> tuple[Observations, Context]:
-    valid = None if context.valid is None else scaled(context.valid, scaling, dtype)
+    valid = None if context.valid is None else scale_entries(context.valid, scaling, dtype)
     context = replace(context.with_scaling(scaling, valid), loss=context.loss.with_intercept(scaling.offset))
-    return scaled(data, scaling, dtype), context
+    return scale_entries(data, scaling, dtype), context
 
 
 def _noise_grows(fold: Fold) -> bool:
@@ -74,9 +74,9 @@ def _noise_grows(fold: Fold) -> bool:
         return False
     squares = weigh((predicted - train.values).square(), train)
     variances = (predicted + context.scaling.offset / context.scaling.scale).clamp(min=0)
-    variances = variances + NOISE_FLOOR * average(variances, train)
-    ratio = average(squares, train) / average(squares / variances, train)
-    gain = (ratio.log() - average(variances.log(), train)) / 2
+    variances = variances + NOISE_FLOOR * average_entries(variances, train)
+    ratio = average_entries(squares, train) / average_entries(squares / variances, train)
+    gain = (ratio.log() - average_entries(variances.log(), train)) / 2
     return bool(gain >= LEAST_GAIN)
 
 
@@ -86,4 +86,4 @@ def _is_clearly_better(fold: Fold, rival: Fold) -> bool:
         context.pointwise_error(base_model(train, context).grow(PILOT_RANK).held_out)
         for train, context, _ in (fold, rival)
     )
-    return clearly_lower(errors * (fold.context.scaling.unit / rival.context.scaling.unit) ** 2, rival_errors)
+    return is_clearly_lower(errors * (fold.context.scaling.unit / rival.context.scaling.unit) ** 2, rival_errors)

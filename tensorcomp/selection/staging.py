@@ -8,7 +8,7 @@ from torch import Tensor
 from tensorcomp.methods.base import Fit
 from tensorcomp.methods.context import Context
 from tensorcomp.models.scaling import Bounds
-from tensorcomp.models.storage import Contents
+from tensorcomp.models.storage import FittedParts
 from tensorcomp.observations import Observations, arrangement_of
 from tensorcomp.preprocessing.columns import Columns
 from tensorcomp.preprocessing.empty_slices import EmptySlices
@@ -38,9 +38,9 @@ class Staged:
     transforms: tuple[Transform, ...]
     slices: EmptySlices
     valid: Observations | None  # these two are transformed, but have their empty slices and are not scaled
-    start: Contents | None
+    start: FittedParts | None
 
-    def assessed(self, fit: Fit) -> Contents:
+    def assessed(self, fit: Fit) -> FittedParts:
         """A model of the transformed data."""
         fit, entries = with_empty_slices(fit, self.slices), self.slices.invert_entries(self.entries)
         return assess(self.plan, fit, entries, self.valid, self.context)

@@ -6,26 +6,26 @@ import torch
 from torch import Tensor
 
 from tensorcomp.engine.solver import Solver
-from tensorcomp.errors import require_kind
 from tensorcomp.methods.base import Method
 from tensorcomp.models import Model
-from tensorcomp.models.model import contents_of
-from tensorcomp.models.packing import converted
-from tensorcomp.models.storage import Contents
+from tensorcomp.models.model import get_parts
+from tensorcomp.models.storage import FittedParts
 from tensorcomp.observations import Observations
 from tensorcomp.preprocessing.empty_slices import padded
 from tensorcomp.selection.auto import Auto
 from tensorcomp.selection.plan import Choice
-from tensorcomp.settings import class_named, revived
+from tensorcomp.support.errors import require_instance
+from tensorcomp.support.packing import convert_tensors
+from tensorcomp.support.settings import find_subclass, parse_setting
 
 # The settings that a search chooses.
 SEARCHED = ("strength", "max_rank", "root", "blend")
 
 
-def adapted(start: Model, data: Observations, dtype: torch.dtype) -> Contents | None:
+def adapted(start: Model, data: Observations, dtype: torch.dtype) -> FittedParts | None:
     """The model at the shape, on the device and in the precision of a new fit. None if it found no structure."""
-    require_kind("start", start, Model, "what complete or load returns")
-    earlier = contents_of(start)
+    require_instance("start", start, Model, "what complete or load returns")
+    earlier = get_parts(start)
     if len(start.shape) != data.order or any(old > new for old, new in zip(start.shape, data.shape, strict=True)):
         raise ValueError(
             f"start has shape {start.shape}, so the data must be at least as large in each mode, got {data.shape}"
@@ -35,7 +35,7 @@ def adapted(start: Model, data: Observations, dtype: torch.dtype) -> Contents | 
             raise ValueError(f"the labels of {new.name} must begin with those of start, in the same order")
     if not _found_structure(start):
         return None
-    form = converted(earlier.form, lambda tensor: tensor.detach().to(data.device, dtype))
+    form = convert_tensors(earlier.form, lambda tensor: tensor.detach().to(data.device, dtype))
     return earlier._replace(form=padded(form, data.shape))
 
 
@@ -43,19 +43,19 @@ def solver_of(start: Model) -> Choice:
     """What the model was fitted with. If it found no structure, what its search chose is left open again."""
     name, options = start.summary.solver, dict(start.summary.settings)
     if "method" in options:
-        return revived(options["method"], Method)
+        return parse_setting(options["method"], Method)
     options.pop("ridge", None)  # of a fit to positive-only data, which is no option of a solver
     if options.pop("graphs", None):
         raise ValueError("a model does not keep its graphs. Pass the solver, with its Laplacian loss, beside start.")
     if not _found_structure(start):
         options = {option: value for option, value in options.items() if option not in SEARCHED}
-    kind = Auto if name == "Auto" else class_named(name, Solver)
+    kind = Auto if name == "Auto" else find_subclass(name, Solver)
     if kind is None:
         raise ValueError(f"start was fitted by {name}, which is not a solver that is defined here. Pass one beside it.")
     return kind(**options)
 
 
-def inheriting(fitted: Contents, earlier: Contents | None) -> Contents:
+def inheriting(fitted: FittedParts, earlier: FittedParts | None) -> FittedParts:
     """The earlier model has seen too many of the entries for any to be held out, so its errors stand in."""
     if earlier is None or fitted.summary.valid_error is not None:
         return fitted

@@ -12,11 +12,11 @@ from tensorcomp.engine.problem import Problem
 from tensorcomp.engine.scoring import Scorer
 from tensorcomp.linalg.factorisations import eigenpairs_of_each, gram
 from tensorcomp.linalg.multilinear import fold, unfold
-from tensorcomp.memory import require_memory
-from tensorcomp.models.forms import Dense, Form, mode_ranks
+from tensorcomp.models.forms import Dense, Form, complete_ranks
 from tensorcomp.observations import Observations
 from tensorcomp.solvers.shared.overlapped import OverlappedSolver
 from tensorcomp.solvers.shared.shrinkage import ShrinkageState, surviving
+from tensorcomp.support.memory import require_memory
 
 # The weight zeta that ties the copies together, as a multiple of the loss's mean curvature.
 # At 3, the default regularizers' proximal problems are convex.
@@ -58,7 +58,7 @@ class ADMM(OverlappedSolver[ADMMState]):
     def start(self, problem: Problem) -> ADMMState:
         data = problem.data
         zeros, modes = data.values.new_zeros(data.shape), self.shares(data.shape)
-        form = Dense(zeros, mode_ranks(data.shape, dict.fromkeys(modes, 0)))
+        form = Dense(zeros, complete_ranks(data.shape, dict.fromkeys(modes, 0)))
         spectra = dict.fromkeys(modes, zeros.new_zeros(0))
         return ADMMState(
             form, torch.zeros_like(data.values), spectra, dict.fromkeys(modes, zeros), math.nan, COUPLING, math.inf
@@ -99,7 +99,7 @@ class ADMM(OverlappedSolver[ADMMState]):
             mean.add_(copy, alpha=share)
             move += share * torch.dist(duals[mode], state.duals[mode]).square()
         move += torch.dist(mean, state.form.tensor).square()
-        form = Dense(mean, mode_ranks(data.shape, {mode: len(values) for mode, values in spectra.items()}))
+        form = Dense(mean, complete_ranks(data.shape, {mode: len(values) for mode, values in spectra.items()}))
         return ADMMState(
             form, form.values(data.indices), spectra, duals, state.strength, state.coupling, state.move
         ), move

@@ -60,7 +60,7 @@ class CoreNORT(OverlappedSolver[CoreState]):
         return self._state(problem, empty_tucker(problem.data))
 
     def resume(self, problem: Problem, form: Form) -> CoreState:
-        return self._state(problem, require_form(form, Tucker).orthonormal())
+        return self._state(problem, require_form(form, Tucker).orthonormalise())
 
     def step(self, problem: Problem, state: CoreState) -> CoreState:
         model = state.form

@@ -10,15 +10,15 @@ from tensorcomp import kernels
 from tensorcomp.engine.problem import Problem
 from tensorcomp.engine.scoring import Scorer, read_all
 from tensorcomp.engine.solver import require_form
-from tensorcomp.errors import require_flag
 from tensorcomp.linalg.factorisations import product_gram, root_eigenvalue_bounds
 from tensorcomp.linalg.operators import Refolded, SparseUnfolding, Sum
 from tensorcomp.linalg.subspace import leading_singular, with_probes
 from tensorcomp.losses import weigh
 from tensorcomp.models.forms import CP, Form, WithOffsets
-from tensorcomp.observations import Observations, pattern_of
+from tensorcomp.observations import Observations, get_pattern
 from tensorcomp.regularizers import LSP, Regularizer
 from tensorcomp.solvers.shared.shrinkage import ShrinkageSolver, ShrinkageState
+from tensorcomp.support.errors import require_flag
 
 # The paper's tau over the gradient's Lipschitz constant, and its T_pm.
 MARGIN = 1.01
@@ -128,7 +128,7 @@ class FaNCL(ShrinkageSolver[FaNCLState]):
         """Its subspace has all the right singular vectors that `guess` led to."""
         data = problem.data
         parts = [state.low_rank, *problem.smoothing.gradients(state.low_rank, -length)]
-        target = Sum([SparseUnfolding(pattern_of(data), -length * gradient, 0), *(_operator(part) for part in parts)])
+        target = Sum([SparseUnfolding(get_pattern(data), -length * gradient, 0), *(_operator(part) for part in parts)])
         left, values, right = leading_singular(
             target, target.times(guess), 1 if self.accelerated else PAPER_POWER_STEPS
         )
@@ -164,8 +164,8 @@ class FaNCL(ShrinkageSolver[FaNCLState]):
         predicted, offsets, ridge = state.predicted, [], OFFSET_RIDGE * problem.loss.smoothness
         data = problem.loss.majorise(predicted, problem.data)
         for mode, old in enumerate(state.offsets):
-            pull = kernels.slice_sums(pattern_of(data), weigh(data.values - predicted, data), mode) - ridge * old
-            mass = kernels.slice_sums(pattern_of(data), weigh(torch.ones_like(predicted), data), mode) + ridge
+            pull = kernels.slice_sums(get_pattern(data), weigh(data.values - predicted, data), mode) - ridge * old
+            mass = kernels.slice_sums(get_pattern(data), weigh(torch.ones_like(predicted), data), mode) + ridge
             predicted = predicted + (pull / mass).index_select(0, data.indices[mode])
             offsets.append(old + pull / mass)
         return replace(state, form=_form(state.low_rank, tuple(offsets)), predicted=predicted, offsets=tuple(offsets))

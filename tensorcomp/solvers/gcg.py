@@ -11,14 +11,14 @@ from torch import Tensor
 from tensorcomp import kernels
 from tensorcomp.engine.problem import Problem
 from tensorcomp.engine.solver import Solver, State, require_form
-from tensorcomp.errors import require_flag
 from tensorcomp.losses import weigh
 from tensorcomp.models.forms import CP, Form
-from tensorcomp.observations import Observations, assemble, is_sharded, pattern_of
-from tensorcomp.observations.shards import summed
+from tensorcomp.observations import Observations, assemble, get_pattern, is_sharded
+from tensorcomp.observations.shards import sum_over_processes
 from tensorcomp.solvers.shared.atoms import find_atoms
 from tensorcomp.solvers.shared.gaps import rank_at_gap
 from tensorcomp.solvers.shared.rows import Coupling, solve_rows
+from tensorcomp.support.errors import require_flag
 
 # Slices that the accelerated oracle tries, beside its spectral starts.
 SLICES = 16
@@ -73,7 +73,7 @@ class GCG(Solver[GCGState]):
         return self._state(problem, CP.zero(self._sizes(problem), problem.data.values))
 
     def resume(self, problem: Problem, form: Form) -> GCGState:
-        return self._state(problem, require_form(form, CP).normalised())
+        return self._state(problem, require_form(form, CP).normalise())
 
     def penalty(self, problem: Problem, state: GCGState) -> Tensor:
         return problem.strength * state.atoms.weights.sum(dtype=torch.float64)
@@ -84,13 +84,13 @@ class GCG(Solver[GCGState]):
         if room <= 0:
             return None
         descent = -problem.loss.gradient(state.predicted, problem.data)
-        found = self._oracle(problem, assemble(pattern_of(problem.data), descent, None), state.atoms)  # line 3
+        found = self._oracle(problem, assemble(get_pattern(problem.data), descent, None), state.atoms)  # line 3
         grown = state
         for atom in range(min(found.rank, int(room))):
             grown = self._with_atom(problem, grown, found.select([atom]))  # lines 4 and 5
         return None if grown is state else grown
 
-    def pruned(self, problem: Problem, state: GCGState) -> GCGState | None:
+    def prune(self, problem: Problem, state: GCGState) -> GCGState | None:
         weights, order = state.atoms.weights.sort(descending=True, stable=True)
         rank = rank_at_gap(weights)
         if rank == state.atoms.rank:
@@ -115,11 +115,13 @@ class GCG(Solver[GCGState]):
         columns = torch.stack([state.predicted, forms[1].values(problem.data.indices)]).double()
         smooth = columns.new_tensor([[float(problem.smoothing.inner(one, two)) for one in forms] for two in forms])
         costs = problem.strength * columns.new_tensor([float(state.atoms.weights.sum()), 1.0])
-        amounts, shard = columns.new_tensor([1.0, 0.0]), pattern_of(problem.data).shard
+        amounts, shard = columns.new_tensor([1.0, 0.0]), get_pattern(problem.data).shard
         for _ in range(BOUNDS):
             bound = problem.loss.majorise((amounts @ columns).to(state.predicted), problem.data)
             weighted = weigh(columns, bound)
-            curvature, pull = (summed(weighted @ each, shard) for each in (columns.T, bound.values.double()))
+            curvature, pull = (
+                sum_over_processes(weighted @ each, shard) for each in (columns.T, bound.values.double())
+            )
             amounts = _non_negative_pair(curvature + smooth, pull - costs)
             if bound is problem.data:
                 break
@@ -132,21 +134,23 @@ class GCG(Solver[GCGState]):
         for mode in range(data.order):
             ridge = torch.diag(problem.strength / atoms.weights.clamp(min=1e-6 * self._shrinkage(problem)))
             fitted = self._fit_factor(problem, data, atoms, mode, ridge)
-            atoms = atoms.with_factor(mode, fitted, torch.ones_like(atoms.weights)).normalised()
+            atoms = atoms.with_factor(mode, fitted, torch.ones_like(atoms.weights)).normalise()
         swept = self._state(problem, atoms, state.pace / 2)
         if swept.atoms.rank < state.atoms.rank:
             return swept
         # Alternation crawls when components are alike, in a steady direction.
-        ahead = self._state(problem, state.atoms.lerp(atoms, 1 + state.pace).normalised(), min(2 * state.pace, 8))
+        ahead = self._state(problem, state.atoms.lerp(atoms, 1 + state.pace).normalise(), min(2 * state.pace, 8))
         return self.best_of(problem, [swept, ahead])
 
     def _fit_factor(self, problem: Problem, data: Observations, atoms: CP, mode: int, ridge: Tensor) -> Tensor:
         coupling = None
         for other, term in problem.smoothing.modes.items():
             if other == mode:
-                coupling = Coupling(term, atoms.cosines(mode), atoms.factors[mode] * atoms.weights)
+                coupling = Coupling(term, atoms.multiply_grams(mode), atoms.factors[mode] * atoms.weights)
             else:
-                ridge = ridge + problem.smoothing.projected(other, atoms.factors[other]) * atoms.cosines(mode, other)
+                ridge = ridge + problem.smoothing.project(other, atoms.factors[other]) * atoms.multiply_grams(
+                    mode, other
+                )
         return solve_rows(data, kernels.cp_design(self._expanded(atoms).factors, mode), mode, ridge, coupling)
 
     def _quasi_newton(self, problem: Problem, state: GCGState) -> GCGState:
@@ -160,7 +164,7 @@ class GCG(Solver[GCGState]):
         def evaluate() -> float:
             model = CP(ones, tuple(factors))
             predicted = model.values(data.indices)
-            gradient = assemble(pattern_of(data), problem.loss.gradient(predicted, data), None)
+            gradient = assemble(get_pattern(data), problem.loss.gradient(predicted, data), None)
             total = problem.loss.value(predicted, data) + problem.smoothing.inner(model, model) / 2
             smooth = problem.smoothing.gradients(model)
             for mode, factor in enumerate(factors):
@@ -171,7 +175,7 @@ class GCG(Solver[GCGState]):
             return float(total)
 
         optimiser.step(evaluate)
-        return self._state(problem, CP(ones, tuple(factor.detach() for factor in factors)).normalised())
+        return self._state(problem, CP(ones, tuple(factor.detach() for factor in factors)).normalise())
 
     def _state(self, problem: Problem, atoms: CP, pace: float = 1.0) -> GCGState:
         atoms = atoms.select(atoms.weights != 0)
@@ -208,7 +212,7 @@ def _simplified(atoms: CP, floor: float) -> CP:
     atoms = atoms.select(atoms.weights > floor)
     if atoms.order == 2:
         return atoms.as_svd(floor)
-    cosines = atoms.cosines().triu(1)
+    cosines = atoms.multiply_grams().triu(1)
     if atoms.rank < 2 or cosines.max() < ALIKE:
         return atoms
     first, second = divmod(int(cosines.argmax()), atoms.rank)

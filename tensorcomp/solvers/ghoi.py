@@ -15,17 +15,17 @@ from tensorcomp import kernels
 from tensorcomp.engine.problem import Problem
 from tensorcomp.engine.scoring import read_all
 from tensorcomp.engine.solver import require_form
-from tensorcomp.errors import require_flag
 from tensorcomp.linalg.factorisations import left_singular_of_each, polar
 from tensorcomp.linalg.multilinear import mode_product, unfold
 from tensorcomp.losses import weigh
 from tensorcomp.models.forms import Form, Tucker
-from tensorcomp.observations import Observations, assemble, pattern_of
+from tensorcomp.observations import Observations, assemble, get_pattern
 from tensorcomp.regularizers import Nuclear, Regularizer
 from tensorcomp.solvers.shared import tucker
 from tensorcomp.solvers.shared.gaps import rank_at_gap
 from tensorcomp.solvers.shared.overlapped import OverlappedSolver
 from tensorcomp.solvers.shared.shrinkage import ShrinkageState, surviving
+from tensorcomp.support.errors import require_flag
 
 # ADMM iterations on the core for each pass over the entries, when accelerated. They cost little beside the pass.
 INNER_STEPS = 3
@@ -86,7 +86,7 @@ class GHOI(OverlappedSolver[GHOIState]):
         return self._state(problem, zero, 1 / problem.largest_curvature, multipliers, zero.factors)
 
     def resume(self, problem: Problem, form: Form) -> GHOIState:
-        model = require_form(form, Tucker).orthonormal()
+        model = require_form(form, Tucker).orthonormalise()
         multipliers = dict.fromkeys(self.shares(model.shape), torch.zeros_like(model.core))
         return self._state(problem, model, 1 / problem.largest_curvature, multipliers, model.factors)
 
@@ -115,16 +115,16 @@ class GHOI(OverlappedSolver[GHOIState]):
         # From the zero tensor there is no earlier move to judge by, but neither is there anything to spoil.
         first = self.accelerated and state.form.core.numel() == 0
         length = CAUTION / (2 * problem.loss.smoothness * data.density) if first else state.length
-        target = _Target(state.form, assemble(pattern_of(data), -length * gradient, None))
+        target = _Target(state.form, assemble(get_pattern(data), -length * gradient, None))
         for _ in range(TRIAL_SWEEPS):
-            model = Tucker(target.projected(model), model.factors)
+            model = Tucker(target.project(model), model.factors)
             for mode in range(data.order):
                 model = model.with_factor(mode, polar(target.pull(model, mode)), model.core)
-        core, old = target.projected(model), tuple(slice(rank) for rank in state.form.ranks)
-        core[old] = state.form.projected(model.factors)[old]  # only what is new goes unshrunk
+        core, old = target.project(model), tuple(slice(rank) for rank in state.form.ranks)
+        core[old] = state.form.project(model.factors)[old]  # only what is new goes unshrunk
         return self._state(problem, Tucker(core, model.factors), length, state.multipliers, state.form.factors)
 
-    def pruned(self, problem: Problem, state: GHOIState) -> GHOIState | None:
+    def prune(self, problem: Problem, state: GHOIState) -> GHOIState | None:
         model = state.form
         ranks = tuple(rank_at_gap(state.spectra[mode]) for mode in range(len(model.shape)))
         if ranks == model.ranks:
@@ -136,7 +136,7 @@ class GHOI(OverlappedSolver[GHOIState]):
     def roughness(self, problem: Problem, state: GHOIState) -> Tensor | float:
         factors = state.form.factors
         return sum(
-            _eta(state.form, mode) * problem.smoothing.projected(mode, factors[mode]).trace() / 2
+            _eta(state.form, mode) * problem.smoothing.project(mode, factors[mode]).trace() / 2
             for mode in problem.smoothing.modes
         )
 
@@ -144,7 +144,7 @@ class GHOI(OverlappedSolver[GHOIState]):
         data, model, length = problem.data, state.form, state.length
         shares = self.shares(data.shape)
         target = _Target(
-            model, assemble(pattern_of(data), -length * problem.loss.gradient(state.predicted, data), None)
+            model, assemble(get_pattern(data), -length * problem.loss.gradient(state.predicted, data), None)
         )
         # With mu = 1 / length, a copy V_n and its scaled multiplier enter equation 20 as their difference.
         duals = {mode: length * multiplier for mode, multiplier in state.multipliers.items()}
@@ -152,13 +152,13 @@ class GHOI(OverlappedSolver[GHOIState]):
 
         for mode in range(data.order):  # equation 22, which unlike equation 18 is sound from the start
             if not self.accelerated:
-                model = Tucker((target.projected(model) + anchor) / 2, model.factors)
+                model = Tucker((target.project(model) + anchor) / 2, model.factors)
             pull, factor = target.pull(model, mode), model.factors[mode]
             if term := problem.smoothing.modes.get(mode):
                 pull += length * _eta(model, mode) * (term.norm * factor - term.matrix @ factor)
             model = model.with_factor(mode, polar(pull), model.core)
 
-        projected, bases, spectra = target.projected(model), {}, {}
+        projected, bases, spectra = target.project(model), {}, {}
         for _ in range(INNER_STEPS if self.accelerated else 1):
             core, anchor = (projected + anchor) / 2, torch.zeros_like(anchor)  # equation 20
             pairs = left_singular_of_each([unfold(core + duals[mode], mode) for mode in shares])
@@ -183,7 +183,7 @@ class GHOI(OverlappedSolver[GHOIState]):
     ) -> GHOIState:
         """`multipliers` are in the coordinates of `bases`."""
         model, spectra = tucker.rotate_to_hosvd(model, 0.0)
-        carried = {mode: Tucker(each, bases).projected(model.factors) for mode, each in multipliers.items()}
+        carried = {mode: Tucker(each, bases).project(model.factors) for mode, each in multipliers.items()}
         return GHOIState(model, model.values(problem.data.indices), spectra, carried, length)
 
 
@@ -194,17 +194,17 @@ class _Target:
     low_rank: Tucker
     sparse: Observations
 
-    def projected(self, model: Tucker) -> Tensor:
+    def project(self, model: Tucker) -> Tensor:
         """Z times the transpose of each of the model's factors: the paper's M."""
-        sparse = kernels.core_adjoint(pattern_of(self.sparse), self.sparse.values, model.factors)
-        return sparse + self.low_rank.projected(model.factors)
+        sparse = kernels.core_adjoint(get_pattern(self.sparse), self.sparse.values, model.factors)
+        return sparse + self.low_rank.project(model.factors)
 
     def pull(self, model: Tucker, mode: int) -> Tensor:
         """The gradient of <Z, model> in one factor."""
         design = kernels.tucker_design(model.core, model.factors, mode, self.sparse.count)
         sparse = torch.cat([moments for _, moments in kernels.row_systems(self.sparse, design, mode)])
         own = self.low_rank.factors[mode]
-        partial = self.low_rank.projected([*model.factors[:mode], None, *model.factors[mode + 1 :]])
+        partial = self.low_rank.project([*model.factors[:mode], None, *model.factors[mode + 1 :]])
         return sparse + own @ (unfold(partial, mode) @ unfold(model.core, mode).T)
 
 

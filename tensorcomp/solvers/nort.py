@@ -11,16 +11,16 @@ from torch import Tensor
 from tensorcomp import kernels
 from tensorcomp.engine.problem import Problem
 from tensorcomp.engine.solver import require_form
-from tensorcomp.errors import require_flag, require_integer
 from tensorcomp.linalg.factorisations import product_gram, root_eigenvalues
 from tensorcomp.linalg.operators import Operator, SparseUnfolding, Sum, identity, unfolded_shape
 from tensorcomp.linalg.subspace import power_iteration, singular_triplets, with_probes
-from tensorcomp.memory import require_memory
 from tensorcomp.models.forms import CP, Form, UnfoldedSum
-from tensorcomp.observations import Observations, pattern_of
+from tensorcomp.observations import Observations, get_pattern
 from tensorcomp.regularizers import LSP, Regularizer
 from tensorcomp.solvers.shared.overlapped import OverlappedSolver
 from tensorcomp.solvers.shared.shrinkage import ShrinkageState, surviving
+from tensorcomp.support.errors import require_flag, require_integer
+from tensorcomp.support.memory import require_memory
 
 # Blocks the size of a right factor that are alive at once, for each mode: three iterates and the products.
 LIVE_BLOCKS = 8
@@ -72,7 +72,7 @@ class NORT(OverlappedSolver[NORTState]):
         require_integer("power_steps", self.power_steps, at_least=1)
         self._require_room(data, self.probes)
 
-    def adapted(self, data: Observations) -> Self:
+    def adapt_options(self, data: Observations) -> Self:
         """For lopsided patterns, such as a knowledge graph's.
 
         The iterate has a term for each penalised mode. If a mode's fibres are nearly empty, its term fits each entry by
@@ -126,7 +126,7 @@ class NORT(OverlappedSolver[NORTState]):
         shares, targets = self.shares(data.shape), {}
         for mode in shares:
             low_rank = [part for form in forms for part in form.unfoldings(mode)]
-            targets[mode] = Sum([SparseUnfolding(pattern_of(data), descent, mode), *low_rank])
+            targets[mode] = Sum([SparseUnfolding(get_pattern(data), descent, mode), *low_rank])
         triplets = singular_triplets(
             [self._projected(problem, targets[mode], state.subspaces[mode]) for mode in shares]
         )
@@ -182,7 +182,7 @@ class NORT(OverlappedSolver[NORTState]):
 
 def _concentration(data: Observations) -> float:
     """The density around a typical entry over the tensor's, if the modes were independent."""
-    counts = [pattern_of(data).slice_counts(mode).double() for mode in range(data.order)]
+    counts = [get_pattern(data).count_slice_entries(mode).double() for mode in range(data.order)]
     return math.prod(float((each > 0).sum() * (each * (each - 1)).sum()) / data.count**2 for each in counts)
 
 

@@ -12,12 +12,12 @@ from torch import Tensor
 from tensorcomp import kernels
 from tensorcomp.engine.problem import Problem
 from tensorcomp.engine.solver import Solver, State, require_form
-from tensorcomp.errors import DataWarning, require_flag, require_integer, warn
 from tensorcomp.linalg.subspace import gaussian, leading_eigenvectors
 from tensorcomp.models.forms import CP, Form
-from tensorcomp.observations import Observations, Pattern, assemble, pattern_of
-from tensorcomp.observations.checks import first_true
-from tensorcomp.observations.sorting import begins_group, lexicographic_order, take
+from tensorcomp.observations import Observations, Pattern, assemble, get_pattern
+from tensorcomp.observations.checks import find_first_true
+from tensorcomp.observations.sorting import mark_group_starts, sort_lexicographically, take_columns
+from tensorcomp.support.errors import DataWarning, require_flag, require_integer, warn
 
 # The paper's step (for factors of length 1), restarts L and pruning threshold.
 STEP = 0.2
@@ -72,17 +72,19 @@ class SymmetricGD(Solver[SymmetricState]):
             raise ValueError(f"SymmetricGD needs a symmetric tensor of shape (d, d, d), got {data.shape}. Use GCG.")
         unseen = torch.bincount(data.indices.flatten(), minlength=data.shape[0]) == 0
         if unseen.any():
-            warn(f"index {first_true(unseen)} is in no entry of any mode, so nothing is learned of it", DataWarning)
+            warn(
+                f"index {find_first_true(unseen)} is in no entry of any mode, so nothing is learned of it", DataWarning
+            )
 
     def prepare(self, data: Observations) -> Observations:
         """One entry for each set of permutations, with ascending indices."""
         ascending = data.indices.sort(0).values
-        order = lexicographic_order(ascending, data.shape, range(data.order))
-        ascending, values = take(ascending, order), data.values[order]
-        begins = begins_group(ascending, range(data.order))
+        order = sort_lexicographically(ascending, data.shape, range(data.order))
+        ascending, values = take_columns(ascending, order), data.values[order]
+        begins = mark_group_starts(ascending, range(data.order))
         spread = values.double().std(correction=0) + 1e-3 * values.abs().max()
         if (clashes := ~begins[1:] & (values.diff().abs() > SYMMETRY_TOLERANCE * spread)).any():
-            pair = [int(order[first_true(clashes) + offset]) for offset in (0, 1)]
+            pair = [int(order[find_first_true(clashes) + offset]) for offset in (0, 1)]
             found = " and ".join(f"{tuple(data.indices[:, at].tolist())} is {float(data.values[at]):g}" for at in pair)
             raise ValueError(f"SymmetricGD needs symmetric data, but {found}. Average the permutations, or use GCG.")
         weights = None if data.weights is None else data.weights[order][begins]
@@ -103,14 +105,14 @@ class SymmetricGD(Solver[SymmetricState]):
         if room <= 0:
             return None
         count, width = (int(room), int(room)) if self.rank else (1, WIDTH)
-        residual = assemble(pattern_of(data), -problem.loss.gradient(state.predicted, data) / _rate(data), None)
+        residual = assemble(get_pattern(data), -problem.loss.gradient(state.predicted, data) / _rate(data), None)
         return _state(problem, torch.cat([factor, _retrieve(residual, count, width, problem.generator)], 1))
 
     def step(self, problem: Problem, state: SymmetricState) -> SymmetricState:
         data, factor = problem.data, state.form.factors[0]
         if factor.shape[1] == 0:
             return state
-        slopes = assemble(pattern_of(data), problem.loss.gradient(state.predicted, data), None)
+        slopes = assemble(get_pattern(data), problem.loss.gradient(state.predicted, data), None)
         gradient = (
             2 / _rate(data) * torch.stack([kernels.mttkrp(slopes, [factor] * 3, mode) for mode in range(3)]).sum(0)
         )
@@ -171,7 +173,7 @@ def _retrieve(residual: Observations, count: int, width: int, generator: torch.G
 
 def _all_permutations(data: Observations) -> Observations:
     indices = torch.cat([data.indices[list(order)] for order in itertools.permutations(range(3))], 1)
-    order = lexicographic_order(indices, data.shape, range(3))
-    indices = take(indices, order)
-    begins = begins_group(indices, range(3))
+    order = sort_lexicographically(indices, data.shape, range(3))
+    indices = take_columns(indices, order)
+    begins = mark_group_starts(indices, range(3))
     return assemble(Pattern(indices[:, begins].contiguous(), data.shape), data.values.repeat(6)[order][begins], None)

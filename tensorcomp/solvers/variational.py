@@ -9,16 +9,16 @@ import torch
 from torch import Tensor
 
 from tensorcomp import kernels
-from tensorcomp.engine.problem import Problem, resolution
+from tensorcomp.engine.problem import Problem, get_resolution
 from tensorcomp.engine.scoring import Scorer, read_all
 from tensorcomp.engine.solver import DERIVED, Solver, require_form
-from tensorcomp.errors import require_flag
 from tensorcomp.losses import weigh
 from tensorcomp.models.forms import CP, Form
-from tensorcomp.observations import Observations, assemble, pattern_of, total
+from tensorcomp.observations import Observations, assemble, get_pattern, sum_entries
 from tensorcomp.solvers.shared.atoms import many_atoms
 from tensorcomp.solvers.shared.posterior import Posterior
 from tensorcomp.solvers.shared.statistics import LeastSquares, with_graphs
+from tensorcomp.support.errors import require_flag
 
 # Momentum starts here, and closes this share of its gap to the most with each sweep that raises the bound.
 FIRST_MOMENTUM, MOST_MOMENTUM, QUICKENING = 0.3, 0.9, 0.2
@@ -103,13 +103,13 @@ class VariationalCP(Solver[VariationalState]):
         return _settled(problem, LeastSquares.of(data), modes, None, None)
 
     def resume(self, problem: Problem, form: Form) -> VariationalState:
-        state, least = self.start(problem), resolution(problem.data) ** 2
+        state, least = self.start(problem), get_resolution(problem.data) ** 2
         modes = []
-        for posterior, factor in zip(state.modes, require_form(form, CP).balanced(), strict=True):
+        for posterior, factor in zip(state.modes, require_form(form, CP).balance_factors(), strict=True):
             modes.append(posterior.plus(factor, factor.square().mean(0) + least))
         return replace(_settled(problem, state.squares, tuple(modes), None, None), cost=math.inf)
 
-    def moved(self, problem: Problem, state: VariationalState) -> VariationalState:
+    def move_state(self, problem: Problem, state: VariationalState) -> VariationalState:
         return replace(state, squares=LeastSquares.of(problem.data, state.squares), cost=math.inf, momentum=0.0)
 
     def penalty(self, problem: Problem, state: VariationalState) -> Tensor:
@@ -145,7 +145,7 @@ class VariationalCP(Solver[VariationalState]):
         modes = []
         for mode, (posterior, factor) in enumerate(zip(state.modes, atoms.factors, strict=True)):
             if mode == _sweep_order(data)[0]:  # it is fitted first, and so takes their sizes
-                modes.append(posterior.plus(torch.zeros_like(factor), sizes.clamp(min=resolution(data) ** 2)))
+                modes.append(posterior.plus(torch.zeros_like(factor), sizes.clamp(min=get_resolution(data) ** 2)))
             else:
                 modes.append(posterior.plus(factor * math.sqrt(len(factor)), torch.ones_like(sizes)))
         state = replace(state, modes=tuple(modes), has_faint=True)
@@ -177,7 +177,7 @@ class VariationalCP(Solver[VariationalState]):
         residuals = weigh(predicted.neg_().add_(bound.values), bound)
         if self.slice_noise:
             residuals *= kernels.slice_products(data.indices, [mode.precisions.sqrt() for mode in state.modes])
-        return assemble(pattern_of(data), residuals, None)
+        return assemble(get_pattern(data), residuals, None)
 
     def _sweep(
         self, problem: Problem, state: VariationalState, momentum: float, scorer: Scorer | None
@@ -228,7 +228,7 @@ def _updated(
     floors = ROUNDINGS * torch.finfo(data.dtype).eps * statistics.energies
     lost = errors.sum() <= floors.sum()
     if uneven and not lost:
-        counts = pattern_of(data).slice_counts(mode)
+        counts = get_pattern(data).count_slice_entries(mode)
         posterior = posterior.with_noise_levels(precision * errors.maximum(floors), counts)
     return posterior, SummedError((errors * posterior.precisions).sum(), lost)
 
@@ -255,7 +255,7 @@ def _settled(
     if problem.loss.labels:  # its bound has a scale of its own
         precision = torch.ones_like(error)
     else:
-        precision = (error / data.count + resolution(data) ** 2).reciprocal_()
+        precision = (error / data.count + get_resolution(data) ** 2).reciprocal_()
     divergence = torch.stack([mode.divergence for mode in modes]).sum()
     faintest = _sizes(modes).min() if form.rank else precision
     own = [precision, error, divergence, faintest, *([] if summed is None else [summed.lost])]
@@ -283,7 +283,7 @@ def _error_from_residuals(
     """The expected squared error, with twice the loss in place of a bound on it. `error` is the bound's, if known."""
     data, bound = problem.data, squares.data
     precisions = kernels.slice_products(data.indices, [mode.precisions for mode in modes])
-    misfit = total(weigh((predicted - bound.values).square_(), bound).mul_(precisions), data)
+    misfit = sum_entries(weigh((predicted - bound.values).square_(), bound).mul_(precisions), data)
     if error is None:
         error = misfit + sum(mode.entry_variances @ mass for mode, mass in zip(modes, squares.masses, strict=True))
     if bound is not data:

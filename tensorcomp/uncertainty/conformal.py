@@ -13,9 +13,9 @@ from tensorcomp.models.calibration import Calibration
 from tensorcomp.models.forms import Form
 from tensorcomp.models.gates import LocalFit
 from tensorcomp.models.scaling import Scaling
-from tensorcomp.observations import Observations, pattern_of
-from tensorcomp.observations.shards import gathered
-from tensorcomp.observations.sorting import begins_group, lexicographic_order, take
+from tensorcomp.observations import Observations, get_pattern
+from tensorcomp.observations.shards import gather_from_processes
+from tensorcomp.observations.sorting import mark_group_starts, sort_lexicographically, take_columns
 from tensorcomp.preprocessing.holdout import HeldOut
 
 # A slice's noise level is shrunk to the common one as if it had this many more entries.
@@ -80,16 +80,16 @@ def calibrate_locally(
 
 def _leverages(form: Form, data: Observations) -> list[Tensor]:
     """Stand-ins for posterior variances: a slice has about as many parameters as the rank."""
-    counts = [pattern_of(data).slice_counts(mode).to(data.dtype) for mode in range(data.order)]
+    counts = [get_pattern(data).count_slice_entries(mode).to(data.dtype) for mode in range(data.order)]
     return [(rank + 1) / (count + (rank + 1) / 2) for rank, count in zip(form.ranks, counts, strict=True)]
 
 
 def _thinned(data: Observations) -> tuple[Tensor, Tensor]:
     """The indices and values of evenly spaced entries, from all the processes."""
-    stride, shard = math.ceil(data.count / MOST_ENTRIES), pattern_of(data).shard
+    stride, shard = math.ceil(data.count / MOST_ENTRIES), get_pattern(data).shard
     first = 0 if shard is None else -shard.first % stride
     indices, values = data.indices[:, first::stride], data.values[first::stride]
-    return gathered(indices.contiguous(), shard), gathered(values.contiguous(), shard)
+    return gather_from_processes(indices.contiguous(), shard), gather_from_processes(values.contiguous(), shard)
 
 
 def _with_quantiles(
@@ -106,8 +106,8 @@ def _sample(held_out: HeldOut, scaling: Scaling, block: Sequence[int]) -> tuple[
     """Whole blocks, so that a rival which is scored on them faces the same gaps."""
     predicted, held = held_out
     corners = held.indices // held.indices.new_tensor(block)[:, None]
-    order = lexicographic_order(corners, held.shape, range(held.order))
-    blocks = begins_group(take(corners, order), range(held.order)).cumsum(0) - 1
+    order = sort_lexicographically(corners, held.shape, range(held.order))
+    blocks = mark_group_starts(take_columns(corners, order), range(held.order)).cumsum(0) - 1
     kept = order[blocks % math.ceil(held.count / SAMPLE_SIZE) == 0]
     if scaling.labels:
         values = (held.values[kept] > 0).to(scaling.dtype)

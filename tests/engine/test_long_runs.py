@@ -78,7 +78,7 @@ def test_a_race_that_was_killed_twice_ends_as_one_that_was_not(tmp_path, monkeyp
 
 def test_a_fit_that_ran_out_of_time_goes_on_as_if_it_had_not(tmp_path, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr("tensorcomp.clock.now", itertools.count().__next__)
+        patch.setattr("tensorcomp.support.clock.read_clock", itertools.count().__next__)
         assert tc.complete(CASE.array, tc.GCG(), time_limit=30, checkpoint=tmp_path).summary.status == "time_limit"
     resumed, whole = (tc.complete(CASE.array, tc.GCG(), checkpoint=each) for each in (tmp_path, None))
     torch.testing.assert_close(resumed.to_dense(), whole.to_dense(), atol=1e-5, rtol=0)
@@ -133,7 +133,7 @@ def test_ctrl_c_returns_the_best_so_far_and_a_second_one_interrupts():
 
 
 def test_the_command_writes_its_results_after_ctrl_c(run, monkeypatch):
-    monkeypatch.setattr("tensorcomp.interrupts.requested", lambda: True)
+    monkeypatch.setattr("tensorcomp.support.clock.is_interrupted", lambda: True)
     with pytest.raises(SystemExit, match="130"):
         run("data.npy", "output=out")
     assert tc.load("out/model.safetensors").summary.status == "stopped"

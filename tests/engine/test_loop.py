@@ -22,7 +22,7 @@ def test_running_out_of_iterations_warns(max_iter, strength):
 
 def test_the_time_limit_returns_the_best_so_far(monkeypatch):
     clock = [0.0]
-    monkeypatch.setattr("tensorcomp.clock.now", lambda: clock[0])
+    monkeypatch.setattr("tensorcomp.support.clock.read_clock", lambda: clock[0])
     model = tc.complete(CASE.data, tc.ADMM(), time_limit=70, progress=lambda _: clock.append(clock.pop() + 1))
     assert (model.summary.status, model.summary.iterations) == ("time_limit", 70)
     assert CASE.error(model) < 0.5

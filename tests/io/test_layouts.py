@@ -12,7 +12,7 @@ import pandas as pd
 import pytest
 
 import tensorcomp as tc
-from tensorcomp.observations import densified
+from tensorcomp.observations import densify
 
 QUICK = "solver.effort=0.1"
 pytestmark = pytest.mark.filterwarnings("always::tensorcomp.DataWarning")
@@ -70,7 +70,7 @@ def test_a_known_table_is_read_back_from_any_layout_and_spelling(tmp_path, seed)
     )
     data = tc.read(written(tmp_path, rows, delimiter))
     assert data.order == 2 + ("site" in keys)
-    np.testing.assert_array_equal(densified(data).reshape(values.shape), values)
+    np.testing.assert_array_equal(densify(data).reshape(values.shape), values)
 
 
 def test_two_rows_of_names_are_joined(tmp_path):
@@ -84,7 +84,7 @@ def test_two_rows_of_names_are_joined(tmp_path):
     for name in ("t.csv", "t.xlsx"):
         data = tc.read(tmp_path / name)
         assert (data.axes[0].name, data.axes[1].labels) == ("day", ("a x", "a y", "b x", "b y"))
-        np.testing.assert_array_equal(densified(data), frame)
+        np.testing.assert_array_equal(densify(data), frame)
 
 
 def test_a_label_that_is_merged_or_left_out_stands_for_the_rows_below(tmp_path):
@@ -96,7 +96,7 @@ def test_a_label_that_is_merged_or_left_out_stands_for_the_rows_below(tmp_path):
     frame.to_excel(tmp_path / "t.xlsx")
     (tmp_path / "t.csv").write_text(re.sub(r"(?m)^[pqrs](?=,200[1-5])", "", frame.to_csv()))
     for name in ("t.csv", "t.xlsx"):
-        np.testing.assert_array_equal(densified(tc.read(tmp_path / name)), frame.to_numpy().reshape(4, 6, 3))
+        np.testing.assert_array_equal(densify(tc.read(tmp_path / name)), frame.to_numpy().reshape(4, 6, 3))
 
 
 @pytest.mark.parametrize("first", ["kind", "age"])
@@ -127,7 +127,7 @@ def test_marks_are_taken_where_they_are_plain_and_pointed_out_where_they_are_not
         return tc.read(written(tmp_path, [list("abc"), *(cells(row, mark) for row in values)]), **options)
 
     for mark in ("-200", "-99.99", "9999", "9.96921e36"):
-        np.testing.assert_array_equal(densified(read(mark)), values)
+        np.testing.assert_array_equal(densify(read(mark)), values)
     assert read("-200", missing=[]).count == values.size
     with pytest.warns(tc.DataWarning, match='-1234 in column "a".*missing=-1234'):
         assert read("-1234").count == values.size

@@ -6,7 +6,7 @@ import torch
 import tensorcomp as tc
 from planted import SOLVERS, planted, suited
 from tensorcomp.kernels import chunking
-from tensorcomp.request import usable_device
+from tensorcomp.support.devices import find_device
 
 
 @pytest.mark.parametrize("solver", SOLVERS)
@@ -26,12 +26,12 @@ def test_a_device_that_is_not_there_is_refused(name):
 def test_auto_is_a_gpu_if_there_is_one(monkeypatch):
     for present, expected in ((True, "cuda"), (False, "cpu")):
         monkeypatch.setattr(torch.cuda, "is_available", lambda present=present: present)
-        assert usable_device("auto").type == expected
+        assert find_device("auto").type == expected
 
 
 def test_chunks_follow_the_free_memory_and_running_out_gives_advice(monkeypatch):
     for free, expected in ((2**40, chunking.GPU_CHUNK), (3 * 2**24, 2**20)):
-        monkeypatch.setattr(chunking, "available_bytes", lambda _, free=free: free)
+        monkeypatch.setattr(chunking, "count_free_bytes", lambda _, free=free: free)
         assert chunking.chunk_numbers(torch.device("cuda"), 4) == expected
 
     def exhausted(_):

@@ -11,7 +11,7 @@ import torch
 from tensorcomp import kernels
 from tensorcomp.kernels import chunking, passes, portable, tucker
 from tensorcomp.kernels.cpu import pieces, systems, threads
-from tensorcomp.observations import Observations, pattern_of
+from tensorcomp.observations import Observations, get_pattern
 
 
 class Case(NamedTuple):
@@ -121,7 +121,7 @@ def test_tucker_row_systems_equal_the_dense_normal_equations(case):
 def test_core_adjoint_equals_the_dense_projection(case):
     _, factors = case.tucker()
     expected = tensorly.tenalg.multi_mode_dot(case.dense, [plain(factor).T for factor in factors])
-    assert_matches(kernels.core_adjoint(pattern_of(case.data), case.data.values, factors), expected)
+    assert_matches(kernels.core_adjoint(get_pattern(case.data), case.data.values, factors), expected)
 
 
 def test_unfolding_kernels_equal_dense_products(case):
@@ -129,7 +129,7 @@ def test_unfolding_kernels_equal_dense_products(case):
     unfolded = tensorly.unfold(case.dense, mode)
     width = case.rng.choice([1, 5, 20])
     left, right = (case.random(size, width) for size in unfolded.shape)
-    sparse = pattern_of(data), data.values, mode
+    sparse = get_pattern(data), data.values, mode
     assert_matches(kernels.unfolding_times(*sparse, right), unfolded @ plain(right))
     assert_matches(kernels.unfolding_transposed_times(*sparse, left), unfolded.T @ plain(left))
     folded = tensorly.fold(plain(left) @ plain(right).T, mode, data.shape)
@@ -163,7 +163,7 @@ def test_sums_over_a_million_entries_keep_their_digits(device):
     shape, value = (1100, 1000, 2), 0.1
     data = Observations.from_dense(torch.full(shape, value)).to(device)
     factors = [torch.full((size, 2), 1.1, device=device) for size in shape]
-    count, product, pattern = shape[0] * shape[1], 1.1**2, pattern_of(data)
+    count, product, pattern = shape[0] * shape[1], 1.1**2, get_pattern(data)
     grams, moments = kernels.all_row_systems(data, kernels.cp_design(factors, 2), 2)
     columns = torch.full((count, 1), product, device=device)
     for actual, expected in (

@@ -12,8 +12,9 @@ import torch
 
 import tensorcomp as tc
 from planted import generator, planted
-from tensorcomp import clock, kernels
+from tensorcomp import kernels
 from tensorcomp.kernels.cpu import compiling, entries, threads
+from tensorcomp.support import clock
 
 
 @pytest.fixture
@@ -89,10 +90,10 @@ def test_compiling_is_not_on_a_fits_clock(monkeypatch):
     monkeypatch.setattr(clock, "_LOST", clock._Lost())
     with monkeypatch.context() as patch:
         patch.setattr(time, "perf_counter", moments.__next__)
-        began = clock.now()
-        with clock.paused():
+        began = clock.read_clock()
+        with clock.pause_clock():
             pass
-        elapsed = clock.now() - began
+        elapsed = clock.read_clock() - began
     assert elapsed == 2
 
 

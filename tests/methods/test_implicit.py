@@ -10,7 +10,7 @@ import torch
 
 import tensorcomp as tc
 from tensorcomp.losses import Implicit
-from tensorcomp.losses.implicit import positives
+from tensorcomp.losses.implicit import list_positives
 from tensorcomp.models.forms import CP
 from tensorcomp.models.weak_zeros import WeakZeros
 
@@ -48,7 +48,7 @@ def test_rows_and_objective_equal_dense_least_squares(shape, device):
     rng = np.random.default_rng(0)
     counts = rng.poisson(0.5, shape).astype(float)
     factors = [torch.tensor(rng.normal(size=(size, 3))) for size in shape]
-    data, zeros = positives(tc.Observations.from_dense(counts)).to(device), WeakZeros(0.3, 0.05)
+    data, zeros = list_positives(tc.Observations.from_dense(counts)).to(device), WeakZeros(0.3, 0.05)
     confidences = torch.tensor(np.log2(1 + counts / np.median(counts[counts > 0])))
 
     def objective(factors):

@@ -13,7 +13,7 @@ import tensorcomp as tc
 from planted import generator, rms
 from tensorcomp.methods.pictures import smooth
 from tensorcomp.methods.pictures.patches import Patches, Scale
-from tensorcomp.observations import densified, entries, parted, pattern_of, thinned
+from tensorcomp.observations import densify, entries, get_pattern, split_by_cells, thin_entries
 from tensorcomp.preprocessing.damage import copies_of_damage
 
 RNG, (ROWS, COLUMNS) = np.random.default_rng(0), np.indices((72, 80))
@@ -104,13 +104,13 @@ def test_a_large_array_keeps_a_mask_in_place_of_indices(monkeypatch):
     listed = tc.Observations.from_dense(given)
     filled = tc.complete(given, tc.Auto(blend={"smooth": 1})).fill(given)
     monkeypatch.setattr(entries, "MANY_CELLS", 1000)
-    monkeypatch.setattr("tensorcomp.memory.CHUNK", 700)
+    monkeypatch.setattr("tensorcomp.support.memory.CHUNK", 700)
     masked = tc.Observations.from_dense(given)
-    np.testing.assert_array_equal(densified(masked), given)
-    assert torch.equal(pattern_of(masked).slice_counts(1), pattern_of(listed).slice_counts(1))
-    assert "indices" not in vars(pattern_of(masked))
+    np.testing.assert_array_equal(densify(masked), given)
+    assert torch.equal(get_pattern(masked).count_slice_entries(1), get_pattern(listed).count_slice_entries(1))
+    assert "indices" not in vars(get_pattern(masked))
     for ours, theirs in zip(
-        *([*parted(each, marks), thinned(each, 100), each] for each in (masked, listed)), strict=True
+        *([*split_by_cells(each, marks), thin_entries(each, 100), each] for each in (masked, listed)), strict=True
     ):
         assert torch.equal(ours.indices, theirs.indices)
         assert torch.equal(ours.values, theirs.values)

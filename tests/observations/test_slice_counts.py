@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 import torch
 
-from tensorcomp import memory
 from tensorcomp.observations.pattern import MaskPattern
+from tensorcomp.support import memory
 
 
 @pytest.mark.parametrize("shape", [(50, 3), (2, 7, 30), (4, 4, 4, 4)])
@@ -14,4 +14,6 @@ def test_they_are_numpys_however_the_mask_is_cut(shape, monkeypatch):
     mask = np.random.default_rng(0).random(shape) < 0.7
     pattern = MaskPattern(torch.from_numpy(mask))
     for mode, size in enumerate(shape):
-        np.testing.assert_array_equal(pattern.slice_counts(mode), np.moveaxis(mask, mode, 0).reshape(size, -1).sum(1))
+        np.testing.assert_array_equal(
+            pattern.count_slice_entries(mode), np.moveaxis(mask, mode, 0).reshape(size, -1).sum(1)
+        )

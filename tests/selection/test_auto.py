@@ -90,7 +90,7 @@ def test_a_small_multiplication_table_is_completed():
 
 @pytest.mark.parametrize("limit", [1, 15])
 def test_a_time_limit_returns_the_best_so_far(limit, monkeypatch):
-    monkeypatch.setattr("tensorcomp.clock.now", itertools.count(step=0.1).__next__)
+    monkeypatch.setattr("tensorcomp.support.clock.read_clock", itertools.count(step=0.1).__next__)
     model = tc.complete(CASE.array, time_limit=limit)
     assert model.summary.status == "time_limit"
     assert model.summary.history[-1].seconds < limit + 1

@@ -10,7 +10,7 @@ import torch
 
 import tensorcomp as tc
 from planted import planted, rms
-from tensorcomp.observations.sorting import among
+from tensorcomp.observations.sorting import mark_known_positions
 from tensorcomp.preprocessing.spikes import strays_in_columns
 
 QUICK = tc.Auto(effort=0.25)
@@ -159,5 +159,5 @@ def test_the_command_lists_them_and_writes_them_back(run):
 def test_positions_among_others_equal_a_set(seed):
     rng = np.random.default_rng(seed)
     indices, known = np.unique(rng.integers(4, size=(3, 30)), axis=1), rng.integers(4, size=(3, 30))
-    found = among(torch.tensor(indices).int(), torch.tensor(known), (4, 2**30, 2**30))
+    found = mark_known_positions(torch.tensor(indices).int(), torch.tensor(known), (4, 2**30, 2**30))
     assert found.tolist() == [each in known.T.tolist() for each in indices.T.tolist()]

@@ -8,7 +8,7 @@ import torch
 import tensorcomp as tc
 from planted import generator, planted, rms
 from tensorcomp import kernels
-from tensorcomp.observations import pattern_of
+from tensorcomp.observations import get_pattern
 from tensorcomp.regularizers import Nuclear
 
 both_variants = pytest.mark.parametrize("accelerated", [True, False])
@@ -19,7 +19,7 @@ def test_the_slicing_oracle_finds_the_slice_of_largest_spectral_norm(shape, monk
     monkeypatch.setattr(kernels.slices, "POWER_STEPS", 200)
     case = planted(shape, noise=3)
     dense = np.nan_to_num(case.array)
-    vectors = kernels.best_slice(pattern_of(case.data), case.data.values, None, generator())
+    vectors = kernels.best_slice(get_pattern(case.data), case.data.values, None, generator())
     atom = tensorly.cp_to_tensor((None, [(vector / vector.norm()).numpy() for vector in vectors]))
     assert (atom * dense).sum() == pytest.approx(np.linalg.norm(dense, 2, axis=(-2, -1)).max())
 

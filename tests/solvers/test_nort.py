@@ -155,8 +155,8 @@ def test_nort_adapts_to_a_lopsided_pattern_and_to_no_other():
     relations = np.minimum(rng.zipf(1.5, 4000), 200) - 1
     cells = np.unique([rng.integers(150, size=4000), relations, rng.integers(150, size=4000)], axis=1)
     links = tc.Observations(cells, rng.normal(size=cells.shape[1]), (150, 200, 150))
-    adapted = tc.NORT().adapted(links)
+    adapted = tc.NORT().adapt_options(links)
     assert (adapted.modes, adapted.regularizer.theta < 0.03) == ([0, 2], True)
     given = tc.NORT(modes=[0, 1], regularizer=LSP(0.3))
-    assert given.adapted(links).settings() == given.settings()
-    assert tc.NORT().adapted(planted().data).settings() == tc.NORT().settings()
+    assert given.adapt_options(links).settings() == given.settings()
+    assert tc.NORT().adapt_options(planted().data).settings() == tc.NORT().settings()

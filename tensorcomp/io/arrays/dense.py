@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 from numpy import ndarray
 
-from tensorcomp.errors import DataWarning, warn
 from tensorcomp.io.advice import option
 from tensorcomp.io.marks import found_marks
 from tensorcomp.io.source import Extras, ReadOptions, Source
 from tensorcomp.models import Model, filling
-from tensorcomp.models.model import contents_of
+from tensorcomp.models.model import get_parts
 from tensorcomp.observations import Observations, checks
+from tensorcomp.support.errors import DataWarning, warn
 
 # Names of a companion array that marks cells, and whether True in it means observed.
 MASKS = {"mask": True, "observed": True, "missing": False}
@@ -37,13 +37,15 @@ def array_source(
     notes += tuple(remarks)
     for name, marks in (companions or {}).items():
         if name in MASKS and marks is not array:
-            marked = checks.observed_cells(checks.as_tensor(np.zeros(array.shape, bool), "the array"), marks).numpy()
+            marked = checks.mark_observed_cells(
+                checks.as_tensor(np.zeros(array.shape, bool), "the array"), marks
+            ).numpy()
             observed &= marked if MASKS[name] else ~marked
             notes += (f'True in "{name}" means {"observed" if MASKS[name] else "missing"}',)
     data = Observations.from_dense(array, observed)
 
     def write(model: Model, path: Path, _: Extras) -> None:
-        filled, unobserved = filling.filled(model, array, observed), contents_of(model).unobserved
+        filled, unobserved = filling.fill_array(model, array, observed), get_parts(model).unobserved
         if unobserved is not None and not options.fill_unobserved:
             filled = np.where(unobserved.cpu().numpy(), array, filled).astype(filled.dtype)
             warn(f"{int(unobserved.sum()):,} places are never observed, and stay empty. {advice}", DataWarning)
@@ -55,7 +57,7 @@ def array_source(
 
 def observed_in(array: ndarray, options: ReadOptions) -> ndarray:
     """Marks the cells that are neither NaN nor a number that means missing."""
-    observed = checks.observed_cells(checks.as_tensor(array, "the array"), None).numpy()
+    observed = checks.mark_observed_cells(checks.as_tensor(array, "the array"), None).numpy()
     for number in options.missing_numbers:
         observed &= array != number
     return observed

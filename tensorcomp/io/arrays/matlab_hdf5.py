@@ -9,17 +9,17 @@ import numpy as np
 import scipy.sparse
 from numpy import ndarray
 
-from tensorcomp import extras
 from tensorcomp.io.arrays.dense import MASKS, array_source, choose_variable
 from tensorcomp.io.entry_lists import UNLISTED, list_source
 from tensorcomp.io.guards import parsing, require_cells, require_self_contained
 from tensorcomp.io.source import ReadOptions, Source
+from tensorcomp.support import extras
 
 KIND = "a MATLAB file"
 
 
 def read_hdf5(path: Path, options: ReadOptions) -> Source:
-    h5py = extras.require("h5py")
+    h5py = extras.import_extra("h5py")
     require_self_contained(path)
     with parsing(KIND), h5py.File(path) as file:
         shapes = {name: shape for name, node in file.items() if not name.startswith("#") and (shape := _shape(node))}

@@ -5,22 +5,22 @@ from pathlib import Path
 
 from numpy import ndarray
 
-from tensorcomp import extras
 from tensorcomp.io.arrays.dense import array_source, choose_variable
 from tensorcomp.io.guards import parsing, require_cells, require_self_contained
 from tensorcomp.io.source import ReadOptions, Source
 from tensorcomp.observations import foreign, with_axes
+from tensorcomp.support import extras
 
 # Filled values need not fit the integers that the observed ones were packed into.
 PACKING = ("dtype", "scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned")
 
 
 def read_netcdf(path: Path, options: ReadOptions) -> Source:
-    xarray = extras.require("xarray")
+    xarray = extras.import_extra("xarray")
     with path.open("rb") as stream:
         engine = "scipy" if stream.read(3) == b"CDF" else "h5netcdf"
     if engine == "h5netcdf":
-        extras.require("h5netcdf")
+        extras.import_extra("h5netcdf")
         require_self_contained(path)
     with parsing("a NetCDF file"):
         dataset = xarray.open_dataset(path, engine=engine, create_default_indexes=False)
@@ -42,4 +42,4 @@ def read_netcdf(path: Path, options: ReadOptions) -> Source:
 
     notes = (f'values from "{name}", over {", ".join(variable.dims)}',)
     source = array_source(variable.to_numpy(), options, path.suffix, save, notes)
-    return replace(source, data=with_axes(source.data, foreign.dense_axes(variable)))
+    return replace(source, data=with_axes(source.data, foreign.read_array_axes(variable)))

@@ -14,7 +14,7 @@ from tensorcomp.io.marks import found_marks
 from tensorcomp.io.source import Extras, ReadOptions, Source
 from tensorcomp.models import Model
 from tensorcomp.observations import Observations, with_axes
-from tensorcomp.observations.axes import counted
+from tensorcomp.observations.axes import make_counting_axes
 
 
 def pixel_source(
@@ -60,7 +60,7 @@ def pixel_source(
         filled = model.fill(pixels, marks)
         save(path, (filled.clip(*bounds).round() if bounds else filled).astype(pixels.dtype))
 
-    data = with_axes(Observations.from_dense(pixels, marks), counted(pixels.shape, names))
+    data = with_axes(Observations.from_dense(pixels, marks), make_counting_axes(pixels.shape, names))
     return Source(data, suffix, write, tuple(notes), bounds=bounds)
 
 

@@ -10,10 +10,10 @@ import numpy as np
 import tifffile
 from numpy import ndarray
 
-from tensorcomp import extras
 from tensorcomp.io.guards import parsing, require_cells
 from tensorcomp.io.media.pixels import pixel_source
 from tensorcomp.io.source import ReadOptions, Source
+from tensorcomp.support import extras
 
 NODATA = 42113
 # GeoTIFF's pixel scale, tie points, transformation and keys; GDAL's metadata and nodata; the camera model.
@@ -45,7 +45,7 @@ def read_tiff(path: Path, options: ReadOptions) -> Source:
         raise ValueError(f"it is damaged: its size calls for {needed:,} strips or tiles, and it has {listed:,}")
     require_cells(shape)
     if compression not in tifffile.TIFF.DECOMPRESSORS:
-        extras.require("imagecodecs")
+        extras.import_extra("imagecodecs")
     with parsing("a whole TIFF file"):
         stored = tifffile.imread(path)
     if stored.dtype.kind not in "iuf" or stored.ndim > 3 + ("S" in axes) or not {"Y", "X"} <= set(axes):
@@ -84,7 +84,7 @@ def read_deep_png(path: Path, options: ReadOptions) -> Source:
     if not content.startswith(PNG_MARK):
         raise ValueError("it has 16 bits a colour, which is read only from PNG and TIFF. Convert it to one of those.")
     require_cells((*(deep_colour(path) or ()), 4))
-    codecs = extras.require("imagecodecs")
+    codecs = extras.import_extra("imagecodecs")
     with parsing("a whole PNG file"):
         pixels = codecs.png_decode(content)
     alpha = pixels.shape[2] in (2, 4)

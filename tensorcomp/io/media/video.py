@@ -5,10 +5,10 @@ from pathlib import Path
 import numpy as np
 from numpy import ndarray
 
-from tensorcomp import extras
 from tensorcomp.io.guards import parsing, require_cells
 from tensorcomp.io.media.pixels import pixel_source
 from tensorcomp.io.source import ReadOptions, Source
+from tensorcomp.support import extras
 
 # Each suffix's container, and a lossless codec and pixel format that it takes.
 FORMATS = {
@@ -20,7 +20,7 @@ FORMATS = {
 
 
 def read_video(path: Path, options: ReadOptions) -> Source:
-    av, frames = extras.require("av"), list[ndarray]()
+    av, frames = extras.import_extra("av"), list[ndarray]()
     container, codec, pixel_format = FORMATS[path.suffix.lower()]
     # The container is named, since some that could be guessed are playlists, which open other files and hosts.
     with path.open("rb") as stream:

@@ -8,7 +8,6 @@ from collections import defaultdict
 from pathlib import Path
 from typing import Any
 
-from tensorcomp import extras
 from tensorcomp.io.advice import option
 from tensorcomp.io.guards import parsing, require_bytes
 from tensorcomp.io.source import ReadOptions
@@ -17,7 +16,8 @@ from tensorcomp.io.tables.excel_writing import Workbook, cells_in, set_text
 from tensorcomp.io.tables.records import quoted
 from tensorcomp.io.tables.table import Changes, Table
 from tensorcomp.io.tables.text_tables import table_of
-from tensorcomp.observations.axes import label_text
+from tensorcomp.observations.axes import format_label
+from tensorcomp.support import extras
 
 # openpyxl takes about this many times a workbook's unpacked size, and so many bytes for a cell.
 WORKING_COPIES, CELL_BYTES = 20, 400
@@ -39,7 +39,7 @@ def excel_table(path: Path, options: ReadOptions) -> Table:
 
 def _loaded(path: Path) -> tuple[Any, Any]:
     """The workbook with its formulas, and with their saved results."""
-    openpyxl, merged = extras.require("openpyxl"), 0
+    openpyxl, merged = extras.import_extra("openpyxl"), 0
     with parsing("an xlsx workbook"), zipfile.ZipFile(path) as archive:
         unpacked = sum(member.file_size for member in archive.infolist())
     require_bytes(WORKING_COPIES * unpacked, "The workbook")
@@ -96,4 +96,4 @@ def _as_text(sheet: Any, results: Any) -> str:
 def _text(value: Any) -> str:
     if isinstance(value, float) and not value.is_integer():
         return f"{value:.17e}" if len(repr(value).partition(".")[2]) == 3 else repr(value)  # 1.234 could be thousands
-    return " ".join(label_text(int(value) if isinstance(value, bool) else value).splitlines())
+    return " ".join(format_label(int(value) if isinstance(value, bool) else value).splitlines())

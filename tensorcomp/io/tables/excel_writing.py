@@ -11,10 +11,10 @@ from xml.sax.saxutils import escape
 
 import numpy as np
 
-from tensorcomp import extras
 from tensorcomp.io.tables.delimited import Split
 from tensorcomp.io.tables.numbers import looks_numeric
 from tensorcomp.io.tables.table import Changes, Table
+from tensorcomp.support import extras
 
 # A formula as openpyxl writes it, with no result.
 FORMULA_CELL = re.compile(rb'<c r="([A-Z]+\d+)"([^>]*)>(<f[^>]*?(?:/>|>[^<]*</f>))<v(?: ?/>|></v>)')
@@ -111,7 +111,7 @@ def _with_results(content: bytes, results: Any) -> bytes:
         cell = results[match[1].decode()]
         value, kind = cell.value, {"s": "str", "d": "n"}.get(cell.data_type, cell.data_type)
         if isinstance(value, date | time | timedelta):
-            value = extras.require("openpyxl").utils.datetime.to_excel(value, results.parent.epoch)
+            value = extras.import_extra("openpyxl").utils.datetime.to_excel(value, results.parent.epoch)
         text = "" if value is None else escape(str(int(value) if isinstance(value, bool) else value))
         attributes = re.sub(rb' t="\w+"', b"", match[2]) + f' t="{"str" if value is None else kind}"'.encode()
         return b'<c r="%b"%b>%b<v>%b</v>' % (match[1], attributes, match[3], text.encode())

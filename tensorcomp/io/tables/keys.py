@@ -11,7 +11,6 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy import ndarray
 
-from tensorcomp.errors import DataWarning, warn
 from tensorcomp.io.advice import option
 from tensorcomp.io.source import ReadOptions
 from tensorcomp.io.tables.asides import SPREADSHEET_ERROR
@@ -20,8 +19,9 @@ from tensorcomp.io.tables.numbers import is_text, read_numbers
 from tensorcomp.io.tables.spelling import DATE_NAME, dates_in_numbers
 from tensorcomp.io.tables.table import Table
 from tensorcomp.observations import Axis
-from tensorcomp.observations.axes import date_labels, label_text
-from tensorcomp.observations.times import assembled
+from tensorcomp.observations.axes import format_dates, format_label
+from tensorcomp.observations.times import assemble_dates
+from tensorcomp.support.errors import DataWarning, warn
 
 # Larger Unix times are in milliseconds.
 LATEST_SECONDS = 1e11
@@ -45,7 +45,7 @@ class Spellings(NamedTuple):
         if pa.types.is_timestamp(cells.type) and cells.type.tz:
             cells = pc.local_timestamp(cells)
         texts = (
-            pa.array([None if each is None else label_text(each) for each in cells.to_pylist()], pa.string())
+            pa.array([None if each is None else format_label(each) for each in cells.to_pylist()], pa.string())
             if not is_text(cells)
             else cells
         )
@@ -95,7 +95,7 @@ def labelled_key(table: Table, column: int, options: ReadOptions) -> Key:
 def assembled_key(table: Table, parts: Mapping[str, int]) -> Key:
     """One mode of dates, from columns such as year, month and day."""
     name = "-".join(table.label(column) for column in parts.values())
-    moments = assembled({part: table.numbers(column) for part, column in parts.items()})
+    moments = assemble_dates({part: table.numbers(column) for part, column in parts.items()})
     if moments is None:
         raise ValueError(f"not every row has a date in {name}")
     return _sorted(np.arange(len(moments)), moments, Axis(name, (), "date"))
@@ -178,7 +178,7 @@ def _moments(table: Table, column: int, spellings: Spellings, options: ReadOptio
 
 def _sorted(codes: ndarray, values: ndarray, axis: Axis) -> Key:
     distinct, places = np.unique(values, return_inverse=True)
-    labels = date_labels(distinct) if distinct.dtype.kind == "M" else tuple(map(label_text, distinct.tolist()))
+    labels = format_dates(distinct) if distinct.dtype.kind == "M" else tuple(map(format_label, distinct.tolist()))
     return Key(places.astype(np.int32)[codes], Axis(axis.name, labels, axis.kind))
 
 

@@ -12,7 +12,7 @@ from tensorcomp.io.source import ReadOptions
 from tensorcomp.io.tables import rules
 from tensorcomp.io.tables.profiles import Profile, besides, numeric
 from tensorcomp.io.tables.table import Table, sampled
-from tensorcomp.observations.times import assembled, date_parts
+from tensorcomp.observations.times import assemble_dates, find_date_parts
 
 # Unix times from 1985 to 2065, in seconds or milliseconds.
 UNIX_TIMES = ((5e8, 3e9), (5e11, 3e12))
@@ -104,8 +104,8 @@ def _inferred(table: Table, columns: Sequence[Profile]) -> tuple[list[int], list
 def _with_one_date(columns: list[Profile]) -> tuple[list[Profile], dict[str, int]]:
     """With one column of dates, first, in place of those of a year, a month and so on."""
     whole = [each for each in numeric(columns) if len(np.asarray(each.numbers)) == len(each.codes)]
-    parts = {part: whole[place] for part, place in date_parts([each.name for each in whole]).items()}
-    moments = assembled({part: np.asarray(each.numbers) for part, each in parts.items()}) if parts else None
+    parts = {part: whole[place] for part, place in find_date_parts([each.name for each in whole]).items()}
+    moments = assemble_dates({part: np.asarray(each.numbers) for part, each in parts.items()}) if parts else None
     if moments is None:
         return columns, {}
     distinct, codes = np.unique(moments, return_inverse=True)

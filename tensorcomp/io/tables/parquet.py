@@ -11,7 +11,7 @@ from tensorcomp.io.guards import parsing, require_cells
 from tensorcomp.io.source import ReadOptions
 from tensorcomp.io.tables.numbers import Notation, format_numbers, is_text
 from tensorcomp.io.tables.table import Changes, Table
-from tensorcomp.observations.frames.arrow_tables import filled, in_type_of
+from tensorcomp.observations.frames.arrow_tables import fill_cells, restore_type
 from tensorcomp.observations.variables import Variable
 
 
@@ -37,7 +37,7 @@ def parquet_table(path: Path, options: ReadOptions) -> Table:
             zip(order, (_changed(column, place, changes) for place, column in enumerate(columns)), strict=True)
         )
         arrays = [
-            in_type_of(changed[place], old) if pa.types.is_dictionary(old.type) else changed[place]
+            restore_type(changed[place], old) if pa.types.is_dictionary(old.type) else changed[place]
             for place, old in enumerate(stored.columns)
         ]
         extra = [pa.array(values, from_pandas=True) for values in changes.extra.values()]
@@ -67,4 +67,4 @@ def _changed(column: pa.ChunkedArray, place: int, changes: Changes) -> pa.Array:
         return cells
     if is_text(cells) and place not in changes.levels:
         return pc.coalesce(format_numbers(changes.values[place], ".").cast(cells.type), cells)
-    return filled(cells, changes.values[place], Variable("real", changes.levels.get(place, ())))
+    return fill_cells(cells, changes.values[place], Variable("real", changes.levels.get(place, ())))

@@ -10,7 +10,6 @@ import pyarrow as pa
 import torch
 from numpy import ndarray
 
-from tensorcomp.errors import require_integer
 from tensorcomp.io import naming
 from tensorcomp.io.source import Extras, ReadOptions
 from tensorcomp.io.tables.keys import Key, Spellings, folded_keys, labelled_key
@@ -19,8 +18,9 @@ from tensorcomp.io.tables.table import Changes, Table
 from tensorcomp.io.tables.text_tables import cells_of, write_rows
 from tensorcomp.io.tables.writing import extra_columns
 from tensorcomp.models import Model
-from tensorcomp.models.model import contents_of
+from tensorcomp.models.model import get_parts
 from tensorcomp.observations import Axis, Observations
+from tensorcomp.support.errors import require_integer
 
 # For the top of each row: the cells that are scored at once, and in all.
 CELLS_AT_ONCE, MOST_SCORED = 2**23, 10**10
@@ -82,7 +82,7 @@ def top_of_rows(shape: tuple[int, ...], k: int, data: Observations | None) -> Wr
 
 def _best(model: Model, rows: slice, k: int, data: Observations | None) -> ndarray:
     """Rows, places from 0, and flat cells. Scores are taken before any bounds, which would tie the best."""
-    scores = contents_of(model).form.mixed(0, lambda slices: slices[rows]).dense().to("cpu", copy=True)
+    scores = get_parts(model).form.mixed(0, lambda slices: slices[rows]).dense().to("cpu", copy=True)
     if data is not None:
         firsts = data.indices[0].contiguous()
         begin, end = torch.searchsorted(firsts, firsts.new_tensor([rows.start, rows.stop])).tolist()
@@ -102,7 +102,7 @@ def _located(table: Table, columns: list[int], axes: tuple[Axis, ...], options: 
         else:
             keys = folded_keys(table, column, options) if axis.kind == "day" else [labelled_key(table, column, options)]
         for key, axis in zip(keys, axes[len(indices) :], strict=False):
-            indices.append(np.array(axis.places(key.axis.labels))[key.indices])
+            indices.append(np.array(axis.find_labels(key.axis.labels))[key.indices])
             if indices[-1].min() < 0:
                 label = key.axis.labels[key.indices[row := int(indices[-1].argmin())]]
                 raise ValueError(f'{table.place(column, row)}: the model has no {axis.name} "{label}"')

@@ -8,7 +8,6 @@ from pathlib import Path
 import numpy as np
 from numpy import ndarray
 
-from tensorcomp.errors import DataWarning
 from tensorcomp.io.advice import option
 from tensorcomp.io.arrays import toolbox
 from tensorcomp.io.entry_lists import can_list
@@ -23,7 +22,8 @@ from tensorcomp.io.tables.values import Values, values_of
 from tensorcomp.io.tables.writing import Completion
 from tensorcomp.io.text import Text, read_text
 from tensorcomp.observations import Axis, Observations, with_axes
-from tensorcomp.observations.times import moments_of
+from tensorcomp.observations.times import read_coordinates
+from tensorcomp.support.errors import DataWarning
 
 # A worksheet has no room for more.
 MOST_SHEET_ROWS = 1_000_000
@@ -141,7 +141,9 @@ def _notes(table: Table, layout: Layout, keys: Sequence[Key], values: Values) ->
 
     def described(axis: Axis) -> str:
         kind = {"text": "labels", "number": "numbers"}.get(axis.kind, f"{axis.kind}s")
-        moments = moments_of(axis) if axis.kind in ("date", "number") and not isinstance(axis.labels, range) else None
+        moments = (
+            read_coordinates(axis) if axis.kind in ("date", "number") and not isinstance(axis.labels, range) else None
+        )
         last = -1 if moments is None else int(moments.argmax())
         return f"{axis.name} ({len(axis):,} {kind}, {axis.labels[0]} to {axis.labels[last]})"
 

@@ -8,7 +8,7 @@ from datetime import datetime
 import numpy as np
 from numpy import ndarray
 
-from tensorcomp.observations.axes import date_labels, label_text
+from tensorcomp.observations.axes import format_dates, format_label
 
 DATE_NAME = re.compile(r"(?i)date|time|day|stamp|datum|^ts$|^dt$")
 # Spreadsheets count days from here. Those from 1954 to 2091 are taken for dates.
@@ -69,7 +69,7 @@ def as_numbers(moments: ndarray, example: float, its_moment: np.datetime64) -> l
     """The inverse of `dates_in_numbers`, for a column in which the `example` stands for `its_moment`."""
     moments, digits = moments.astype("datetime64[us]"), len(f"{example:.0f}")
     if example < SERIALS[1]:
-        return [label_text(round(each, 8)) for each in ((moments - SERIAL_EPOCH).astype(float) / DAY).tolist()]
+        return [format_label(round(each, 8)) for each in ((moments - SERIAL_EPOCH).astype(float) / DAY).tolist()]
     if digits in COMPACT and its_moment.astype("datetime64[us]").item().strftime(COMPACT[digits]) == f"{example:.0f}":
         return [moment.strftime(COMPACT[digits]) for moment in moments.tolist()]
     return list(map(str, (moments.astype(np.int64) // UNIX[digits]).tolist()))
@@ -88,7 +88,7 @@ def spelled(moments: ndarray, cells: Sequence[str], their_moments: ndarray) -> l
             before = [cells[place] for place in (np.searchsorted(their_moments, moments) - 1).clip(min=0).tolist()]
             pairs = zip(moments, before, strict=True)
             return [_written(_local(moment, cell), day + clock, padding) + _zone(cell) for moment, cell in pairs]
-    return [label + "Z" * bool(_zone(cells[0])) for label in date_labels(moments)]
+    return [label + "Z" * bool(_zone(cells[0])) for label in format_dates(moments)]
 
 
 def _zone(cell: str) -> str:

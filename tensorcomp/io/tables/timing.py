@@ -10,10 +10,10 @@ from numpy import ndarray
 from tensorcomp.io.tables.keys import Key
 from tensorcomp.io.tables.spelling import as_numbers
 from tensorcomp.observations import Axis
-from tensorcomp.observations.axes import date_labels, label_text
-from tensorcomp.observations.frames.dating import COORDINATE, numbered
-from tensorcomp.observations.steps import steps_of
-from tensorcomp.observations.times import moments_of
+from tensorcomp.observations.axes import format_dates, format_label
+from tensorcomp.observations.frames.dating import COORDINATE, number_distinct_rows
+from tensorcomp.observations.steps import place_on_grid
+from tensorcomp.observations.times import read_coordinates
 
 # The keys of a series have rows for this share of their cells, and so many times.
 FULL, FEWEST_TIMES = 0.4, 6
@@ -35,7 +35,7 @@ def time_mode(keys: Sequence[Key]) -> int | None:
 def with_repeated_hours(keys: Sequence[Key], mode: int) -> Key:
     """The key with new slices, at its end, for the second readings of an hour in which clocks go back."""
     indices, axis = keys[mode]
-    moments = moments_of(axis)
+    moments = read_coordinates(axis)
     if moments is None or axis.kind != "date":
         return keys[mode]
     days = moments.astype("datetime64[D]")
@@ -43,7 +43,7 @@ def with_repeated_hours(keys: Sequence[Key], mode: int) -> Key:
     rows = np.flatnonzero((night & np.isin(moments.astype("datetime64[M]").astype(int) % 12, AUTUMNS))[indices])
     if len(rows) == 0:
         return keys[mode]
-    again = np.delete(rows, np.unique(numbered([key.indices[rows] for key in keys]), return_index=True)[1])
+    again = np.delete(rows, np.unique(number_distinct_rows([key.indices[rows] for key in keys]), return_index=True)[1])
     repeated, places = np.unique(indices[again], return_inverse=True)
     indices = indices.copy()
     indices[again] = len(axis) + places
@@ -52,10 +52,10 @@ def with_repeated_hours(keys: Sequence[Key], mode: int) -> Key:
 
 def with_absent_steps(axis: Axis) -> Axis:
     """With them at its end, so that the file's own slices keep their indices. A few rows in a long span get none."""
-    moments = moments_of(axis)
+    moments = read_coordinates(axis)
     if moments is None:
         return axis
-    absent = steps_of(moments).absent
+    absent = place_on_grid(moments).absent
     if not 0 < len(absent) <= len(axis):
         return axis
     labels: Sequence[str]
@@ -63,9 +63,9 @@ def with_absent_steps(axis: Axis) -> Axis:
         labels = as_numbers(absent, float(axis.labels[0]), moments[0])
         axis = replace(axis, moments=np.concatenate([moments, absent]))
     elif axis.kind == "date":
-        labels = date_labels(absent)
+        labels = format_dates(absent)
     else:
-        labels = [label_text(float(f"{number:.12g}")) for number in absent.tolist()]
+        labels = [format_label(float(f"{number:.12g}")) for number in absent.tolist()]
     return replace(axis, labels=(*map(str, axis.labels), *labels))
 
 
@@ -74,13 +74,13 @@ def places_among(rows: ndarray, added: ndarray, axes: Sequence[Axis], mode: int)
 
     The file may be sorted by time, in either direction, or by its series and then by time. Otherwise this is None.
     """
-    moments = moments_of(axes[mode])
+    moments = read_coordinates(axes[mode])
     assert moments is not None
     every, count = np.concatenate([rows, added], 1), rows.shape[1]
     clocks = [every[other] for other, axis in enumerate(axes) if axis.kind == "time"]
-    times = numbered([steps_of(moments).numbers[every[mode]], *clocks])
+    times = number_distinct_rows([place_on_grid(moments).numbers[every[mode]], *clocks])
     others = [every[other] for other, axis in enumerate(axes) if other != mode and axis.kind != "time"]
-    series = numbered(others) if others else np.zeros_like(times)
+    series = number_distinct_rows(others) if others else np.zeros_like(times)
     series = np.unique(series, return_index=True)[1][series]  # by first appearance
     for direction in (times, times.max() - times):
         for ranks in (direction, series * len(times) + direction):

@@ -14,8 +14,8 @@ from tensorcomp.io.tables.layout import Layout
 from tensorcomp.io.tables.numbers import GAP_SIGNS, MISSING_WORDS, is_text
 from tensorcomp.io.tables.table import Table, sampled
 from tensorcomp.observations import frames
-from tensorcomp.observations.frames.arrow_tables import column_of
-from tensorcomp.observations.variables import UNTOUCHED, Column, Variable, variables_of
+from tensorcomp.observations.frames.arrow_tables import read_column
+from tensorcomp.observations.variables import UNTOUCHED, Column, Variable, infer_kinds
 
 # "None" is a likely level, and a dash may be one.
 MISSING_LEVELS = (*(word for word in MISSING_WORDS if word != "none"), "?", "..")
@@ -42,7 +42,7 @@ def values_of(table: Table, layout: Layout, options: ReadOptions) -> Values:
 
     kinds = {table.label(table.find(name)): kind for name, kind in (options.kinds or {}).items()}
     single = len(columns) == 1 and len(layout.keys) > 1 and not kinds
-    variables = (Variable("real"),) if single else variables_of(columns, kinds)
+    variables = (Variable("real"),) if single else infer_kinds(columns, kinds)
     if len(layout.keys) > 1 and any(variable.levels for variable in variables):
         raise ValueError("a category can be filled only in a table with one key column or none")
     kept = [slot for slot, place in enumerate(layout.values) if place in read or variables[slot].kind not in UNTOUCHED]
@@ -53,7 +53,7 @@ def values_of(table: Table, layout: Layout, options: ReadOptions) -> Values:
         if variable.levels:
             warn_of_near_twins(pa.array(variable.levels), f'column "{column.name}"')
     notes += _signs_taken(table, numbers)
-    return Values([layout.values[slot] for slot in kept], variables, frames.matrix_of(columns, variables), notes)
+    return Values([layout.values[slot] for slot in kept], variables, frames.stack_columns(columns, variables), notes)
 
 
 def _levels(table: Table, place: int) -> Column:
@@ -62,7 +62,7 @@ def _levels(table: Table, place: int) -> Column:
         marks = pa.array([*MISSING_LEVELS, *(mark.lower() for mark in table.notation.missing)])
         cells = pc.if_else(pc.is_in(pc.utf8_lower(cells), marks), None, cells)
         cells = pa.chunked_array([composed(cells.combine_chunks())])
-    return column_of(table.label(place), cells)
+    return read_column(table.label(place), cells)
 
 
 def _signs_taken(table: Table, places: list[int]) -> list[str]:

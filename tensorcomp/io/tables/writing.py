@@ -18,7 +18,7 @@ from tensorcomp.io.tables.table import Changes, Table
 from tensorcomp.io.tables.timing import places_among
 from tensorcomp.io.tables.values import Values
 from tensorcomp.models import Model
-from tensorcomp.observations.times import moments_of, taken_apart
+from tensorcomp.observations.times import read_coordinates, split_dates
 from tensorcomp.observations.variables import UNTOUCHED
 
 
@@ -76,7 +76,7 @@ class Completion:
         for column, keys in self.modes.items() if added.size else ():
             places = [next(wanted) for _ in keys]
             if column in self.date_parts.values():
-                cells |= self._part_cells(np.asarray(moments_of(keys[0].axis))[places[0]])
+                cells |= self._part_cells(np.asarray(read_coordinates(keys[0].axis))[places[0]])
             elif len(keys) > 1:
                 cells[column] = _moments(self.table, self.table.columns[column].combine_chunks(), keys, places)
             else:
@@ -90,7 +90,7 @@ class Completion:
         own = known.take(np.unique(key.indices, return_index=True)[1])
         if len(own) == len(key.axis):
             return own
-        moments = np.asarray(moments_of(key.axis))
+        moments = np.asarray(read_coordinates(key.axis))
         if key.axis.kind == "number":
             new = pa.array(key.axis.labels[len(own) :])
             new = pc.replace_substring(new, ".", self.table.notation.decimal or ".") if is_text(own) else new
@@ -103,7 +103,7 @@ class Completion:
 
     def _part_cells(self, moments: ndarray) -> dict[int, pa.Array]:
         cells = {}
-        for part, numbers in taken_apart(moments, list(self.date_parts)).items():
+        for part, numbers in split_dates(moments, list(self.date_parts)).items():
             known = self.table.columns[self.date_parts[part]]
             cells[self.date_parts[part]] = (
                 format_numbers(numbers, self.table.notation.decimal) if is_text(known) else pa.array(numbers)

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import llvmlite
 
-from tensorcomp.files import atomic_write
+from tensorcomp.support.files import write_atomically
 
 DIGEST_BYTES = 32
 
@@ -28,7 +28,7 @@ def save(variant: str, code: bytes) -> None:
     with suppress(OSError, RuntimeError):
         path = _path(variant)
         path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
-        with atomic_write(path) as stream:
+        with write_atomically(path) as stream:
             stream.write(hashlib.sha256(code).digest() + code)
 
 

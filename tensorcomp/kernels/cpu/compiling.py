@@ -14,10 +14,10 @@ import torch
 from llvmlite import binding, ir
 from torch import Tensor
 
-from tensorcomp import clock
 from tensorcomp.kernels.cpu import cache
 from tensorcomp.kernels.cpu.language import BUILDER, INTEGER, Array, Value, Variable, repeat_while
 from tensorcomp.kernels.cpu.threads import ENTRY_POINT, run_on_threads
+from tensorcomp.support import clock
 
 # Unused room after each thread's scratch. Without it, one core's prefetcher takes cache lines from the next core.
 GUARD_BYTES = 4096
@@ -96,7 +96,7 @@ class Kernel:
         key = processor(), kinds
         compiled = self._compiled.get(key)
         if compiled is None:
-            with _COMPILING, clock.paused():
+            with _COMPILING, clock.pause_clock():
                 compiled = self._compiled[key] = self._compile(kinds, len(words))
         block = array.array("q", [*words, *bounds])
         run_on_threads(compiled[0], block.buffer_info()[0], threads)

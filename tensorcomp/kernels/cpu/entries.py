@@ -10,7 +10,7 @@ from tensorcomp.kernels.cpu.designs import Factor, Products, Table, factor_of, l
 from tensorcomp.kernels.cpu.language import Array, Variable, lane_sums, least, span
 from tensorcomp.kernels.cpu.threads import thread_count
 from tensorcomp.kernels.designs import Design, Lookup, footprint, kronecker_size
-from tensorcomp.memory import allocate
+from tensorcomp.support.memory import allocate
 
 # Four sums across lanes cost little more than one.
 GROUP = 4

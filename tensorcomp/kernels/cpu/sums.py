@@ -11,7 +11,7 @@ from tensorcomp.kernels.cpu.language import Array, Number, Variable, span
 from tensorcomp.kernels.cpu.pieces import Pieces
 from tensorcomp.kernels.cpu.threads import thread_count
 from tensorcomp.kernels.designs import Hadamard, Rows
-from tensorcomp.memory import allocate
+from tensorcomp.support.memory import allocate
 
 # Independent sums that it takes to hide the latency of a multiply-add.
 SUMS_IN_FLIGHT = 4

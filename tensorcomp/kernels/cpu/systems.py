@@ -9,7 +9,7 @@ from tensorcomp.kernels.cpu.designs import TILE, Products, Table, laid_out, pane
 from tensorcomp.kernels.cpu.language import Array, Number, Variable, least, span, when
 from tensorcomp.kernels.cpu.pieces import Pieces
 from tensorcomp.kernels.designs import Design, Rows, footprint
-from tensorcomp.memory import allocate
+from tensorcomp.support.memory import allocate
 
 # A block's vectors take about this many bytes, which is half of a first-level cache; but it has at least so many.
 BLOCK_BYTES = 16_384

@@ -13,7 +13,7 @@ from tensorcomp.kernels.cpu.lanes import Lanes
 from tensorcomp.kernels.cpu.language import Array, Value, least, span
 from tensorcomp.kernels.cpu.threads import thread_count
 from tensorcomp.kernels.designs import Systems
-from tensorcomp.memory import allocate
+from tensorcomp.support.memory import allocate
 
 
 class Layout(NamedTuple):

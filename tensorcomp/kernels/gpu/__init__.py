@@ -7,10 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from tensorcomp.errors import warn
 from tensorcomp.kernels import portable
 from tensorcomp.kernels.designs import ChainDraws, Chains, ChainTable, Design, Hadamard, Rows, Systems
 from tensorcomp.kernels.portable import hollow_gram, padded_rank, row_totals, scatter, sorter
+from tensorcomp.support.errors import warn
 
 __all__ = [
     "best_chains",

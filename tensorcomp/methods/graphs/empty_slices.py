@@ -7,15 +7,15 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from tensorcomp.engine.smoothing import GraphOptions, Smoothing, roughness
+from tensorcomp.engine.smoothing import GraphOptions, Smoothing, build_roughness
 from tensorcomp.graphs import Graph
-from tensorcomp.memory import available_bytes
 from tensorcomp.methods.graphs.covariance import FEWEST_FIELDS, Kriged, kriged, shapes_of
 from tensorcomp.methods.penalised.graph_options import FIRST
 from tensorcomp.models.folding import in_units_of_form
 from tensorcomp.models.forms import Blend, Dense
-from tensorcomp.models.storage import Contents
-from tensorcomp.observations import Observations, pattern_of, thinned
+from tensorcomp.models.storage import FittedParts
+from tensorcomp.observations import Observations, get_pattern, thin_entries
+from tensorcomp.support.memory import count_free_bytes
 
 # Kriging is cubic in the nodes, and holds the whole tensor so many times in float64.
 MOST_NODES, DENSE_COPIES = 1000, 6
@@ -28,14 +28,14 @@ SAMPLED, LEVEL = 50_000, 0.9
 
 
 def with_empty_slices_predicted(
-    fitted: Contents, data: Observations, graphs: Mapping[int, Graph], late: Callable[[], object]
-) -> Contents:
+    fitted: FittedParts, data: Observations, graphs: Mapping[int, Graph], late: Callable[[], object]
+) -> FittedParts:
     """`fitted` is a model of the user's `data`. If it is `late`, each covariance is learned only roughly."""
     for mode, graph in graphs.items():
-        seen = pattern_of(data).slice_counts(mode) > 0
+        seen = get_pattern(data).count_slice_entries(mode) > 0
         if seen.all() or seen.sum() < 2:
             continue
-        fits = DENSE_COPIES * 8 * math.prod(data.shape) < available_bytes(data.device)
+        fits = DENSE_COPIES * 8 * math.prod(data.shape) < count_free_bytes(data.device)
         if fits and graph.size <= MOST_NODES:
             fitted = _by_kriging(fitted, data, mode, graph, seen, bool(late()))
         else:
@@ -43,7 +43,9 @@ def with_empty_slices_predicted(
     return fitted
 
 
-def _by_kriging(fitted: Contents, data: Observations, mode: int, graph: Graph, seen: Tensor, late: bool) -> Contents:
+def _by_kriging(
+    fitted: FittedParts, data: Observations, mode: int, graph: Graph, seen: Tensor, late: bool
+) -> FittedParts:
     form = fitted.form
     tensor = form.dense().to(torch.float64, copy=True)
     entries = in_units_of_form(data, fitted, fitted.coding)
@@ -76,11 +78,11 @@ def _variables(tensor: Tensor, mode: int) -> list[Tensor]:
 
 
 def _with_their_errors(
-    fitted: Contents, data: Observations, mode: int, seen: Tensor, errors: Tensor, variances: Tensor
-) -> Contents:
+    fitted: FittedParts, data: Observations, mode: int, seen: Tensor, errors: Tensor, variances: Tensor
+) -> FittedParts:
     """The intervals and the expected error, from the `errors` of leaving each observed slice out."""
     calibration, summary = fitted.calibration, fitted.summary
-    indices = thinned(data, SAMPLED).indices
+    indices = thin_entries(data, SAMPLED).indices
     errors = errors[tuple(indices)].abs()
     note = f"{int((~seen).sum()):,} slices of mode {mode} have no entry, and were kriged along its graph."
     if fitted.scaling.labels or not calibration.quantile(LEVEL) > 0:
@@ -106,10 +108,10 @@ def _with_their_errors(
     )
 
 
-def _by_least_roughness(fitted: Contents, mode: int, graph: Graph, seen: Tensor) -> Contents:
+def _by_least_roughness(fitted: FittedParts, mode: int, graph: Graph, seen: Tensor) -> FittedParts:
     options = GraphOptions(**FIRST | {"decay": 0.0}, bandwidth=graph.first_bandwidth)
-    smoothing = Smoothing({mode: roughness(graph, options, seen, 1.0, fitted.form.like)})
-    form = smoothing.extend(fitted.form.taken(mode, seen.nonzero()[:, 0]))
+    smoothing = Smoothing({mode: build_roughness(graph, options, seen, 1.0, fitted.form.like)})
+    form = smoothing.extend(fitted.form.take_slices(mode, seen.nonzero()[:, 0]))
     note = (
         f"{int((~seen).sum()):,} slices of mode {mode} have no entry, and are averages of their neighbours in its "
         "graph. The held-out error does not cover them."

@@ -7,7 +7,7 @@ from dataclasses import replace
 from tensorcomp.losses import Laplacian
 from tensorcomp.methods.penalised.entrants import TOLERANCE, Entrant
 from tensorcomp.methods.variational.method import VariationalMethod
-from tensorcomp.observations import Observations, pattern_of
+from tensorcomp.observations import Observations, get_pattern
 from tensorcomp.solvers import VariationalCP
 
 GRAPH_PRIOR = "graph_prior"
@@ -23,7 +23,7 @@ class GraphEntrant(Entrant):
     @classmethod
     def within(cls, loss: Laplacian, data: Observations, effort: float, max_rank: int | None) -> "GraphEntrant":
         """For the user's `data`."""
-        seen = {mode: (pattern_of(data).slice_counts(mode) > 0).cpu().numpy() for mode in loss.graphs}
+        seen = {mode: (get_pattern(data).count_slice_entries(mode) > 0).cpu().numpy() for mode in loss.graphs}
         loss = replace(loss, graphs={mode: graph.among(seen[mode]) for mode, graph in loss.graphs.items()})
         sweeps = math.ceil(SWEEPS * effort)
         return cls(
@@ -38,5 +38,5 @@ def has_no_other_gaps(data: Observations, modes: Iterable[int]) -> bool:
     """Whether all that is missing is whole slices of these modes, so that a race would have nothing to fill."""
     sizes = list(data.shape)
     for mode in modes:
-        sizes[mode] = int(pattern_of(data).slice_counts(mode).count_nonzero())
+        sizes[mode] = int(get_pattern(data).count_slice_entries(mode).count_nonzero())
     return data.count == math.prod(sizes)

@@ -9,8 +9,8 @@ from torch import Tensor
 
 from tensorcomp import kernels
 from tensorcomp.models.forms import Form
-from tensorcomp.observations import Observations, pattern_of, subset
-from tensorcomp.observations.shards import scrambled
+from tensorcomp.observations import Observations, get_pattern, select_entries
+from tensorcomp.observations.shards import hash_positions
 from tensorcomp.preprocessing.holdout import Parts
 
 # A listed cell is missed if this share of its row's unlisted cells score higher.
@@ -38,8 +38,8 @@ class Contests:
             indices[mode, :, 1:] = drawn.to(indices)
         size = min(PLACES_EACH * listed.count, MOST_PLACES) + 1
         taken = listed.values.new_zeros(size, dtype=torch.bool)
-        taken.index_fill_(0, scrambled(torch.cat([listed.indices, cells], 1)) % size, True)
-        return cls(indices.flatten(1), ~taken[scrambled(indices[..., 1:]) % size])
+        taken.index_fill_(0, hash_positions(torch.cat([listed.indices, cells], 1)) % size, True)
+        return cls(indices.flatten(1), ~taken[hash_positions(indices[..., 1:]) % size])
 
     def shares_above(self, form: Form) -> Tensor:
         """For each contest, the share of its rivals that beat the listed cell. A tie counts as half."""
@@ -58,7 +58,7 @@ class Contests:
 
 def one_of_each_row(data: Observations, generator: torch.Generator, fewest: int) -> Tensor:
     """The numbers of random entries, from rows that have at least `fewest`."""
-    counts, starts = pattern_of(data).slice_counts(0), kernels.rows_of(data, 0).starts
+    counts, starts = get_pattern(data).count_slice_entries(0), kernels.rows_of(data, 0).starts
     rows = (counts >= fewest).nonzero()[:, 0]
     rows = rows[torch.randperm(len(rows), generator=generator, device="cpu")[:MOST_ROWS].to(rows.device)]
     draws = torch.randint(2**31 - 1, rows.shape, generator=generator, device="cpu").to(rows.device)
@@ -68,4 +68,4 @@ def one_of_each_row(data: Observations, generator: torch.Generator, fewest: int)
 def leave_one_out(data: Observations, generator: torch.Generator) -> Parts:
     """The entries to fit, and one from each of some rows that have another. There may be none of the second."""
     held = torch.zeros_like(data.values, dtype=torch.bool).index_fill_(0, one_of_each_row(data, generator, 2), True)
-    return subset(data, ~held), subset(data, held)
+    return select_entries(data, ~held), select_entries(data, held)

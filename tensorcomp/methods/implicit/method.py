@@ -15,7 +15,7 @@ from tensorcomp.methods.implicit.solver import ImplicitALS, ImplicitState, weak_
 from tensorcomp.methods.penalised.path import SEARCH_SHARE
 from tensorcomp.models.forms import CP
 from tensorcomp.models.summary import Phase
-from tensorcomp.observations import Observations, pattern_of, subset
+from tensorcomp.observations import Observations, get_pattern, select_entries
 from tensorcomp.preprocessing.holdout import Parts
 
 # At an effort of 1. The ridge, and not the rank, is what holds a model back, so more only costs time.
@@ -56,14 +56,14 @@ class ImplicitMethod(Method):
         searched = outcome.iterate.state.form
 
         problem = replace(outcome.iterate.problem, data=data)
-        loop.restart(problem, loop.solver.moved(problem, outcome.iterate.state))
+        loop.restart(problem, loop.solver.move_state(problem, outcome.iterate.state))
         return _result(_swept(loop, LAST_SWEEPS, "fit", context), searched, contests, context)
 
 
 def _split(data: Observations, context: Context) -> Parts:
     if context.valid is None:
         return leave_one_out(data, context.generator)
-    valid = subset(context.valid, context.valid.values > 0)
+    valid = select_entries(context.valid, context.valid.values > 0)
     return data, valid
 
 
@@ -135,7 +135,7 @@ def _result(outcome: Outcome, searched: CP, held: Contests | None, context: Cont
     ranking, notes = Ranking(fitted.miss_rate(form), None, None), tuple[str, ...]()
     if held is not None:
         ranking = Ranking(ranking.train_error, held.miss_rate(searched), 1 - float(held.shares_above(searched).mean()))
-        counts = (pattern_of(data).slice_counts(mode)[:, None].to(data.dtype) for mode in range(data.order))
+        counts = (get_pattern(data).count_slice_entries(mode)[:, None].to(data.dtype) for mode in range(data.order))
         popular = held.miss_rate(CP(data.values.new_ones(1), tuple(counts)))
         notes = (
             f"An entry is missed if it is not in the top {TOP_SHARE:.0%} of its row's unlisted cells. "

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from tensorcomp.linalg.factorisations import eigenpairs, qr
-from tensorcomp.memory import allocate
 from tensorcomp.models.forms import CP
+from tensorcomp.support.memory import allocate
 
 # RBF kernels have widths 1, 2, 4 and so on, up to half the mode or this. Wider trends are the low-rank part's.
 WIDEST = 64
@@ -43,7 +43,7 @@ class Mixture:
         curves = [(distances == 0).to(factor), *(torch.exp(-((distances / width) ** 2) / 2) for width in widths)]
 
         basis, triangle = qr(factor * model.weights)
-        values, rotation = eigenpairs(triangle @ model.cosines(mode) @ triangle.T)
+        values, rotation = eigenpairs(triangle @ model.multiply_grams(mode) @ triangle.T)
         count = min(int((values > FAINTEST * values[:1]).sum()), 2**BANDS - 1) if banded else 0
         numbers = (_range(count, factor) + 1.5).log2().floor()
         bands = (numbers == _range(count.bit_length(), factor)[:, None]).to(factor)

@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 
 from tensorcomp import kernels
-from tensorcomp.memory import allocate
 from tensorcomp.methods.kriging.covariances import LARGEST_MATRIX, Mixture
 from tensorcomp.observations import Observations, Pattern, assemble
-from tensorcomp.observations.pattern import ravelled
+from tensorcomp.observations.pattern import ravel_indices
+from tensorcomp.support.memory import allocate
 
 # Below this density, the first product is faster over the entries than over the cells.
 SPARSE = 0.25
@@ -45,7 +45,7 @@ class Grid:
             inside = ((indices >= 0) & (indices < indices.new_tensor(sizes)[:, None])).all(0).nonzero()[:, 0]
             indices, values, noises = indices[:, inside], values[inside], noises[inside]
         shape = tuple(sizes[mode] for mode in modes)
-        return cls(modes, shape, ravelled([indices[mode] for mode in modes], shape), values, noises)
+        return cls(modes, shape, ravel_indices([indices[mode] for mode in modes], shape), values, noises)
 
     def spread(self, numbers: Tensor) -> Tensor:
         """One number an entry -> one a cell."""

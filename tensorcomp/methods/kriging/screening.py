@@ -5,15 +5,15 @@ import math
 import torch
 from torch import Tensor
 
-from tensorcomp.memory import available_bytes
 from tensorcomp.methods.context import Context
 from tensorcomp.methods.kriging.grid import Grid
 from tensorcomp.methods.kriging.process import product_work
 from tensorcomp.methods.variational.base_model import TREND_RANK, base_model
 from tensorcomp.models.forms import Form
-from tensorcomp.observations import Observations, arrangement_of, observed_mask
+from tensorcomp.observations import Observations, arrangement_of, mark_observed
 from tensorcomp.preprocessing.damage import is_clustered
 from tensorcomp.preprocessing.planes import planes_of
+from tensorcomp.support.memory import count_free_bytes
 
 # The most multiplications in a product with the covariance, at an effort of 1.
 PRODUCT_WORK = 1e10
@@ -40,16 +40,16 @@ def residuals_of(form: Form, data: Observations) -> Tensor:
 def _has_local_detail(data: Observations, context: Context) -> bool:
     if product_work(data.shape) > context.effort * PRODUCT_WORK:
         return False
-    if DENSE_COPIES * math.prod(data.shape) * data.dtype.itemsize > available_bytes(data.device):
+    if DENSE_COPIES * math.prod(data.shape) * data.dtype.itemsize > count_free_bytes(data.device):
         return False
     base = base_model(data, context)
     if base.is_outrun:  # it needs only a trend, and on a plane with few, scattered entries it may still be the best
         sparse = arrangement_of(data).plane is not None and data.density < SPARSE_PLANE
-        return sparse and not is_clustered(planes_of(~observed_mask(data), data))
+        return sparse and not is_clustered(planes_of(~mark_observed(data), data))
     if base.is_pinned_down and neighbour_correlation(data, residuals_of(base.form, data)) < LEAST_CORRELATION:
         return False
     # The leading components are a free but crude trend, which screens out most data without a fit.
-    components = base.form.normalised()
+    components = base.form.normalise()
     leading = components.select(components.weights.argsort(descending=True)[:TREND_RANK])
     if neighbour_correlation(data, residuals_of(leading, data)) < LEAST_CORRELATION:
         return False

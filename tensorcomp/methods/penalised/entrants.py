@@ -12,7 +12,7 @@ from tensorcomp.methods.context import Context
 from tensorcomp.methods.penalised.method import SolverMethod
 from tensorcomp.methods.variational.base_model import base_model
 from tensorcomp.models.forms import CP, WithOffsets
-from tensorcomp.observations import Observations, assemble, average, pattern_of
+from tensorcomp.observations import Observations, assemble, average_entries, get_pattern
 from tensorcomp.solvers import ADMM, CoreNORT
 
 # The tolerance of a built-in entrant at an effort of 1. A blend hides what a tighter one would gain.
@@ -58,7 +58,7 @@ class Entrant(Method):
     def _mean_to_subtract(self, data: Observations, loss: Loss) -> float:
         if loss.labels:
             return 0.0
-        mean = float(average(weigh(data.values, data), data))
+        mean = float(average_entries(weigh(data.values, data), data))
         deviation = math.sqrt(max(1 - mean**2, 0))  # the values have a root mean square of 1
         if abs(mean) > self.method.solver.centres_beyond * deviation:
             return mean
@@ -123,7 +123,7 @@ def _multilinear_ranks(form: CP, noise: float) -> list[int]:
     ranks = []
     for mode, factor in enumerate(form.factors):
         triangle = qr((factor * form.weights).double())[1]
-        squares = eigenpairs(triangle @ form.cosines(mode).double() @ triangle.T)[0]
+        squares = eigenpairs(triangle @ form.multiply_grams(mode).double() @ triangle.T)[0]
         ranks.append(int((squares > noise**2 * (math.sqrt(len(factor)) + math.sqrt(form.rank)) ** 2).sum()))
     return ranks
 
@@ -131,7 +131,7 @@ def _multilinear_ranks(form: CP, noise: float) -> list[int]:
 def _less(data: Observations, mean: float) -> Observations:
     if mean == 0:
         return data
-    return assemble(pattern_of(data), data.values - mean, data.weights)
+    return assemble(get_pattern(data), data.values - mean, data.weights)
 
 
 def _with_mean(fit: Fit, mean: float) -> Fit:

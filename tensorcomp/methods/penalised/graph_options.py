@@ -7,11 +7,11 @@ from typing import cast
 from torch import Tensor
 
 from tensorcomp.engine.loop import Loop
-from tensorcomp.engine.smoothing import GraphOptions, Smoothing, roughness
+from tensorcomp.engine.smoothing import GraphOptions, Smoothing, build_roughness
 from tensorcomp.engine.stopping import Iterate, Outcome
 from tensorcomp.losses import Laplacian, Loss
 from tensorcomp.methods.penalised.path import stage_rule
-from tensorcomp.observations import Observations, pattern_of
+from tensorcomp.observations import Observations, get_pattern
 
 # Where each option starts, the factor of one move, and its range as multiples of the start.
 FIRST = {"weight": 0.1, "decay": 0.03, "power": 1}
@@ -52,9 +52,9 @@ class GraphChoice:
 
     def observed_slices(self, data: Observations) -> dict[int, Tensor]:
         """For each mode with a graph, which slices have an entry."""
-        return {mode: pattern_of(data).slice_counts(mode) > 0 for mode in self.options}
+        return {mode: get_pattern(data).count_slice_entries(mode) > 0 for mode in self.options}
 
-    def moved(self, mode: int, name: str, factor: float) -> "GraphChoice | None":
+    def move_option(self, mode: int, name: str, factor: float) -> "GraphChoice | None":
         """With one option times `factor`. None if that is out of its range."""
         assert self.laplacian is not None
         value = getattr(self.options[mode], name) * factor
@@ -69,7 +69,7 @@ class GraphChoice:
         density = data.density * curvature
         return Smoothing(
             {
-                mode: roughness(graphs[mode], each, observed[mode], density, data.values)
+                mode: build_roughness(graphs[mode], each, observed[mode], density, data.values)
                 for mode, each in self.options.items()
             }
         )
@@ -82,7 +82,7 @@ def tune(loop: Loop, best: Iterate, choice: GraphChoice, observed: Mapping[int, 
         improved = False
         for mode, name in list(choice.open_options()):
             for factor in (MOVES[name], 1 / MOVES[name]):
-                while (rival := choice.moved(mode, name, factor)) and not _among(rival, tried):
+                while (rival := choice.move_option(mode, name, factor)) and not _among(rival, tried):
                     tried.append(rival.options)
                     smoothing = rival.smoothing(observed, best.problem.data, best.problem.loss.smoothness)
                     loop.restart(replace(best.problem, smoothing=smoothing), best.state)

@@ -15,11 +15,11 @@ from tensorcomp.methods.context import Context
 from tensorcomp.methods.penalised import path
 from tensorcomp.methods.penalised.graph_options import GraphChoice, tune
 from tensorcomp.methods.penalised.search import search
-from tensorcomp.models.storage import Contents
+from tensorcomp.models.storage import FittedParts
 from tensorcomp.observations import Observations, forget_orderings
 from tensorcomp.preprocessing.empty_slices import EmptySlices
 from tensorcomp.preprocessing.holdout import HeldOut, Parts, hold_out, hold_out_slices
-from tensorcomp.preprocessing.units import with_unit_weights
+from tensorcomp.preprocessing.units import normalise_weights
 
 
 @dataclass(frozen=True)
@@ -96,7 +96,7 @@ class SolverMethod(Method):
         observed = graphs.observed_slices(data)
         data = EmptySlices.of(observed).apply(data)
         smoothing = graphs.smoothing(observed, data, context.loss.smoothness)
-        loss = context.loss.tightened(None, data.values.new_zeros(()).expand_as(data.values), data)
+        loss = context.loss.tighten(None, data.values.new_zeros(()).expand_as(data.values), data)
         return Problem(data, path.first_strength(self._solver(context), data), context.generator, loss, smoothing)
 
     def _needs_search(self, data: Observations, graphs: GraphChoice, context: Context) -> bool:
@@ -133,8 +133,8 @@ class SolverMethod(Method):
             solver = replace(solver, max_rank=max(*best.ranks, 1))
 
         if problem.data.shape == best.problem.data.shape:
-            problem = replace(problem, strength=strength, loss=context.loss.settled(best.problem.loss))
-            loop = Loop(solver, problem, context.valid, context.monitor, solver.moved(problem, best.state))
+            problem = replace(problem, strength=strength, loss=context.loss.settle(best.problem.loss))
+            loop = Loop(solver, problem, context.valid, context.monitor, solver.move_state(problem, best.state))
             outcome = _final_fit(loop)
         elif status := context.exhausted():
             outcome = Outcome(best, status)
@@ -143,7 +143,7 @@ class SolverMethod(Method):
         status = searched.status if searched.cut_short else outcome.status
         return self.result(Outcome(outcome.iterate, status, searched.rank_bound), graphs)
 
-    def _resume(self, start: Contents, data: Observations, context: Context) -> Fit:
+    def _resume(self, start: FittedParts, data: Observations, context: Context) -> Fit:
         """Go on from an earlier fit, at its strength unless the solver has one."""
         solver, graphs = self._solver(context), GraphChoice.first(self.solver.loss)
         strength = solver.given_strength(data)
@@ -173,4 +173,4 @@ def _split(data: Observations, graphs: GraphChoice, generator: torch.Generator) 
     if gapped:
         parts = hold_out_slices(data, gapped, generator)
     train, held = parts or hold_out(data, generator)
-    return with_unit_weights(train), with_unit_weights(held)
+    return normalise_weights(train), normalise_weights(held)

@@ -7,7 +7,7 @@ A robust loss is tightened at each stage too.
 import math
 
 from tensorcomp.engine.loop import Loop
-from tensorcomp.engine.problem import resolution
+from tensorcomp.engine.problem import get_resolution
 from tensorcomp.engine.solver import Solver
 from tensorcomp.engine.stopping import Iterate, Outcome, StoppingRule
 from tensorcomp.models.summary import Phase
@@ -67,7 +67,7 @@ def gains(loop: Loop, iterate: Iterate, rival: Iterate) -> bool:
     needed = max(
         min(standard_error, SURE_GAIN * size),
         LEAST_GAIN * (size + loss.baseline),
-        resolution(loop.valid) ** 2 / 100,
+        get_resolution(loop.valid) ** 2 / 100,
     )
     return float((old - new).mean()) > needed
 
@@ -80,14 +80,14 @@ def overgrown(iterate: Iterate, rival: Iterate) -> bool:
 def enter_stage(loop: Loop, strength: float) -> bool:
     """Set the strength and tighten the loss. Returns whether the loss has settled."""
     old = loop.problem.loss
-    new = loop.solver.loss.entry_loss.tightened(old, *loop.sample(loop.iterate))
+    new = loop.solver.loss.entry_loss.tighten(old, *loop.sample(loop.iterate))
     loop.change(strength=strength, loss=new)
     return new is old or new == old
 
 
 def settle_loss(loop: Loop) -> None:
     """Change to the loss of the final fit."""
-    loop.change(loss=loop.solver.loss.entry_loss.settled(loop.problem.loss))
+    loop.change(loss=loop.solver.loss.entry_loss.settle(loop.problem.loss))
 
 
 def run_and_grow(loop: Loop, rule: StoppingRule) -> Outcome:

@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from tensorcomp.engine.loop import Loop
-from tensorcomp.engine.problem import resolution
+from tensorcomp.engine.problem import get_resolution
 from tensorcomp.engine.solver import AnyState
 from tensorcomp.engine.stopping import SWOLLEN, Iterate, Outcome, StoppingRule
 from tensorcomp.methods.penalised import path
@@ -38,7 +38,7 @@ def search(loop: Loop) -> Outcome:
         else:
             exploring = loop.solver.grows and fruitless > 0 and left > UNEXPLAINED
         stage = _run_stage(loop, best.iterate, exploring=exploring, resting=resting, plateau=plateau)
-        pruned = loop.solver.pruned(stage.iterate.problem, stage.iterate.state)
+        pruned = loop.solver.prune(stage.iterate.problem, stage.iterate.state)
         if pruned is not None and stage.iterate.ranks != needed_ranks and not stage.cut_short:
             stage = _try_pruning(loop, stage, pruned)
             needed_ranks = stage.iterate.ranks
@@ -68,7 +68,7 @@ def search(loop: Loop) -> Outcome:
         idle = fruitless >= 2 or (fruitless == 1 and nothing_entered)
         if idle and _has_reached_the_noise(loop, iterate):
             break
-        if strength <= _strength_per_noise(loop, iterate) * resolution(loop.problem.data):
+        if strength <= _strength_per_noise(loop, iterate) * get_resolution(loop.problem.data):
             break
     return best
 
@@ -159,7 +159,7 @@ def _run_and_try_growth(loop: Loop, rule: StoppingRule, rest: Iterate | None) ->
     outcome = path.run_if_started(loop, rule)
     if rest is not None and path.gains(loop, outcome.iterate, rest):
         return outcome._replace(rank_bound=True)
-    enough = max(rule.goal, EXACT * resolution(loop.problem.data))
+    enough = max(rule.goal, EXACT * get_resolution(loop.problem.data))
     while not outcome.cut_short and loop.noise(outcome.iterate) >= enough and loop.grow():
         narrower = outcome.iterate
         outcome = loop.run(rule)

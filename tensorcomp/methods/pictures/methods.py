@@ -11,8 +11,8 @@ from tensorcomp.methods.context import Context
 from tensorcomp.methods.pictures.patches import KEPT, Patches, Scale
 from tensorcomp.methods.pictures.smooth import fill_smoothly
 from tensorcomp.models.forms import Dense, Patched
-from tensorcomp.observations import Observations, arrangement_of, densified, observed_mask
-from tensorcomp.observations.pattern import unravelled
+from tensorcomp.observations import Observations, arrangement_of, densify, mark_observed
+from tensorcomp.observations.pattern import unravel_cells
 from tensorcomp.preprocessing.damage import is_clustered
 from tensorcomp.preprocessing.planes import from_planes, planes_of
 from tensorcomp.preprocessing.surroundings import surroundings_of
@@ -75,12 +75,12 @@ class PatchGroups(PictureMethod):
 
     def fit(self, data: Observations, context: Context) -> Fit:
         """A trial works only at the held-out pixels. Going on from it would keep its errors, so a refit starts over."""
-        smooth, gaps = _smooth(data, context), ~observed_mask(data)
+        smooth, gaps = _smooth(data, context), ~mark_observed(data)
         wanted, cells = gaps, gaps.view(-1).nonzero()[:, 0]
         if context.is_trial and context.valid is not None:
-            wanted = observed_mask(context.valid)
+            wanted = mark_observed(context.valid)
         planes, gaps, wanted = smooth.clone(), planes_of(gaps, data), planes_of(wanted, data)
-        indices, tensor = tuple(unravelled(cells, data.shape)), from_planes(planes, data)
+        indices, tensor = tuple(unravel_cells(cells, data.shape)), from_planes(planes, data)
 
         pace = math.sqrt(context.effort)
         scale = THIN if is_clustered(gaps) else SCATTERED
@@ -107,7 +107,7 @@ class PatchGroups(PictureMethod):
 
 def _has_wide_holes(data: Observations, context: Context) -> bool:
     """Few scattered pixels are far apart too, but large patches find no pattern in their smooth fill."""
-    return _distance(data, context) >= WIDE_DISTANCE and is_clustered(planes_of(~observed_mask(data), data))
+    return _distance(data, context) >= WIDE_DISTANCE and is_clustered(planes_of(~mark_observed(data), data))
 
 
 def _distance(data: Observations, context: Context) -> float:
@@ -119,7 +119,7 @@ def _distance(data: Observations, context: Context) -> float:
 
 def _smooth(data: Observations, context: Context) -> Tensor:
     def filled() -> Tensor:
-        planes = planes_of(densified(data), data)
+        planes = planes_of(densify(data), data)
         fill_smoothly(planes)
         return planes
 

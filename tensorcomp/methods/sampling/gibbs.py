@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from tensorcomp import kernels
-from tensorcomp.engine.problem import Problem, resolution
+from tensorcomp.engine.problem import Problem, get_resolution
 from tensorcomp.engine.solver import Solver, State, require_form
 from tensorcomp.linalg.subspace import gaussian, generator_on
 from tensorcomp.losses import weigh
@@ -56,7 +56,7 @@ class Gibbs(Solver[GibbsState]):
         size = _faint(variance, data).sqrt()
         drawn = tuple(
             torch.cat([factor, size * gaussian(len(factor), spare, factor, problem.generator)], 1)
-            for factor in start.balanced()
+            for factor in start.balance_factors()
         )
         return GibbsState(start, predicted, 0, drawn, variance)
 
@@ -72,7 +72,7 @@ class Gibbs(Solver[GibbsState]):
         predicted = state.predicted.lerp(sample.form.values(problem.data.indices), 1 / count)
         return GibbsState(mean, predicted, count, sample.drawn, sample.variance)
 
-    def moved(self, problem: Problem, state: GibbsState) -> GibbsState:
+    def move_state(self, problem: Problem, state: GibbsState) -> GibbsState:
         """The chain goes on, but its samples were of other entries."""
         return replace(state, predicted=torch.zeros_like(problem.data.values), samples=0)
 
@@ -100,7 +100,7 @@ def sweep_work(data: Observations, rank: int) -> float:
 
 
 def _variance(predicted: Tensor, data: Observations) -> Tensor:
-    return weigh((predicted - data.values).square(), data).mean() + resolution(data) ** 2
+    return weigh((predicted - data.values).square(), data).mean() + get_resolution(data) ** 2
 
 
 def _faint(variance: Tensor, data: Observations) -> Tensor:

@@ -67,7 +67,7 @@ class Sampling(Method):
 
 def _refit(start: Iterate, sweeps: int, data: Observations, context: Context) -> Fit:
     problem = replace(start.problem, data=data)
-    outcome = _sample(problem, Gibbs().moved(problem, start.state), sweeps, context)
+    outcome = _sample(problem, Gibbs().move_state(problem, start.state), sweeps, context)
     return Fit(outcome.iterate.state.form, outcome.status)
 
 

@@ -14,7 +14,7 @@ from tensorcomp.methods.context import Context
 from tensorcomp.methods.tables import em, twins
 from tensorcomp.models.forms import Dense
 from tensorcomp.models.rows import Mixture, RowModel, Warp
-from tensorcomp.observations import Observations, arrangement_of, densified
+from tensorcomp.observations import Observations, arrangement_of, densify
 
 # More rows than this, or more cells, teach a mixture little more.
 MOST_ROWS, MOST_CELLS = 20_000, 4_000_000
@@ -60,7 +60,7 @@ class Gaussian(TableMethod):
         """Beside the methods for series, it is tried only where it is cheap."""
         if arrangement_of(data).time is None:
             return True
-        work = em.Table(densified(data)[:MOST_ROWS], _leaders(data)).work
+        work = em.Table(densify(data)[:MOST_ROWS], _leaders(data)).work
         return work * data.shape[0] * SINGLE_ITERATIONS < context.effort * WORK / 100
 
     def fit(self, data: Observations, context: Context) -> Fit:
@@ -158,7 +158,7 @@ class Twins(TableMethod):
 
 def _prepared(data: Observations, context: Context) -> Prepared:
     def prepare() -> Prepared:
-        rows, leaders = densified(data), _leaders(data)
+        rows, leaders = densify(data), _leaders(data)
         some = rows[~rows.isnan().all(1)]
         most = max(min(MOST_ROWS, MOST_CELLS // rows.shape[1]), 200)
         generator = torch.Generator("cpu").manual_seed(context.seed)

@@ -12,7 +12,7 @@ from tensorcomp.methods.context import Context
 from tensorcomp.methods.penalised.path import SEARCH_SHARE
 from tensorcomp.methods.variational.restarts import grow_with_restarts
 from tensorcomp.models.forms import CP
-from tensorcomp.observations import Observations, arrangement_of, thinned
+from tensorcomp.observations import Observations, arrangement_of, thin_entries
 from tensorcomp.solvers.variational import VariationalCP, affordable_rank
 
 NAME = "VariationalCP"
@@ -44,7 +44,7 @@ def base_model(data: Observations, context: Context) -> "BaseModel":
 def _piloted(data: Observations, context: Context) -> "BaseModel":
     """On large data that another method has done well on, a part of the entries may show that it cannot keep up."""
     if data.count > 2 * PILOT_ENTRIES and context.best_error < math.inf:
-        pilot = BaseModel(thinned(data, PILOT_ENTRIES), context)
+        pilot = BaseModel(thin_entries(data, PILOT_ENTRIES), context)
         pilot.grow()
         if pilot.is_outrun:
             return pilot

@@ -12,8 +12,8 @@ from tensorcomp.methods.base import Fit, Method
 from tensorcomp.methods.context import Context
 from tensorcomp.methods.penalised.path import STAGE_TOL
 from tensorcomp.methods.variational.base_model import NAME, SWEEP_WORK, base_model
-from tensorcomp.observations import Observations, assemble, average, pattern_of
-from tensorcomp.observations.shards import summed
+from tensorcomp.observations import Observations, assemble, average_entries, get_pattern
+from tensorcomp.observations.shards import sum_over_processes
 from tensorcomp.solvers.variational import VariationalCP, affordable_rank, sweep_work
 
 # The most sweeps that go on from the base model, at an effort of 1. It is nearly where they lead.
@@ -70,7 +70,9 @@ class SliceNoise(Method):
 
 def _refit(solver: VariationalCP, start: Iterate, data: Observations, context: Context) -> Fit:
     problem = replace(start.problem, data=data)
-    loop = Loop(solver, problem, None, context.limited(_sweeps(context)).monitor, solver.moved(problem, start.state))
+    loop = Loop(
+        solver, problem, None, context.limited(_sweeps(context)).monitor, solver.move_state(problem, start.state)
+    )
     outcome = loop.run(StoppingRule("fit", STAGE_TOL / max(context.effort, 1)))
     return Fit(outcome.iterate.state.form, outcome.status)
 
@@ -79,12 +81,12 @@ def _has_uneven_noise(iterate: Iterate) -> bool:
     """Whether, along any mode, the slices' mean squared residuals differ by more than chance would have them."""
     data = iterate.problem.data
     squares = weigh(iterate.state.predicted.sub_(data.values).square_(), data)
-    squares /= average(squares, data)
-    terms, shard = assemble(pattern_of(data), squares, None), pattern_of(data).shard
+    squares /= average_entries(squares, data)
+    terms, shard = assemble(get_pattern(data), squares, None), get_pattern(data).shard
     for mode in range(data.order):
         rows = kernels.rows_of(terms, mode)
-        sums = summed(kernels.row_totals(rows.starts, rows.values), shard)
-        counts = pattern_of(data).slice_counts(mode)
+        sums = sum_over_processes(kernels.row_totals(rows.starts, rows.values), shard)
+        counts = get_pattern(data).count_slice_entries(mode)
         # The mean of n squares of normal noise has the variance 2 / n.
         excess = ((sums - counts).square() / counts.clamp(min=1) - 2 * (counts > 0)).sum() / data.count
         if excess > UNEVEN**2:
@@ -101,5 +103,5 @@ def _evidence(iterate: Iterate) -> float:
     data, loss = iterate.problem.data, iterate.problem.loss
     if loss.labels:
         return float(loss.value(data.values.new_zeros(data.values.shape), data)) - iterate.objective
-    flat = float(loss.value(average(weigh(data.values, data), data).expand_as(data.values), data))
+    flat = float(loss.value(average_entries(weigh(data.values, data), data).expand_as(data.values), data))
     return (flat - iterate.objective) * data.count / (2 * flat or 1)

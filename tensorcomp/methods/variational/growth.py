@@ -7,7 +7,7 @@ from tensorcomp.engine.loop import Loop
 from tensorcomp.engine.stopping import Iterate, Outcome
 from tensorcomp.methods.penalised import path
 from tensorcomp.methods.variational import screening
-from tensorcomp.metrics import clearly_lower
+from tensorcomp.metrics import is_clearly_lower
 from tensorcomp.solvers import VariationalCP
 
 # The tolerance between growths. The sweeps after the next one make up for it.
@@ -54,4 +54,4 @@ def _is_better(loop: Loop, iterate: Iterate, rival: Iterate, standard_errors: fl
     if loop.valid is None:
         return False
     mine, theirs = (loop.problem.loss.pointwise_error(each.held_out, loop.valid) for each in (iterate, rival))
-    return clearly_lower(mine, theirs, standard_errors) and bool(mine.mean() < (1 - path.LEAST_GAIN) * theirs.mean())
+    return is_clearly_lower(mine, theirs, standard_errors) and bool(mine.mean() < (1 - path.LEAST_GAIN) * theirs.mean())

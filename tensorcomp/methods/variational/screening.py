@@ -6,7 +6,7 @@ from torch import Tensor
 from tensorcomp import kernels
 from tensorcomp.engine.loop import Loop
 from tensorcomp.models.forms import CP
-from tensorcomp.observations import Observations, assemble, pattern_of
+from tensorcomp.observations import Observations, assemble, get_pattern
 from tensorcomp.solvers.variational import VariationalCP
 
 # So many held-out entries show a component of a thousandth of the noise's variance.
@@ -43,7 +43,7 @@ def z_scores(atoms: CP, residuals: Tensor, data: Observations) -> Tensor:
     """Each component's inner product with the `residuals` at the entries, over its standard error."""
 
     def inner(values: Tensor, factors: list[Tensor]) -> Tensor:
-        return (kernels.mttkrp(assemble(pattern_of(data), values, None), factors, 0) * factors[0]).sum(0)
+        return (kernels.mttkrp(assemble(get_pattern(data), values, None), factors, 0) * factors[0]).sum(0)
 
     # Columns of mean square 1 keep the squares of the products within range.
     factors = [factor * len(factor) ** 0.5 for factor in atoms.factors]

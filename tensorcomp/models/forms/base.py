@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from tensorcomp.linalg.multilinear import along
-from tensorcomp.models.packing import Saved, pack
+from tensorcomp.support.packing import Saved, pack
 
 # A linear function from slices (count, ...) to new ones (new count, ...).
 Mix = Callable[[Tensor], Tensor]
@@ -66,11 +66,11 @@ class Form(Saved, ABC, tag=None):
 
         return Dense(self.dense(), self.ranks).mixed(mode, mix)
 
-    def taken(self, mode: int, numbers: Tensor) -> "Form":
+    def take_slices(self, mode: int, numbers: Tensor) -> "Form":
         """The tensor whose slices along `mode` are those with these numbers, which may repeat."""
         return self.mixed(mode, lambda slices: slices[numbers])
 
-    def scaled(self, mode: int, gains: Tensor) -> "Form":
+    def scale_slices(self, mode: int, gains: Tensor) -> "Form":
         """The tensor with each slice along `mode` times its gain."""
         return self.mixed(mode, lambda slices: slices * along(gains.to(slices), 0, slices.ndim))
 
@@ -83,7 +83,7 @@ class Form(Saved, ABC, tag=None):
         return (self.inner(self) - 2 * self.inner(other) + other.inner(other)).clamp(min=0)
 
 
-def mode_ranks(shape: tuple[int, ...], known: dict[int, int]) -> tuple[int, ...]:
+def complete_ranks(shape: tuple[int, ...], known: dict[int, int]) -> tuple[int, ...]:
     """A rank for each mode, from those of some unfoldings. A mode that is left free counts its size."""
     if sum(size > 1 for size in shape) <= 2:  # a matrix has one rank
         return tuple(min(size, *known.values()) for size in shape)

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from tensorcomp.models.forms.base import Form, Mix, require_fit
 from tensorcomp.models.forms.dense import Dense
-from tensorcomp.models.packing import pack, saved_as
+from tensorcomp.support.packing import pack, saved_as
 
 
 @dataclass(frozen=True)
@@ -63,13 +63,13 @@ class Blend(Form, tag="blend"):
         parts = tuple(part.mixed(mode, mix) for part in self.parts)
         return replace(self, parts=parts, base=self.base.mixed(mode, mix))
 
-    def taken(self, mode: int, numbers: Tensor) -> Self:
-        parts = tuple(part.taken(mode, numbers) for part in self.parts)
-        return replace(self, parts=parts, base=self.base.taken(mode, numbers))
+    def take_slices(self, mode: int, numbers: Tensor) -> Self:
+        parts = tuple(part.take_slices(mode, numbers) for part in self.parts)
+        return replace(self, parts=parts, base=self.base.take_slices(mode, numbers))
 
-    def scaled(self, mode: int, gains: Tensor) -> Self:
-        parts = tuple(part.scaled(mode, gains) for part in self.parts)
-        return replace(self, parts=parts, base=self.base.scaled(mode, gains))
+    def scale_slices(self, mode: int, gains: Tensor) -> Self:
+        parts = tuple(part.scale_slices(mode, gains) for part in self.parts)
+        return replace(self, parts=parts, base=self.base.scale_slices(mode, gains))
 
     def _weighted(self, terms: Iterator[Tensor]) -> Tensor:
         """One term at a time, since each may be as large as the result."""

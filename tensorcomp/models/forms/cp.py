@@ -10,8 +10,8 @@ from torch import Tensor
 
 from tensorcomp import kernels
 from tensorcomp.linalg.factorisations import gram, left_singular, qr
-from tensorcomp.memory import allocate
 from tensorcomp.models.forms.base import Form, Mix, require_fit
+from tensorcomp.support.memory import allocate
 
 
 @dataclass(frozen=True)
@@ -95,7 +95,7 @@ class CP(Form, tag="cp"):
         grams = [self.factors[other].T @ factor for other, factor in enumerate(factors) if other != mode]
         return self.factors[mode] * self.weights @ torch.stack(grams).prod(0)
 
-    def cosines(self, *skipped: int) -> Tensor:
+    def multiply_grams(self, *skipped: int) -> Tensor:
         """The inner products of the components over all modes but `skipped`, without their weights."""
         product = self.weights.new_ones((self.rank, self.rank))
         for mode, factor in enumerate(self.factors):
@@ -125,7 +125,7 @@ class CP(Form, tag="cp"):
         factors = tuple(mine.lerp(theirs, share) for mine, theirs in zip(self.factors, other.factors, strict=True))
         return replace(self, weights=self.weights.lerp(other.weights, share), factors=factors)
 
-    def normalised(self) -> Self:
+    def normalise(self) -> Self:
         """The same tensor with columns of length 1 and weights of at least 0."""
         lengths = torch.stack([factor.norm(dim=0) for factor in self.factors])
         divisors = lengths.clamp(min=torch.finfo(lengths.dtype).tiny)
@@ -133,9 +133,9 @@ class CP(Form, tag="cp"):
         factors = tuple(factor / divisor for factor, divisor in zip(self.factors, divisors, strict=True))
         return replace(self, weights=self.weights.abs() * lengths.prod(0), factors=factors)
 
-    def balanced(self) -> tuple[Tensor, ...]:
+    def balance_factors(self) -> tuple[Tensor, ...]:
         """The factors with the weights shared out, so that a component has the same mean square in every mode."""
-        unit = self.normalised()
+        unit = self.normalise()
         sizes = (unit.weights / math.sqrt(math.prod(self.shape))) ** (1 / self.order)
         return tuple(factor * (math.sqrt(len(factor)) * sizes) for factor in unit.factors)
 

@@ -36,11 +36,11 @@ class Dense(Form, tag="dense"):
     def mixed(self, mode: int, mix: Mix) -> Self:
         return replace(self, tensor=mix_along(self.tensor, mode, mix))
 
-    def taken(self, mode: int, numbers: Tensor) -> Form:
+    def take_slices(self, mode: int, numbers: Tensor) -> Form:
         if len(numbers) <= MOST_GROWTH * self.shape[mode]:
-            return super().taken(mode, numbers)
+            return super().take_slices(mode, numbers)
         own = tuple(torch.arange(size, dtype=torch.int32, device=self.tensor.device) for size in self.shape)
-        return Repeated(self, own).taken(mode, numbers)
+        return Repeated(self, own).take_slices(mode, numbers)
 
 
 @dataclass(frozen=True)
@@ -75,7 +75,7 @@ class Repeated(Form, tag="repeated"):
         own = torch.arange(base.shape[mode], dtype=torch.int32, device=self.numbers[mode].device)
         return replace(self._with_numbers(mode, own), base=base)
 
-    def taken(self, mode: int, numbers: Tensor) -> Self:
+    def take_slices(self, mode: int, numbers: Tensor) -> Self:
         return self._with_numbers(mode, self.numbers[mode][numbers])
 
     def _with_numbers(self, mode: int, numbers: Tensor) -> Self:

@@ -61,14 +61,14 @@ class WithOffsets(Form, tag="with_offsets"):
         offsets = (*self.offsets[:mode], mix(self.offsets[mode]), *self.offsets[mode + 1 :])
         return replace(self, base=self.base.mixed(mode, mix), offsets=offsets)
 
-    def taken(self, mode: int, numbers: Tensor) -> Self:
+    def take_slices(self, mode: int, numbers: Tensor) -> Self:
         offsets = (*self.offsets[:mode], self.offsets[mode][numbers], *self.offsets[mode + 1 :])
-        return replace(self, base=self.base.taken(mode, numbers), offsets=offsets)
+        return replace(self, base=self.base.take_slices(mode, numbers), offsets=offsets)
 
-    def scaled(self, mode: int, gains: Tensor) -> Form:
+    def scale_slices(self, mode: int, gains: Tensor) -> Form:
         """The offsets become components, since those of the other modes then vary."""
-        base = self.base.scaled(mode, gains)
-        offsets = CP.additive(self.offsets).scaled(mode, gains)
+        base = self.base.scale_slices(mode, gains)
+        offsets = CP.additive(self.offsets).scale_slices(mode, gains)
         if isinstance(base, CP) and isinstance(offsets, CP):
             return base.plus(offsets)
         return Dense(base.dense() + offsets.dense(), base.ranks)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from tensorcomp.models.forms.base import Form, require_fit
-from tensorcomp.observations.pattern import ravelled
+from tensorcomp.observations.pattern import ravel_indices
 
 
 @dataclass(frozen=True)
@@ -27,7 +27,7 @@ class Patched(Form, tag="patched"):
     def values(self, indices: Tensor) -> Tensor:
         if len(self.cells) == 0:
             return self.base.values(indices)
-        cells = ravelled(indices, self.shape)
+        cells = ravel_indices(indices, self.shape)
         places = torch.searchsorted(self.cells, cells).clamp_(max=len(self.cells) - 1)
         return torch.where(self.cells[places] == cells, self.patches[places], self.base.values(indices))
 

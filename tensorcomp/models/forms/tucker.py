@@ -59,7 +59,7 @@ class Tucker(Form, tag="tucker"):
             core = mode_product(core, gram(theirs, mine), mode)
         return (core * other.core).sum()
 
-    def orthonormal(self) -> Self:
+    def orthonormalise(self) -> Self:
         """The same tensor with orthonormal factors."""
         model = self
         for mode, factor in enumerate(self.factors):
@@ -67,7 +67,7 @@ class Tucker(Form, tag="tucker"):
             model = model.with_factor(mode, basis, mode_product(model.core, triangle, mode))
         return model
 
-    def projected(self, bases: Sequence[Tensor | None]) -> Tensor:
+    def project(self, bases: Sequence[Tensor | None]) -> Tensor:
         """The tensor times the transpose of each basis. A mode with None stays in this form's own coordinates."""
         core = self.core
         for mode, (factor, basis) in enumerate(zip(self.factors, bases, strict=True)):

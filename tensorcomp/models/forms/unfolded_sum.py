@@ -10,7 +10,7 @@ from torch import Tensor
 from tensorcomp import kernels
 from tensorcomp.linalg.multilinear import fold, without
 from tensorcomp.linalg.operators import Refolded
-from tensorcomp.models.forms.base import Form, Mix, mix_along, mode_ranks, require_fit
+from tensorcomp.models.forms.base import Form, Mix, complete_ranks, mix_along, require_fit
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,7 @@ class UnfoldedSum(Form, tag="unfolded_sum"):
 
     @property
     def ranks(self) -> tuple[int, ...]:
-        return mode_ranks(self.sizes, {mode: left.shape[1] for mode, left, _ in self._terms()})
+        return complete_ranks(self.sizes, {mode: left.shape[1] for mode, left, _ in self._terms()})
 
     def values(self, indices: Tensor) -> Tensor:
         total = self.lefts[0].new_zeros(indices.shape[1])

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from tensorcomp.linalg.subspace import gaussian
-from tensorcomp.models.packing import Saved
 from tensorcomp.models.rows.gaussians import NEGLIGIBLE, choices
 from tensorcomp.models.rows.warp import Warp
+from tensorcomp.support.packing import Saved
 
 BATCH_NUMBERS = 2**22
 

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from tensorcomp.linalg.subspace import gaussian
-from tensorcomp.models.packing import Saved
 from tensorcomp.models.rows.warp import Warp
+from tensorcomp.support.packing import Saved
 
 # The numbers in a batch's largest array. On a CPU they stay in the cache.
 BATCH_NUMBERS = 2**20

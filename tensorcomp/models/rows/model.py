@@ -7,10 +7,10 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from tensorcomp.models.packing import Saved
 from tensorcomp.models.rows.factors import FactorMixture
 from tensorcomp.models.rows.gaussians import GaussianMixture, choices
 from tensorcomp.models.rows.warp import Warp
+from tensorcomp.support.packing import Saved
 
 Mixture = GaussianMixture | FactorMixture
 

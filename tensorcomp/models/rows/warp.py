@@ -7,7 +7,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from tensorcomp.models.packing import Saved
+from tensorcomp.support.packing import Saved
 
 # The widths to choose among, in deviations. The first is as good as linear.
 LINEAR, WIDTHS = 100.0, (1.0, 0.3, 0.1, 0.03)

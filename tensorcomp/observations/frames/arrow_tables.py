@@ -7,39 +7,39 @@ from typing import Any
 import numpy as np
 from numpy import ndarray
 
-from tensorcomp.observations.axes import Axis, label_text
-from tensorcomp.observations.foreign import is_of
+from tensorcomp.observations.axes import Axis, format_label
+from tensorcomp.observations.foreign import is_instance_of
 from tensorcomp.observations.variables import Column, Variable
 
 
 def is_table(thing: object) -> bool:
-    return is_of(thing, "pyarrow", "Table") or is_of(thing, "polars", "DataFrame")
+    return is_instance_of(thing, "pyarrow", "Table") or is_instance_of(thing, "polars", "DataFrame")
 
 
-def columns_of(frame: Any) -> list[Column]:
+def read_columns(frame: Any) -> list[Column]:
     table = _table(frame)
-    return [column_of(name, cells) for name, cells in zip(table.column_names, table.columns, strict=True)]
+    return [read_column(name, cells) for name, cells in zip(table.column_names, table.columns, strict=True)]
 
 
-def axes_of(frame: Any) -> tuple[Axis, Axis]:
-    names = frame.columns if is_of(frame, "polars", "DataFrame") else frame.column_names
+def read_axes(frame: Any) -> tuple[Axis, Axis]:
+    names = frame.columns if is_instance_of(frame, "polars", "DataFrame") else frame.column_names
     return Axis("row", range(len(frame)), "number"), Axis("column", tuple(names), "variable")
 
 
-def with_fills(frame: Any, fills: Mapping[int, ndarray], variables: Sequence[Variable]) -> Any:
+def write_fills(frame: Any, fills: Mapping[int, ndarray], variables: Sequence[Variable]) -> Any:
     table = _table(frame)
-    changed = {place: filled(table.column(place), each, variables[place]) for place, each in fills.items()}
+    changed = {place: fill_cells(table.column(place), each, variables[place]) for place, each in fills.items()}
     if table is not frame:
         series = sys.modules["polars"].Series
         return frame.with_columns(
             series(frame.columns[place], cells).cast(frame.dtypes[place]) for place, cells in changed.items()
         )
     for place, cells in changed.items():
-        table = table.set_column(place, table.field(place), in_type_of(cells, table.column(place)))
+        table = table.set_column(place, table.field(place), restore_type(cells, table.column(place)))
     return table
 
 
-def column_of(name: str, cells: Any) -> Column:
+def read_column(name: str, cells: Any) -> Column:
     """Of a chunked array."""
     import pyarrow as pa
     import pyarrow.compute as pc
@@ -60,11 +60,11 @@ def column_of(name: str, cells: Any) -> Column:
         encoded, holds = pc.dictionary_encode(cells.cast(pa.large_string())).combine_chunks(), "text"
     else:
         return Column(name, "other", present)
-    levels = tuple(map(label_text, encoded.dictionary.to_pylist()))
+    levels = tuple(map(format_label, encoded.dictionary.to_pylist()))
     return Column(name, holds, np.asarray(encoded.indices.cast(pa.float64())), levels)  # type: ignore[arg-type]
 
 
-def filled(cells: Any, fills: ndarray, variable: Variable) -> Any:
+def fill_cells(cells: Any, fills: ndarray, variable: Variable) -> Any:
     """With the `fills` where they are not NaN. A dictionary comes back as its values."""
     import pyarrow as pa
     import pyarrow.compute as pc
@@ -85,8 +85,8 @@ def filled(cells: Any, fills: ndarray, variable: Variable) -> Any:
     return pc.coalesce(new.cast(kind, safe=False), cells.cast(kind))
 
 
-def in_type_of(cells: Any, old: Any) -> Any:
-    """What `filled` gave, as the `old` chunked array held it. A dictionary keeps its order."""
+def restore_type(cells: Any, old: Any) -> Any:
+    """What `fill_cells` gave, as the `old` chunked array held it. A dictionary keeps its order."""
     import pyarrow as pa
     import pyarrow.compute as pc
 
@@ -101,4 +101,4 @@ def in_type_of(cells: Any, old: Any) -> Any:
 
 
 def _table(frame: Any) -> Any:
-    return frame.to_arrow() if is_of(frame, "polars", "DataFrame") else frame
+    return frame.to_arrow() if is_instance_of(frame, "polars", "DataFrame") else frame

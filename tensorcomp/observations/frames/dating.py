@@ -8,7 +8,7 @@ import numpy as np
 from numpy import ndarray
 
 from tensorcomp.observations.axes import Axis
-from tensorcomp.observations.times import assembled, date_parts, moments_of
+from tensorcomp.observations.times import assemble_dates, find_date_parts, read_coordinates
 from tensorcomp.observations.variables import Column, Variable
 
 COORDINATE = re.compile(r"(?i)(time|year|yr|month|week|day|hour|minute|second|period|t|timestamp)s?([ _(\[].*)?")
@@ -18,7 +18,7 @@ REPEATED = 0.02
 FULL_PANEL, FEWEST_TIMES = 0.3, 6
 
 
-def dated(
+def date_rows(
     rows: Axis, columns: Sequence[Column], variables: Sequence[Variable], declared: Set[str] = frozenset()
 ) -> tuple[Axis, tuple[Variable, ...]]:
     """The rows with their times, and the variables with the columns that told those set aside.
@@ -28,7 +28,7 @@ def dated(
     kinds = list(variables)
     whole = [place for place, column in enumerate(columns) if not np.isnan(column.values).any()]
     free = [place for place in whole if columns[place].name not in declared or kinds[place].kind == "time"]
-    moments, used = moments_of(rows) if rows.kind == "date" or rows.moments is not None else None, list[int]()
+    moments, used = read_coordinates(rows) if rows.kind == "date" or rows.moments is not None else None, list[int]()
     if moments is None:
         moments, used = _in_columns(columns, free, kinds)
     if moments is None:
@@ -53,7 +53,7 @@ def is_panel(members: ndarray, moments: ndarray) -> bool:
     return bool(full and len(times) >= FEWEST_TIMES and len(np.unique(members * len(times) + places)) == len(moments))
 
 
-def numbered(columns: Sequence[ndarray]) -> ndarray:
+def number_distinct_rows(columns: Sequence[ndarray]) -> ndarray:
     """A number from 0 for each distinct row of the columns."""
     return np.unique(np.stack(columns, 1), axis=0, return_inverse=True)[1].reshape(-1)
 
@@ -66,10 +66,12 @@ def _in_columns(
         if (moments := _dates(columns[place])) is not None:
             return moments, [place]
     numeric = [place for place in free if columns[place].holds == "numbers"]
-    parts = {part: numeric[place] for part, place in date_parts([columns[place].name for place in numeric]).items()}
+    parts = {
+        part: numeric[place] for part, place in find_date_parts([columns[place].name for place in numeric]).items()
+    }
     if (
         parts
-        and (moments := assembled({part: columns[place].values.astype(float) for part, place in parts.items()}))
+        and (moments := assemble_dates({part: columns[place].values.astype(float) for part, place in parts.items()}))
         is not None
     ):
         return moments, list(parts.values())
@@ -84,7 +86,7 @@ def _in_columns(
 def _dates(column: Column) -> ndarray | None:
     if column.holds != "text":
         return column.moments
-    moments = moments_of(Axis(column.name, column.levels))  # in ISO 8601
+    moments = read_coordinates(Axis(column.name, column.levels))  # in ISO 8601
     return None if moments is None else moments[column.values.astype(np.int64)]
 
 
@@ -101,6 +103,6 @@ def _members(moments: ndarray, columns: Sequence[Column], free: list[int]) -> tu
     labels = [place for place in free if columns[place].levels]
     whole = [place for place in free if place not in labels and not (columns[place].values % 1).any()]
     for naming in [*([place] for place in (labels + whole)[:10]), labels]:
-        if naming and is_panel(members := numbered([columns[place].values for place in naming]), moments):
+        if naming and is_panel(members := number_distinct_rows([columns[place].values for place in naming]), moments):
             return members, naming
     return None, []

@@ -9,24 +9,24 @@ import numpy as np
 from numpy import ndarray
 
 from tensorcomp.observations import foreign
-from tensorcomp.observations.axes import Axis, label_text
-from tensorcomp.observations.frames.dating import COORDINATE, is_panel, numbered
+from tensorcomp.observations.axes import Axis, format_label
+from tensorcomp.observations.frames.dating import COORDINATE, is_panel, number_distinct_rows
 from tensorcomp.observations.variables import Column, Variable
 
 # What pandas infers a column of objects to hold.
 NUMBERS = ("floating", "integer", "mixed-integer-float", "decimal", "empty")
 
 
-def columns_of(frame: Any) -> list[Column]:
-    return [_column(label_text(name), series) for name, series in frame.items()]
+def read_columns(frame: Any) -> list[Column]:
+    return [_column(format_label(name), series) for name, series in frame.items()]
 
 
-def axes_of(frame: Any) -> tuple[Axis, Axis]:
-    rows = foreign.axis_of(frame.index.name or "row", frame.index)
-    return _with_times(rows, frame.index), foreign.axis_of(frame.columns.name or "column", frame.columns, "variable")
+def read_axes(frame: Any) -> tuple[Axis, Axis]:
+    rows = foreign.make_axis(frame.index.name or "row", frame.index)
+    return _with_times(rows, frame.index), foreign.make_axis(frame.columns.name or "column", frame.columns, "variable")
 
 
-def with_fills(frame: Any, fills: Mapping[int, ndarray], variables: Sequence[Variable]) -> Any:
+def write_fills(frame: Any, fills: Mapping[int, ndarray], variables: Sequence[Variable]) -> Any:
     columns = {}
     for place, (_, series) in enumerate(frame.items()):
         series = series.reset_index(drop=True)  # labels may repeat
@@ -42,7 +42,7 @@ def _column(name: str, series: Any) -> Column:
         raise TypeError(f'column "{name}" must be real, got {dtype}')
     if isinstance(dtype, pandas.CategoricalDtype):
         codes = series.cat.codes.to_numpy()
-        levels = tuple(map(label_text, dtype.categories))
+        levels = tuple(map(format_label, dtype.categories))
         return Column(name, "grades" if dtype.ordered else "categories", np.where(codes < 0, np.nan, codes), levels)
     inferred = pandas.api.types.infer_dtype(series) if dtype.kind not in "biuf" else ""
     if dtype.kind == "b" or inferred == "boolean":
@@ -57,7 +57,7 @@ def _column(name: str, series: Any) -> Column:
         codes, distinct = pandas.factorize(series)
     except TypeError:  # such as lists
         return Column(name, "other", present)
-    levels = tuple(map(label_text, distinct))
+    levels = tuple(map(format_label, distinct))
     if dtype.kind == "m" or len(set(levels)) < len(levels):
         return Column(name, "other", present)
     return Column(name, "text", present + codes, levels)
@@ -86,7 +86,7 @@ def _with_times(rows: Axis, index: Any) -> Axis:
             continue
         if len(levels) == 1:
             return replace(rows, moments=moments)
-        members = numbered([other.factorize()[0] for other in levels[:place] + levels[place + 1 :]])
+        members = number_distinct_rows([other.factorize()[0] for other in levels[:place] + levels[place + 1 :]])
         if is_panel(members, moments):
             return replace(rows, moments=moments, members=members)
     return rows
@@ -103,7 +103,7 @@ def _filled(series: Any, fills: ndarray, variable: Variable) -> Any:
         limits = np.iinfo(getattr(dtype, "numpy_dtype", dtype))
         values = values.round().clip(limits.min, np.nextafter(limits.max + 1.0, 0)).astype(limits.dtype)
     elif dtype.kind != "f" and dtype != np.dtype(object):  # numbers that are held as text or as categories
-        values = np.array([label_text(value) for value in values], object)
+        values = np.array([format_label(value) for value in values], object)
     if hasattr(series, "cat"):
         series = series.cat.add_categories(
             [each for each in dict.fromkeys(values) if each not in series.cat.categories]
@@ -116,6 +116,6 @@ def _filled(series: Any, fills: ndarray, variable: Variable) -> Any:
 def _level_values(series: Any, levels: Sequence[str]) -> ndarray:
     """Each level as the column would hold it."""
     own = series.cat.categories if hasattr(series, "cat") else series.dropna().unique()
-    known = {label_text(int(value) if series.dtype.kind == "b" else value): value for value in own}
+    known = {format_label(int(value) if series.dtype.kind == "b" else value): value for value in own}
     parse = float if series.dtype.kind in "biuf" else str
     return np.array([known[level] if level in known else parse(level) for level in levels], object)

@@ -11,7 +11,7 @@ from tensorcomp import kernels
 from tensorcomp.linalg.multilinear import dense_mttkrp
 from tensorcomp.linalg.subspace import gaussian
 from tensorcomp.models.forms import CP
-from tensorcomp.observations import Observations, pattern_of
+from tensorcomp.observations import Observations, get_pattern
 from tensorcomp.solvers.shared.spectral_start import leading_directions
 
 # Starts taken from the spectrum. With one slice and one constant start, they fill a vector of 8.
@@ -44,7 +44,7 @@ def ascend(contract: Contraction, starts: Sequence[Tensor], rounds: int) -> CP:
 
 def distinct(atoms: CP) -> CP:
     """The atoms in descending order of weight, without repeats."""
-    alike = (atoms.cosines().abs() > SAME).tolist()
+    alike = (atoms.multiply_grams().abs() > SAME).tolist()
     kept: list[int] = []
     for atom in atoms.weights.argsort(descending=True, stable=True).tolist():
         if not any(alike[atom][other] for other in kept):
@@ -63,7 +63,7 @@ def find_atoms(
     def contract(factors: Sequence[Tensor], mode: int) -> Tensor:
         return sum((part.mttkrp(factors, mode) for part in low_rank), kernels.mttkrp(sparse, factors, mode))
 
-    starts = [kernels.best_slice(pattern_of(sparse), sparse.values, slices, generator)] if slices != 0 else []
+    starts = [kernels.best_slice(get_pattern(sparse), sparse.values, slices, generator)] if slices != 0 else []
     if spectral:
         starts.append([sparse.values.new_full((size, 1), size**-0.5) for size in sparse.shape])
         starts.append(list(_spectral_starts(sparse, generator)))
@@ -81,8 +81,8 @@ def many_atoms(sparse: Observations, count: int, generator: torch.Generator) -> 
     atoms, ridge = CP(sparse.values.new_ones(count), tuple(factors)), APART * torch.eye(count, device=sparse.device)
     for mode in list(range(sparse.order)) * (0 if found and found.rank >= count else JOINT_ROUNDS):
         pull = kernels.mttkrp(sparse, atoms.factors, mode)
-        fitted = torch.linalg.solve_ex(atoms.cosines(mode) + ridge, pull, left=False)[0].nan_to_num(0, 0, 0)
-        atoms = atoms.with_factor(mode, fitted, torch.ones_like(atoms.weights)).normalised()
+        fitted = torch.linalg.solve_ex(atoms.multiply_grams(mode) + ridge, pull, left=False)[0].nan_to_num(0, 0, 0)
+        atoms = atoms.with_factor(mode, fitted, torch.ones_like(atoms.weights)).normalise()
     return replace(atoms, weights=(kernels.mttkrp(sparse, atoms.factors, 0) * atoms.factors[0]).sum(0))
 
 
@@ -93,7 +93,7 @@ def _spectral_starts(sparse: Observations, generator: torch.Generator) -> tuple[
         leading_directions(sparse, mode, sparse.values.new_zeros((size, 0)), min(width, size), generator)
         for mode, size in enumerate(sparse.shape)
     ]
-    core = kernels.core_adjoint(pattern_of(sparse), sparse.values, bases)
+    core = kernels.core_adjoint(get_pattern(sparse), sparse.values, bases)
     guesses = [gaussian(rank, 4 * SPECTRAL_STARTS, core, generator) for rank in core.shape]
     atoms = distinct(ascend(lambda factors, mode: dense_mttkrp(core, factors, mode), guesses, CORE_ROUNDS))
     return tuple(basis @ factor[:, :SPECTRAL_STARTS] for basis, factor in zip(bases, atoms.factors, strict=True))

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from tensorcomp.linalg.factorisations import qr
-from tensorcomp.observations import Observations, assemble, pattern_of
+from tensorcomp.observations import Observations, assemble, get_pattern
 from tensorcomp.solvers.shared.spectral_start import leading_directions
 
 # A pattern is informative if the slices' counts vary by this many times what chance would give.
@@ -18,8 +18,8 @@ FEATURES, SLICES_EACH = 16, 30
 
 def exposure(data: Observations, mode: int) -> Tensor:
     """Orthonormal columns of mean zero (size, features): the logarithm of the counts, and the pattern's spectrum."""
-    pattern, size = pattern_of(data), data.shape[mode]
-    counts, width = pattern.slice_counts(mode).to(data.dtype), min(FEATURES, size // SLICES_EACH)
+    pattern, size = get_pattern(data), data.shape[mode]
+    counts, width = pattern.count_slice_entries(mode).to(data.dtype), min(FEATURES, size // SLICES_EACH)
     if width < 2 or counts.var() < UNEVEN * counts.mean():
         return data.values.new_zeros((size, 0))
     ones = assemble(pattern, torch.ones_like(data.values), None)

@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from tensorcomp.errors import require_integer, require_number
 from tensorcomp.observations import Observations
 from tensorcomp.solvers.shared.shrinkage import S, ShrinkageSolver
+from tensorcomp.support.errors import require_integer, require_number
 
 
 @dataclass(kw_only=True, eq=False)

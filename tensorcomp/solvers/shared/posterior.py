@@ -8,10 +8,10 @@ from torch import Tensor
 
 from tensorcomp import kernels
 from tensorcomp.kernels import packed
-from tensorcomp.memory import allocate
-from tensorcomp.models.packing import saved_as
 from tensorcomp.observations.ownership import Ownership
 from tensorcomp.solvers.shared.ar1 import AR1Prior
+from tensorcomp.support.memory import allocate
+from tensorcomp.support.packing import saved_as
 
 # The entries that a slice's prior noise level is worth, from a loose prior to one noise level for all.
 NOISE_PRIORS = (2.0, 6.0, 20.0, 60.0, 200.0, 1e3, 1e7)
@@ -79,16 +79,16 @@ class Posterior:
             systems.of_range(own.solved, self.means), self.means[own.solved]
         )
         variances = packed.diagonal(covariances)
-        solved, entry_variances = own.gathered(solved, packed.inner(covariances, statistics.typical))
+        solved, entry_variances = own.gather_rows(solved, packed.inner(covariances, statistics.typical))
         # In huge pages: the passes over the entries read these rows at random.
         means = torch.lerp(solved, self.solved, -momentum, out=allocate(solved.shape, solved))
         trend, prior, cross_entropies = _prior(means, variances, features, own)
         shares = statistics.masses * self.precisions
         shares, own_means = shares[own.own_rows] / shares.sum(), means[own.own_rows]
-        covariance, products, log_determinant = own.summed(
-            shares @ own.owned(covariances),
+        covariance, products, log_determinant = own.sum_totals(
+            shares @ own.keep_own_rows(covariances),
             own_means.T * shares @ own_means,
-            own.owned(pivots).log_().sum(dtype=torch.float64),
+            own.keep_own_rows(pivots).log_().sum(dtype=torch.float64),
         )
         posterior = replace(
             self,
@@ -109,7 +109,7 @@ class Posterior:
         means = self.means[own.solved]
         fitted = (means[:, None] @ statistics.grams)[:, 0]
         explained = fitted.sub_(statistics.moments, alpha=2).mul_(means).sum(1, dtype=torch.float64)
-        explained, freedom = own.gathered(explained, (1 - shrinkages).sum(1))
+        explained, freedom = own.gather_rows(explained, (1 - shrinkages).sum(1))
         return statistics.energies + explained + freedom / (precision * self.precisions)
 
     def with_noise_levels(self, errors: Tensor, counts: Tensor) -> Self:

@@ -10,11 +10,11 @@ from torch import Tensor
 from tensorcomp.engine.problem import Problem
 from tensorcomp.engine.scoring import read_all
 from tensorcomp.engine.solver import Solver, State
-from tensorcomp.errors import require_kind, require_number
 from tensorcomp.linalg.operators import unfolded_shape
 from tensorcomp.observations import Observations
 from tensorcomp.regularizers import LSP, Penalty, Regularizer
-from tensorcomp.settings import revived
+from tensorcomp.support.errors import require_instance, require_number
+from tensorcomp.support.settings import parse_setting
 
 
 @dataclass(frozen=True)
@@ -41,11 +41,11 @@ class ShrinkageSolver(Solver[S]):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self.regularizer = revived(self.regularizer, Regularizer)
+        self.regularizer = parse_setting(self.regularizer, Regularizer)
 
     def check(self, data: Observations) -> None:
         super().check(data)
-        require_kind("regularizer", self.regularizer, Regularizer, "tensorcomp.regularizers.LSP()")
+        require_instance("regularizer", self.regularizer, Regularizer, "tensorcomp.regularizers.LSP()")
         require_number("the regularizer's derivative at zero", self.regularizer.steepest, above=0)
 
     def shares(self, shape: Sequence[int]) -> dict[int, float]:

@@ -5,8 +5,8 @@ from torch import Tensor
 
 from tensorcomp import kernels
 from tensorcomp.linalg.subspace import gaussian, leading_eigenvectors
-from tensorcomp.memory import allocate
-from tensorcomp.observations import Observations, total_of
+from tensorcomp.observations import Observations, sum_in_chunks
+from tensorcomp.support.memory import allocate
 
 # Blocks in the Krylov space that directions come from. Solvers refine them, so they can be rough.
 # With less than an entry a fibre, steps are cheap, the spectral gap is narrow, and all depends on the start.
@@ -19,7 +19,7 @@ def leading_directions(
 ) -> Tensor:
     """`count` orthonormal vectors, orthogonal to the orthonormal `avoid`."""
     values, size = sparse.values, sparse.shape[mode]
-    typical = (total_of(lambda part, _: part.abs(), values, sparse) / sparse.count).clamp(
+    typical = (sum_in_chunks(lambda part, _: part.abs(), values, sparse) / sparse.count).clamp(
         min=torch.finfo(values.dtype).tiny
     )
     steps = KRYLOV_STEPS if sparse.density * size >= 1 else SPARSE_KRYLOV_STEPS

@@ -8,13 +8,13 @@ from torch import Tensor
 
 from tensorcomp import kernels
 from tensorcomp.engine.smoothing import Smoothing
-from tensorcomp.memory import allocate
 from tensorcomp.models.forms import CP
-from tensorcomp.observations import Observations, pattern_of
-from tensorcomp.observations.ownership import ownership_of
-from tensorcomp.observations.shards import summed
+from tensorcomp.observations import Observations, get_pattern
+from tensorcomp.observations.ownership import assign_rows
+from tensorcomp.observations.shards import sum_over_processes
 from tensorcomp.solvers.shared.exposure import exposure
 from tensorcomp.solvers.shared.posterior import Posterior, SufficientStatistics
+from tensorcomp.support.memory import allocate
 
 
 class LeastSquares(NamedTuple):
@@ -29,7 +29,7 @@ class LeastSquares(NamedTuple):
     def of(cls, data: Observations, earlier: "LeastSquares | None" = None) -> Self:
         """The features are those of an `earlier` problem, if it has the same pattern."""
         masses, energies = zip(*(_totals(data, mode, None) for mode in range(data.order)), strict=True)
-        if earlier is not None and pattern_of(earlier.data) is pattern_of(data):
+        if earlier is not None and get_pattern(earlier.data) is get_pattern(data):
             return cls(data, masses, energies, earlier.features)
         return cls(data, masses, energies, tuple(exposure(data, mode) for mode in range(data.order)))
 
@@ -44,7 +44,7 @@ class LeastSquares(NamedTuple):
                 weights *= rows.weights
             masses, energies = _totals(self.data, mode, weights)
         design = kernels.cp_design([each.means for each in modes], mode)
-        ownership = ownership_of(pattern_of(self.data), mode)
+        ownership = assign_rows(get_pattern(self.data), mode)
         grams, moments = kernels.own_row_systems(self.data, design, mode, weights, ownership)
         products, covariance = _product_moments(others)
         grams.addcmul_(masses[ownership.solved, None, None], covariance)
@@ -60,17 +60,17 @@ def with_graphs(
     grams, moments = statistics.grams, statistics.moments
     for other, term in smoothing.modes.items():
         if other == mode:
-            gram = model.cosines(mode)
+            gram = model.multiply_grams(mode)
             grams = grams + term.bounds[:, None, None] * gram
             moments = moments + (term.bounds[:, None] * factors[mode] - term.matrix @ factors[mode]) @ gram
         else:
-            grams = grams + smoothing.projected(other, factors[other]) * model.cosines(mode, other)
+            grams = grams + smoothing.project(other, factors[other]) * model.multiply_grams(mode, other)
     return statistics._replace(grams=grams, moments=moments)
 
 
 def _totals(data: Observations, mode: int, weights: Tensor | None) -> tuple[Tensor, Tensor]:
     """Each slice's mass and energy, under other `weights` if there are any."""
-    rows, shard = kernels.rows_of(data, mode), pattern_of(data).shard
+    rows, shard = kernels.rows_of(data, mode), get_pattern(data).shard
     if weights is None:
         weights = rows.weights
     squares = torch.mul(rows.values, rows.values, out=allocate(rows.values.shape, rows.values))
@@ -79,7 +79,9 @@ def _totals(data: Observations, mode: int, weights: Tensor | None) -> tuple[Tens
     else:
         masses = kernels.row_totals(rows.starts, weights)
         squares *= weights
-    return summed(masses, shard).to(data.dtype), summed(kernels.row_totals(rows.starts, squares), shard)
+    return sum_over_processes(masses, shard).to(data.dtype), sum_over_processes(
+        kernels.row_totals(rows.starts, squares), shard
+    )
 
 
 def _product_moments(modes: Sequence[Posterior]) -> tuple[Tensor, Tensor]:

@@ -14,7 +14,7 @@ from tensorcomp.linalg.multilinear import along, mode_product, unfold, without
 from tensorcomp.linalg.subspace import with_probes
 from tensorcomp.losses import weigh
 from tensorcomp.models.forms import Tucker
-from tensorcomp.observations import Observations, assemble, pattern_of, total
+from tensorcomp.observations import Observations, assemble, get_pattern, sum_entries
 from tensorcomp.solvers.shared.rows import Coupling, solve_rows
 from tensorcomp.solvers.shared.spectral_start import leading_directions
 
@@ -47,7 +47,7 @@ def solve_factor(data: Observations, smoothing: Smoothing, model: Tucker, mode: 
         if other == mode:
             coupling = Coupling(term, unfolded @ unfolded.T, model.factors[mode])
         else:
-            rough = mode_product(model.core, smoothing.projected(other, model.factors[other]), other)
+            rough = mode_product(model.core, smoothing.project(other, model.factors[other]), other)
             ridge = ridge + unfold(rough, mode) @ unfolded.T
     design = kernels.tucker_design(model.core, model.factors, mode, data.count)
     factor, triangle = qr(solve_rows(data, design, mode, ridge, coupling))
@@ -56,10 +56,10 @@ def solve_factor(data: Observations, smoothing: Smoothing, model: Tucker, mode: 
 
 def solve_core(data: Observations, smoothing: Smoothing, model: Tucker, ridge: Tensor, steps: int) -> Tucker:
     """Move the core towards its least-squares fit with the penalty (ridge * core^2).sum() / 2."""
-    rough = {mode: smoothing.projected(mode, model.factors[mode]) for mode in smoothing.modes}
+    rough = {mode: smoothing.project(mode, model.factors[mode]) for mode in smoothing.modes}
 
     def project(coefficients: Tensor) -> Tensor:
-        return kernels.core_adjoint(pattern_of(data), weigh(coefficients, data), model.factors)
+        return kernels.core_adjoint(get_pattern(data), weigh(coefficients, data), model.factors)
 
     def penalise(core: Tensor) -> Tensor:
         return sum((mode_product(core, matrix, mode) for mode, matrix in rough.items()), ridge * core)
@@ -70,7 +70,9 @@ def solve_core(data: Observations, smoothing: Smoothing, model: Tucker, ridge: T
     descent = project(data.values - model.values(data.indices)) - penalise(model.core)
     # Orthonormal factors keep about this share of a core's energy on the observed entries.
     typical = (
-        data.density if data.weights is None else data.density * (total(data.weights, data) / data.count).to(data.dtype)
+        data.density
+        if data.weights is None
+        else data.density * (sum_entries(data.weights, data) / data.count).to(data.dtype)
     )
     diagonal = sum((along(matrix.diagonal(), mode, data.order) for mode, matrix in rough.items()), typical + ridge)
     move = conjugate_gradient(curvature, descent, lambda residual: residual / diagonal, steps)
@@ -115,12 +117,12 @@ def widen(
         if factor.shape[1] == 0 and rank > 1:
             factor = factor.new_full((len(factor), 1), 1 / math.sqrt(len(factor)))
         if rank > factor.shape[1] > 0 and residual is not None and data.density * len(factor) < 1:
-            sums = kernels.slice_sums(pattern_of(data), residual, mode)  # fibres may be too empty for a spectrum
+            sums = kernels.slice_sums(get_pattern(data), residual, mode)  # fibres may be too empty for a spectrum
             factor = qr(torch.cat([factor, sums[:, None]], 1))[0]
         if rank > factor.shape[1] and residual is None:
             factor = qr(with_probes(factor, rank, generator))[0]
         elif rank > factor.shape[1] and residual is not None:
-            sparse = assemble(pattern_of(data), residual, None)
+            sparse = assemble(get_pattern(data), residual, None)
             factor = torch.cat([factor, leading_directions(sparse, mode, factor, rank - factor.shape[1], generator)], 1)
         factors.append(factor)
     core = model.core.new_zeros([factor.shape[1] for factor in factors])

@@ -29,14 +29,14 @@ def allocate(shape: Sequence[int], like: Tensor, dtype: torch.dtype | None = Non
     return torch.from_numpy(room[skipped : skipped + size]).view(dtype).view(*shape)
 
 
-def chunks(count: int, like: Tensor) -> list[slice]:
+def split_into_chunks(count: int, like: Tensor) -> list[slice]:
     """Ranges for elementwise work on so many numbers. On a CPU their temporaries stay in the cache."""
     if count <= CHUNK or not like.is_cpu:
         return [slice(0, count)]
     return [slice(first, min(first + CHUNK, count)) for first in range(0, count, CHUNK)]
 
 
-def available_bytes(device: torch.device) -> int:
+def count_free_bytes(device: torch.device) -> int:
     """The memory that can still be allocated on the device."""
     if device.type == "cuda":
         cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
@@ -52,13 +52,13 @@ def available_bytes(device: torch.device) -> int:
 
 def require_memory(needed: int, device: torch.device, purpose: str, advice: str) -> None:
     """Raise a ValueError that gives `advice` unless `needed` bytes are free on `device`."""
-    free = available_bytes(device)
+    free = count_free_bytes(device)
     if needed > free:
         raise ValueError(f"{purpose} needs about {needed / 1e9:.3g} GB, and {free / 1e9:.3g} GB are free. {advice}")
 
 
 @contextmanager
-def advising() -> Iterator[None]:
+def explain_out_of_memory() -> Iterator[None]:
     """Says what to do about a GPU that runs out of memory."""
     try:
         yield

@@ -22,27 +22,27 @@ EXTRAS = {
 DISTRIBUTIONS = {"sklearn": "scikit-learn"}
 
 
-def require(module: str) -> Any:
+def import_extra(module: str) -> Any:
     library = module.partition(".")[0]
     try:
         return importlib.import_module(module)
     except ModuleNotFoundError as error:
         if error.name != library:
             raise
-        advice = shlex.join([sys.executable, "-m", "pip", "install", *_requirement(EXTRAS[library])])
+        advice = shlex.join([sys.executable, "-m", "pip", "install", *_name_requirement(EXTRAS[library])])
         raise ModuleNotFoundError(f"this needs {library}. Install it with: {advice}", name=library) from None
 
 
-def _requirement(extra: str) -> list[str]:
+def _name_requirement(extra: str) -> list[str]:
     """The package is on no index, so this names the clone; or without one, the extra's own libraries."""
-    clone = Path(__file__).resolve().parents[1]
+    clone = Path(__file__).resolve().parents[2]
     if (clone / "pyproject.toml").exists():
         return ["--editable", f"{clone}[{extra}]"]
     libraries = [library for library, its in EXTRAS.items() if its == extra]
     return [DISTRIBUTIONS.get(library, library) for library in libraries]
 
 
-def lazily(package: str, modules: Mapping[str, str]) -> Callable[[str], Any]:
+def import_lazily(package: str, modules: Mapping[str, str]) -> Callable[[str], Any]:
     """A package's `__getattr__`, which imports each name from its module on first use."""
 
     def find(name: str) -> Any:

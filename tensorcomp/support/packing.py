@@ -36,7 +36,7 @@ def saved_as(name: str) -> dict[str, str]:
     return {"saved_as": name}
 
 
-def saved_names(kind: Any) -> dict[str, str]:
+def get_saved_names(kind: Any) -> dict[str, str]:
     """For each field of a dataclass, its name in files."""
     return {field.name: field.metadata.get("saved_as", field.name) for field in dataclasses.fields(kind)}
 
@@ -53,7 +53,9 @@ def pack(whole: Saved | Tensor | None, *prefix: str) -> tuple[Any, dict[str, Ten
         if isinstance(part, tuple | list):
             return [describe(element, (*path, str(place))) for place, element in enumerate(part)]
         if isinstance(part, Saved):
-            fields = {saved: describe(getattr(part, name), (*path, saved)) for name, saved in saved_names(part).items()}
+            fields = {
+                saved: describe(getattr(part, name), (*path, saved)) for name, saved in get_saved_names(part).items()
+            }
             return {"form": part.tag, "fields": fields}
         if part is None or isinstance(part, bool | int | float | str):
             return part
@@ -76,11 +78,11 @@ def unpack(layout: Any, tensors: Mapping[str, Tensor]) -> Any:
     if layout["form"] not in _BY_TAG:
         raise ValueError(f'no form has the tag "{layout["form"]}"; import the module that defines it first')
     kind = _BY_TAG[layout["form"]]
-    names = {saved: name for name, saved in saved_names(kind).items()}
+    names = {saved: name for name, saved in get_saved_names(kind).items()}
     return kind(**{names[saved]: unpack(part, tensors) for saved, part in layout["fields"].items()})
 
 
-def converted(whole: S, convert: Callable[[Tensor], Tensor]) -> S:
+def convert_tensors(whole: S, convert: Callable[[Tensor], Tensor]) -> S:
     """A copy with `convert` applied to each floating-point tensor. The others follow them to their device."""
     layout, tensors = pack(whole)
     floats = {name: convert(tensor) for name, tensor in tensors.items() if tensor.is_floating_point()}

@@ -1,21 +1,45 @@
-"""Turning a first Ctrl-C into a request to stop, so that a fit can return the best that it has."""
+"""The clock of a fit, which stands still while its thread compiles a kernel."""
 
 import signal
 import sys
 import threading
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+
+
+class _Lost(threading.local):
+    seconds = 0.0
+
+
+_LOST = _Lost()
+
+
+def read_clock() -> float:
+    """In seconds, from no particular moment."""
+    return time.perf_counter() - _LOST.seconds
+
+
+@contextmanager
+def pause_clock() -> Iterator[None]:
+    """The time in this block is not counted."""
+    began = time.perf_counter()
+    try:
+        yield
+    finally:
+        _LOST.seconds += time.perf_counter() - began
+
 
 _requested = threading.Event()
 
 
-def requested() -> bool:
-    """Whether Ctrl-C has been pressed within `deferred`."""
+def is_interrupted() -> bool:
+    """Whether Ctrl-C has been pressed within `defer_interrupts`."""
     return _requested.is_set()
 
 
 @contextmanager
-def deferred() -> Iterator[None]:
+def defer_interrupts() -> Iterator[None]:
     """A second Ctrl-C interrupts as usual. Another program's handler is left alone."""
     main = threading.current_thread() is threading.main_thread()
     if not main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:

@@ -1,19 +1,46 @@
-"""The one kind of file that this package saves: safetensors, with JSON and a checksum in the header."""
+"""Writing a file so that it appears whole or not at all."""
 
 import json
 import os
+import shutil
+import uuid
 import zlib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, BinaryIO, NamedTuple
 
 import safetensors
 import safetensors.torch
 import torch
 from torch import Tensor
 
-from tensorcomp.files import atomic_write
+
+@contextmanager
+def replace_atomically(path: str | os.PathLike[str]) -> Iterator[Path]:
+    """A free name, of the same suffix, for a file or folder that replaces `path` if the block ends without an error."""
+    target = Path(path).resolve()
+    target.parent.mkdir(parents=True, exist_ok=True)
+    scratch, former = (target.with_name(f".{uuid.uuid4().hex}.part{target.suffix}") for _ in range(2))
+    try:
+        yield scratch
+        for file in scratch.iterdir() if scratch.is_dir() else [scratch]:
+            with file.open("r+b") as stream:
+                os.fsync(stream.fileno())
+        if scratch.is_dir() and target.is_dir():
+            target.replace(former)
+        scratch.replace(target)
+    finally:
+        for left in (scratch, former):
+            shutil.rmtree(left) if left.is_dir() else left.unlink(missing_ok=True)
+
+
+@contextmanager
+def write_atomically(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
+    """A stream to a file that appears whole or not at all."""
+    with replace_atomically(path) as scratch, scratch.open("xb") as stream:
+        yield stream
+
 
 OPENERS = {
     "tensorcomp.model": "tensorcomp.load",
@@ -34,8 +61,13 @@ class Container(NamedTuple):
             name: each.detach().cpu().clone(memory_format=torch.contiguous_format) for name, each in tensors.items()
         }
         text = json.dumps(description)
-        header = {"format": self.format, "version": str(self.version), "model": text, "crc32": _checksum(text, plain)}
-        with atomic_write(path) as stream:
+        header = {
+            "format": self.format,
+            "version": str(self.version),
+            "model": text,
+            "crc32": _compute_checksum(text, plain),
+        }
+        with write_atomically(path) as stream:
             stream.write(safetensors.torch.save(plain, header))
 
     @contextmanager
@@ -49,7 +81,7 @@ class Container(NamedTuple):
                 tensors = {name: file.get_tensor(name).clone() for name in names}  # not views of the mapped file
         except safetensors.SafetensorError as error:
             raise ValueError(f"{path} is damaged, or is not a file that tensorcomp saved: {error}") from None
-        if header.get("crc32") != _checksum(header.get("model", ""), tensors):
+        if header.get("crc32") != _compute_checksum(header.get("model", ""), tensors):
             raise ValueError(f"{path} is damaged: its contents do not match its checksum")
         try:
             yield json.loads(header["model"]), tensors
@@ -68,7 +100,7 @@ class Container(NamedTuple):
             )
 
 
-def format_of(path: str | os.PathLike[str]) -> str | None:
+def read_format(path: str | os.PathLike[str]) -> str | None:
     """None for a file that has none, or that cannot be read. Opening it then tells why."""
     try:
         with safetensors.safe_open(path, "pt") as file:
@@ -77,7 +109,7 @@ def format_of(path: str | os.PathLike[str]) -> str | None:
         return None
 
 
-def _checksum(description: str, tensors: Mapping[str, Tensor]) -> str:
+def _compute_checksum(description: str, tensors: Mapping[str, Tensor]) -> str:
     total = zlib.crc32(description.encode())
     for name, tensor in sorted(tensors.items()):
         total = zlib.crc32(f"{name} {tuple(tensor.shape)}".encode(), total)

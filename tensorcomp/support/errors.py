@@ -18,7 +18,7 @@ class ConvergenceWarning(UserWarning):
 
 def warn(message: str, category: type[Warning]) -> None:
     """Warn at the line that called into this package, however deep the cause lies."""
-    package = Path(__file__).parent
+    package = Path(__file__).parents[1]
     frame, level = sys._getframe(), 1
     while frame.f_back and Path(frame.f_code.co_filename).is_relative_to(package):
         frame, level = frame.f_back, level + 1
@@ -48,7 +48,7 @@ def require_flag(name: str, value: object) -> None:
         raise TypeError(f"{name} must be True or False, got {value!r}")
 
 
-def require_kind(name: str, value: object, kind: type | UnionType, example: str) -> None:
+def require_instance(name: str, value: object, kind: type | UnionType, example: str) -> None:
     """Raise unless `value` is an instance of `kind`, such as the `example`."""
     if not isinstance(value, kind):
         raise TypeError(f"{name} must be an object such as {example}, got {value!r}")

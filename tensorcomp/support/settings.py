@@ -18,12 +18,12 @@ class Configurable:
         return f"{type(self).__name__}({', '.join(options)})"
 
 
-def settings_of(options: Any) -> dict[str, Any]:
+def export_settings(options: Any) -> dict[str, Any]:
     """The fields of a dataclass, as values that JSON can hold."""
-    return {field.name: _plain(getattr(options, field.name)) for field in dataclasses.fields(options)}
+    return {field.name: _export_value(getattr(options, field.name)) for field in dataclasses.fields(options)}
 
 
-def class_named(name: str, *bases: type) -> type | None:
+def find_subclass(name: str, *bases: type) -> type | None:
     """The subclass of any of `bases` with this name. Of a class that was defined again, the latest."""
     found = {}
     pending = list(bases)
@@ -37,7 +37,7 @@ def class_named(name: str, *bases: type) -> type | None:
     return next(iter(found.values()), None)
 
 
-def revived(option: Any, *bases: type) -> Any:
+def parse_setting(option: Any, *bases: type) -> Any:
     """The object that `option` describes, if it is the text of a call to a subclass of `bases`; else `option`."""
     if not isinstance(option, str):
         return option
@@ -47,7 +47,7 @@ def revived(option: Any, *bases: type) -> Any:
         return option
     if not isinstance(call, ast.Call) or not isinstance(call.func, ast.Name) or call.args:
         return option
-    kind = class_named(call.func.id, *bases)
+    kind = find_subclass(call.func.id, *bases)
     if kind is None:
         raise ValueError(f"{option} names a class that is not defined. Import its module first, or pass the object.")
     try:
@@ -57,15 +57,15 @@ def revived(option: Any, *bases: type) -> Any:
     return kind(**arguments)
 
 
-def _plain(value: Any) -> Any:
+def _export_value(value: Any) -> Any:
     if value is None or isinstance(value, bool | int | float | str):
         return value
     if hasattr(value, "tolist"):  # NumPy and torch
         return value.tolist()
     if isinstance(value, Mapping):
-        return {key: _plain(each) for key, each in value.items()}
+        return {key: _export_value(each) for key, each in value.items()}
     if isinstance(value, Iterable):
-        return [_plain(each) for each in value]
+        return [_export_value(each) for each in value]
     if hasattr(value, "settings"):  # a solver among the entrants of a race
         options = (f"{name}={each!r}" for name, each in value.settings().items())
         return f"{type(value).__name__}({', '.join(options)})"

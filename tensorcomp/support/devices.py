@@ -10,7 +10,7 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 
-def without_tf32(function: Callable[P, T]) -> Callable[P, T]:
+def disable_tf32(function: Callable[P, T]) -> Callable[P, T]:
     """A user may have allowed TF32 for a network. Its 10 bits would be most of the error of a thin product."""
 
     @functools.wraps(function)
@@ -27,3 +27,20 @@ def without_tf32(function: Callable[P, T]) -> Callable[P, T]:
             setattr(products, name, before)
 
     return exactly
+
+
+def find_device(name: torch.device | str | None) -> torch.device:
+    """The device of that name, if it is there. None is the CPU, and "auto" a GPU if there is one."""
+    if name is None:
+        return torch.device("cpu")
+    if name == "auto":
+        return torch.device("cuda" if torch.cuda.is_available() else "cpu")
+    try:
+        device = torch.device(name)
+    except (RuntimeError, TypeError):
+        device = None
+    if device is None or device.type not in ("cpu", "cuda"):
+        raise ValueError(f'device must be "auto", "cpu", "cuda" or such as "cuda:1", got {name!r}')
+    if device.type == "cuda" and (device.index or 0) >= torch.cuda.device_count():
+        raise ValueError(f'device is "{device}", but torch finds {torch.cuda.device_count()} GPUs here. Use "cpu".')
+    return device
