@@ -17,6 +17,8 @@ device: auto
 # The precision of the fit: `float32` or `float64`.
 dtype: float32
 time_limit: null
+# What the data are: tensor, series, records or picture. Null infers it, and the printout says what it found.
+structure: null
 # Limits on the predictions: a pair such as `[0,1]`, or pairs by column such as `'{age:[0,120]}'`.
 bounds: null
 checkpoint: null

@@ -5,8 +5,8 @@ from tensorcomp.completion import complete
 from tensorcomp.io import read
 from tensorcomp.models import Model, load
 from tensorcomp.observations import Observations
+from tensorcomp.planning.auto import Auto
 from tensorcomp.robust import robust_pca
-from tensorcomp.selection.auto import Auto
 from tensorcomp.solvers import ADMM, GCG, GHOI, NORT, CoreNORT, FaNCL, SymmetricGD, VariationalCP
 from tensorcomp.support.errors import ConvergenceWarning, DataWarning
 

@@ -1,4 +1,4 @@
-"""The one pipeline: entries -> transforms -> scaling -> a method -> calibration -> a model."""
+"""The one pipeline: detect, transform, hold out, screen, race, calibrate and invert."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -6,19 +6,27 @@ from typing import Any
 import torch
 
 from tensorcomp.engine.monitor import Progress
+from tensorcomp.losses.links import Bounds
 from tensorcomp.methods.context import Context
-from tensorcomp.methods.graphs.empty_slices import with_empty_slices_predicted
+from tensorcomp.methods.graph_kriging import predict_along_graphs
 from tensorcomp.models import Model
-from tensorcomp.models.scaling import Bounds
+from tensorcomp.models.parts import FittedParts
+from tensorcomp.models.structure import Structure
 from tensorcomp.observations import Observations
-from tensorcomp.preprocessing.limits import Limits
-from tensorcomp.request import Folder, Request, validation_entries
-from tensorcomp.selection import warm_start
-from tensorcomp.selection.plan import Choice, Plan, plan_for
-from tensorcomp.selection.staging import screened
+from tensorcomp.observations.kinds import GivenKinds
+from tensorcomp.planning import warm_start
+from tensorcomp.planning.bounds import impose_bounds, resolve_bounds
+from tensorcomp.planning.outliers import list_outliers, remove_outliers
+from tensorcomp.planning.plans import Choice, Plan, Setup, make_plan
+from tensorcomp.planning.request import Folder, Request, convert_valid
+from tensorcomp.planning.tasks import Task, invert_transforms
+from tensorcomp.structures import parse_structure
 from tensorcomp.support import clock
 from tensorcomp.support.devices import disable_tf32
 from tensorcomp.support.memory import explain_out_of_memory
+
+# The worst outliers can hide lesser ones, and what kind of data these are. So there is a second screening.
+SCREENINGS = 2
 
 
 def complete(
@@ -34,9 +42,12 @@ def complete(
     bounds: Bounds | Mapping[Any, Bounds] | None = None,
     start: Model | None = None,
     checkpoint: Folder | None = None,
-    kinds: Mapping[str, str] | None = None,
+    kinds: GivenKinds | None = None,
+    structure: str | Structure | type[Structure] | None = None,
 ) -> Model:
     """Fit a model that predicts every entry of a matrix or tensor from the observed ones.
+
+    Ctrl-C ends the fit with its current iteration, and returns the best model so far with the status "stopped".
 
     Args:
         data: `Observations`; an array, series or table of torch, NumPy, pandas, polars, Arrow or xarray, with NaN or
@@ -55,36 +66,71 @@ def complete(
             old entries and the new, and its modes may have grown at their ends.
         checkpoint: a folder that is kept up to date. The same call goes on from it, to the same result.
         kinds: the kinds of some columns of a table, such as {"zip": "categorical"}. The others are inferred.
+        structure: what the data are: "tensor", "series", "records", "picture", or an `extend.Structure`. None infers
+            it, and `summary.structure` tells the answer.
 
-    Ctrl-C ends the fit with its current iteration, and returns the best model so far with the status "stopped".
+    Returns:
+        The fitted model. Its `summary` says what the data were taken for, and what error to expect.
+
+    Raises:
+        TypeError: if an argument is of the wrong type.
+        ValueError: if an option is out of range or does not suit the data, if the data cannot have the given
+            structure, or if that would not fit in memory.
+
+    Example:
+        >>> x = torch.outer(torch.arange(1.0, 7.0), torch.arange(1.0, 6.0))
+        >>> x[2, 3] = torch.nan
+        >>> model = tc.complete(x, structure="tensor")
+        >>> model.fill(x)[2].round()
+        tensor([ 3.,  6.,  9., 12., 15.])
     """
     request = Request(seed, device, time_limit, progress, dtype, bounds, checkpoint)
-    data = request.entries(data, kinds)
-    valid = validation_entries(valid, data)
-    earlier = None if start is None else warm_start.adapted(start, data, dtype)
-    if solver is None and start is not None:
-        solver = warm_start.solver_of(start)
-    plan = plan_for(solver, data)
-    return run(plan, data, request.context(plan, data, valid, earlier), request)
+    data = request.convert_entries(data, kinds)
+    valid = convert_valid(valid, data)
+    given, earlier = parse_structure(structure), None
+    if start is not None:
+        earlier = warm_start.adapt_start(start, data, dtype)
+    if start is not None and solver is None:
+        solver = warm_start.recover_solver(start)
+        given = given or warm_start.recover_structure(start)
+    plan = make_plan(solver, data, given)
+    return run_plan(plan, data, request.make_context(plan, data, valid, earlier), request)
 
 
 @disable_tf32
-def run(plan: Plan, data: Observations, context: Context, request: Request) -> Model:
-    """Take the entries through the plan's method, and undo in the model what was done to them on the way."""
-    limits = Limits.of(request.bounds, data)
-    with clock.defer_interrupts(), explain_out_of_memory():
-        staged, kept, left_out = screened(plan, data, context, request.dtype, limits.overall)
-        with torch.inference_mode():
-            fit = staged.plan.method.fit(staged.entries, staged.context)
-        contents = staged.assessed(fit)
+def run_plan(plan: Plan, data: Observations, context: Context, request: Request) -> Model:
+    """Return the model that the plan fits to the user's entries."""
+    with clock.defer_interrupts(), explain_out_of_memory(), torch.inference_mode():
+        parts = _run_stages(plan, data, context, request)
+    return Model(parts)
 
-    transforms, start = staged.transforms, staged.start
-    del fit, staged  # what the race holds is several times the model, which is copied below
-    contents = warm_start.inheriting(contents, start)
-    for transform in reversed(transforms):
-        contents = transform.invert(contents)
-    contents = with_empty_slices_predicted(contents, kept, plan.graphs, context.exhausted)
-    contents = limits.imposed(contents._replace(axes=data.axes))
-    if left_out is not None:
-        contents = left_out.listed_in(contents, Model(*contents).predict(left_out.indices))
-    return Model(*contents)
+
+def _run_stages(plan: Plan, data: Observations, context: Context, request: Request) -> FittedParts:
+    limits = resolve_bounds(request.bounds, data)
+    kept, left_out = plan.attach_axes(data), None
+    setup = _prepare_fit(plan, Task(kept, context, request.dtype, limits.overall))
+    for _ in range(SCREENINGS if plan.screens else 0):
+        outliers = plan.screen(setup)
+        if outliers is None:
+            break
+        # Outliers mislead every stage, so all are done again without them.
+        kept, left_out = remove_outliers(kept, outliers, left_out)
+        setup = _prepare_fit(plan, Task(kept, context, request.dtype, limits.overall))
+
+    parts = plan.calibrate(setup.encoded, plan.fit(setup))
+    task = setup.encoded.whole
+    del setup  # what the race holds is several times the model, which is copied below
+    parts = warm_start.inherit_errors(parts, task.context.start)
+    parts = invert_transforms(parts, task.transforms)
+    parts = predict_along_graphs(parts, kept, context.exhausted)
+    parts = impose_bounds(parts._replace(axes=data.axes), limits)
+    return list_outliers(parts, left_out)
+
+
+def _prepare_fit(plan: Plan, task: Task) -> Setup:
+    task = plan.encode_variables(task)
+    task = plan.detect_structure(task)
+    task = plan.arrange(task)
+    encoded = plan.encode_values(task)
+    setup = plan.hold_out(encoded)
+    return plan.fit_pilot(setup)

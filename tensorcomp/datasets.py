@@ -11,9 +11,9 @@ from tensorcomp import kernels
 from tensorcomp.io.entry_lists import MOST_ADDED_ROWS
 from tensorcomp.io.source import Extras, Source
 from tensorcomp.models import Model
-from tensorcomp.observations import Observations, assemble, checks, get_pattern, with_axes
+from tensorcomp.observations import Observations, assemble, checks, get_pattern
 from tensorcomp.observations.axes import make_counting_axes
-from tensorcomp.preprocessing.holdout import split_at_random
+from tensorcomp.observations.splits import split_at_random
 from tensorcomp.support.errors import require_integer, require_number
 from tensorcomp.support.memory import require_memory
 
@@ -32,7 +32,7 @@ def kinetic(seen: float = 0.05, seed: int = 0) -> Source:
     bunch = load_kinetic()
     known = Observations.from_dense(bunch.tensor, ~bunch.missing_values_position)
     test, train = split_at_random(known, _share_of(known.count, seen), _generator(seed))
-    with_axes(train, make_counting_axes(train.shape, ("sample", "emission", "excitation", "time")))
+    train.axes = make_counting_axes(train.shape, ("sample", "emission", "excitation", "time"))
     return _source(train, test, f"TensorLy's kinetic fluorescence data, with {1 - seen:.0%} hidden for testing")
 
 

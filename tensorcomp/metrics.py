@@ -89,3 +89,11 @@ def _scored(scores: Any, labels: Any) -> tuple[Tensor, Tensor]:
     if values.isnan().any():
         raise ValueError("scores must not be NaN")
     return values.flatten(), checks.mark_positive_labels(marks.flatten())
+
+
+def root_mean_square(values: Tensor) -> float:
+    """Return the root mean square, with no risk of overflow."""
+    peak = float(values.abs().max())
+    if peak == 0:
+        return 0.0
+    return peak * float((values.double() / peak).square().mean().sqrt())

@@ -7,21 +7,20 @@ from typing import Any, cast
 import torch
 from torch import Tensor
 
-from tensorcomp.completion import run
+from tensorcomp.completion import run_plan
 from tensorcomp.engine.loop import Loop
 from tensorcomp.engine.monitor import Progress
 from tensorcomp.engine.stopping import Outcome, StoppingRule
 from tensorcomp.losses import Huber
-from tensorcomp.methods.base import Fit
 from tensorcomp.methods.context import Context
 from tensorcomp.methods.penalised import path
 from tensorcomp.methods.penalised.graph_options import GraphChoice
-from tensorcomp.methods.penalised.method import SolverMethod
+from tensorcomp.methods.penalised.method import SolverFit, SolverMethod
 from tensorcomp.models.summary import Summary
 from tensorcomp.observations import Observations, checks
+from tensorcomp.planning.plans import SolverPlan, make_plan
+from tensorcomp.planning.request import Request
 from tensorcomp.regularizers import Regularizer
-from tensorcomp.request import Request
-from tensorcomp.selection.plan import plan_for
 from tensorcomp.solvers import FaNCL
 from tensorcomp.support.errors import require_integer
 
@@ -86,9 +85,11 @@ def robust_pca(
     if regularizer is not None:
         solver.regularizer = regularizer
     request = Request(seed, device, time_limit, progress, torch.float32)
-    data = request.entries(Observations.from_dense(matrix, observed))
-    plan = replace(plan_for(solver, data), method=NoiseThreshold(solver), centres_beyond=CENTRES_BEYOND)
-    model = run(plan, data, request.context(plan, data), request)
+    data = request.convert_entries(Observations.from_dense(matrix, observed))
+    plan = replace(
+        cast(SolverPlan, make_plan(solver, data)), method=NoiseThreshold(solver), centres_beyond=CENTRES_BEYOND
+    )
+    model = run_plan(plan, data, request.make_context(plan, data), request)
     low_rank = model.to_dense().to(matrix)
     sparse = torch.where(model.outliers(matrix, observed), matrix - low_rank, 0)
     parts = [part.reshape(moved.shape).movedim(0, axis) for part in (low_rank, sparse)]
@@ -99,7 +100,7 @@ def robust_pca(
 class NoiseThreshold(SolverMethod):
     """No entries are held out, since what can be predicted is not all meant to be in the low-rank part."""
 
-    def fit(self, data: Observations, context: Context) -> Fit:
+    def fit(self, data: Observations, context: Context) -> SolverFit:
         graphs = GraphChoice.first(self.solver.loss)
         loop = self.loop(data, graphs, context)
         if self.solver.strength is None:

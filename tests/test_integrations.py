@@ -93,7 +93,7 @@ def test_a_model_goes_to_tensorly_and_back(model):
 
 
 def test_predictions_are_differentiable(model):
-    model, indices = tc.Model(*tc.models.model.contents_of(model)).double(), CUBE.data.indices[:, ::9]
+    model, indices = tc.Model(tc.models.model.get_parts(model)).double(), CUBE.data.indices[:, ::9]
     torch.testing.assert_close(model(indices), model.predict(indices))
     model(indices).sum().backward()
     before, change = model.predict(indices).sum(), 0

@@ -6,7 +6,8 @@ import torch
 
 import tensorcomp as tc
 from planted import generator, planted, rms, suited
-from tensorcomp.losses import CappedL1, Huber, Laplacian, Logistic, Square, weigh
+from tensorcomp.losses import CappedL1, Huber, Laplacian, Logistic, Square
+from tensorcomp.observations import weigh
 from tensorcomp.regularizers import LSP, MCP, SCAD, TNN, Nuclear
 
 LOSSES = [Square(), Logistic(0.3), Huber(scale=0.5), CappedL1(scale=0.5, cap=4)]

@@ -8,8 +8,8 @@ import pytest
 import tensorcomp as tc
 from planted import QUICK, planted, rms
 from tensorcomp.models.model import get_parts
-from tensorcomp.models.unfoldings import compute_spectrum
 from tensorcomp.report import baselines
+from tensorcomp.report.plots import compute_spectrum
 
 CASE = planted((30, 20), seen=0.6)
 

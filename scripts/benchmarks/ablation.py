@@ -39,12 +39,12 @@ def never(*_: object, **__: object) -> bool:
 
 
 def without_method(name: str, likeliest: str) -> Part:
-    enters = tc.selection.race.Race._enters
+    enters = tc.selection.race.Race._admits
 
     def others(race: Any, method: Any, *arguments: Any) -> bool:
         return method.name != name and enters(race, method, *arguments)
 
-    return Part(likeliest, {"selection.race.Race._enters": others})
+    return Part(likeliest, {"selection.race.Race._admits": others})
 
 
 PARTS = {
@@ -53,12 +53,14 @@ PARTS = {
     "`guided_kriging`": without_method("guided_kriging", "pines-5-seen"),
     "`sampling`": without_method("sampling", "facade-10-seen"),
     "`CoreNORT`": without_method("CoreNORT", "tucker-cube"),
-    "Square roots": Part("metro-90-missing", {"selection.scalings._noise_grows": never}),
-    "A second fold on small data": Part("sparse-cube", {"selection.folds.MOST_FOLDS": 1}),
-    "Holding out blocks": Part("metro-days-missing", {"preprocessing.holdout.gap_sides": lambda d: (1,) * d.order}),
-    "Blending": Part("metro-30-missing", {"selection.blending.CHOICES": 1, "selection.blending.RESAMPLES": 1}),
-    "Resampling for the shares": Part("facade-10-seen", {"selection.blending.RESAMPLES": 1}),
-    "Starting over": Part("sparse-cube", {"methods.variational.restarts._is_lost": never}),
+    "Square roots": Part("metro-90-missing", {"selection.folds.Pilot.has_growing_noise": never}),
+    "A second fold on small data": Part("sparse-cube", {"observations.splits.MOST_FOLDS": 1}),
+    "Holding out blocks": Part(
+        "metro-days-missing", {"observations.splits.measure_gap_sides": lambda d: (1,) * d.order}
+    ),
+    "Blending": Part("metro-30-missing", {"selection.blend.CHOICES": 1, "selection.blend.RESAMPLES": 1}),
+    "Resampling for the shares": Part("facade-10-seen", {"selection.blend.RESAMPLES": 1}),
+    "Starting over": Part("sparse-cube", {"methods.variational.growth._is_lost": never}),
     "Ranks beyond the budget": Part("rank-60-cube", {"methods.variational.base_model.EXTENSIONS": ()}),
     "Held-out entries overrule the bound": Part("facade-10-seen", {"methods.variational.growth._is_better": never}),
     "The AR(1) prior": Part("amino-5-seen", {"solvers.shared.ar1.EVIDENCE": 1e12}),

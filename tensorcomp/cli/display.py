@@ -44,7 +44,7 @@ def show_gaps(data: Observations) -> None:
             continue
         for label, variable, count in zip(axis.labels[:MOST_COLUMNS], axis.variables, counts, strict=False):
             levels = f" of {len(variable.levels):,} levels" if variable.levels else ""
-            line("Column", f"{label}: {variable.kind}{levels}, {cells - count:,} gaps ({1 - count / cells:.0%})")
+            line("Column", f"{label}: {variable.name}{levels}, {cells - count:,} gaps ({1 - count / cells:.0%})")
         if len(axis) > MOST_COLUMNS:
             line("", f"and {len(axis) - MOST_COLUMNS:,} more columns")
 

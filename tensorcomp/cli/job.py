@@ -20,12 +20,13 @@ from tensorcomp.cli.parts import build, build_solver
 from tensorcomp.completion import complete
 from tensorcomp.io.advice import for_command_line
 from tensorcomp.io.source import Extras, ReadOptions, Source
-from tensorcomp.losses.implicit import list_positives
 from tensorcomp.models import Model, load
 from tensorcomp.observations import Axis, Observations
 from tensorcomp.observations.axes import make_counting_axes
-from tensorcomp.selection.auto import Auto
-from tensorcomp.selection.plan import plan_for
+from tensorcomp.planning.auto import Auto
+from tensorcomp.planning.plans import make_plan
+from tensorcomp.structures import parse_structure
+from tensorcomp.structures.implicit.structure import list_positives
 from tensorcomp.support.errors import require_flag, require_integer, require_number
 from tensorcomp.support.files import read_format
 
@@ -71,7 +72,9 @@ def _completion(options: Options, folder: Path) -> dict[str, Any]:
             display.show_gaps(data)
             return {}
         solver = build_solver(options, data)
-        if plan_for(solver, data).loss.positive_only:  # scores are for ranking, and do not belong among the values
+        if make_plan(
+            solver, data, parse_structure(options["structure"])
+        ).loss.positive_only:  # scores are for ranking, and do not belong among the values
             if options["mark"] or options["interval"] or options["draws"]:
                 raise ValueError("positive-only data get scores to rank by, so mark, interval and draws do not apply")
             source = replace(source, data=list_positives(data), write=None, test=None)
@@ -120,7 +123,13 @@ def _fitted(options: Options, data: Observations, solver: Any) -> Model:
     shared = {name: options[name] for name in SHARED}
     with progress_of(options) as progress:
         return complete(
-            data, solver, **shared, progress=progress, dtype=DTYPES[options["dtype"]], bounds=options["bounds"]
+            data,
+            solver,
+            **shared,
+            progress=progress,
+            dtype=DTYPES[options["dtype"]],
+            bounds=options["bounds"],
+            structure=options["structure"],
         )
 
 

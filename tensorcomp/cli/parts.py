@@ -7,10 +7,10 @@ from typing import Any
 from hydra.utils import get_object
 
 from tensorcomp import graphs, kg, losses
-from tensorcomp.methods.penalised.entrants import suits_admm
+from tensorcomp.methods.entrants import suits_admm
 from tensorcomp.observations import Observations
-from tensorcomp.selection.auto import Auto
-from tensorcomp.selection.plan import Choice
+from tensorcomp.planning.auto import Auto
+from tensorcomp.planning.plans import Choice
 from tensorcomp.solvers import ADMM, CoreNORT, Solver
 
 ENTRY_LOSSES = {"square": losses.Square, "log": losses.Logistic, "huber": losses.Huber, "capped_l1": losses.CappedL1}

@@ -10,19 +10,19 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 
 from tensorcomp import kg
 from tensorcomp.io.entry_lists import MOST_ADDED_ROWS, absent_cells
 from tensorcomp.io.source import Extras, Source
 from tensorcomp.losses import Huber, Implicit, Logistic
-from tensorcomp.metrics import auc, log_loss
+from tensorcomp.metrics import auc, log_loss, root_mean_square
 from tensorcomp.models import Model
 from tensorcomp.models.model import draw_models, get_parts
 from tensorcomp.observations import Observations
-from tensorcomp.preprocessing.columns import as_fitted
-from tensorcomp.preprocessing.outliers import without_left_out
-from tensorcomp.preprocessing.units import root_mean_square, score_mean_fill
+from tensorcomp.planning.outliers import select_fitted_entries
 from tensorcomp.support.files import replace_atomically, write_atomically
+from tensorcomp.transforms.columns import convert_to_error_units
 
 MODEL, METRICS, REPORT, DETAILS = "model.safetensors", "metrics.json", "report.html", "details.npz"
 NAMES = (MODEL, METRICS, REPORT, DETAILS, "top.csv", "completed", "completed.*", "predictions.*", "draw-*")
@@ -81,8 +81,8 @@ def measure(model: Model, source: Source) -> dict[str, Any]:
         if predicted is not None:
             metrics |= {"test_log_loss": log_loss(predicted, labels), "test_auc": auc(predicted, labels)}
         return metrics
-    standard = as_fitted(without_left_out(data, get_parts(model)), get_parts(model).coding)
-    metrics["mean_fill_rmse"] = score_mean_fill(standard, test or standard)
+    standard = convert_to_error_units(select_fitted_entries(data, get_parts(model)), get_parts(model).coding)
+    metrics["mean_fill_rmse"] = root_mean_square((test or standard).values - standard.values.mean(dtype=torch.float64))
     if summary.measure == Huber.measure:
         metrics["outliers"] = int(model.outliers(data).sum())
     if (left_out := get_parts(model).left_out) is not None:

@@ -105,7 +105,7 @@ class Loop(Generic[S]):
 
     def _step(self, stopping: StoppingState[S]) -> None:
         previous, rule = self.iterate, stopping.rule
-        scorer = Scorer(self.problem, self.valid, self.monitor.scaling, with_noise=bool(rule.goal))
+        scorer = Scorer(self.problem, self.valid, self.monitor.link, with_noise=bool(rule.goal))
         state, objective = self.solver.scored_step(self.problem, self._extrapolated(), scorer)
         if not math.isfinite(objective):
             stopping.ended = "diverged"

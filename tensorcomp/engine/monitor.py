@@ -3,10 +3,8 @@
 from collections.abc import Callable
 from dataclasses import replace
 
-import torch
-
 from tensorcomp.engine.checkpoints import Checkpointer
-from tensorcomp.models.scaling import Scaling
+from tensorcomp.losses.links import IdentityLink, Link
 from tensorcomp.models.summary import Record, Status
 from tensorcomp.observations import Observations, get_pattern
 from tensorcomp.observations.shards import max_over_processes
@@ -20,7 +18,7 @@ class Monitor:
 
     def __init__(self, max_iter: int | None, time_limit: float | None = None, progress: Progress | None = None) -> None:
         self.history: list[Record] = []
-        self.scaling = Scaling(0.0, 1.0, torch.float32)  # from the entries that it sees to the user's
+        self.link: Link = IdentityLink()  # from the entries that it sees to the user's
         self.checkpointer: Checkpointer | None = None
         # Processes that share a fit must stop together, so they go by the clock and the flag of their last record.
         self.sharded: Observations | None = None
@@ -86,12 +84,12 @@ class MethodMonitor(Monitor):
         parent: Monitor,
         method: str,
         share: float,
-        scaling: Scaling,
+        link: Link,
         max_iter: int | None = None,
         progress: Progress | None = None,
     ) -> None:
         super().__init__(max_iter, None, progress)
-        self.scaling = scaling
+        self.link = link
         self.checkpointer = parent.checkpointer
         self._parent = parent
         self._method = method

@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 
 from tensorcomp.engine.problem import Problem
-from tensorcomp.losses import Loss, weigh
+from tensorcomp.losses import Loss
+from tensorcomp.losses.links import Link
 from tensorcomp.models.forms import Form
-from tensorcomp.models.scaling import Scaling
-from tensorcomp.observations import Observations, sum_entries
+from tensorcomp.observations import Observations, sum_entries, weigh
 
 
 class Scores(NamedTuple):
@@ -31,20 +31,20 @@ class Scorer:
 
     problem: Problem
     valid: Observations | None
-    scaling: Scaling
+    link: Link
     with_noise: bool = False
     latest: Scores | None = None
 
     def read(self, form: Form, predicted: Tensor, own: Sequence[Tensor]) -> list[float]:
         """The solver's `own` numbers. The scores of `form`, with these values at the entries, become the latest."""
-        loss, data, valid, scaling = self.problem.loss, self.problem.data, self.valid, self.scaling
+        loss, data, valid, link = self.problem.loss, self.problem.data, self.valid, self.link
         held_out, sample = data.values[:0], (predicted, data)
-        sums = {"train": loss.total_error(*scaling.compared(predicted, data))}
+        sums = {"train": loss.total_error(*link.compare(predicted, data))}
         if valid is not None:
             held_out = self.problem.smoothing.extend(form).values(valid.indices)
             sums["held out"], sample = loss.total_error(held_out, valid), (held_out, valid)
-        if valid is not None and scaling.changes_errors:
-            sums["valid"] = loss.total_error(*scaling.compared(held_out, valid))
+        if valid is not None and link.changes_errors:
+            sums["valid"] = loss.total_error(*link.compare(held_out, valid))
         if self.with_noise:
             sums["noise"] = squared_derivatives(loss, *sample)
 
@@ -53,11 +53,9 @@ class Scorer:
         error, valid_error = math.nan, None
         if valid is not None:
             error = loss.report_error(found["held out"], valid)
-            valid_error = scaling.unit * loss.report_error(found.get("valid", found["held out"]), valid)
+            valid_error = link.unit * loss.report_error(found.get("valid", found["held out"]), valid)
         noise = math.sqrt(found.get("noise", math.nan) / sample[1].count)
-        self.latest = Scores(
-            held_out, error, noise, scaling.unit * loss.report_error(found["train"], data), valid_error
-        )
+        self.latest = Scores(held_out, error, noise, link.unit * loss.report_error(found["train"], data), valid_error)
         return numbers[: len(own)]
 
 

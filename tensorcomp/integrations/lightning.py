@@ -8,10 +8,9 @@ import torch
 from torch import Tensor
 from torch.utils.data import BatchSampler, DataLoader, RandomSampler, TensorDataset
 
-from tensorcomp.losses import weigh
 from tensorcomp.models import Model
 from tensorcomp.models.model import get_parts
-from tensorcomp.observations import as_observations, checks
+from tensorcomp.observations import as_observations, checks, weigh
 from tensorcomp.support import extras
 
 extras.import_extra("pytorch_lightning")
@@ -40,10 +39,10 @@ class FineTuner(LightningModule):
     def __init__(self, model: Model, data: Any, learning_rate: float = 1e-3, batch_size: int = 4096) -> None:
         super().__init__()
         self.model, self.learning_rate, self.batch_size = model.requires_grad_(), learning_rate, batch_size
-        self._scaling, data = get_parts(model).scaling, as_observations(data).to("cpu")
+        self._link, data = get_parts(model).link, as_observations(data).to("cpu")
         if data.shape != model.shape:
             raise ValueError(f"data must have the model's shape {model.shape}, got {data.shape}")
-        values = checks.mark_positive_labels(data.values) if self._scaling.labels else data.values
+        values = checks.mark_positive_labels(data.values) if self._link.predicts_labels else data.values
         weights = weigh(torch.ones_like(data.values), data)
         self._entries = TensorDataset(data.indices.T, values, weights / weights.mean())
 
@@ -57,10 +56,10 @@ class FineTuner(LightningModule):
     def training_step(self, batch: tuple[Tensor, Tensor, Tensor]) -> Tensor:
         positions, values, weights = batch
         predicted = self.model(positions.T)
-        if self._scaling.labels:
+        if self._link.predicts_labels:
             loss = torch.nn.functional.binary_cross_entropy(predicted, values.to(predicted), weights.to(predicted))
         else:
-            loss = (((predicted - values) / self._scaling.unit).square() * weights).mean()
+            loss = (((predicted - values) / self._link.unit).square() * weights).mean()
         self.log("train_loss", loss, batch_size=len(values))
         return loss
 

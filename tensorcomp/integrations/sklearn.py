@@ -1,7 +1,6 @@
 """A scikit-learn imputer."""
 
 import warnings
-from collections.abc import Mapping
 from typing import Any, Self
 
 import numpy as np
@@ -11,8 +10,8 @@ from tensorcomp.completion import complete
 from tensorcomp.engine.solver import Solver
 from tensorcomp.losses import Square
 from tensorcomp.observations import Axis, Observations, frames, with_axes
-from tensorcomp.observations.variables import Column, infer_kinds
-from tensorcomp.selection.auto import Auto
+from tensorcomp.observations.kinds import Column, GivenKinds, infer_kinds
+from tensorcomp.planning.auto import Auto
 from tensorcomp.support import extras
 from tensorcomp.support.errors import DataWarning
 
@@ -42,7 +41,7 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         time_limit: float | None = None,
         random_state: Any = 0,
         bounds: Any = None,
-        kinds: Mapping[str, str] | None = None,
+        kinds: GivenKinds | None = None,
     ) -> None:
         self.solver, self.effort, self.time_limit, self.random_state = solver, effort, time_limit, random_state
         self.bounds, self.kinds = bounds, kinds

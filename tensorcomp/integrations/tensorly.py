@@ -9,13 +9,15 @@ from tensorly.tucker_tensor import TuckerTensor
 from torch import Tensor
 
 from tensorcomp.linalg.multilinear import mode_product, unfold
+from tensorcomp.losses.links import IdentityLink, Link
 from tensorcomp.models import Model
 from tensorcomp.models.calibration import Calibration
 from tensorcomp.models.forms import CP, Form, Tucker, WithOffsets
 from tensorcomp.models.model import get_parts
-from tensorcomp.models.scaling import Scaling
+from tensorcomp.models.parts import FittedParts
 from tensorcomp.models.summary import Summary
 from tensorcomp.observations import checks
+from tensorcomp.structures import PlainTensor
 
 
 def to_tensorly(model: Model) -> CPTensor | TuckerTensor:
@@ -23,17 +25,15 @@ def to_tensorly(model: Model) -> CPTensor | TuckerTensor:
 
     What is neither a CP nor a Tucker model, such as a blend, comes as the exact Tucker form of its dense tensor.
     """
-    form, scaling = get_parts(model)[:2]
-    linear = not (scaling.labels or scaling.root) and scaling.low is None and scaling.high is None
+    form, link = get_parts(model)[:2]
+    linear = link.is_linear and not link.is_bounded
     if isinstance(form, WithOffsets) and isinstance(form.base, CP):
         form = form.base.plus(CP.additive(form.offsets))
     if linear and isinstance(form, CP):
-        constant = CP.constant(form.shape, form.weights.new_tensor(scaling.offset))
-        whole = form.plus(constant, scaling.scale).select(
-            list(range(form.rank + bool(scaling.offset or not form.rank)))
-        )
+        constant = CP.constant(form.shape, form.weights.new_tensor(link.offset))
+        whole = form.plus(constant, link.scale).select(list(range(form.rank + bool(link.offset or not form.rank))))
         return CPTensor((_theirs(whole.weights), [_theirs(factor) for factor in whole.factors]))
-    tucker = _with_units(form, scaling) if linear and isinstance(form, Tucker) else _exact_tucker(model.to_dense())
+    tucker = _with_units(form, link) if linear and isinstance(form, Tucker) else _exact_tucker(model.to_dense())
     return TuckerTensor((_theirs(tucker.core), [_theirs(factor) for factor in tucker.factors]))
 
 
@@ -48,14 +48,22 @@ def from_tensorly(tensor: CPTensor | TuckerTensor) -> Model:
     summary = Summary(
         "TensorLy", {}, "converged", 0, 0.0, 0.0, None, (), notes=("Not fitted here, so no error is known.",)
     )
-    return Model(form, Scaling(0.0, 1.0, form.like.dtype), summary, Calibration.normal(form.shape, 0.0, form.like))
+    return Model(
+        FittedParts(
+            form,
+            IdentityLink(dtype=form.like.dtype),
+            PlainTensor(),
+            Calibration.normal(form.shape, 0.0, form.like),
+            summary,
+        )
+    )
 
 
-def _with_units(form: Tucker, scaling: Scaling) -> Tucker:
-    if scaling.offset == 0 and form.core.numel():
-        return Tucker(form.core * scaling.scale, form.factors)
-    core = torch.nn.functional.pad(form.core * scaling.scale, (0, 1) * form.core.ndim)
-    core[(-1,) * core.ndim] = scaling.offset
+def _with_units(form: Tucker, link: Link) -> Tucker:
+    if link.offset == 0 and form.core.numel():
+        return Tucker(form.core * link.scale, form.factors)
+    core = torch.nn.functional.pad(form.core * link.scale, (0, 1) * form.core.ndim)
+    core[(-1,) * core.ndim] = link.offset
     return Tucker(core, tuple(torch.nn.functional.pad(factor, (0, 1), value=1) for factor in form.factors))
 
 

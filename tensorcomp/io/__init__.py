@@ -1,7 +1,7 @@
 """Files to observations, and results back to files. A reader is imported when it is needed, and with it its library."""
 
 import os
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from importlib import import_module
 from pathlib import Path
@@ -10,6 +10,7 @@ from typing import Any
 from tensorcomp.io.advice import option
 from tensorcomp.io.source import ReadOptions, Source
 from tensorcomp.observations import Observations
+from tensorcomp.observations.kinds import GivenKinds
 
 READERS = {
     "tables.reading.read_table": (
@@ -52,7 +53,7 @@ def read(
     decimal: str | None = None,
     day_first: bool | None = None,
     encoding: str | None = None,
-    kinds: Mapping[str, str] | None = None,
+    kinds: GivenKinds | None = None,
     add_rows: bool = False,
 ) -> Observations:
     """The observed entries in a file, with their labels as `axes`. Options that are None are inferred.

@@ -9,6 +9,7 @@ from typing import NamedTuple
 from tensorcomp.io.advice import option
 from tensorcomp.models import Model
 from tensorcomp.observations import Observations
+from tensorcomp.observations.kinds import GivenKinds
 from tensorcomp.support.errors import require_flag
 
 
@@ -29,7 +30,7 @@ class ReadOptions:
     decimal: str | None = None
     day_first: bool | None = None
     encoding: str | None = None
-    kinds: Mapping[str, str] | None = None
+    kinds: GivenKinds | None = None
     add_rows: bool | None = None
     fill_unobserved: bool | None = None  # only for writing
 

@@ -22,8 +22,8 @@ from tensorcomp.kg.scorers import Completed, Embeddings
 from tensorcomp.kg.search import Best, Search, tries_paths
 from tensorcomp.kg.summary import Check, Summary
 from tensorcomp.losses import Logistic, Square
-from tensorcomp.request import Folder, Request
-from tensorcomp.selection.auto import Auto
+from tensorcomp.planning.auto import Auto
+from tensorcomp.planning.request import Folder, Request
 from tensorcomp.solvers import Solver
 from tensorcomp.support import clock
 from tensorcomp.support.devices import find_device
@@ -125,7 +125,7 @@ def _fit_tensor(
     loss = solver.loss or Square()
     if loss.entry_loss.gaussian:  # the default, which was not a choice
         solver = replace(solver, loss=loss.with_entry_loss(Logistic()))
-    elif not loss.entry_loss.labels:
+    elif not loss.entry_loss.link.predicts_labels:
         raise ValueError(f"a graph is fitted with the log loss, got {solver.loss!r}")
     train, valid = labelled(graph, negatives, torch.Generator("cpu").manual_seed(int(request.seed)))
     model = complete(

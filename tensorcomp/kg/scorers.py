@@ -132,7 +132,7 @@ class Completed:
         indices = triples.T.int().repeat_interleave(size, 1).contiguous()
         indices[column] = torch.arange(size, device=triples.device).repeat(len(triples))
         form = WithOffsets(contents.form, tuple(prior.to(contents.form.like) for prior in self.priors))
-        return form.values(indices).view(-1, size) + contents.scaling.offset
+        return form.values(indices).view(-1, size) + contents.link.offset
 
 
 def reciprocals(facts: Tensor, relations: int) -> Tensor:

@@ -34,7 +34,7 @@ def restored(description: Mapping[str, Any], tensors: Mapping[str, Tensor], know
     """The inverse of `described`, for every version of the format."""
     if "complex" not in description:
         priors = tuple(tensors[f"{name}_priors"] for name in list(COLUMNS)[: known.shape[1]])
-        return Completed(models.Model(*storage.restore_model(description, tensors)), priors)
+        return Completed(models.Model(storage.restore_model(description, tensors)), priors)
     tables = {name: tensors[name] for name in TABLES if name in tensors}
     embeddings = Embeddings(**tables, complex=description["complex"], times=description.get("times", 0))
     if "longest_path" not in description:

@@ -8,7 +8,8 @@ from typing import Any, ClassVar, Self
 import torch
 from torch import Tensor
 
-from tensorcomp.observations import Observations, assemble, get_pattern, sum_in_chunks
+from tensorcomp.losses.links import IdentityLink, Link
+from tensorcomp.observations import Observations, assemble, get_pattern, sum_in_chunks, weigh
 from tensorcomp.support.settings import Configurable
 
 
@@ -16,15 +17,25 @@ class Loss(Configurable, ABC):
     """A function of one prediction and one value, summed over the entries with their weights.
 
     A new loss defines `pointwise` and `derivative`, and `smoothness` if its second derivative can exceed 1. It sees
-    values that are scaled to a root mean square of 1.
+    values as its `link` encodes them: by default, scaled to a root mean square of 1.
+
+    Example:
+        >>> class LogCosh(tc.extend.Loss):
+        ...     def pointwise(self, predicted, values):
+        ...         return (predicted - values).cosh().log()
+        ...     def derivative(self, predicted, values):
+        ...         return (predicted - values).tanh()
+        >>> LogCosh().derivative(torch.tensor([0.0]), torch.tensor([0.0]))
+        tensor([0.])
     """
 
+    link: ClassVar[Link] = IdentityLink()  # how a prediction becomes a value
     smoothness: ClassVar[float] = 1.0  # a bound on the second derivative of `pointwise`
     measure: ClassVar[str] = "RMSE"  # what `error` gives
     # Changes are judged against the mean loss plus this. Labels that can be separated have no least loss.
     baseline: ClassVar[float] = 0.0
     gaussian: ClassVar[bool] = False  # whether it is the negative log-likelihood of normal noise
-    labels: ClassVar[bool] = False  # whether the values are -1 and 1, and the predictions log-odds
+    has_fixed_scale: ClassVar[bool] = False  # whether it is a negative log-likelihood with no noise level to learn
     robust: ClassVar[bool] = False  # whether it expects outliers, and has a scale that is tightened as a fit improves
     positive_only: ClassVar[bool] = False  # whether the cells that are not listed count as weak zeros
 
@@ -53,7 +64,7 @@ class Loss(Configurable, ABC):
 
     def pointwise_error(self, predicted: Tensor, data: Observations) -> Tensor:
         """One number an entry, by whose mean fits are compared."""
-        return weigh((predicted - data.values).square_(), data)
+        return weigh((self.link.expect(predicted) - data.values).square_(), data)
 
     def error(self, predicted: Tensor, data: Observations) -> float:
         """The figure to report, for weights of mean 1."""
@@ -75,12 +86,16 @@ class Loss(Configurable, ABC):
         """This loss for the final fit, with what it leaves open taken from the `current` one."""
         return self
 
-    def intercept_for(self, data: Observations) -> float:
-        """For labels, the constant that is added to every prediction."""
-        return 0.0
+    def measure_error(self, link: Link, predicted: Tensor, data: Observations) -> float:
+        """Return `error` in the user's units, for predictions and entries in those of the fitted `link`."""
+        return link.unit * self.error(*link.compare(predicted, data))
 
-    def with_intercept(self, intercept: float) -> Self:
-        """For labels, the loss of predictions that lack this constant. Other losses see centred values instead."""
+    def fit_link(self, data: Observations, centres_beyond: float) -> Link:
+        """Return the loss's link with its offset and scale set for the user's entries."""
+        return self.link.fit(data, centres_beyond)
+
+    def with_link(self, link: Link) -> Self:
+        """Return the loss for entries that this fitted link encodes. Few losses depend on that."""
         return self
 
     # The rest is shared with `Laplacian`, so that callers need not know which of the two they have.
@@ -102,10 +117,3 @@ class Loss(Configurable, ABC):
     def check(self, shape: tuple[int, ...]) -> None:
         """Raise if the loss does not suit data of this shape."""
         return
-
-
-def weigh(terms: Tensor, data: Observations) -> Tensor:
-    """One number an entry, times the entry's weight."""
-    if data.weights is None:
-        return terms
-    return terms * data.weights

@@ -6,7 +6,7 @@ from typing import Any, Self
 
 from tensorcomp.graphs import Graph, from_affinity
 from tensorcomp.losses.base import Loss
-from tensorcomp.losses.square import Square
+from tensorcomp.losses.standard import Square
 from tensorcomp.support.errors import require_integer, require_number
 
 PerMode = float | Mapping[int, float] | None

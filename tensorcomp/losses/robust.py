@@ -6,8 +6,9 @@ from typing import ClassVar, Self
 import torch
 from torch import Tensor
 
-from tensorcomp.losses.base import Loss, weigh
-from tensorcomp.observations import Observations, assemble, get_pattern
+from tensorcomp.losses.base import Loss
+from tensorcomp.losses.links import Link
+from tensorcomp.observations import Observations, assemble, get_pattern, replace_values, weigh
 from tensorcomp.support.errors import require_number
 
 # The standard deviation of normal noise over the median of its absolute value.
@@ -22,6 +23,8 @@ CAP = 8.0
 LEAST_LEVEL = 2.0
 # A cap that no residual reaches. It is finite so that the loss can be written in a summary and rebuilt.
 UNREACHED_CAP = 1e12
+# The data's size is measured with values pulled in to this many robust deviations from the median.
+WINSORISED = 5.0
 
 
 def estimate_robust_scale(residuals: Tensor) -> float:
@@ -77,6 +80,13 @@ class Huber(Loss):
         if self.scale is None and goal >= SETTLED * last:
             return replace(self, scale=last)
         return replace(self, scale=max(goal, SLOWEST_FALL * last))
+
+    def fit_link(self, data: Observations, centres_beyond: float) -> Link:
+        median = float(data.values.median())
+        reach = WINSORISED * estimate_robust_scale(data.values - median)
+        if reach > 0:
+            data = replace_values(data, data.values.clamp(median - reach, median + reach))
+        return super().fit_link(data, centres_beyond)
 
     def settle(self, current: Self) -> Self:
         return replace(self, scale=self.scale or current.scale)

@@ -1,30 +1,21 @@
 """What the pipeline and the race ask of a method."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
-from typing import Any, ClassVar, NamedTuple
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass
+from typing import ClassVar, Generic, TypeVar
 
 from torch import Tensor
 
-from tensorcomp.engine.solver import AnyState
 from tensorcomp.losses import Loss
 from tensorcomp.methods.context import Context
 from tensorcomp.models.forms import Form
-from tensorcomp.models.gates import LocalFit
-from tensorcomp.models.rows import RowModel
-from tensorcomp.models.summary import Status, Trial
+from tensorcomp.models.summary import Status
 from tensorcomp.observations import Observations
-from tensorcomp.preprocessing.holdout import HeldOut
+from tensorcomp.support.packing import Saved
 from tensorcomp.support.settings import Configurable
 
-
-class Ranking(NamedTuple):
-    """How a fit to positive-only data ranks listed cells, where errors at single entries mean nothing."""
-
-    train_error: float
-    valid_error: float | None
-    valid_auc: float | None
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -33,39 +24,46 @@ class Fit:
 
     Args:
         form: the fitted tensor, in the units of the entries that the method was given.
-        status: why it ended. A race drops an entrant whose status is not "converged" or "early_stop".
+        status: why it ended. A race drops a method whose status is not "converged" or "early_stop".
         refit: goes on from this fit to more entries of the same shape. With None, the method fits them afresh.
         variances: for each slice of each mode, the posterior variance that it adds to an entry, over the noise's.
+        evidence: the log of the Bayes factor over the mean alone, if that is known.
+        loss: the loss with what it left open settled, if the method did that.
+        predictor: what it learned that serves new data too. The structure may keep this for `fold_in`.
+
+    Example:
+        >>> form = tc.extend.CP(torch.ones(1), (torch.ones(2, 1), torch.ones(3, 1)))
+        >>> tc.extend.Fit(form).status
+        'converged'
     """
 
     form: Form
     status: Status = "converged"
     refit: Callable[[Observations, Context], "Fit"] | None = None
     variances: tuple[Tensor, ...] | None = None
-
-    # The rest is not public.
-    held_out: HeldOut | None = None  # if the method set entries aside itself
-    block: tuple[int, ...] | None = None  # the sides of the blocks that those lie in
-    local: LocalFit | None = None  # if the errors' sizes depend on the surroundings of a gap
-    rows: RowModel | None = None  # which completes new rows of a table
-    ranking: Ranking | None = None
-    evidence: float | None = None  # the log of the Bayes factor over the mean alone, if it is known
-    state: AnyState | None = None  # a solver's last
-    loss: Loss | None = None  # with what it left open settled
-    settings: Mapping[str, Any] = field(default_factory=dict)  # options that were left open, as they were chosen
-    trials: tuple[Trial, ...] = ()
-    notes: tuple[str, ...] = ()
+    evidence: float | None = None
+    loss: Loss | None = None
+    predictor: Saved | None = None
 
 
 class Method(Configurable, ABC):
-    """A way to fit a form to entries. A new method defines `fit`, and holds nothing but its options.
+    """A way to fit a form to entries. A new method defines `fit`.
 
-    It sees values that are scaled to a root mean square of 1. Labels are -1 and 1, and it predicts their log-odds.
+    It sees values as the loss's link encodes them: real ones scaled to a root mean square of 1, and labels as -1 and
+    1, whose log-odds it predicts. `data.axes` and `context.structure` tell it what the modes are.
+
+    Example:
+        >>> class Mean(tc.extend.Method):
+        ...     def fit(self, data, context):
+        ...         ones = tuple(data.values.new_ones(size, 1) for size in data.shape)
+        ...         return tc.extend.Fit(tc.extend.CP(data.values.mean()[None], ones))
+        >>> tc.complete([[1.0, 3.0], [2.0, np.nan]], Mean()).predict([[1], [1]]).round()
+        tensor([2.], dtype=torch.float64)
     """
 
     # Whether its fit depends on the fold that it started from, so that averaging over the folds gains.
     averages_folds: ClassVar[bool] = True
-    # Whether it is made for the data's arrangement, and fills the gaps from what is around them. It then goes first.
+    # Whether it keeps the observed entries, and fills each gap from what is around it. Such methods race first.
     interpolates: ClassVar[bool] = False
 
     @property
@@ -78,20 +76,25 @@ class Method(Configurable, ABC):
         """Whether the entries may be spread over several processes."""
         return False
 
+    @property
+    def builds_on(self) -> Sequence["Method"]:
+        """The methods whose fits it goes on from. It races after them, and only if they did."""
+        return ()
+
     def applies(self, data: Observations) -> bool:
-        """Whether it is meant for data of this kind. It should take no time."""
+        """Return whether it is meant for data of this kind. This should take no time."""
         return True
 
     def cost(self, data: Observations) -> float:
-        """Roughly the seconds that a fit would take on two cores. A race leaves out what it cannot afford."""
+        """Return roughly the seconds that a fit would take on two cores. A race leaves out what it cannot afford."""
         return 0.0
 
     def takes(self, loss: Loss) -> bool:
-        """Whether it can fit with this loss."""
+        """Return whether it can fit with this loss."""
         return True
 
     def is_promising(self, data: Observations, context: Context) -> bool:
-        """A last screening before a race enters it, which may look at the residuals of the fits so far."""
+        """Return whether a race should enter it. This last test may look at the residuals of the fits so far."""
         return True
 
     @abstractmethod
@@ -100,11 +103,24 @@ class Method(Configurable, ABC):
 
 
 class InterpolatingMethod(Method):
-    """A method for one arrangement of the data, such as a series, that fills each gap from what is around it."""
+    """A method of one structure, such as a series, that fills each gap from what is around it."""
 
     averages_folds: ClassVar[bool] = False
     interpolates: ClassVar[bool] = True
 
     def takes(self, loss: Loss) -> bool:
-        """Under a robust loss it still fits by least squares, without the gross outliers."""
+        # Under a robust loss it still fits by least squares, without the gross outliers.
         return loss.gaussian or loss.robust
+
+
+class Memo(Generic[T]):
+    """Work that a method does once in a race, such as for each fold. Those that build on the method share it."""
+
+    def __init__(self) -> None:
+        self._results: dict[Hashable, T] = {}
+
+    def compute_once(self, key: Hashable, compute: Callable[[], T]) -> T:
+        """Return what `compute` gave when this key was first asked for."""
+        if key not in self._results:
+            self._results[key] = compute()
+        return self._results[key]

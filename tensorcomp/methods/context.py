@@ -2,45 +2,36 @@
 
 import math
 import zlib
-from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, replace
-from typing import Any, Protocol, Self, TypeVar
+from typing import Self
 
 import torch
 from torch import Tensor
 
 from tensorcomp.engine.monitor import MethodMonitor, Monitor
 from tensorcomp.losses import Loss
+from tensorcomp.losses.links import Link
 from tensorcomp.models.forms import Form
-from tensorcomp.models.scaling import Scaling
-from tensorcomp.models.storage import FittedParts
+from tensorcomp.models.parts import FittedParts
+from tensorcomp.models.structure import Structure
 from tensorcomp.models.summary import Phase, Record, Status
 from tensorcomp.observations import Observations, thin_for_scoring
-
-T = TypeVar("T")
 
 # A method is dropped if it would stay this far behind the best, were it to gain twice what its last third gained.
 BEHIND = 1.08
 
 
-class Change(Protocol):
-    """A transform, as far as a context needs it."""
-
-    def apply(self, data: Observations) -> Observations: ...
-
-    def apply_to_model(self, earlier: FittedParts) -> FittedParts: ...
-
-
 @dataclass(frozen=True)
 class Context:
-    """What a method is given beside the entries.
+    """What a method is given beside the entries. The pipeline makes it.
 
-    Args:
+    Attributes:
         loss: by which fits are judged.
-        generator: the source of all its randomness, on the CPU.
+        generator: the source of all the method's randomness, on the CPU.
         valid: entries to validate on, which must not be fitted; or None.
         effort: how much time it may take, as a multiple of the usual.
         max_rank: a bound on its ranks, or None.
+        structure: what the data were taken for. Its `ordered_modes` are those of time or of a picture's plane.
     """
 
     loss: Loss
@@ -48,20 +39,20 @@ class Context:
     valid: Observations | None
     effort: float
     max_rank: int | None
+    structure: Structure
 
     # The rest is not public, but for `record` and `exhausted`.
     seed: int
     monitor: Monitor
-    scaling: Scaling
+    link: Link
     start: FittedParts | None = None  # an earlier model to go on from
     is_trial: bool = False  # whether only `valid` will be predicted, since a refit to all the entries follows
     folds: int = 1  # that the effort is shared among
     best_error: float = math.inf  # on `valid` so far, if methods that cannot reach it are to be dropped
-    cache: dict[Hashable, Any] = field(default_factory=dict)  # what methods share
 
     @property
     def phase(self) -> Phase:
-        """For the records of a method that has no stages of its own."""
+        """The phase in the records of a method that has no stages of its own."""
         return "fit" if self.valid is None else "search"
 
     def record(self, data: Observations, form: Form) -> None:
@@ -74,68 +65,55 @@ class Context:
             phase=self.phase,
             strength=0.0,
             objective=float(self.loss.value(predicted, data)),
-            train_error=self.scaling.error(self.loss, predicted, data),
-            valid_error=None if self.valid is None else self.error(self.predict(form)),
+            train_error=self.loss.measure_error(self.link, predicted, data),
+            valid_error=None if self.valid is None else self.score(form),
             ranks=form.ranks,
         )
         self.monitor.record(record)
 
     def exhausted(self) -> Status | None:
-        """Why the method should now return the best that it has, or None if it may go on."""
+        """Return why the method should now return the best that it has, or None if it may go on."""
         return self.monitor.exhausted(1.0)
 
     def predict(self, form: Form) -> Tensor:
-        """The form at the entries of `valid`."""
+        """Return the form's values at the entries of `valid`."""
         if self.valid is None:
             return form.like.new_zeros(0)
         return form.values(self.valid.indices)
 
-    def error(self, predicted: Tensor) -> float:
-        """The error of predictions for `valid`, in the user's units. NaN if there are no such entries."""
+    def score(self, form: Form) -> float:
+        """Return the form's error on `valid`, in the user's units. It is NaN if there are no such entries."""
+        return self.measure_error(self.predict(form))
+
+    def measure_error(self, predicted: Tensor) -> float:
+        """Return the error of predictions for `valid`, in the user's units. It is NaN if there are no such entries."""
         if self.valid is None:
             return math.nan
-        return self.scaling.error(self.loss, predicted, self.valid)
+        return self.loss.measure_error(self.link, predicted, self.valid)
 
-    def pointwise_error(self, predicted: Tensor) -> Tensor:
-        """The terms of `error`, up to a common factor."""
+    def measure_pointwise_errors(self, predicted: Tensor) -> Tensor:
+        """Return the terms of `measure_error`, one an entry, up to a common factor."""
         assert self.valid is not None
-        return self.loss.pointwise_error(*self.scaling.compared(predicted, self.valid))
+        return self.loss.pointwise_error(*self.link.compare(predicted, self.valid))
 
-    def cached(self, key: Hashable, make: Callable[[], T]) -> T:
-        """What `make` gave when this fit first asked for `key`."""
-        if key not in self.cache:
-            self.cache[key] = make()
-        return self.cache[key]
-
-    def transformed(self, change: Change) -> Self:
-        """For entries that have been through `change`."""
-        valid, start = self.valid, self.start
-        if valid is not None:
-            valid = change.apply(valid)
-        if valid is not None and valid.count == 0:
-            valid = None
-        if start is not None:
-            start = change.apply_to_model(start)
-        return replace(self, valid=valid, start=start)
-
-    def with_scaling(self, scaling: Scaling, valid: Observations | None) -> Self:
-        """For entries in another scaling, which `valid` is in."""
-        monitor = MethodMonitor(self.monitor, "", 1.0, scaling)
-        return replace(self, scaling=scaling, valid=valid, monitor=monitor, cache={})
+    def with_link(self, link: Link, valid: Observations | None) -> Self:
+        """Return the context for entries that this link encodes, as it does `valid`."""
+        monitor = MethodMonitor(self.monitor, "", 1.0, link)
+        return replace(self, link=link, loss=self.loss.with_link(link), valid=valid, monitor=monitor)
 
     def for_method(self, name: str, share: float) -> Self:
-        """For one of several methods, which must be done within `share` of the whole fit's limits.
+        """Return the context of one of several methods, which must be done within `share` of the whole fit's limits.
 
         Each has a generator of its own, so that leaving some out changes nothing for the others.
         """
         generator = torch.Generator("cpu").manual_seed(zlib.crc32(f"{self.seed} {name}".encode()))
-        monitor = MethodMonitor(self.monitor.whole, name, share, self.scaling)
+        monitor = MethodMonitor(self.monitor.whole, name, share, self.link)
         return replace(self, generator=generator, monitor=monitor)
 
-    def limited(self, max_iter: int | None, probation: int | None = None) -> Self:
-        """For at most so many iterations. After those of `probation`, the fit is stopped as soon as it is hopeless."""
+    def limit_iterations(self, max_iter: int | None, probation: int | None = None) -> Self:
+        """Return the context for at most `max_iter` iterations. After `probation` of them, a hopeless fit stops."""
         progress = None if probation is None else _Probation(probation, self.best_error)
-        return replace(self, monitor=MethodMonitor(self.monitor, "", 1.0, self.scaling, max_iter, progress))
+        return replace(self, monitor=MethodMonitor(self.monitor, "", 1.0, self.link, max_iter, progress))
 
 
 @dataclass

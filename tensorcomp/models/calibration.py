@@ -8,15 +8,49 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from tensorcomp.models.gates import Local
+from tensorcomp.models.forms import Form
 from tensorcomp.support.packing import Saved, saved_as
 
 
 @dataclass(frozen=True)
-class Calibration(Saved, tag="spread"):
-    """An entry's error has the size sqrt(product of its slices' noises * (1 + sum of their variances)^power).
+class Gate(Saved, tag="gate"):
+    """The shares of a blend's methods in each gap: the softmax of its variable's levels plus its features' terms."""
 
-    For labels the errors are of probabilities, and otherwise in the solver's units.
+    methods: tuple[str, ...]
+    levels: Tensor  # (variables, methods)
+    slopes: Tensor  # (features, methods)
+
+    def compute_shares(self, features: Tensor, variables: Tensor) -> Tensor:
+        """Return the shares (count, methods) of cells with these gap features and these numbers of variables."""
+        logits = self.levels.to(features).index_select(0, variables)
+        return logits.addmm_(features, self.slopes.to(features)).softmax(1)
+
+
+@dataclass(frozen=True)
+class LocalErrors(Saved, tag="local"):
+    """How a blend and its errors depend on the features of a gap. A warm start applies that to the new gaps."""
+
+    gate: Gate
+    slopes: Tensor  # (features,): what the log of an error's size gains from each
+    sizes: Form  # the sizes that follow from those, in every cell
+    ordered_modes: tuple[int, ...] = ()  # along which neighbouring gaps err together
+    places: tuple[Tensor, ...] = ()  # for each of those modes, each slice's place in the order
+
+    def take_slices(self, mode: int, numbers: Tensor) -> Self:
+        """Return the same for the slices along `mode` that have these numbers."""
+        places = list(self.places)
+        if mode in self.ordered_modes:
+            at = self.ordered_modes.index(mode)
+            places[at] = places[at][numbers]
+        return replace(self, sizes=self.sizes.take_slices(mode, numbers), places=tuple(places))
+
+
+@dataclass(frozen=True)
+class Calibration(Saved, tag="spread"):
+    """The distribution of a model's errors, on the scale of its link's `measure_errors`.
+
+    An entry's error is a random multiple of its size, which is sqrt(the product of its slices' noises times
+    (1 + the sum of their variances)^power), times any local size.
     """
 
     noises: tuple[Tensor, ...]  # each (size,): a slice's noise variance, relative to the others'
@@ -25,17 +59,18 @@ class Calibration(Saved, tag="spread"):
     quantiles: Tensor  # of held-out errors over their sizes, at the levels 1 / (count + 1), 2 / (count + 1), ...
     variance: float  # of the held-out errors
     sample: tuple[Tensor, ...] = ()  # some held-out entries: their indices, values and predictions, in the data's units
-    local: Local | None = None  # one more factor of the size
+    local: LocalErrors | None = None
 
     @classmethod
     def normal(cls, shape: tuple[int, ...], deviation: float, like: Tensor) -> Self:
-        """The same normal error everywhere."""
-        quantiles = like.new_tensor([deviation * _normal(step / 200) for step in range(1, 200)])
-        noises, variances = (tuple(like.new_full((size,), value) for size in shape) for value in (1, 0))
+        """Return the calibration of the same normal error everywhere."""
+        quantiles = like.new_tensor([deviation * _get_normal_reach(step / 200) for step in range(1, 200)])
+        noises = tuple(like.new_ones(size) for size in shape)
+        variances = tuple(like.new_zeros(size) for size in shape)
         return cls(noises, variances, 1.0, quantiles, deviation**2)
 
-    def sizes(self, indices: Tensor) -> Tensor:
-        """The size of the error at each position, up to the factor that `quantile` gives."""
+    def compute_sizes(self, indices: Tensor) -> Tensor:
+        """Return the size of the error at each position, up to the factor that `find_quantile` gives."""
         noises, variances = (
             torch.stack([part.index_select(0, index) for part, index in zip(parts, indices, strict=True)])
             for parts in (self.noises, self.variances)
@@ -45,42 +80,37 @@ class Calibration(Saved, tag="spread"):
             return sizes
         return sizes * self.local.sizes.values(indices)
 
-    def quantile(self, level: float) -> Tensor:
-        """The multiple of the size that holds this share of the errors: the conformal quantile, or a normal tail."""
+    def find_quantile(self, level: float) -> Tensor:
+        """Return the multiple of the size that holds this share of the errors: the conformal one, or a normal tail."""
         count = len(self.quantiles)
         place = math.ceil(level * (count + 1) - 1e-9)
         if place <= count:
             return self.quantiles[max(place, 1) - 1]
-        return self.quantiles[-1] * (_normal(level) / _normal(count / (count + 1)))
+        return self.quantiles[-1] * (_get_normal_reach(level) / _get_normal_reach(count / (count + 1)))
 
-    def with_mode(self, mode: int, noises: Tensor, variances: Tensor) -> Self:
-        """For other slices along `mode`, which are like the mean slice in their surroundings."""
+    def for_new_slices(self, mode: int, noises: Tensor, variances: Tensor) -> Self:
+        """Return the calibration of other slices along `mode`, whose gaps are like those of the mean slice."""
         local = self.local
         if local is not None:
             sizes = local.sizes.mixed(mode, lambda slices: slices.mean(0, keepdim=True))
             sizes = sizes.take_slices(mode, torch.zeros_like(noises, dtype=torch.int32))
             local = replace(local, sizes=sizes, ordered_modes=(), places=())
-        return self._with_slices(mode, noises, variances, local)
+        return replace(self.with_slices(mode, noises, variances), local=local, sample=())
 
     def take_slices(self, mode: int, numbers: Tensor) -> Self:
-        """For the slices along `mode` that have these numbers."""
-        local = self.local and self.local.take_slices(mode, numbers)
-        return self._with_slices(mode, self.noises[mode][numbers], self.variances[mode][numbers], local)
+        """Return the calibration of the slices along `mode` that have these numbers."""
+        taken = self.with_slices(mode, self.noises[mode][numbers], self.variances[mode][numbers])
+        return replace(taken, local=self.local and self.local.take_slices(mode, numbers), sample=())
 
     def with_slices(self, mode: int, noises: Tensor, variances: Tensor) -> Self:
-        """With other numbers for the same slices along `mode`."""
-        return replace(self._with_slices(mode, noises, variances, self.local), sample=self.sample)
-
-    def _with_slices(self, mode: int, noises: Tensor, variances: Tensor, local: Local | None) -> Self:
+        """Return the calibration with other noises and variances for the slices along `mode`."""
         return replace(
             self,
-            local=local,
-            sample=(),
             noises=(*self.noises[:mode], noises, *self.noises[mode + 1 :]),
             variances=(*self.variances[:mode], variances, *self.variances[mode + 1 :]),
         )
 
 
-def _normal(level: float) -> float:
-    """The half-width of the central interval that holds this share of a standard normal."""
+def _get_normal_reach(level: float) -> float:
+    """Return the half-width of the central interval that holds this share of a standard normal."""
     return NormalDist().inv_cdf((1 + level) / 2)

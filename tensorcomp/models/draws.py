@@ -1,93 +1,72 @@
-"""Multiple imputation: values for the gaps that differ as much as they are uncertain, and together."""
+"""Multiple imputation: values for the gaps that differ as much as they are uncertain, and that err together."""
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 
 import torch
 from torch import Tensor
 
+from tensorcomp.kernels import running_sums
 from tensorcomp.linalg.subspace import gaussian
-from tensorcomp.models.calibration import Calibration
-from tensorcomp.models.coding import Coding
-from tensorcomp.models.fields import gap_field
-from tensorcomp.models.forms import Dense, Form
-from tensorcomp.models.new_slices import slice_directions
-from tensorcomp.models.storage import FittedParts
+from tensorcomp.models.calibration import Calibration, LocalErrors
+from tensorcomp.models.folding import find_slice_directions
+from tensorcomp.models.forms import Form
+from tensorcomp.models.parts import FittedParts
 from tensorcomp.observations import Observations, densify
+from tensorcomp.observations.kinds import NO_LEVEL
 
-# indices -> values
+# A function from indices (order, count) to values (count,).
 Field = Callable[[Tensor], Tensor]
+
 # So many random cells tell the size of a field.
 PROBES = 4096
+# Each width of smoothing is this many times the last.
+GROWTH = 3
+# So many of the data's own changes lend a field its correlations across the modes that have no order.
+CHANGES = 64
 
 
-def imputation(contents: FittedParts, entries: Observations | None, generator: torch.Generator) -> Field:
-    """One draw, in the data's units."""
-    local = contents.calibration.local
-    if contents.rows is not None and not (local and local.ordered_modes):
-        table = _drawn_rows(contents, _dense(entries, contents), generator)
-        return lambda indices: table[tuple(indices)]
-    if local is not None and local.ordered_modes:
-        field = gap_field(contents.form.dense(), _dense(entries, contents).isnan(), local, generator)
-        return _around_predictions(contents, lambda indices: field[tuple(indices)], generator)
-    return _around_predictions(contents, _slice_field(contents.form, contents.calibration, generator), generator)
+def draw_around_predictions(parts: FittedParts, entries: Observations | None, generator: torch.Generator) -> Field:
+    """Return one imputation by a Gaussian copula: a normal field ties together errors of the calibrated sizes."""
+    form, link, calibration, coding = parts.form, parts.link, parts.calibration, parts.coding
+    if calibration.local is not None and calibration.local.ordered_modes:
+        gaps = densify_or_blank(entries, form).isnan()
+        normal_field = _draw_gap_field(form.dense(), gaps, calibration.local, generator)
+    else:
+        normal_field = _draw_slice_field(form, calibration, generator)
+
+    def draw_values(indices: Tensor) -> Tensor:
+        scores, normal, quantiles = form.values(indices), normal_field(indices), calibration.quantiles
+        levels = torch.special.erf(normal.abs() / math.sqrt(2))
+        places = (levels * len(quantiles)).long().clamp_(max=len(quantiles) - 1)
+        drawn = link.draw(scores, normal, normal.sign() * quantiles[places] * calibration.compute_sizes(indices))
+        if coding is None:
+            return drawn
+        is_boolean = coding.is_number & (coding.levels[coding.first_columns] != NO_LEVEL)
+        coins = (torch.special.ndtr(normal) < link.mean(scores)).to(drawn)
+        return coding.decode(torch.where(is_boolean[indices[coding.mode]], coins, drawn), indices, generator)
+
+    return draw_values
 
 
-def _dense(entries: Observations | None, contents: FittedParts) -> Tensor:
+def densify_or_blank(entries: Observations | None, form: Form) -> Tensor:
+    """Return the entries as a tensor of the form's shape, with NaN in its gaps. None stands for no entry at all."""
     if entries is None:
-        return contents.form.like.new_full(contents.form.shape, torch.nan)
+        return form.like.new_full(form.shape, torch.nan)
     return densify(entries)
 
 
-def _drawn_rows(contents: FittedParts, table: Tensor, generator: torch.Generator) -> Tensor:
-    assert contents.rows is not None
-    coding = contents.coding or Coding.plain(1, table.shape[1], table.device)
-    indicated = coding.variables[coding.levels >= 0].unique().tolist()
-    categories = [(coding.variables == variable).nonzero()[:, 0] for variable in indicated]
-    coded = contents.rows.drawn(coding.encoded(table.double()), categories, generator)
-    coding = replace(coding, coded=Dense(coded, table.shape))
-    drawn = coding.numbers(coded[:, coding.firsts], torch.arange(table.shape[1], device=table.device))
-    many = [each.variable for each in coding.discriminants]
-    for variable in coding.categories:
-        gappy = table[:, variable].isnan().nonzero()[:, 0]
-        drawn[gappy, variable] = coding.chosen(variable, gappy, generator if variable in many else None).to(drawn)
-    scaling = contents.scaling
-    return (drawn.clamp(scaling.low, scaling.high) if scaling.is_bounded else drawn).to(scaling.dtype)
-
-
-def _around_predictions(contents: FittedParts, normal: Field, generator: torch.Generator) -> Field:
-    """A Gaussian copula: each error has the calibrated distribution, and the `normal` field ties them together."""
-    form, scaling, calibration, coding = contents.form, contents.scaling, contents.calibration, contents.coding
-
-    def values(indices: Tensor) -> Tensor:
-        predicted, scores = form.values(indices), normal(indices)
-        if scaling.labels:
-            return (torch.special.ndtr(scores) < scaling.undo(predicted)).to(scaling.dtype)
-        quantiles = calibration.quantiles
-        places = (torch.special.erf(scores.abs() / math.sqrt(2)) * len(quantiles)).long().clamp_(max=len(quantiles) - 1)
-        drawn = scaling.undo(predicted + scores.sign() * quantiles[places] * calibration.sizes(indices), unbiased=False)
-        if coding is None:
-            return drawn
-        variables = indices[coding.mode]
-        booleans = (coding.is_number & (coding.levels[coding.firsts] >= 0))[variables]
-        drawn = torch.where(booleans, (torch.special.ndtr(scores) < scaling.undo(predicted)).to(drawn), drawn)
-        return coding.decoded(drawn, indices, generator)
-
-    return values
-
-
-def _slice_field(form: Form, calibration: Calibration, generator: torch.Generator) -> Field:
-    """Standard normal. Each slice moves as the slices differ from each other, by its share of the variance."""
+def _draw_slice_field(form: Form, calibration: Calibration, generator: torch.Generator) -> Field:
+    """Draw a standard normal field in which each slice moves as the slices differ, by its share of the variance."""
     form, like = form.smooth, form.like
     probes = torch.stack([torch.randint(size, (PROBES,), generator=generator, device="cpu") for size in form.shape])
     moves = []
     for mode, size in enumerate(form.shape):
-        directions = slice_directions(form, mode)
+        directions = find_slice_directions(form, mode)
         amounts = gaussian(size, directions.shape[1], like, generator)
-        base = form.low_rank.mixed(mode, partial(_combined, amounts, directions))
-        moves.append((base, base.values(probes.to(like.device, torch.int32)).square().mean().sqrt()))
+        move = form.low_rank.mixed(mode, partial(_combine_directions, amounts, directions))
+        moves.append((move, move.values(probes.to(like.device, torch.int32)).square().mean().sqrt()))
 
     def field(indices: Tensor) -> Tensor:
         total = gaussian(indices.shape[1], 1, like, generator)[:, 0]
@@ -101,5 +80,58 @@ def _slice_field(form: Form, calibration: Calibration, generator: torch.Generato
     return field
 
 
-def _combined(amounts: Tensor, directions: Tensor, slices: Tensor) -> Tensor:
+def _combine_directions(amounts: Tensor, directions: Tensor, slices: Tensor) -> Tensor:
     return (amounts @ (directions.T @ slices.reshape(len(slices), -1))).view(slices.shape)
+
+
+def _draw_gap_field(dense: Tensor, gaps: Tensor, local: LocalErrors, generator: torch.Generator) -> Field:
+    """Draw a standard normal field that is smooth over about each gap's distance from an observation.
+
+    As much of it is white as an observed cell's expected error is of the gap's.
+    """
+    modes, count = local.ordered_modes, len(local.ordered_modes)
+    orders = [places.argsort(stable=True) for places in local.places]
+
+    def put_in_order(tensor: Tensor) -> Tensor:
+        for mode, order in zip(modes, orders, strict=True):
+            tensor = tensor.index_select(mode, order)
+        return tensor.movedim(modes, tuple(range(count)))
+
+    dense, gaps, sizes = put_in_order(dense), put_in_order(gaps), put_in_order(local.sizes.dense())
+    white = _draw_correlated(dense, count, generator)
+    source = _draw_correlated(dense, count, generator)
+    noise = sizes.min() if gaps.all() else sizes[~gaps].median()
+    smooth_share = (1 - (noise / sizes).square()).clamp_(0, 1).to(white)
+    field, pending, width = white, gaps, GROWTH
+    while pending.any():
+        blurred, reached = source, (~gaps).to(white)
+        for mode in range(count):
+            reach = min(width, dense.shape[mode])
+            blurred = _sum_windows(blurred, mode, reach) / reach**0.5
+            reached = _sum_windows(reached, mode, reach)
+        now = pending & ((reached > 0.5) | (width >= max(dense.shape[:count])))
+        field = torch.where(now, smooth_share.sqrt() * blurred + (1 - smooth_share).sqrt() * white, field)
+        pending, width = pending & ~now, GROWTH * width
+
+    field = field.movedim(tuple(range(count)), modes)
+    for mode, order in zip(modes, orders, strict=True):
+        field = field.index_select(mode, order.argsort())
+    return lambda indices: field[tuple(indices)]
+
+
+def _draw_correlated(dense: Tensor, count: int, generator: torch.Generator) -> Tensor:
+    """Draw noise that is white along the first `count` modes, and across the rest like the changes along mode 0."""
+    changes = dense.diff(dim=0).flatten(0, count - 1).reshape(-1, dense[(0,) * count].numel())
+    changes = changes[torch.randint(len(changes), (CHANGES,), generator=generator, device="cpu").to(dense.device)]
+    jitter = 1e-3 * changes.abs().mean(0).clamp(min=1e-20)
+    changes = changes + jitter * gaussian(CHANGES, changes.shape[1], dense, generator)
+    amounts = gaussian(dense.shape[:count].numel(), CHANGES, dense, generator)
+    return (amounts @ (changes / changes.norm(dim=0))).view(dense.shape)
+
+
+def _sum_windows(tensor: Tensor, mode: int, width: int) -> Tensor:
+    """Sum over a centred window along `mode`. It wraps around, so that every sum has as many terms."""
+    size = tensor.shape[mode]
+    places = torch.arange(-(width // 2) - 1, size + width - 1 - width // 2, device=tensor.device) % size
+    totals = running_sums(tensor.index_select(mode, places), mode)
+    return (totals.narrow(mode, width, size) - totals.narrow(mode, 0, size)).to(tensor)

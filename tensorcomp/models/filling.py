@@ -8,7 +8,7 @@ from torch import Tensor
 
 from tensorcomp.observations import Axis, Observations, checks, foreign, frames
 from tensorcomp.observations.entries import is_sparse
-from tensorcomp.observations.variables import UNTOUCHED, Variable
+from tensorcomp.observations.kinds import Kind, Real
 
 if TYPE_CHECKING:
     from tensorcomp.models.model import Model
@@ -75,7 +75,7 @@ def _filled_frame(model: "Model", frame: Any, mask: Any) -> Any:
     (rows, places), columns = _frame_places(model, frame), frames.read_columns(frame)
     variables = _variables(model, places)
     gaps = ~checks.mark_observed_cells(torch.from_numpy(np.stack([column.values for column in columns], 1)), mask)
-    gaps[:, [place for place, variable in enumerate(variables) if variable.kind in UNTOUCHED]] = False
+    gaps[:, [place for place, variable in enumerate(variables) if not variable.is_fitted]] = False
     cells = gaps.nonzero().T
     predicted = model.predict([rows[cells[0]], places[cells[1]]]).double().cpu()
     predicted = torch.where(_whole_numbers(model)[places[cells[1]]], predicted.round(), predicted)
@@ -94,15 +94,15 @@ def _frame_places(model: "Model", frame: Any) -> list[Tensor]:
     return [torch.arange(size, device="cpu") for size in model.shape]
 
 
-def _variables(model: "Model", places: Tensor) -> list[Variable]:
+def _variables(model: "Model", places: Tensor) -> list[Kind]:
     variables = model.axes[-1].variables
-    return [Variable("real") if variables is None else variables[place] for place in places.tolist()]
+    return [Real() if variables is None else variables[place] for place in places.tolist()]
 
 
 def _whole_numbers(model: "Model") -> Tensor:
     """The slices of the last mode in which a fraction means nothing. A matrix of labels keeps its probabilities."""
     variables = model.axes[-1].variables
-    if variables is None or model._scaling.labels:
+    if variables is None or model._unpack("link").predicts_labels:
         return torch.zeros(model.shape[-1], dtype=torch.bool, device="cpu")
     return torch.tensor([variable.is_discrete for variable in variables], device="cpu")
 

@@ -1,95 +1,152 @@
-"""A model of new slices, from a model and their entries."""
+"""Completing slices that a model has not seen, as combinations of those that it has.
 
+The model's slices along a mode are taken as a sample from a normal distribution, which is then conditioned on a new
+slice's entries. That needs nothing of a form but its values, so it serves them all.
+"""
+
+import math
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
+from torch import Tensor
 
+from tensorcomp import kernels
+from tensorcomp.kernels.designs import Lookup
+from tensorcomp.linalg.factorisations import left_singular
 from tensorcomp.linalg.multilinear import without
-from tensorcomp.losses import Implicit, Logistic, Loss, Square
-from tensorcomp.losses.implicit import list_positives
-from tensorcomp.models.calibration import Calibration
-from tensorcomp.models.coding import Coding
-from tensorcomp.models.forms import CP, Blend, Dense
-from tensorcomp.models.new_slices import fold_in
-from tensorcomp.models.storage import FittedParts
-from tensorcomp.models.weak_zeros import WeakZeros
+from tensorcomp.models.forms import Form
+from tensorcomp.models.parts import FittedParts
 from tensorcomp.observations import (
     Axis,
     Observations,
+    Pattern,
     assemble,
     checks,
     convert_like,
-    densify,
     frames,
     get_pattern,
+    replace_values,
     select_entries,
 )
 from tensorcomp.observations.entries import is_sparse
-from tensorcomp.support.settings import parse_setting
 
-# Of conjugate gradients, for the rows of new lists.
-FOLDING_STEPS = 12
+# The ways in which slices differ that are kept.
+DIRECTIONS = 64
+# They are found from about so many values, in at most so many fibres.
+SAMPLED_VALUES = 2**22
+MOST_FIBRES = 2048
+# The least-squares problems that are solved in turn where the link is not linear.
+REWEIGHTINGS = 8
+LEAST_VARIANCE = 1e-10
 
 
-def folded_in(contents: FittedParts, data: Any, mode: int) -> FittedParts:
-    """See `Model.fold_in`."""
-    form, scaling, coding = contents.form, contents.scaling, contents.coding
-    entries, shape, axes = _given(data, contents)
-    if len(shape) != len(form.shape) or mode >= len(shape) or without(shape, mode) != without(form.shape, mode):
-        raise ValueError(f"new slices must have the model's shape {form.shape} in all but mode {mode}, got {shape}")
-    for other, (ours, theirs) in enumerate(zip(contents.axes or (), axes or (), strict=False)):
+class NewSlices(NamedTuple):
+    """What `fold_in` was given: slices along `mode`, which have the model's size in every other mode."""
+
+    entries: Observations | None  # in the user's units; None if there is none
+    mode: int
+    shape: tuple[int, ...]
+    axes: tuple[Axis, ...] | None
+
+
+def read_new_slices(parts: FittedParts, data: Any, mode: int) -> NewSlices:
+    """Return the user's data as new slices of a model. Raise a ValueError if they do not fit it."""
+    new, old_shape = _convert_slices(parts, data, mode), parts.form.shape
+    if (
+        len(new.shape) != len(old_shape)
+        or mode >= len(old_shape)
+        or without(new.shape, mode) != without(old_shape, mode)
+    ):
+        raise ValueError(f"new slices must have the model's shape {old_shape} in all but mode {mode}, got {new.shape}")
+    for other, (ours, theirs) in enumerate(zip(parts.axes or (), new.axes or (), strict=False)):
         if other != mode and ours.labels != theirs.labels:
             raise ValueError(f"new slices must have the model's labels for {ours.name}, in the same order")
-    if coding is not None and mode == coding.mode:
-        if coding.categories or coding.logarithmic.any():
-            raise ValueError("the columns of this table each have a kind of their own, so a new one needs a new fit")
-        coding = None
+    if parts.coding is not None and mode == parts.coding.mode and parts.coding.changes_values:
+        raise ValueError("the columns of this table each have a kind of their own, so a new one needs a new fit")
+    return new
 
-    if contents.summary.measure == Implicit.measure:
-        return _with_new_lists(contents, entries, shape[mode], mode)._replace(axes=axes)
 
-    by_rows = contents.rows is not None and mode == 0
-    loss = Logistic(scaling.offset) if scaling.labels else Square()
-    numbers = entries and in_units_of_form(entries, contents, coding)
-    form, calibration, mix = fold_in(
-        form.smooth if by_rows else form, contents.calibration, numbers, shape[mode], mode, loss
-    )
+def combine_slices(parts: FittedParts, new: NewSlices) -> FittedParts:
+    """Return a model of the new slices, each of which is the likeliest combination of the model's own."""
+    form, calibration, mode = parts.form, parts.calibration, new.mode
+    if parts.coding is not None and mode == parts.coding.mode:
+        parts = parts._replace(coding=None)
+    entries = new.entries and encode_numbers(new.entries, parts)
+    directions, size = find_slice_directions(form, mode), new.shape[mode]
+    if entries is not None and directions.shape[1]:
+        amounts, variances = _condition_amounts(parts, directions, entries, mode)
+    else:
+        amounts = directions.new_zeros((size, directions.shape[1]))
+        variances = calibration.variances[mode].max().repeat(size)
+
+    def mix(slices: Tensor) -> Tensor:
+        flat = slices.reshape(len(slices), -1).to(amounts)
+        return (flat.mean(0) + amounts @ (directions.T @ flat)).reshape(size, *slices.shape[1:]).to(slices)
+
+    coding = parts.coding
     if coding is not None and coding.coded is not None:
         coding = replace(coding, coded=coding.coded.mixed(mode, mix))
-    folded = FittedParts(form, scaling, contents.summary, calibration, axes, coding, contents.rows if by_rows else None)
-    return _with_rows(folded, entries) if by_rows else folded
+    calibration = calibration.for_new_slices(mode, calibration.noises[mode].mean().repeat(size), variances)
+    return parts._replace(
+        form=form.mixed(mode, mix), calibration=calibration, axes=new.axes, coding=coding, left_out=None
+    )
 
 
-def _with_new_lists(contents: FittedParts, entries: Observations | None, size: int, mode: int) -> FittedParts:
-    """Each new slice has the row that a fit would give it. One that lists nothing has the mean of the old rows."""
-    model, settings = contents.form, contents.summary.settings
-    assert isinstance(model, CP)
-    mean = model.factors[mode].mean(0).repeat(size, 1)
-    model = model.with_factor(mode, mean, model.weights)
-    if entries is not None and entries.values.any():
-        listed = list_positives(entries)
-        weights = None if listed.weights is None else listed.weights.to(mean)
-        listed = assemble(get_pattern(listed), listed.values.to(mean), weights)
-        weak_zeros = WeakZeros(parse_setting(settings["loss"], Loss).weight, settings["ridge"])
-        rows = weak_zeros.improved(listed, model, mode, FOLDING_STEPS).factors[mode]
-        model = model.with_factor(
-            mode, rows.where(get_pattern(listed).count_slice_entries(mode)[:, None] > 0, mean), model.weights
-        )
-    return FittedParts(model, contents.scaling, contents.summary, Calibration.normal(model.shape, 0.0, mean))
+def encode_numbers(entries: Observations, parts: FittedParts) -> Observations | None:
+    """Return those of the user's entries that are fitted as numbers, as the model's link encodes them; or None."""
+    like, coding = parts.form.like, parts.coding
+    if coding is not None:
+        variables = entries.indices[coding.mode]
+        entries = replace_values(entries, coding.encode_numbers(entries.values, variables))
+        entries = select_entries(entries, coding.is_number[variables] & ~entries.values.isnan())
+    if entries.count == 0:
+        return None
+    weights = entries.weights
+    if weights is not None:
+        weights = (weights / weights.mean()).to(like)
+    return assemble(get_pattern(entries), parts.link.encode(entries.values, like.dtype), weights)
 
 
-def _given(data: Any, contents: FittedParts) -> tuple[Observations | None, tuple[int, ...], tuple[Axis, ...] | None]:
-    """The entries, or None if there is none; their shape; and their axes."""
-    variables = contents.axes[-1].variables if contents.axes else None
-    if frames.is_frame(data) and variables is not None and data.shape[1] == len(variables):
+def find_slice_directions(form: Form, mode: int) -> Tensor:
+    """Return the main ways (size, count) in which the slices along `mode` differ from their mean.
+
+    Each is a combination of the slices that adds up to zero, scaled so that its amount in a slice has variance 1.
+    """
+    size = form.shape[mode]
+    fibres = min(max(SAMPLED_VALUES // size, 2 * DIRECTIONS), MOST_FIBRES)
+    sample = sample_fibres(form, mode, fibres)
+    floor = 100 * torch.finfo(sample.dtype).eps * sample.norm()
+    sample = sample - sample.mean(0)
+    is_wide = size <= fibres
+    values, vectors = left_singular(sample if is_wide else sample.T)
+    count = int((values[:DIRECTIONS] > floor).sum())
+    vectors = vectors[:, :count]
+    if not is_wide:
+        vectors = sample @ (vectors / values[:count])
+    return (vectors - vectors.mean(0)) / math.sqrt(size)
+
+
+def sample_fibres(form: Form, mode: int, count: int) -> Tensor:
+    """Return so many random fibres (size, count) along `mode`. They are the same in every call."""
+    size, generator = form.shape[mode], torch.Generator("cpu").manual_seed(0)
+    places = torch.stack([torch.randint(each, (count,), generator=generator, device="cpu") for each in form.shape])
+    indices = places.int().to(form.like.device).repeat(1, size)
+    indices[mode] = torch.arange(size, device=indices.device).repeat_interleave(count)
+    return form.values(indices).view(size, count)
+
+
+def _convert_slices(parts: FittedParts, data: Any, mode: int) -> NewSlices:
+    """Convert the user's data, which here may have no entry at all."""
+    kinds = parts.axes[-1].variables if parts.axes else None
+    if frames.is_frame(data) and kinds is not None and data.shape[1] == len(kinds):
         rows, columns = frames.read_axes(data)
-        if torch.from_numpy(frames.stack_columns(frames.read_columns(data), variables)).isnan().all():
-            return None, tuple(data.shape), (rows, replace(columns, variables=variables))
+        if torch.from_numpy(frames.stack_columns(frames.read_columns(data), kinds)).isnan().all():
+            return NewSlices(None, mode, tuple(data.shape), (rows, replace(columns, variables=kinds)))
     elif _is_blank_array(data):
-        return None, tuple(data.shape), None
-    entries = convert_like(data, contents.axes).to(contents.form.like.device)
-    return entries, entries.shape, entries.axes
+        return NewSlices(None, mode, tuple(data.shape), None)
+    entries = convert_like(data, parts.axes).to(parts.form.like.device)
+    return NewSlices(entries, mode, entries.shape, entries.axes)
 
 
 def _is_blank_array(data: Any) -> bool:
@@ -98,28 +155,37 @@ def _is_blank_array(data: Any) -> bool:
     return bool(checks.as_tensor(data, "data").isnan().all())
 
 
-def in_units_of_form(entries: Observations, contents: FittedParts, coding: Coding | None) -> Observations | None:
-    """The entries that are numbers, in the units of the form."""
-    like = contents.form.like
-    if coding is not None:
-        variables = entries.indices[coding.mode]
-        entries = assemble(get_pattern(entries), coding.logged(entries.values, variables), entries.weights)
-        entries = select_entries(entries, coding.is_number[variables] & ~entries.values.isnan())
-    if entries.count == 0:
-        return None
-    weights = None if entries.weights is None else (entries.weights / entries.weights.mean()).to(like)
-    return assemble(get_pattern(entries), contents.scaling.apply(entries.values, like.dtype), weights)
+def _condition_amounts(parts: FittedParts, directions: Tensor, data: Observations, mode: int) -> tuple[Tensor, Tensor]:
+    """Return each new slice's amounts of the directions, and the variance that their doubt adds, over the noise's."""
+    (old_size, count), rows = directions.shape, kernels.rows_of(data, mode)
+    # Each direction is added to the mean slice, since a form can only be averaged.
+    averages = torch.nn.functional.pad(directions.T, (0, 0, 1, 0)) + 1 / old_size
 
+    def average(slices: Tensor) -> Tensor:
+        return (averages @ slices.reshape(old_size, -1)).reshape(-1, *slices.shape[1:])
 
-def _with_rows(folded: FittedParts, entries: Observations | None) -> FittedParts:
-    """The new rows as the model of rows completes them. The base model still lends its factors."""
-    assert folded.rows is not None
-    base, coding = folded.form, folded.coding
-    table = base.like.new_full(base.shape, torch.nan) if entries is None else densify(entries)
-    table = folded.rows.filled(table.double() if coding is None else coding.encoded(table.double()))
-    if coding is not None and coding.coded is not None:
-        coding = replace(coding, coded=Dense(table.float(), base.ranks))
-    if coding is not None:
-        table = table[:, coding.firsts]
-    form = Blend((Dense(folded.scaling.apply(table, base.like.dtype), base.ranks),), (1.0,), base)
-    return folded._replace(form=form, coding=coding)
+    basis = parts.form.mixed(mode, average)
+    slices = kernels.own_indices(rows.starts, data.count)
+    indices, columns = torch.cat([rows.indices[:mode], slices[None], rows.indices[mode:]]), []
+    for column in range(count + 1):
+        indices[mode] = column
+        columns.append(basis.values(indices))
+    mean = columns[0]
+    design = torch.stack(columns[1:], 1) - mean[:, None]
+
+    numbers = torch.arange(data.count, dtype=torch.int32, device=data.device)
+    pattern = Pattern(torch.stack([slices, numbers]), (data.shape[mode], data.count))
+    entries, predicted = assemble(pattern, rows.values, rows.weights), mean
+    noise = parts.link.choose_noise_variance(max(parts.calibration.variance, LEAST_VARIANCE))
+    ridge = noise * torch.eye(count, dtype=torch.float64, device=data.device)
+    for _ in range(REWEIGHTINGS):
+        squares = parts.link.linearise(predicted, entries)
+        weights = None if squares.weights is None else squares.weights.double()
+        residuals = assemble(pattern, (squares.values - mean).double(), weights)
+        grams, moments = kernels.all_row_systems(residuals, Lookup(design.double()[:, None], (0, 1), {}), 0)
+        inverses = torch.linalg.inv(grams + ridge)
+        amounts = (inverses @ moments[..., None])[..., 0].to(mean)
+        predicted = mean + (design * amounts[pattern.indices[0]]).sum(1)
+        if squares is entries:
+            break
+    return amounts, (inverses * (design.T @ design / data.count)).sum((1, 2)).to(mean)

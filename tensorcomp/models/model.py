@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from html import escape
 from statistics import NormalDist
 from typing import Any
@@ -10,14 +10,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from tensorcomp.losses import Implicit, Square, estimate_robust_scale
-from tensorcomp.models import draws, filling, folding, storage
-from tensorcomp.models.calibration import Calibration
-from tensorcomp.models.coding import Coding
+from tensorcomp.losses import Square, estimate_robust_scale
+from tensorcomp.models import filling, folding, storage
+from tensorcomp.models.draws import Field
 from tensorcomp.models.forms import CP, Form, Tucker
-from tensorcomp.models.rows import RowModel
-from tensorcomp.models.scaling import Scaling
-from tensorcomp.models.summary import Summary
+from tensorcomp.models.parts import FittedParts
 from tensorcomp.observations import Axis, Observations, as_observations, checks
 from tensorcomp.observations.axes import make_counting_axes
 from tensorcomp.observations.entries import is_sparse
@@ -32,37 +29,31 @@ FALSE_ALARM = 1e-3
 
 
 class Model(nn.Module):
-    """A completed tensor, from `complete` or `load`. It answers in the units and precision of the data.
+    """A completed tensor, from `complete` or `load`. It answers in the units and the precision of the data.
 
     Attributes:
         summary: how it was fitted, as a `Summary`.
+
+    Example:
+        >>> x = torch.outer(torch.arange(1.0, 7.0), torch.arange(1.0, 6.0))
+        >>> x[2, 3] = torch.nan
+        >>> model = tc.complete(x)
+        >>> model.shape, round(float(model.fill(x)[2, 3]))
+        ((6, 5), 12)
     """
 
-    def __init__(
-        self,
-        form: Form,
-        scaling: Scaling,
-        summary: Summary,
-        calibration: Calibration,
-        axes: tuple[Axis, ...] | None = None,
-        coding: Coding | None = None,
-        rows: RowModel | None = None,
-        unobserved: Tensor | None = None,
-        left_out: Tensor | None = None,
-    ) -> None:
+    def __init__(self, parts: FittedParts) -> None:
         super().__init__()
-        self._layout, tensors = pack(form)
-        self._scaling, self._axes = scaling, axes
+        self.summary, self._axes = parts.summary, parts.axes
+        self._layout, tensors = pack(parts.form)
         self.parts = nn.ParameterDict(
             {name: nn.Parameter(part.clone(), part.is_floating_point()) for name, part in tensors.items()}
         )
         self._layouts = {}
-        optional = dict(zip(storage.OPTIONAL, (coding, rows, unobserved, left_out), strict=True))
-        for prefix, whole in ({"spread": calibration} | optional).items():
-            self._layouts[prefix], tensors = pack(whole, prefix)
-            for name, part in tensors.items():
-                self.register_buffer(name, part.clone())
-        self.summary = summary
+        for name, prefix in storage.SAVED_NAMES.items():
+            self._layouts[name], tensors = pack(getattr(parts, name), prefix)
+            for key, part in tensors.items():
+                self.register_buffer(key, part.clone())
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -76,104 +67,163 @@ class Model(nn.Module):
 
     @property
     def axes(self) -> tuple[Axis, ...]:
-        """Each mode's `name` and `labels`. Data that had none get their indices."""
+        """Each mode's `name` and `labels`. Data that had no labels get their indices."""
         return self._axes or make_counting_axes(self.shape)
 
     @property
     def offset(self) -> float:
         """The constant that is added to the factors' tensor."""
-        return self._scaling.offset
+        return self._unpack("link").offset
 
     @property
     def factors(self) -> tuple[Tensor, ...]:
-        """One (size, rank) matrix a mode, for a CP or Tucker model. Less `offset`, they give the data's units.
+        """One (size, rank) matrix a mode, for a CP or Tucker model. They give the data's values, less `offset`.
 
-        CP components come largest first, with their size spread evenly over the modes. Tucker's goes to `core`.
+        CP components come largest first, with their size spread evenly over the modes. Tucker's size is in `core`.
         A blend gives the factors of its `VariationalCP` fit, which are of the values' roots if those were fitted.
+        Any other model raises an AttributeError.
         """
-        form = self._form.low_rank
+        form, link = self._form.low_rank, self._unpack("link")
         if isinstance(form, Tucker):
-            return tuple(factor.detach().to(self._scaling.dtype, copy=True) for factor in form.factors)
+            return tuple(factor.detach().to(link.dtype, copy=True) for factor in form.factors)
         if not isinstance(form, CP):
             raise AttributeError(f"a model from {self.summary.solver} has no factors; CoreNORT's and GCG's have")
         unit = form.normalise()
         unit = unit.select(unit.weights.argsort(descending=True, stable=True))
-        lengths = (unit.weights.double() * self._scaling.scale) ** (1 / unit.order)
-        return tuple((factor * lengths).to(self._scaling.dtype) for factor in unit.factors)
+        lengths = (unit.weights.double() * link.scale) ** (1 / unit.order)
+        return tuple((factor * lengths).to(link.dtype) for factor in unit.factors)
 
     @property
     def core(self) -> Tensor:
-        """The core of a Tucker model, in the data's units."""
-        if not isinstance(form := self._form.low_rank, Tucker):
+        """The core of a Tucker model, in the data's units. Any other model raises an AttributeError."""
+        form, link = self._form.low_rank, self._unpack("link")
+        if not isinstance(form, Tucker):
             raise AttributeError(f"a model from {self.summary.solver} has no core; CoreNORT's and GHOI's have")
-        return form.core.to(self._scaling.dtype) * self._scaling.scale
+        return form.core.to(link.dtype) * link.scale
 
     def locate(self, *labels: Sequence[Any]) -> Tensor:
-        """Indices for `predict` and `interval`, from a list of labels for each mode."""
-        if len(labels) != len(self.axes) or any(
-            isinstance(each, str) or not hasattr(each, "__len__") for each in labels
-        ):
+        """Find the positions of cells by their labels.
+
+        Args:
+            labels: a list of labels for each mode, all of one length.
+
+        Returns:
+            Indices (order, count) for `predict` and `interval`.
+
+        Raises:
+            TypeError: if there is not one list for each mode.
+            ValueError: if a label is not among the mode's.
+
+        Example:
+            >>> model.locate([0, 2], [1, 3]).tolist()
+            [[0, 2], [1, 3]]
+        """
+        are_lists = all(hasattr(each, "__len__") and not isinstance(each, str) for each in labels)
+        if len(labels) != len(self.axes) or not are_lists:
             raise TypeError(f"locate takes a list of labels for each of {', '.join(axis.name for axis in self.axes)}")
         places = [axis.require_labels(list(each)) for axis, each in zip(self.axes, labels, strict=True)]
         return checks.check_indices(places, self.shape).to(self._device)
 
     @disable_tf32
     def predict(self, indices: Any) -> Tensor:
-        """The values at `indices` (order, count), on the model's device: (count,).
+        """Predict the values at some positions.
 
-        For labels and booleans they are probabilities, and for a category the numbers of its likeliest levels.
+        Args:
+            indices: integers (order, count), from 0. A single series may be indexed by its steps alone.
+
+        Returns:
+            The values (count,), on the model's device. For labels and booleans they are probabilities, and for a
+            category the numbers of its likeliest levels.
+
+        Raises:
+            ValueError: if the indices have the wrong shape, or lie outside the model's.
+
+        Example:
+            >>> model.predict([[2], [3]]).round()
+            tensor([12.])
         """
-        indices = self._checked(indices)
-        return self._decoded(self._scaling.undo(self._form.values(indices)), indices)
+        indices = self._check_indices(indices)
+        return self._decode(self._form.values(indices), indices)
+
+    def forward(self, indices: Any) -> Tensor:
+        """Predict as `predict` does, differentiably in the model's parameters.
+
+        Returns:
+            The values (count,), with a gradient.
+
+        Raises:
+            ValueError: if the indices have the wrong shape, or lie outside the model's.
+
+        Example:
+            >>> model([[2], [3]]).requires_grad
+            True
+        """
+        form = unpack(self._layout, dict(self.parts.items()))
+        indices = self._check_indices(indices)
+        return self._decode(form.differentiable_values(indices), indices)
 
     @disable_tf32
     def interval(self, indices: Any, level: float = 0.9) -> tuple[Tensor, Tensor]:
-        """Bounds (low, high) that hold about this share of the values that would be measured at `indices`."""
-        self._require_values("intervals")
+        """Bound the values that would be measured at some positions.
+
+        Args:
+            indices: as for `predict`.
+            level: the share of the values that the bounds should hold.
+
+        Returns:
+            The lower and the upper bounds, each (count,). Both are NaN for a category.
+
+        Raises:
+            ValueError: if the level is not between 0 and 1, or the model is of positive-only data.
+
+        Example:
+            >>> low, high = model.interval([[2], [3]], level=0.9)
+            >>> bool(low <= model.predict([[2], [3]]) <= high)
+            True
+        """
+        parts = self._require_values("intervals")
         require_number("level", level, above=0)
         if level >= 1:
             raise ValueError(f"level must be between 0 and 1, such as 0.9, got {level!r}")
-        form, scaling, calibration = self._form, self._scaling, self._calibration
-        indices = self._checked(indices)
-        predicted, reach = form.values(indices), calibration.sizes(indices) * calibration.quantile(level)
-        centre = scaling.undo(predicted)
-        if scaling.labels:
-            return (centre - reach).clamp(min=0).to(centre), (centre + reach).clamp(max=1).to(centre)
-        low, high = (scaling.undo(end, unbiased=False) for end in (predicted - reach, predicted + reach))
-        high, coding = high.maximum(centre), self._coding
+        indices = self._check_indices(indices)
+        link, calibration, coding = parts.link, parts.calibration, parts.coding
+        scores = parts.form.values(indices)
+        reach = calibration.compute_sizes(indices) * calibration.find_quantile(level)
+        low = link.add_errors(scores, -reach)
+        high = link.add_errors(scores, reach).maximum(link.mean(scores))
         if coding is None:
             return low, high
         variables = indices[coding.mode]
         categories = torch.isin(variables, variables.new_tensor(coding.categories))
         return (
-            coding.numbers(low, variables).masked_fill(categories, torch.nan),
-            coding.numbers(high, variables).masked_fill(categories, torch.nan),
+            coding.decode_within_limits(low, variables).masked_fill(categories, torch.nan),
+            coding.decode_within_limits(high, variables).masked_fill(categories, torch.nan),
         )
 
-    @disable_tf32
-    def fold_in(self, data: Any, mode: int = 0) -> "Model":
-        """A model of new slices along `mode`, such as new users or days, from their entries and with no refit.
-
-        `data` is of any kind that `complete` takes, and has this model's size in every other mode.
-        """
-        require_integer("mode", mode, at_least=0)
-        return Model(*folding.folded_in(get_parts(self), data, mode))
-
-    def forward(self, indices: Any) -> Tensor:
-        """As `predict`, and differentiable in the model's parameters."""
-        form = unpack(self._layout, dict(self.parts.items()))
-        indices = self._checked(indices)
-        return self._decoded(self._scaling.undo(form.differentiable_values(indices)), indices)
-
     def fill(self, array: Any, mask: Any = None) -> Any:
-        """A copy of a dense array with its gaps filled. Gaps are as for `Observations.from_dense`.
+        """Fill the gaps of a dense array or a table.
 
-        Observed entries are untouched. A table keeps its dtypes, so its integers are rounded; those of an array come
-        back as floats. A labelled object is matched by its labels, so it may be in another order, or a part.
+        Args:
+            array: of the model's shape, with gaps as for `Observations.from_dense`. A labelled object is matched by
+                its labels, so it may be in another order, or a part.
+            mask: True where an entry is observed.
+
+        Returns:
+            A copy of the same type, with the observed entries untouched. A table keeps its dtypes, so its integers
+            are rounded; those of an array come back as floats.
+
+        Raises:
+            TypeError: if the array is sparse.
+            ValueError: if its shape or its labels are not the model's.
+
+        Example:
+            >>> model.fill(x)[2].round()
+            tensor([ 3.,  6.,  9., 12., 15.])
         """
         filled = filling.fill_array(self, array, mask)
-        if (unobserved := self._unpacked("unobserved")) is not None:
-            count = int(unobserved.sum())
+        outside = self._unpack("structure").mark_outside_cells()
+        if outside is not None:
+            count = int(outside.sum())
             warn(
                 f"{count:,} places are never observed, as land in a map of the sea; their fills mean little",
                 DataWarning,
@@ -181,83 +231,157 @@ class Model(nn.Module):
         return filled
 
     def draw(self, data: Any, count: int = 5, seed: int = 0) -> list[Any]:
-        """Multiple imputations: copies of `data`, as `fill` gives, whose gaps differ as the uncertainty says.
+        """Draw multiple imputations, whose gaps differ as much as the noise and the uncertainty of the fit say.
 
-        They hold the noise and the uncertainty of the fit, and gaps that are near each other err together.
+        Gaps that are near each other err together.
+
+        Args:
+            data: as for `fill`.
+            count: the number of imputations.
+            seed: the same seed gives the same draws.
+
+        Returns:
+            So many copies of `data`, each as `fill` would return it.
+
+        Raises:
+            TypeError: if the data are sparse.
+            ValueError: if they do not fit the model, or the model is of positive-only data.
+
+        Example:
+            >>> [draw.shape for draw in model.draw(x, count=2)]
+            [torch.Size([6, 5]), torch.Size([6, 5])]
         """
         self._require_values("draws")
         require_integer("count", count, at_least=1)
         entries = filling.align_to_model(self, data)
         return [filling.fill_array(each, data, None) for each in draw_models(self, entries, count, seed)]
 
-    def outliers(self, data: Any, mask: Any = None) -> Any:
-        """Which observed entries lie further from the model than normal noise would put any of them.
+    @disable_tf32
+    def fold_in(self, data: Any, mode: int = 0) -> "Model":
+        """Complete new slices, such as new users or days, from their entries and with no refit of this model.
 
-        Those that the fit left out as gross outliers are always among them.
-        For a dense tensor or array, a boolean one of its shape. For `Observations`, one flag for each of its `indices`.
+        Args:
+            data: of any kind that `complete` takes, with this model's size in every other mode.
+            mode: the mode along which the slices are new.
+
+        Returns:
+            A model of the new slices alone.
+
+        Raises:
+            ValueError: if the other modes do not have this model's sizes and labels.
+
+        Example:
+            >>> new_row = torch.tensor([[7.0, 14.0, torch.nan, 28.0, 35.0]])
+            >>> model.fold_in(new_row).fill(new_row).round()
+            tensor([[ 7., 14., 21., 28., 35.]])
         """
-        self._require_values("outliers")
-        dense = not (isinstance(data, Observations) or is_sparse(data))
-        entries = Observations.from_dense(data, mask) if dense else as_observations(data)
-        if entries.shape != self.shape or self._scaling.labels:
+        require_integer("mode", mode, at_least=0)
+        parts = get_parts(self)
+        return Model(parts.structure.fold_in(parts, folding.read_new_slices(parts, data, mode)))
+
+    def outliers(self, data: Any, mask: Any = None) -> Any:
+        """Mark the observed entries that lie further from the model than normal noise would put any of them.
+
+        Those that the fit left out as gross outliers are always marked.
+
+        Args:
+            data: of any kind that `complete` takes, with the model's shape.
+            mask: True where an entry of a dense array is observed.
+
+        Returns:
+            For dense data, a boolean tensor or array of their shape. For `Observations` or a sparse tensor, one flag
+            for each entry, in the order of `Observations.indices`.
+
+        Raises:
+            ValueError: if the shape is not the model's, or the model is not of real values.
+
+        Example:
+            >>> spoiled = x.clone()
+            >>> spoiled[0, 0] = 100
+            >>> model.outliers(spoiled).nonzero().tolist()
+            [[0, 0]]
+        """
+        parts = self._require_values("outliers")
+        is_dense = not (isinstance(data, Observations) or is_sparse(data))
+        entries = Observations.from_dense(data, mask) if is_dense else as_observations(data)
+        if entries.shape != self.shape or not parts.link.is_additive:
             raise ValueError(f"outliers needs real values of the model's shape {self.shape}, got {entries.shape}")
-        form = self._form
-        if self._calibration.local is not None:  # methods that interpolate pass through the outliers
-            form = form.smooth
-        indices = self._checked(entries.indices)
-        values, coding = entries.values, self._coding
-        residuals = values - self._scaling.undo(form.values(indices)).to(values)
-        if coding is not None:
-            variables = indices[coding.mode].to(values.device)
-            residuals = (residuals - values + coding.logged(values, variables)) * coding.is_number[variables]
-        rounding = 100 * torch.finfo(self._form.like.dtype).eps * self._scaling.unit
-        # Fitted entries have smaller residuals than the noise, and held-out ones have not.
-        held_out = 0.0
-        if self.summary.measure != Square.measure:  # an RMSE would be swollen by the outliers themselves
-            held_out = self.summary.valid_error or 0.0
-        scale = max(estimate_robust_scale(residuals), held_out, rounding)
-        flags = residuals.abs() > -scale * NormalDist().inv_cdf(FALSE_ALARM / (2 * entries.count))
-        if (left_out := self._unpacked("left_out")) is not None:
-            flags |= mark_known_positions(indices, left_out, self.shape).to(flags.device)
-        if not dense:
+        flags = _flag_outliers(parts, self._check_indices(entries.indices), entries.values)
+        if not is_dense:
             return flags
         marks = flags.new_zeros(self.shape).index_put_(tuple(entries.indices), flags)
         return marks if isinstance(data, Tensor) else marks.numpy()
 
     @disable_tf32
     def to_dense(self) -> Tensor:
-        """The model's value in every cell, the observed ones too."""
-        needed = 3 * math.prod(self.shape) * self._scaling.dtype.itemsize
+        """Predict every cell, the observed ones too.
+
+        Returns:
+            A tensor of the model's shape, on its device.
+
+        Raises:
+            ValueError: if that would not fit in memory.
+
+        Example:
+            >>> model.to_dense()[0].round()
+            tensor([1., 2., 3., 4., 5.])
+        """
+        link, coding = self._unpack("link"), self._unpack("coding")
+        needed = 3 * math.prod(self.shape) * link.dtype.itemsize
         require_memory(needed, self._device, f"A dense tensor of shape {self.shape}", "Use predict for some entries.")
-        dense, coding = self._scaling.undo(self._form.dense()), self._coding
+        dense = link.mean(self._form.dense())
         if coding is None:
             return dense
-        dense = coding.numbers(dense, torch.arange(self.shape[-1], device=dense.device))
+        dense = coding.decode_within_limits(dense, torch.arange(self.shape[-1], device=dense.device))
         for variable in coding.categories:
-            dense[:, variable] = coding.chosen(variable, torch.arange(len(dense), device=dense.device)).to(dense)
+            dense[:, variable] = coding.choose_levels(variable, torch.arange(len(dense), device=dense.device)).to(dense)
         return dense
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a safetensors file for `load`. It appears whole or not at all."""
-        storage.write(path, get_parts(self))
+        """Write a safetensors file for `load`. It appears whole or not at all.
 
-    def _require_values(self, wanted: str) -> None:
-        if self.summary.measure == Implicit.measure:
-            raise ValueError(f"a model of positive-only data gives scores to rank by, so it has no {wanted}")
+        The file of a series, a table or a picture holds the observed values too; so does any model's in part, since
+        it keeps some held-out entries for the report. See docs/architecture.md before you share one.
 
-    def _checked(self, indices: Any) -> Tensor:
-        """A single series may be indexed by its steps alone."""
+        Raises:
+            OSError: if the file cannot be written.
+
+        Example:
+            >>> model.save("model.safetensors")
+        """
+        storage.write_model(path, get_parts(self))
+
+    def _require_values(self, wanted: str) -> FittedParts:
+        """Return the model's parts, or raise if it only ranks cells and so has no intervals or draws."""
+        parts = get_parts(self)
+        if not parts.structure.predicts_values:
+            raise ValueError(f"a model of {parts.structure.name} data gives scores to rank by, so it has no {wanted}")
+        return parts
+
+    def _check_indices(self, indices: Any) -> Tensor:
         indices = checks.as_tensor(indices, "indices")
-        if self.shape[1:] == (1,) and (indices.ndim == 1 or len(indices) == 1):
+        if self.shape[1:] == (1,) and (indices.ndim == 1 or len(indices) == 1):  # the steps of a single series
             indices = torch.stack([indices.flatten(), torch.zeros_like(indices.flatten())])
         return checks.check_indices(indices, self.shape).to(self._device)
 
-    def _unpacked(self, prefix: str) -> Any:
-        return unpack(self._layouts[prefix], dict(self.named_buffers()))
+    def _decode(self, scores: Tensor, indices: Tensor) -> Tensor:
+        """Map the form's scores at `indices` to the user's values."""
+        values, coding = self._unpack("link").mean(scores), self._unpack("coding")
+        if coding is None:
+            return values
+        return coding.decode(values, indices)
 
-    def _decoded(self, values: Tensor, indices: Tensor) -> Tensor:
-        coding = self._coding
-        return values if coding is None else coding.decoded(values, indices)
+    def _unpack(self, name: str) -> Any:
+        """Rebuild one of the `FittedParts` from the buffers, which follow the model to its device."""
+        return unpack(self._layouts[name], dict(self.named_buffers(recurse=False)))
+
+    @property
+    def _form(self) -> Form:
+        return unpack(self._layout, {name: part.detach() for name, part in self.parts.items()})
+
+    @property
+    def _device(self) -> torch.device:
+        return next(self.parameters()).device
 
     def __getattr__(self, name: str) -> Any:
         if isinstance(own := getattr(type(self), name, None), property):
@@ -275,32 +399,16 @@ class Model(nn.Module):
         head = "<tr><th>Mode</th><th>Size</th><th>Rank</th></tr>"
         return f"<table>{head}{rows}</table><pre>{escape(str(self.summary))}</pre>"
 
-    @property
-    def _form(self) -> Form:
-        return unpack(self._layout, {name: part.detach() for name, part in self.parts.items()})
-
-    @property
-    def _calibration(self) -> Calibration:
-        return self._unpacked("spread")
-
-    @property
-    def _coding(self) -> Coding | None:
-        return self._unpacked("coding")
-
-    @property
-    def _device(self) -> torch.device:
-        return next(self.parameters()).device
-
 
 class Draw(Model):
-    """A model that predicts one imputation."""
+    """A model that predicts one imputation, so that whatever writes a model's fills can write a draw."""
 
-    def __init__(self, contents: storage.FittedParts, values: Callable[[Tensor], Tensor]) -> None:
-        super().__init__(*contents)
+    def __init__(self, parts: FittedParts, values: Field) -> None:
+        super().__init__(parts)
         self._values = values
 
     def predict(self, indices: Any) -> Tensor:
-        return self._values(self._checked(indices))
+        return self._values(self._check_indices(indices))
 
     def to_dense(self) -> Tensor:
         cells = torch.ones(self.shape, dtype=torch.bool, device=self._device).nonzero().T
@@ -308,19 +416,52 @@ class Draw(Model):
 
 
 def draw_models(model: Model, entries: Observations | None, count: int, seed: int) -> Iterator[Model]:
-    """So many imputations of the `entries`, which have the model's shape. None stands for no entry at all."""
+    """Yield so many imputations of the entries, which have the model's shape. None stands for no entry at all."""
     require_integer("seed", seed, at_least=0)
-    contents, generator = get_parts(model), torch.Generator("cpu").manual_seed(int(seed))
+    parts, generator = get_parts(model), torch.Generator("cpu").manual_seed(int(seed))
     for _ in range(count):
-        yield Draw(contents, draws.imputation(contents, entries and entries.to(model._device), generator))
+        yield Draw(parts, parts.structure.draw(parts, entries and entries.to(model._device), generator))
 
 
-def get_parts(model: Model) -> storage.FittedParts:
-    """The model's parts, for the other layers."""
-    fitted = model._form, model._scaling, model.summary, model._calibration
-    return storage.FittedParts(*fitted, model._axes, *map(model._unpacked, storage.OPTIONAL))
+def get_parts(model: Model) -> FittedParts:
+    """Return the model's parts, for the other layers."""
+    packed = {name: model._unpack(name) for name in storage.SAVED_NAMES}
+    return FittedParts(form=model._form, summary=model.summary, axes=model._axes, **packed)
 
 
 def load(path: str | os.PathLike[str]) -> Model:
-    """The model that `Model.save` wrote, on the CPU."""
-    return Model(*storage.read(path))
+    """Read a model that `Model.save` wrote, in this release or an earlier one.
+
+    Returns:
+        The model, on the CPU.
+
+    Raises:
+        ValueError: if the file is damaged, is no model, or names a form, a kind or a structure that is not defined.
+
+    Example:
+        >>> model.save("model.safetensors")
+        >>> tc.load("model.safetensors").shape
+        (6, 5)
+    """
+    return Model(storage.read_model(path))
+
+
+def _flag_outliers(parts: FittedParts, indices: Tensor, values: Tensor) -> Tensor:
+    """Return, for each of the user's values at `indices`, whether it is an outlier."""
+    form, coding, summary = parts.form, parts.coding, parts.summary
+    if parts.calibration.local is not None:  # methods that interpolate pass through the outliers
+        form = form.smooth
+    residuals = values - parts.link.mean(form.values(indices)).to(values)
+    if coding is not None:
+        variables = indices[coding.mode].to(values.device)
+        residuals = (residuals - values + coding.encode_numbers(values, variables)) * coding.is_number[variables]
+    rounding = 100 * torch.finfo(parts.form.like.dtype).eps * parts.link.unit
+    scale = max(estimate_robust_scale(residuals), rounding)
+    # Fitted entries have smaller residuals than the noise, and held-out ones have not. But their plain RMSE would
+    # be swollen by the outliers themselves.
+    if summary.measure != Square.measure:
+        scale = max(scale, summary.valid_error or 0.0)
+    flags = residuals.abs() > -scale * NormalDist().inv_cdf(FALSE_ALARM / (2 * len(values)))
+    if parts.left_out is not None:
+        flags |= mark_known_positions(indices, parts.left_out, form.shape).to(flags.device)
+    return flags

@@ -1,108 +1,102 @@
-"""Model files. See docs/architecture.md."""
+"""Model files, and the migration of those of earlier versions. See docs/architecture.md."""
 
 import json
 import os
 from collections.abc import Mapping
 from dataclasses import asdict
-from typing import Any, NamedTuple
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from tensorcomp.models.calibration import Calibration
-from tensorcomp.models.coding import Coding
-from tensorcomp.models.forms import Form
-from tensorcomp.models.rows import RowModel
-from tensorcomp.models.scaling import Scaling
+from tensorcomp.models import migrations
+from tensorcomp.models.parts import FittedParts
 from tensorcomp.models.summary import Outlier, Record, Summary, Trial
 from tensorcomp.observations import Axis
-from tensorcomp.observations.variables import Variable
 from tensorcomp.support.files import Container
-from tensorcomp.support.packing import get_saved_names, pack, unpack
+from tensorcomp.support.packing import pack, unpack
 
-MODEL_FILE = Container("tensorcomp.model", 3)
-OPTIONAL = ("coding", "rows", "unobserved", "left_out")  # the parts that came with version 3
-DTYPES = {"float32": torch.float32, "float64": torch.float64}
-
-
-class FittedParts(NamedTuple):
-    """All that a model is made of."""
-
-    form: Form
-    scaling: Scaling
-    summary: Summary
-    calibration: Calibration
-    axes: tuple[Axis, ...] | None = None
-    coding: Coding | None = None
-    rows: RowModel | None = None  # of the coded table, in its own units
-    unobserved: Tensor | None = None  # marks the places that no frame of a stack has, and broadcasts over the frames
-    left_out: Tensor | None = None  # the indices of the gross outliers, which were not fitted
+MODEL_FILE = Container("tensorcomp.model", 4)
+# The name in files of each of the parts that are packed beside the form. Their tensors' names begin with it.
+SAVED_NAMES = {
+    "link": "link",
+    "structure": "structure",
+    "calibration": "spread",
+    "coding": "coding",
+    "left_out": "left_out",
+}
+# The fields of an axis that are arrays of one number a slice.
+AXIS_ARRAYS = ("coordinates", "members")
 
 
-def write(path: str | os.PathLike[str], contents: FittedParts) -> None:
-    MODEL_FILE.write(path, *describe_model(contents))
+def write_model(path: str | os.PathLike[str], parts: FittedParts) -> None:
+    """Write a model file, which appears whole or not at all."""
+    MODEL_FILE.write(path, *describe_model(parts))
 
 
-def read(path: str | os.PathLike[str]) -> FittedParts:
+def read_model(path: str | os.PathLike[str]) -> FittedParts:
+    """Read a model file of any version."""
     with MODEL_FILE.reading(path) as (description, tensors):
         return restore_model(description, tensors)
 
 
-def describe_model(contents: FittedParts) -> tuple[dict[str, Any], dict[str, Tensor]]:
-    """A model as JSON and tensors."""
-    layout, tensors = pack(contents.form)
-    calibration, calibration_tensors = pack(contents.calibration, "spread")
-    tensors |= calibration_tensors
-    scaling = {saved: getattr(contents.scaling, name) for name, saved in get_saved_names(Scaling).items()}
-    scaling["dtype"] = str(contents.scaling.dtype).removeprefix("torch.")
-    if contents.axes is not None:  # a tensor, since the header of a safetensors file is limited in size
-        text = json.dumps([_plain(axis) for axis in contents.axes])
-        tensors["axes"] = torch.frombuffer(bytearray(text, "ascii"), dtype=torch.uint8)
-    description = {"layout": layout, "scaling": scaling, "summary": asdict(contents.summary), "spread": calibration}
-    for name in OPTIONAL:
-        description[name], own = pack(getattr(contents, name), name)
+def describe_model(parts: FittedParts) -> tuple[dict[str, Any], dict[str, Tensor]]:
+    """Return a model as a description that JSON can hold, and the tensors that this names."""
+    layout, tensors = pack(parts.form)
+    description = {"layout": layout, "summary": asdict(parts.summary)}
+    for name, saved in SAVED_NAMES.items():
+        description[saved], own = pack(getattr(parts, name), saved)
         tensors |= own
+    if parts.axes is not None:  # as a tensor, since the header of a safetensors file is limited in size
+        text = json.dumps([_describe_axis(axis, f"axis_{mode}", tensors) for mode, axis in enumerate(parts.axes)])
+        tensors["axes"] = torch.frombuffer(bytearray(text, "ascii"), dtype=torch.uint8)
     return description, tensors
 
 
 def restore_model(description: Mapping[str, Any], tensors: Mapping[str, Tensor]) -> FittedParts:
-    """The inverse of `describe_model`, for every version of the format."""
-    form = unpack(description["layout"], tensors)
-    scaling = _scaling(description["scaling"])
-    summary = _summary(description["summary"])
-    if "spread" not in description:  # version 1 kept no residuals
-        deviation = (summary.valid_error or summary.train_error) / scaling.scale
-        return FittedParts(form, scaling, summary, Calibration.normal(form.shape, deviation, form.like))
-    axes = None
+    """Return the model that `describe_model` described, in this version of the format or an earlier one."""
+    description, tensors = dict(description), dict(tensors)
     if "axes" in tensors:
-        axes = tuple(_axis(fields) for fields in json.loads(tensors["axes"].numpy().tobytes()))
-    optional = (unpack(description.get(name), tensors) for name in OPTIONAL)
-    return FittedParts(form, scaling, summary, unpack(description["spread"], tensors), axes, *optional)
+        description["axes"] = json.loads(tensors["axes"].numpy().tobytes())
+    if "link" not in description:
+        migrations.upgrade_model(description, tensors)
+    axes = tuple(_restore_axis(fields, tensors) for fields in description.get("axes", ()))
+    return FittedParts(
+        form=unpack(description["layout"], tensors),
+        summary=_restore_summary(description["summary"]),
+        axes=axes or None,
+        **{name: unpack(description.get(saved), tensors) for name, saved in SAVED_NAMES.items()},
+    )
 
 
-def _scaling(fields: dict[str, Any]) -> Scaling:
-    names = {saved: name for name, saved in get_saved_names(Scaling).items()}
-    options = {names[saved]: value for saved, value in fields.items()}
-    options["dtype"] = DTYPES[fields["dtype"]]
-    return Scaling(**options)
-
-
-def _plain(axis: Axis) -> dict[str, Any]:
+def _describe_axis(axis: Axis, prefix: str, tensors: dict[str, Tensor]) -> dict[str, Any]:
+    """Return an axis as plain data, and add its arrays to `tensors` under names that begin with `prefix`."""
     fields: dict[str, Any] = {"name": axis.name, "kind": axis.kind}
-    if axis.variables is not None:
-        fields["variables"] = [[variable.kind, variable.levels] for variable in axis.variables]
     if isinstance(axis.labels, range):
-        return fields | {"range": [axis.labels.start, axis.labels.stop]}
-    return fields | {"labels": axis.labels}
+        fields["range"] = [axis.labels.start, axis.labels.stop]
+    else:
+        fields["labels"] = list(axis.labels)
+    fields["variables"], own = pack(axis.variables, prefix)
+    tensors |= own
+    for name in AXIS_ARRAYS:
+        if (array := getattr(axis, name)) is not None:  # as bytes, since torch has no type for dates
+            fields[name] = {"bytes": f"{prefix}_{name}", "dtype": array.dtype.str}
+            tensors[f"{prefix}_{name}"] = torch.frombuffer(bytearray(array.tobytes()), dtype=torch.uint8)
+    return fields
 
 
-def _axis(fields: dict[str, Any]) -> Axis:
+def _restore_axis(fields: dict[str, Any], tensors: Mapping[str, Tensor]) -> Axis:
     labels = range(*fields["range"]) if "range" in fields else tuple(fields["labels"])
-    variables = tuple(Variable(kind, tuple(levels)) for kind, levels in fields.get("variables", ()))
-    return Axis(fields["name"], labels, fields["kind"], variables or None)
+    arrays: dict[str, Any] = {
+        name: np.frombuffer(tensors[fields[name]["bytes"]].numpy(), fields[name]["dtype"])
+        for name in AXIS_ARRAYS
+        if name in fields
+    }
+    return Axis(fields["name"], labels, fields["kind"], unpack(fields.get("variables"), tensors), **arrays)
 
 
-def _summary(fields: dict[str, Any]) -> Summary:
+def _restore_summary(fields: dict[str, Any]) -> Summary:
     fields["history"] = tuple(Record(**record | {"ranks": tuple(record["ranks"])}) for record in fields["history"])
     fields["trials"] = tuple(Trial(**trial) for trial in fields.get("trials", ()))
     fields["outliers"] = tuple(Outlier(**each | {"index": tuple(each["index"])}) for each in fields.get("outliers", ()))

@@ -99,6 +99,11 @@ class Summary:
         trials: a `Trial` of each method in the race.
         notes: what else was found or decided, in sentences.
         outliers: an `Outlier` for each entry that was left out: the furthest first, and at most a thousand.
+        structure: what the data were taken for: "tensor", "series", "records", "picture" or "positive-only".
+        structure_words: the same in words, with the modes that matter.
+        structure_given: whether the user said so. Otherwise it was inferred.
+        found_structure: False if nothing predicted the entries better than their mean.
+        in_deviations: whether each variable has units of its own, so that errors are in its standard deviations.
     """
 
     solver: str
@@ -114,14 +119,19 @@ class Summary:
     trials: tuple[Trial, ...] = ()
     notes: tuple[str, ...] = ()
     outliers: tuple[Outlier, ...] = field(default=(), repr=False)
+    structure: str = "tensor"
+    structure_words: str = ""
+    structure_given: bool = False
+    found_structure: bool = True
+    in_deviations: bool = False
 
     @property
     def expected_error(self) -> float | None:
         """The error to expect on the missing entries, if they are like the held-out ones."""
         return self.valid_error
 
-    def noting(self, note: str) -> Self:
-        """With one more note."""
+    def add_note(self, note: str) -> Self:
+        """Return the summary with one more note."""
         return replace(self, notes=(*self.notes, note))
 
     def __str__(self) -> str:

@@ -10,19 +10,21 @@ from torch import Tensor
 from tensorcomp import models
 from tensorcomp.engine.monitor import Progress
 from tensorcomp.linalg.factorisations import eigenpairs, gram
-from tensorcomp.losses import Square
+from tensorcomp.losses.links import IdentityLink
+from tensorcomp.methods.penalised.method import SolverMethod
 from tensorcomp.models.calibration import Calibration
 from tensorcomp.models.forms import CP
-from tensorcomp.models.scaling import Scaling
+from tensorcomp.models.parts import FittedParts
 from tensorcomp.models.summary import Summary
 from tensorcomp.multitask.solver import MultitaskGCG
 from tensorcomp.observations import Observations, assemble, checks, get_pattern
-from tensorcomp.preprocessing.empty_slices import EmptySlices
-from tensorcomp.preprocessing.units import choose_scaling, scale_entries
-from tensorcomp.request import Request
-from tensorcomp.selection.assessment import summarise
-from tensorcomp.selection.plan import plan_for
+from tensorcomp.observations.axes import make_counting_axes
+from tensorcomp.planning.plans import convert_solver_fit, make_plan
+from tensorcomp.planning.request import Request
+from tensorcomp.planning.tasks import state_errors
 from tensorcomp.solvers.gcg import GCGState
+from tensorcomp.structures import PlainTensor
+from tensorcomp.transforms.empty_slices import EmptySlices
 
 __all__ = ["MultitaskModel", "fit", "load"]
 
@@ -105,19 +107,20 @@ def fit(
     request, matrix = Request(seed, device, time_limit, progress, torch.float32), _features(features)
     indices = _tasks(tasks, len(matrix))
     indices = torch.cat([torch.arange(len(matrix), device=indices.device)[None], indices])
-    data = request.entries(Observations(indices, targets, (indices.amax(1) + 1).tolist()))
-    scaling = choose_scaling(data, Square(), centres_beyond=0)
+    data = request.convert_entries(Observations(indices, targets, (indices.amax(1) + 1).tolist()))
+    link = IdentityLink().fit(data, centres_beyond=0)
     seen = {mode: get_pattern(data).count_slice_entries(mode) > 0 for mode in range(1, data.order)}
     # One more slice in each mode, which nothing observes, becomes the mean task.
-    slices = EmptySlices.of({mode: torch.nn.functional.pad(marks, (0, 1)) for mode, marks in seen.items()})
-    data = scale_entries(slices.apply(data), scaling, request.dtype)
+    axes = make_counting_axes([len(matrix), *(size + 1 for size in data.shape[1:])])
+    slices = EmptySlices.keep({mode: torch.nn.functional.pad(marks, (0, 1)) for mode, marks in seen.items()}, axes)
+    data = link.encode_entries(slices.apply(data), request.dtype)
 
     matrix = matrix.to(data.device)
     means, spreads = matrix.mean(0), matrix.std(0, correction=0)
     gains = torch.where(spreads > 1e-12 * means.abs(), 1 / spreads, 0)
     standard = torch.nn.functional.pad((matrix - means) * gains, (0, 1), value=1).to(request.dtype)
     solver = MultitaskGCG(features=standard, strength=strength, max_rank=max_rank)
-    plan = plan_for(solver, data)
+    plan = make_plan(solver, data)
 
     # The trace norm shrinks what all the tasks share as much as the rest, so it is also tried around a pooled model.
     starts = [(standard.new_zeros((standard.shape[1], 0)), data)]
@@ -126,20 +129,23 @@ def fit(
         request = replace(request, time_limit=time_limit and time_limit / 2)
     rivals = []
     for shared, remainder in starts:
-        context = request.context(plan, remainder).with_scaling(scaling, None)
-        result = plan.method.fit(remainder, context)
+        context = request.make_context(plan, remainder).with_link(link, None)
+        result = SolverMethod(solver).fit(remainder, context)
         assert isinstance(result.state, GCGState)
         ones = [shared.new_ones((size, shared.shape[1])) for size in data.shape[1:]]
         atoms = result.state.atoms.plus(CP(ones[0][0], (shared, *ones)))
-        rivals.append((atoms, summarise(plan, result, remainder, context)))
+        summary = plan.summarise(convert_solver_fit(result, remainder), remainder, context)
+        rivals.append((atoms, state_errors(summary, plan.loss, link, result.form, remainder, result.held_out)))
     atoms, summary = min(rivals, key=lambda rival: rival[1].valid_error or 0)
 
     first, *others = (factor.double() for factor in atoms.factors)
     slopes = first[:-1] * gains[:, None]
     form = CP(atoms.weights.double(), (torch.cat([slopes, first[-1:] - means @ slopes]), *others))
-    units = Scaling(scaling.offset, scaling.scale, torch.float64)
-    whole = slices.invert(form)
-    return MultitaskModel(models.Model(whole, units, summary, Calibration.normal(whole.shape, 0.0, whole.like)))
+    whole = slices.invert_form(form)
+    calibration = Calibration.normal(whole.shape, 0.0, whole.like)
+    return MultitaskModel(
+        models.Model(FittedParts(whole, replace(link, dtype=torch.float64), PlainTensor(), calibration, summary))
+    )
 
 
 def _pooled(features: Tensor, data: Observations) -> tuple[Tensor, Observations]:

@@ -12,9 +12,8 @@ from tensorcomp import kernels
 from tensorcomp.engine.problem import Problem
 from tensorcomp.linalg.factorisations import conjugate_gradient
 from tensorcomp.linalg.subspace import gaussian
-from tensorcomp.losses import weigh
 from tensorcomp.models.forms import CP
-from tensorcomp.observations import Observations
+from tensorcomp.observations import Observations, weigh
 from tensorcomp.solvers.gcg import GCG
 from tensorcomp.solvers.shared.atoms import ascend, distinct
 

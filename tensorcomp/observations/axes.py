@@ -1,67 +1,125 @@
-"""The names of a tensor's modes, and the labels of their slices."""
+"""What the slices of a tensor's modes are: their labels, their coordinates and their kinds."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, Self
 
 import numpy as np
+from numpy import ndarray
+from torch import Tensor
 
-from tensorcomp.observations.variables import Variable
+from tensorcomp.observations.kinds import Empty, Kind
+
+if TYPE_CHECKING:
+    from tensorcomp.graphs import Graph
 
 # "variable" is for slices that may each have units of their own, such as a table's columns. "day" and "time" are
 # the two modes that one column of dates was folded into.
-Kind = Literal["text", "number", "date", "day", "time", "variable"]
+LabelKind = Literal["text", "number", "date", "day", "time", "variable"]
 
 
 @dataclass(frozen=True)
 class Axis:
-    """One mode of `model.axes`.
+    """What is known of the slices of one mode. It follows the entries through every selection and renumbering.
+
+    Two axes are equal if their names, labels and kinds are.
 
     Attributes:
-        name: such as that of a file's column.
+        name: the mode's name, such as that of a file's column.
         labels: one for each slice: text, with numbers in their shortest form and dates as in ISO 8601; or a range.
         kind: "text", "number" or "date"; "day" and "time" for folded dates; or "variable" for a table's columns.
+        variables: the `Kind` of each slice, if the slices are a table's columns.
+        coordinates: each slice's time or position, if its label does not give that.
+        members: for the rows of a panel, the number of the member that each belongs to.
+        features: a matrix with a row for each slice.
+        graph: which slices are alike, from a `Laplacian` loss.
     """
 
     name: str
-    labels: tuple[str, ...] | range = field(repr=False)
-    kind: Kind = "text"
-    variables: tuple[Variable, ...] | None = field(default=None, repr=False, compare=False)  # a table's columns
-    # For rows that are dated by columns or by a level of their index: each one's time, and its member of a panel.
-    moments: np.ndarray | None = field(default=None, repr=False, compare=False)
-    members: np.ndarray | None = field(default=None, repr=False, compare=False)
+    labels: Sequence[str] | range = field(repr=False)
+    kind: LabelKind = "text"
+    variables: tuple[Kind, ...] | None = field(default=None, repr=False, compare=False)
+    coordinates: ndarray | None = field(default=None, repr=False, compare=False)
+    members: ndarray | None = field(default=None, repr=False, compare=False)
+    features: Tensor | None = field(default=None, repr=False, compare=False)
+    graph: "Graph | None" = field(default=None, repr=False, compare=False)
+    # In a coded table, the first column of each column's variable. The indicators of a category share one.
+    first_columns: ndarray | None = field(default=None, repr=False, compare=False)
 
     def __len__(self) -> int:
         return len(self.labels)
 
     def find_labels(self, labels: Iterable[Any]) -> list[int]:
-        """The index of each label, or -1 for one that is not here."""
+        """Return the index of each label, or -1 for one that is not here."""
         texts = map(format_label, labels)
         if isinstance(span := self.labels, range):
             return [int(text) - span.start if text.isdecimal() and int(text) in span else -1 for text in texts]
         return [self._places.get(text, -1) for text in texts]
 
     def require_labels(self, labels: Sequence[Any]) -> list[int]:
+        """Return the index of each label, and raise a ValueError for one that is not here."""
         places = self.find_labels(labels)
         if -1 in places:
             known = ", ".join(map(str, self.labels[:3])) + ", ..." * (len(self) > 3)
             raise ValueError(f'{self.name} has no label "{labels[places.index(-1)]}"; its labels are {known}')
         return places
 
+    def take(self, numbers: ndarray) -> Self:
+        """Return the axis of the slices with these numbers. A number of -1 makes a new slice, with nothing known.
+
+        A graph is kept only if the slices are a selection in their old order.
+        """
+        taken: dict[str, Any] = {"labels": _TakenLabels(self.labels, numbers), "graph": None}
+        is_new = numbers < 0
+        if self.variables is not None:
+            kinds = (*self.variables, Empty())
+            taken["variables"] = tuple(kinds[number] for number in numbers)
+        if self.coordinates is not None:
+            unknown = np.datetime64("NaT") if self.coordinates.dtype.kind == "M" else np.nan
+            taken["coordinates"] = np.where(is_new, unknown, self.coordinates[numbers])
+        if self.members is not None:
+            taken["members"] = np.where(is_new, -1, self.members[numbers])
+        if self.features is not None:
+            taken["features"] = self.features[numbers]
+            taken["features"][is_new] = np.nan
+        if self.graph is not None and not is_new.any() and (np.diff(numbers) > 0).all():
+            taken["graph"] = self.graph.among(np.isin(np.arange(len(self)), numbers))
+        if self.first_columns is not None:
+            _, firsts, groups = np.unique(self.first_columns[numbers], return_index=True, return_inverse=True)
+            taken["first_columns"] = firsts[groups]
+        return replace(self, **taken)
+
     @cached_property
     def _places(self) -> dict[Any, int]:
         return dict(zip(self.labels, range(len(self)), strict=True))
 
 
+class _TakenLabels(Sequence[str]):
+    """Some labels of an axis. They are looked up on request, since a mode may have millions of slices."""
+
+    def __init__(self, labels: Sequence[str] | range, numbers: ndarray) -> None:
+        self._labels = labels
+        self._numbers = numbers
+
+    def __len__(self) -> int:
+        return len(self._numbers)
+
+    def __getitem__(self, place: Any) -> Any:
+        if isinstance(place, slice):
+            return tuple(self[each] for each in range(len(self))[place])
+        number = self._numbers[place]
+        return "" if number < 0 else str(self._labels[number])
+
+
 def make_counting_axes(shape: Sequence[int], names: Sequence[str] | None = None, base: int = 0) -> tuple[Axis, ...]:
-    """Axes whose labels count from `base`."""
+    """Return axes whose labels count from `base`."""
     names = names or [f"mode {mode}" for mode in range(len(shape))]
     return tuple(Axis(name, range(base, base + size), "number") for name, size in zip(names, shape, strict=True))
 
 
-def format_dates(moments: np.ndarray) -> tuple[str, ...]:
-    """`format_label` of each datetime64, which is slow for many."""
+def format_dates(moments: ndarray) -> tuple[str, ...]:
+    """Return the label of each datetime64. This is much faster for many than `format_label`."""
     seconds = moments.astype("datetime64[s]")
     if (seconds != moments).any():
         return tuple(map(format_label, moments))
@@ -69,7 +127,7 @@ def format_dates(moments: np.ndarray) -> tuple[str, ...]:
 
 
 def format_label(label: Any) -> str:
-    """One spelling for equal numbers, and for equal dates."""
+    """Return a label as text, with one spelling for equal numbers and for equal dates."""
     if isinstance(label, np.datetime64):
         label = label.astype("datetime64[us]").item()
     if isinstance(label, float | np.floating):

@@ -1,15 +1,16 @@
 """The observed entries of a matrix or tensor."""
 
+import copy
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any, Self, TypeVar
 
 import torch
 from torch import Tensor
 
 from tensorcomp.observations import checks, foreign, frames
-from tensorcomp.observations.arrangement import Arrangement
-from tensorcomp.observations.axes import Axis
+from tensorcomp.observations.axes import Axis, make_counting_axes
+from tensorcomp.observations.kinds import GivenKinds
 from tensorcomp.observations.pattern import MaskPattern, Pattern
 from tensorcomp.observations.shards import Shard, gather_from_processes
 from tensorcomp.observations.sorting import mark_group_starts, sort_lexicographically, take_columns
@@ -34,16 +35,12 @@ class Observations:
 
     The entries are copied, and kept in lexicographic order on the device of `values`. A position given
     twice becomes one entry, with the weighted mean of the values and the sum of the weights.
-
-    Attributes:
-        axes: an `Axis` for each mode, if the entries came with labels; otherwise None.
     """
 
     _pattern: Pattern
     _sorted: dict[int, tuple[Tensor, Tensor | None]]  # the values and weights in the order of each mode
     values: Tensor
     weights: Tensor | None
-    axes: tuple[Axis, ...] | None = None
     _listed = False  # whether they came as a list, and not as an array with gaps
 
     def __init__(self, indices: Any, values: Any, shape: Sequence[int], weights: Any = None) -> None:
@@ -61,7 +58,7 @@ class Observations:
         self._listed = True
 
     @classmethod
-    def from_dense(cls, array: Any, mask: Any = None, *, kinds: Mapping[str, str] | None = None) -> Self:
+    def from_dense(cls, array: Any, mask: Any = None, *, kinds: GivenKinds | None = None) -> Self:
         """The entries that are not NaN, not masked by `numpy.ma`, and True in `mask`.
 
         `array` is of torch, NumPy, pandas, polars, Arrow or xarray. A Series has a level of its index for each mode.
@@ -115,6 +112,15 @@ class Observations:
         return cls(indices[:, known], values[known], shape)
 
     @property
+    def axes(self) -> tuple[Axis, ...] | None:
+        """An `Axis` for each mode, or None if the entries came with no labels. A method always gets axes."""
+        return self._pattern.axes
+
+    @axes.setter
+    def axes(self, axes: tuple[Axis, ...] | None) -> None:
+        self._pattern = self._pattern.with_axes(axes)
+
+    @property
     def indices(self) -> Tensor:
         """(order, count), int32."""
         return self._pattern.indices
@@ -155,9 +161,9 @@ class Observations:
         if values is self.values:
             return self
         weights = None if self.weights is None else self.weights.to(device)
-        moved = assemble(Pattern(self.indices.to(device), self.shape, self._pattern.shard), values, weights)
+        moved = assemble(Pattern(self.indices.to(device), self.shape, self._pattern.shard, self.axes), values, weights)
         moved._listed = self._listed
-        return with_axes(moved, self.axes)
+        return moved
 
     def __len__(self) -> int:
         return self.count
@@ -177,9 +183,20 @@ def assemble(pattern: Pattern, values: Tensor, weights: Tensor | None) -> Observ
 
 
 def with_axes(data: Labelled, axes: tuple[Axis, ...] | None) -> Labelled:
-    """`data` itself, now with these labels."""
-    data.axes = axes
-    return data
+    """Return the same entries with other axes."""
+    labelled = copy.copy(data)
+    labelled.axes = axes
+    return labelled
+
+
+def get_axes(data: Observations) -> tuple[Axis, ...]:
+    """Return the entries' axes. Data that came with no labels get their indices as labels."""
+    return data.axes or make_counting_axes(data.shape)
+
+
+def replace_values(data: Observations, values: Tensor) -> Observations:
+    """Return entries with the same positions, axes and weights, and these values."""
+    return assemble(data._pattern, values, data.weights)
 
 
 def get_pattern(data: Observations) -> Pattern:
@@ -189,15 +206,6 @@ def get_pattern(data: Observations) -> Pattern:
 def is_listed(data: Observations) -> bool:
     """Whether the entries came as a list, and not as an array or a table with gaps."""
     return data._listed and not any(axis.kind == "variable" for axis in data.axes or ())
-
-
-def arrangement_of(data: Observations) -> Arrangement:
-    return data._pattern.arrangement
-
-
-def arranged(data: Observations, arrangement: Arrangement) -> Observations:
-    """The same entries, known to be arranged so."""
-    return with_axes(assemble(data._pattern.arranged(arrangement), data.values, data.weights), data.axes)
 
 
 def densify(data: Observations) -> Tensor:
@@ -227,9 +235,9 @@ def split_by_cells(data: Observations, cells: Tensor) -> tuple[Observations, Obs
         within = cells[tuple(data.indices)]
         return select_entries(data, ~within), select_entries(data, within)
     dense = densify(data)
-    outside = arranged(Observations._from_mask(dense, pattern.mask & ~cells), pattern.arrangement)
+    outside = with_axes(Observations._from_mask(dense, pattern.mask & ~cells), pattern.axes)
     indices = (pattern.mask & cells).nonzero().T.int().contiguous()
-    return outside, assemble(Pattern(indices, data.shape, None, pattern.arrangement), dense[tuple(indices)], None)
+    return outside, assemble(Pattern(indices, data.shape, None, pattern.axes), dense[tuple(indices)], None)
 
 
 def thin_entries(data: Observations, most: int) -> Observations:
@@ -243,9 +251,7 @@ def thin_entries(data: Observations, most: int) -> Observations:
         pattern.make_indices(stride) if isinstance(pattern, MaskPattern) else data.indices[:, ::stride].contiguous()
     )
     weights = None if data.weights is None else data.weights[::stride].contiguous()
-    return assemble(
-        Pattern(indices, data.shape, None, pattern.arrangement), data.values[::stride].contiguous(), weights
-    )
+    return assemble(Pattern(indices, data.shape, None, pattern.axes), data.values[::stride].contiguous(), weights)
 
 
 def thin_for_scoring(data: Observations) -> Observations:
@@ -257,7 +263,7 @@ def select_entries(data: Observations, keep: Tensor) -> Observations:
     """The entries that the boolean `keep` marks."""
     kept = keep.nonzero().squeeze(1)
     shard = data._pattern.shard and Shard.of(len(kept), data.device)
-    pattern = Pattern(take_columns(data.indices, kept), data.shape, shard, arrangement_of(data))
+    pattern = Pattern(take_columns(data.indices, kept), data.shape, shard, data.axes)
     return assemble(pattern, take_columns(data.values[None], kept)[0], _select(data.weights, kept))
 
 
@@ -267,7 +273,7 @@ def gather_shards(data: Observations) -> Observations:
         return data
     indices, values = gather_from_processes(data.indices, shard), gather_from_processes(data.values, shard)
     return assemble(
-        Pattern(indices, data.shape),
+        Pattern(indices, data.shape, None, data.axes),
         values,
         None if data.weights is None else gather_from_processes(data.weights, shard),
     )
@@ -289,7 +295,7 @@ def forget_orderings(data: Observations) -> None:
     data._sorted.clear()
 
 
-def as_observations(data: Any, kinds: Mapping[str, str] | None = None) -> Observations:
+def as_observations(data: Any, kinds: GivenKinds | None = None) -> Observations:
     """`data` itself, or the entries of a dense or sparse array."""
     if kinds is not None:
         return Observations.from_dense(data, kinds=kinds)

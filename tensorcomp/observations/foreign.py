@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy import ndarray
 
-from tensorcomp.observations.axes import Axis, Kind, format_dates, format_label
+from tensorcomp.observations.axes import Axis, LabelKind, format_dates, format_label
 
 
 def is_instance_of(thing: object, module: str, kind: str) -> bool:
@@ -94,7 +94,7 @@ def is_foreign_sparse(array: object) -> bool:
     return any(is_instance_of(array, *kind) for kind in (*kinds, ("torch_sparse", "SparseTensor")))
 
 
-def make_axis(name: object, index: Any, kind: Kind | None = None) -> Axis:
+def make_axis(name: object, index: Any, kind: LabelKind | None = None) -> Axis:
     kind = kind or ("number" if index.dtype.kind in "iuf" else "date" if index.dtype.kind == "M" else "text")
     if is_instance_of(index, "pandas", "RangeIndex") and index.step == 1 and index.start >= 0:
         return Axis(str(name), range(index.start, index.stop), kind)

@@ -1,14 +1,15 @@
 """Where the observed entries lie."""
 
+import copy
 import math
 from collections.abc import Hashable, Iterator
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
-from tensorcomp.observations.arrangement import PLAIN, Arrangement
+from tensorcomp.observations.axes import Axis
 from tensorcomp.observations.shards import Shard, sum_over_processes
 from tensorcomp.support.memory import allocate, split_into_chunks
 
@@ -20,12 +21,12 @@ class Pattern:
     """
 
     def __init__(
-        self, indices: Tensor, shape: tuple[int, ...], shard: Shard | None = None, arrangement: Arrangement = PLAIN
+        self, indices: Tensor, shape: tuple[int, ...], shard: Shard | None = None, axes: tuple[Axis, ...] | None = None
     ) -> None:
         self.indices = indices
         self.shape = shape
         self.shard = shard
-        self.arrangement = arrangement
+        self.axes = axes
         self._counts: dict[int, Tensor] = {}
         self._longest: dict[int, int] = {}
         self.cache: dict[Hashable, Any] = {}  # the kernels' orderings of the positions
@@ -52,16 +53,18 @@ class Pattern:
             self._longest[mode] = int(self.count_slice_entries(mode).max())
         return self._longest[mode]
 
-    def arranged(self, arrangement: Arrangement) -> "Pattern":
-        """The same positions, known to be arranged so."""
-        return Pattern(self.indices, self.shape, self.shard, arrangement)
+    def with_axes(self, axes: tuple[Axis, ...] | None) -> Self:
+        """Return the same positions with other axes. The two patterns share their counts and orderings."""
+        pattern = copy.copy(self)
+        pattern.axes = axes
+        return pattern
 
 
 class MaskPattern(Pattern):
     """Most cells of a large tensor. Their indices take more room than their values, and are made if asked for."""
 
-    def __init__(self, mask: Tensor, arrangement: Arrangement = PLAIN) -> None:
-        super().__init__(mask.new_empty((mask.ndim, 0), dtype=torch.int32), tuple(mask.shape), None, arrangement)
+    def __init__(self, mask: Tensor, axes: tuple[Axis, ...] | None = None) -> None:
+        super().__init__(mask.new_empty((mask.ndim, 0), dtype=torch.int32), tuple(mask.shape), None, axes)
         del self.indices  # which the property below then makes
         self.mask = mask.contiguous()
         self._count = int(mask.count_nonzero())
@@ -83,9 +86,6 @@ class MaskPattern(Pattern):
             counts = [block.count_nonzero(others) for block in blocks]
             self._counts[mode] = torch.cat(counts) if mode == longest else torch.stack(counts).sum(0)
         return self._counts[mode]
-
-    def arranged(self, arrangement: Arrangement) -> Pattern:
-        return MaskPattern(self.mask, arrangement)
 
     def iterate_pieces(self) -> Iterator[tuple[slice, Tensor]]:
         """Ranges of the entries, each with their flat cells."""

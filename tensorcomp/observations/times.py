@@ -25,8 +25,8 @@ TIME_NAME = re.compile(r"(^|[^a-z])(time|date|year|yr|month|week|day|hour|minute
 
 def read_coordinates(axis: Axis) -> ndarray | None:
     """Dates as datetime64, in UTC if they have a zone; or numbers. None if the labels have no order."""
-    if axis.moments is not None:
-        return axis.moments
+    if axis.coordinates is not None:
+        return axis.coordinates
     if isinstance(axis.labels, range):
         return np.arange(axis.labels.start, axis.labels.stop, dtype=float)
     try:
@@ -36,6 +36,11 @@ def read_coordinates(axis: Axis) -> ndarray | None:
     if moments is None or not np.isfinite(moments).all():
         return None
     return moments
+
+
+def has_ordered_labels(axis: Axis) -> bool:
+    """Return whether the slices are labelled by dates or numbers, such as years, and not merely counted."""
+    return not isinstance(axis.labels, range) and read_coordinates(axis) is not None
 
 
 def find_date_parts(names: Sequence[object]) -> dict[str, int]:

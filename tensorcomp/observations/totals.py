@@ -14,6 +14,27 @@ from tensorcomp.support.memory import allocate, split_into_chunks
 LONG_SUM, SUMMED_FIRST = 50_000, 16
 
 
+def weigh(terms: Tensor, data: Observations) -> Tensor:
+    """Multiply one number an entry by the entry's weight."""
+    if data.weights is None:
+        return terms
+    return terms * data.weights
+
+
+def normalise_weights(data: Observations) -> Observations:
+    """Return the entries with their weights scaled to a mean of 1."""
+    if data.weights is None:
+        return data
+    weights = data.weights.double() / find_extremes(data.weights, data)[1]
+    weights = weights / (sum_entries(weights, data) / data.count)
+    return assemble(get_pattern(data), data.values, weights.to(data.dtype))
+
+
+def measure_mean(function: Callable[[Tensor], Tensor], data: Observations) -> float:
+    """Return the weighted mean of an elementwise function of the values, for weights of mean 1."""
+    return float(sum_in_chunks(lambda values, part: weigh(function(values), part), data.values, data)) / data.count
+
+
 def sum_entries(terms: Tensor, data: Observations) -> Tensor:
     """The sum of one number an entry, over all the processes, in float64."""
     if terms.is_cpu and terms.dtype == torch.float32 and len(terms) >= LONG_SUM:
@@ -68,3 +89,12 @@ def _part_of(pattern: Pattern, part: slice) -> Pattern:
             pattern.shape,
         )
     return Pattern(pattern.indices[:, part], pattern.shape)
+
+
+def has_labels(data: Observations) -> bool:
+    """Return whether the values are 0 and 1, or -1 and 1."""
+    least, most = find_extremes(data.values, data)
+    if least not in (0, -1) or most != 1:
+        return False
+    others = ((data.values != least) & (data.values != most)).count_nonzero()
+    return bool(sum_over_processes(others, get_pattern(data).shard) == 0)

@@ -4,19 +4,19 @@ import torch
 from torch import Tensor
 
 from tensorcomp import kernels
+from tensorcomp.metrics import root_mean_square
 from tensorcomp.models import Model
+from tensorcomp.models.calibration import LocalErrors
 from tensorcomp.models.coding import Coding
-from tensorcomp.models.gates import Local
 from tensorcomp.models.model import get_parts
-from tensorcomp.observations import Observations, assemble, get_pattern, select_entries, with_axes
+from tensorcomp.observations import Observations, assemble, get_pattern, select_entries
 from tensorcomp.observations.sorting import (
     mark_group_starts,
     mark_known_positions,
     sort_lexicographically,
     take_columns,
 )
-from tensorcomp.preprocessing.units import root_mean_square
-from tensorcomp.preprocessing.variables import Variables
+from tensorcomp.transforms.standardisation import Standardisation
 
 MODEL = "This model"
 # A slice's effect is shrunk as if it had this many more entries with none.
@@ -29,16 +29,19 @@ def compare(model: Model, data: Observations) -> dict[str, float]:
     if not contents.calibration.sample:
         return {}
     asked, actual, predicted = (each.to(data.device) for each in contents.calibration.sample)
-    actual, values = actual.double(), (data.values > 0).double() if contents.scaling.labels else data.values.double()
+    actual, values = (
+        actual.double(),
+        (data.values > 0).double() if contents.link.predicts_labels else data.values.double(),
+    )
     if contents.coding is not None:
         data, numbers = _numbers_of(data, contents.coding), contents.coding.is_number.cpu()[asked[-1]]
         actual, predicted = (_logged(each, asked, contents.coding)[numbers] for each in (actual, predicted))
         asked, values = asked[:, numbers], data.values.double()
         if not numbers.any():
             return {}
-    if variables := Variables.fit(data, automatic=True):
-        actual, predicted = (variables.scores(asked, each) for each in (actual, predicted))
-        values = variables.scores(data.indices, values)
+    if variables := Standardisation.fit(data, automatic=True):
+        actual, predicted = (variables.standardise(asked, each) for each in (actual, predicted))
+        values = variables.standardise(data.indices, values)
     asked, observed = (_in_order(each, contents.calibration.local) for each in (asked, data.indices))
     kept = ~mark_known_positions(observed, asked, data.shape)
     indices, values = observed[:, kept], values[kept]
@@ -60,14 +63,14 @@ def compare(model: Model, data: Observations) -> dict[str, float]:
 def _numbers_of(data: Observations, coding: Coding) -> Observations:
     """The entries that are fitted as numbers, as logarithms where they are so fitted."""
     logged = assemble(get_pattern(data), _logged(data.values, data.indices, coding), None)
-    return with_axes(select_entries(logged, coding.is_number.cpu()[data.indices[-1]]), data.axes)
+    return select_entries(logged, coding.is_number.cpu()[data.indices[-1]])
 
 
 def _logged(values: Tensor, indices: Tensor, coding: Coding) -> Tensor:
-    return torch.where(coding.logarithmic.cpu()[indices[-1]], values.log(), values)
+    return coding.encode_numbers(values.to(coding.scales.device), indices[-1]).to(values.device)
 
 
-def _in_order(indices: Tensor, local: Local | None) -> Tensor:
+def _in_order(indices: Tensor, local: LocalErrors | None) -> Tensor:
     """With the slices of a time mode numbered in the order of time."""
     indices = indices.clone()
     for mode, places in zip(local.ordered_modes, local.places, strict=True) if local else ():

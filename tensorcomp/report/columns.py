@@ -9,7 +9,7 @@ from numpy import ndarray
 from tensorcomp.models import Model
 from tensorcomp.models.model import get_parts
 from tensorcomp.observations import Observations, densify
-from tensorcomp.observations.variables import NUMERIC, Variable
+from tensorcomp.observations.kinds import Boolean, Categorical, Empty, Kind
 from tensorcomp.report import style
 
 MOST_ROWS, MOST_PANELS, MOST_LEVELS, MOST_FILLS = 100, 12, 8, 20_000
@@ -45,8 +45,8 @@ def scores(model: Model, data: Observations) -> list[Score]:
             texts = "", "", "too few held-out cells to tell" if len(known) < len(table) else ""
             if own.sum() >= FEWEST_HELD_OUT:
                 texts = _compared(variable, known, sample[1][own], sample[2][own])
-        gaps = f"{len(table) - len(known):,}" if len(known) or variable.kind == "empty" else ""
-        found.append(Score(str(axis.labels[place]), variable.kind, gaps, *texts))
+        gaps = f"{len(table) - len(known):,}" if len(known) or variable == Empty() else ""
+        found.append(Score(str(axis.labels[place]), variable.name, gaps, *texts))
     return found
 
 
@@ -71,15 +71,15 @@ def distributions(model: Model, data: Observations) -> Figure | None:
     return figure
 
 
-def _is_fitted(variable: Variable) -> bool:
-    return variable.kind in (*NUMERIC, "boolean", "categorical")
+def _is_fitted(variable: Kind) -> bool:
+    return variable.is_quantity or isinstance(variable, Boolean | Categorical)
 
 
-def _has_levels(variable: Variable) -> bool:
-    return variable.kind == "boolean" or bool(variable.levels)
+def _has_levels(variable: Kind) -> bool:
+    return variable.is_discrete
 
 
-def _compared(variable: Variable, known: ndarray, actual: ndarray, predicted: ndarray) -> tuple[str, str, str]:
+def _compared(variable: Kind, known: ndarray, actual: ndarray, predicted: ndarray) -> tuple[str, str, str]:
     if _has_levels(variable):
         commonest = np.bincount(known.astype(int)).argmax()
         ours, simple = (float(np.mean(np.round(each) != actual.round())) for each in (predicted, commonest))
@@ -90,7 +90,7 @@ def _compared(variable: Variable, known: ndarray, actual: ndarray, predicted: nd
     return *texts, "" if ours < PREDICTABLE * simple else "cannot be predicted"
 
 
-def _histograms(panel: Any, variable: Variable, observed: ndarray, filled: ndarray) -> None:
+def _histograms(panel: Any, variable: Kind, observed: ndarray, filled: ndarray) -> None:
     looks = (observed, style.BLUE, "observed"), (filled, style.ORANGE, "filled")
     if _has_levels(variable):
         names = variable.levels or ("no", "yes")

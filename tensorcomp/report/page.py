@@ -16,9 +16,9 @@ from tensorcomp.losses import Implicit
 from tensorcomp.models import Model
 from tensorcomp.models.model import get_parts
 from tensorcomp.observations import Observations, convert_like, get_pattern
-from tensorcomp.preprocessing.outliers import without_left_out
-from tensorcomp.preprocessing.variables import OWN_UNITS
+from tensorcomp.planning.outliers import select_fitted_entries
 from tensorcomp.report import baselines, columns, pictures, plots, series
+from tensorcomp.selection.race import NO_STRUCTURE
 from tensorcomp.support.files import write_atomically
 
 STYLE = """
@@ -49,7 +49,7 @@ def write(
     if model.summary.measure == Implicit.measure:
         _save(path, title, _sections_for_positives(model, data, notes))
     else:
-        _save(path, title, _sections(model, without_left_out(data, get_parts(model)), notes))
+        _save(path, title, _sections(model, select_fitted_entries(data, get_parts(model)), notes))
 
 
 def write_links(
@@ -78,7 +78,7 @@ def _sections(model: Model, data: Observations, notes: Sequence[str]) -> Iterato
         yield _outliers(model)
     yield _heading("Where the gaps are", "Pale stripes are slices with few entries, whose filled values are less sure.")
     yield _image(plots.gaps(data), "The share of cells observed")
-    one_unit = not _notes_on_units(model)
+    one_unit = not model.summary.in_deviations
     if one_unit or series.time_modes(model) or not columns.has_columns(model):
         yield _heading("Before and after") + _image(pictures.before_after(model, data), "Observed and filled values")
     if columns.has_columns(model):
@@ -159,14 +159,13 @@ def _verdict(model: Model, errors: Mapping[str, float]) -> str:
     doubts = ["So few entries say little."] * (count < FEWEST_HELD_OUT)
     if model.summary.status not in ("converged", "early_stop"):
         doubts.append(f"The fit did not converge ({model.summary.status.replace('_', ' ')}).")
-    doubts += [note for note in model.summary.notes if "no structure" in note]
+    if not model.summary.found_structure:
+        doubts.append(NO_STRUCTURE)
+    if model.summary.in_deviations:
+        text += " Each variable has units of its own, so errors are in its standard deviations."
     kind = "verdict doubt" if doubts or gain < LEAST_GAIN else "verdict"
     caution = "If values are missing because they were unusual, the filled ones will be further off."
-    return f'<p class="{kind}">{escape(" ".join([text, *_notes_on_units(model), *doubts, caution]))}</p>'
-
-
-def _notes_on_units(model: Model) -> list[str]:
-    return [note for note in model.summary.notes if note.endswith(OWN_UNITS)]
+    return f'<p class="{kind}">{escape(" ".join([text, *doubts, caution]))}</p>'
 
 
 def _heading(text: str, hint: str = "") -> str:

@@ -1,21 +1,28 @@
 """Plots of the gaps and of a fit."""
 
+import math
 from typing import Any
 
 import numpy as np
 import torch
 from matplotlib.figure import Figure
 from numpy import ndarray
+from torch import Tensor
 
 from tensorcomp import kg
+from tensorcomp.linalg.multilinear import unfold
 from tensorcomp.models import Model
+from tensorcomp.models.folding import sample_fibres
+from tensorcomp.models.forms import Form
 from tensorcomp.models.model import get_parts
-from tensorcomp.models.unfoldings import compute_spectrum
 from tensorcomp.observations import as_observations
 from tensorcomp.observations.axes import make_counting_axes
 from tensorcomp.report import style
 
 MOST_BINS, MOST_MODES, COMPONENTS, MOST_POINTS = 150, 6, 3, 2000
+# A larger tensor is judged by a sample of its fibres.
+WHOLE, SAMPLED_VALUES, FEWEST_FIBRES, MOST_FIBRES = 2**23, 2**20, 16, 2048
+MOST_VALUES = 40
 
 
 def gaps(data: Any) -> Figure:
@@ -98,7 +105,7 @@ def predictions(model: Model) -> Figure:
         raise ValueError("this model has no held-out entries of its own to plot")
     actual, predicted = (each.cpu().double().numpy() for each in contents.calibration.sample[1:])
     figure, (left, right) = style.panels(2, 2, 3.6)
-    if contents.scaling.labels:
+    if contents.link.predicts_labels:
         groups = np.array_split(predicted.argsort(), min(10, len(actual)))
         left.plot(
             [predicted[each].mean() for each in groups], [actual[each].mean() for each in groups], "o", color=style.BLUE
@@ -118,7 +125,7 @@ def predictions(model: Model) -> Figure:
     reach = float(np.quantile(abs(errors), 0.995)) or 1.0
     right.hist(errors.clip(-reach, reach), 41, range=(-reach, reach), color=style.BLUE)
     style.name(left.xaxis, "predicted")
-    style.name(left.yaxis, "share of ones" if contents.scaling.labels else "actual")
+    style.name(left.yaxis, "share of ones" if contents.link.predicts_labels else "actual")
     style.name(right.xaxis, "predicted less actual")
     style.name(right.yaxis, "entries")
     return figure
@@ -136,3 +143,19 @@ def _density(indices: ndarray, shape: tuple[int, ...], first: int, second: int, 
     return np.bincount(rows * bins[1] + columns, minlength=bins[0] * bins[1]).reshape(bins) / (
         cells * np.outer(*widths)
     )
+
+
+def compute_spectrum(form: Form, mode: int) -> tuple[Tensor, Tensor]:
+    """Values up to a common factor, without those of rounding's size; and vectors (size, count)."""
+    count = min(max(SAMPLED_VALUES // form.shape[mode], FEWEST_FIBRES), MOST_FIBRES)
+    fibres = unfold(form.dense(), mode) if math.prod(form.shape) <= WHOLE else sample_fibres(form, mode, count)
+    sketch = torch.randn(
+        fibres.shape[1],
+        min(2 * MOST_VALUES, *fibres.shape),
+        generator=torch.Generator("cpu").manual_seed(0),
+        device="cpu",
+    )
+    basis = torch.linalg.qr(fibres @ sketch.to(fibres))[0]
+    rotation, values, _ = torch.linalg.svd(basis.T @ fibres, full_matrices=False)
+    kept = int((values[:MOST_VALUES] > 1e-5 * values[0]).sum())
+    return values[:kept], basis @ rotation[:, :kept]

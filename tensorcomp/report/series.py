@@ -10,7 +10,6 @@ from numpy import ndarray
 from tensorcomp.models import Model
 from tensorcomp.models.model import get_parts
 from tensorcomp.observations import Axis, Observations, densify
-from tensorcomp.observations.variables import NUMERIC
 from tensorcomp.report import style
 
 # The series that are shown, and the steps of each that are drawn at most.
@@ -58,7 +57,9 @@ def over_time(model: Model, data: Observations) -> Figure:
         margin = max(MARGIN, end - begin)
         _draw(whole, model, series[number], indices, np.arange(length))
         _draw(close, model, series[number], indices, np.arange(max(begin - margin, 0), min(end + margin, length)))
-        style.title(whole, ", ".join(str(model.axes[mode].labels[at]) for mode, at in zip(others, place, strict=True)))
+        style.title(
+            whole, ", ".join(str(model.axes[mode].labels[int(at)]) for mode, at in zip(others, place, strict=True))
+        )
         style.title(close, f"Its longest gap, of length {max(end - begin, 0):,}")
         style.label(whole.xaxis, axis, 3)
         style.label(close.xaxis, axis, 2)
@@ -70,7 +71,7 @@ def over_time(model: Model, data: Observations) -> Figure:
 
 def _is_drawn(model: Model, values: ndarray, number: int) -> bool:
     variables = model.axes[-1].variables
-    return not np.isnan(values).all() and (variables is None or variables[number % len(variables)].kind in NUMERIC)
+    return not np.isnan(values).all() and (variables is None or variables[number % len(variables)].is_quantity)
 
 
 def _longest_gap(gaps: ndarray) -> tuple[int, int]:

@@ -1,1 +1,1 @@
-"""Choosing for the user: the plan of a fit, the folds, the race and the blend."""
+"""Choosing among methods on held-out entries: the race, the blend, and the calibration of the intervals."""

@@ -1,23 +1,25 @@
-"""The splits of the entries that a race is run on."""
+"""The splits of the entries that a race is run on, and a first look at the first of them."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
 
+from tensorcomp.engine.stopping import Iterate
 from tensorcomp.methods.context import Context
-from tensorcomp.observations import Observations, arrangement_of
-from tensorcomp.preprocessing.holdout import hold_out_like_gaps
-from tensorcomp.preprocessing.units import normalise_weights
+from tensorcomp.metrics import is_clearly_lower
+from tensorcomp.observations import Observations, average_entries, normalise_weights, weigh
 
 # With fewer entries than this, none can be spared.
 FEWEST_ENTRIES = 20
-# Small data get more folds, so that about this many entries take part in all of them together, at an effort of 1.
-FOLDED_ENTRIES = 7_000
-MOST_FOLDS = 2
-# Series get more, since they are held out in few, long gaps, and their methods are quick.
-FOLDED_SERIES_ENTRIES = 120_000
-MOST_SERIES_FOLDS = 4
+# A pilot is grown to this rank, where it is still cheap.
+PILOT_RANK = 12
+# What a pilot shows is not followed up once this share of the time limit has gone.
+PILOT_SHARE = 0.35
+# Noise grows with the value if a variance in proportion to the value gains so many nats an entry.
+LEAST_GAIN = 0.05
+# Such noise keeps this share of its mean variance at a value of zero.
+NOISE_FLOOR = 0.05
 
 
 class Fold(NamedTuple):
@@ -28,29 +30,55 @@ class Fold(NamedTuple):
     block: tuple[int, ...]  # the sides of the blocks that were held out
 
 
-def folds_of(data: Observations, context: Context) -> list[Fold]:
-    """The same whenever this fit asks, so that what was fitted to a fold is found again."""
-    parts, block = context.cached("folds", lambda: _split(data, context))
-    return [
-        Fold(
-            train,
-            replace(
-                context, valid=held, seed=context.seed * 100 + number, folds=len(parts), is_trial=train is not data
-            ),
-            block,
-        )
-        for number, (train, held) in enumerate(parts)
-    ]
+def make_folds(data: Observations, context: Context) -> tuple[list[Fold], tuple[str, ...]]:
+    """Split the entries as their structure says. Return the folds, and any note on how they were made.
 
-
-def _split(
-    data: Observations, context: Context
-) -> tuple[list[tuple[Observations, Observations | None]], tuple[int, ...]]:
-    """A warm start has seen too many of the entries for any to be held out."""
+    There is one fold of all the entries if the user gave others to validate on, or if none can be spared. A warm
+    start has seen too many of the entries for any to be held out.
+    """
     if context.valid is not None or context.start is not None or data.count < FEWEST_ENTRIES:
-        return [(data, context.valid)], (1,) * data.order
-    count = int(context.effort * min(FOLDED_ENTRIES / data.count, MOST_FOLDS))
-    if arrangement_of(data).time is not None and arrangement_of(data).plane is None:
-        count = int(context.effort * min(FOLDED_SERIES_ENTRIES / data.count, MOST_SERIES_FOLDS))
-    parts, block = hold_out_like_gaps(data, max(count, 1), torch.Generator("cpu").manual_seed(context.seed))
-    return [(normalise_weights(train), normalise_weights(held)) for train, held in parts], block
+        return [Fold(data, replace(context, seed=context.seed * 100), (1,) * data.order)], ()
+    splits = context.structure.hold_out(data, context.effort, torch.Generator("cpu").manual_seed(context.seed))
+    context = replace(context, folds=len(splits.folds), is_trial=True)
+    folds = []
+    for number, (train, held) in enumerate(splits.folds):
+        own = replace(context, valid=normalise_weights(held), seed=context.seed * 100 + number)
+        folds.append(Fold(normalise_weights(train), own, splits.block))
+    return folds, (splits.note,) if splits.note else ()
+
+
+@dataclass(frozen=True)
+class Pilot:
+    """The race's low-rank model on the first fold, at a low rank. The race goes on from it.
+
+    Its residuals tell whether the link should be another, and whether there are gross outliers.
+    """
+
+    iterate: Iterate
+    fold: Fold
+    context: Context  # of all the entries
+
+    @property
+    def is_late(self) -> bool:
+        """Whether there is no time left to act on what it shows."""
+        return self.fold.context.monitor.exhausted(PILOT_SHARE) is not None
+
+    def has_growing_noise(self) -> bool:
+        """Return whether its residuals are larger where its predictions are."""
+        train, context, _ = self.fold
+        if context.valid is None or self.is_late:
+            return False
+        predicted = self.iterate.state.predicted
+        squares = weigh((predicted - train.values).square(), train)
+        variances = (predicted + context.link.offset / context.link.scale).clamp(min=0)
+        variances = variances + NOISE_FLOOR * average_entries(variances, train)
+        ratio = average_entries(squares, train) / average_entries(squares / variances, train)
+        gain = (ratio.log() - average_entries(variances.log(), train)) / 2
+        return bool(gain >= LEAST_GAIN)
+
+    def beats(self, rival: "Pilot") -> bool:
+        """Return whether its held-out error, in the user's units, is clearly lower than that under another link."""
+        errors, rival_errors = (
+            each.fold.context.measure_pointwise_errors(each.iterate.held_out) for each in (self, rival)
+        )
+        return is_clearly_lower(errors * (self.context.link.unit / rival.context.link.unit) ** 2, rival_errors)

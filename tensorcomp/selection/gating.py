@@ -1,35 +1,172 @@
-"""Letting a blend's shares depend on the variable and on the surroundings of each gap."""
+"""A blend with methods that interpolate, in which each gap has shares and an expected error of its own.
+
+Both depend on the gap's variable, and on the features that the data's structure gives it.
+"""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence, Set
+from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from tensorcomp import kernels
-from tensorcomp.models.gates import Gate
-from tensorcomp.observations import Observations, arrangement_of, get_pattern
-from tensorcomp.uncertainty.local import Sample
+from tensorcomp.methods.base import Fit
+from tensorcomp.methods.context import Context
+from tensorcomp.models.calibration import Calibration, Gate, LocalErrors
+from tensorcomp.models.forms import CP, Blend, Dense, Form, Patched
+from tensorcomp.models.structure import GapFeatures, Predictor, Structure
+from tensorcomp.observations import Observations, densify, get_axes, get_pattern, mark_observed, thin_entries
+from tensorcomp.observations.pattern import unravel_cells
+from tensorcomp.selection.blend import Blended
+from tensorcomp.selection.folds import Fold
+from tensorcomp.support.memory import split_into_chunks
 
-# The prior deviation of a logit.
+# The prior deviation of each of the gate's logits.
 FREEDOM = 1.0
-# Rprop (Riedmiller and Braun 1993): its steps, the first one's length, and how that changes when a sign holds or turns.
-STEPS, FIRST_STEP, FASTER, SLOWER = 40, 0.1, 1.2, 0.5
+# The gate is fitted by so many steps of Rprop (Riedmiller and Braun 1993), the first of this length.
+STEPS = 40
+FIRST_STEP = 0.1
+# A step grows by the first factor while its sign holds, and shrinks by the second when it turns.
+FASTER = 1.2
+SLOWER = 0.5
+# In the regression of the errors' sizes, the expected slopes are worth so many independent entries.
+SLOPE_PRIOR = 30.0
+# And each variable's expected level is worth so many.
+LEVEL_PRIOR = 2.0
+SCORING_ROUNDS = 8
+# No error counts as more than this many times its expected size.
+LARGEST_RATIO = 8.0
+# So many observed cells tell the features of a typical one.
+SAMPLED = 10_000
 
 
-def variables_at(indices: Tensor, data: Observations) -> Tensor:
-    """The variable of each position. Data with no mode of variables have one."""
-    mode, leaders = arrangement_of(data).variable_mode, arrangement_of(data).leaders
+class HeldGaps(NamedTuple):
+    """Held-out entries, as the gaps that they were when they were predicted."""
+
+    features: Tensor  # (count, features)
+    variables: Tensor  # (count,)
+
+    @property
+    def weight(self) -> float:
+        """What each is worth beside an independent entry. They err together within twice their distance from one."""
+        return min(float((-self.features[:, 0].mean()).exp()) / 2, 1.0)
+
+
+class FittedGate(NamedTuple):
+    """A gate, and the size of its errors: exp(the variable's level + features @ slopes)."""
+
+    gate: Gate
+    slopes: Tensor
+    levels: Tensor
+    predicted: Tensor | None = None  # at the held-out entries, if there were any
+    held_sizes: Tensor | None = None
+
+
+def learn_gate(
+    shares: Mapping[str, float], predictions: Mapping[str, Tensor], folds: Sequence[Fold], data: Observations
+) -> FittedGate:
+    """Fit a gate near the `shares` to each method's `predictions` for the folds' held-out entries, in turn."""
+    structure = folds[0].context.structure
+    features, variables, values = [], [], []
+    for train, context, _ in folds:
+        assert context.valid is not None
+        gaps = structure.measure_gaps(train)
+        features.append(gaps.at(context.valid.indices))
+        variables.append(find_variables(context.valid.indices, train, structure.variable_mode))
+        values.append(context.valid.values)
+    held = HeldGaps(torch.cat(features), torch.cat(variables))
+    table, actual = torch.stack([predictions[name] for name in shares], 1), torch.cat(values)
+
+    deviations = measure_deviations(data, structure.variable_mode)
+    gate = make_even_gate(shares, len(deviations), held.features.shape[1], actual)
+    if len(shares) > 1:
+        gate = fit_gate(gate, table - actual[:, None], held)
+    predicted = (gate.compute_shares(held.features, held.variables) * table).sum(1)
+    slopes, levels = regress_error_sizes(predicted - actual, held, gaps, deviations)
+    return FittedGate(gate, slopes, levels, predicted, (held.features @ slopes + levels[held.variables]).exp_())
+
+
+def reuse_gate(shares: Mapping[str, float], data: Observations, context: Context) -> FittedGate:
+    """Return a gate when nothing is held out: that of the model which the fit goes on from, or else an even one."""
+    deviations = measure_deviations(data, context.structure.variable_mode)
+    expected = context.structure.measure_gaps(data).slopes
+    gate = make_even_gate(shares, len(deviations), len(expected), deviations)
+    earlier = context.start and context.start.calibration.local
+    if not earlier or len(earlier.slopes) != len(expected):
+        return FittedGate(gate, deviations.new_tensor(expected), deviations.log())
+    if earlier.gate.methods == gate.methods:
+        known = min(len(earlier.gate.levels), len(deviations))
+        levels = torch.cat([earlier.gate.levels[:known].to(gate.levels), gate.levels[known:]])
+        gate = Gate(gate.methods, levels, earlier.gate.slopes.to(levels))
+    return FittedGate(gate, earlier.slopes.to(deviations), deviations.log())
+
+
+def apply_gate(
+    fitted: FittedGate,
+    fits: Mapping[str, Sequence[Fit]],
+    shares: Mapping[str, float],
+    interpolating: Set[str],
+    base: Form,
+    data: Observations,
+    structure: Structure,
+) -> Blended:
+    """Blend each method's mean fit into one dense tensor: the gaps by the gate, and the other cells by `shares`."""
+    forms = {
+        name: Blend(tuple(fit.form for fit in own), (1 / len(own),) * len(own), base) for name, own in fits.items()
+    }
+    features, gate, mode = structure.measure_gaps(data), fitted.gate, structure.variable_mode
+    gaps = (~mark_observed(data)).view(-1).nonzero()[:, 0]
+    fills, sizes = data.values.new_empty((2, len(gaps)))
+    for part in split_into_chunks(len(gaps), fills):
+        indices = unravel_cells(gaps[part], data.shape)
+        own = features.at(indices)
+        predictions = torch.stack([forms[name].values(indices) for name in gate.methods], 1)
+        fills[part] = (gate.compute_shares(own, find_variables(indices, data, mode)) * predictions).sum(1)
+        sizes[part] = (own @ fitted.slopes).exp_()
+    typical = features.at(thin_entries(data, SAMPLED).indices).mean(0)
+    del features  # they are several times the tensor
+
+    # Methods that interpolate have the entries themselves in the observed cells.
+    tensor = densify(data).mul_(sum(share for name, share in shares.items() if name in interpolating))
+    for name, share in shares.items():
+        if name not in interpolating:
+            tensor.add_(forms[name].dense(), alpha=share)
+    tensor.view(-1)[gaps] = fills
+
+    slices = torch.arange(data.shape[mode or 0], device=data.device).expand(data.order, -1)
+    variables = find_variables(slices, data, mode)
+    typical_shares = gate.compute_shares(typical.repeat(len(variables), 1), variables).T
+    predictors = {
+        name: Predictor(predictor, own)
+        for name, own in zip(gate.methods, typical_shares, strict=True)
+        if (predictor := fits[name][0].predictor) is not None
+    }
+
+    noises = [tensor.new_ones(size) for size in data.shape]
+    noises[mode or 0] = (2 * fitted.levels[variables]).exp()
+    places = (torch.arange(data.shape[each], dtype=torch.int32, device=data.device) for each in structure.smooth_modes)
+    every_size = Patched(CP.constant(data.shape, (typical @ fitted.slopes).exp()), gaps, sizes)
+    local = LocalErrors(gate, fitted.slopes, every_size, structure.smooth_modes, tuple(places))
+    errors = replace(Calibration.normal(data.shape, 1.0, tensor), noises=tuple(noises), local=local)
+
+    predicted = data.values[:0] if fitted.predicted is None else fitted.predicted
+    return Blended(Blend((Dense(tensor, base.ranks),), (1.0,), base), predicted, errors, fitted.held_sizes, predictors)
+
+
+def find_variables(indices: Tensor, data: Observations, mode: int | None) -> Tensor:
+    """Return the variable of each position, along `mode`. Data with no mode of variables have just one."""
     if mode is None:
         return torch.zeros_like(indices[0])
-    if leaders is None or len(leaders) != data.shape[mode]:
+    first_columns = get_axes(data)[mode].first_columns
+    if first_columns is None:
         return indices[mode]
-    return indices.new_tensor(leaders)[indices[mode]]
+    return indices.new_tensor(first_columns)[indices[mode]]
 
 
-def deviations_of(data: Observations) -> Tensor:
-    """Each variable's, or the others' mean where it has none. A category's is that of all its indicators."""
-    mode = arrangement_of(data).variable_mode
+def measure_deviations(data: Observations, mode: int | None) -> Tensor:
+    """Return each variable's deviation, or the others' mean if it has none. A category's spans its indicators."""
     if mode is None:
         return data.values.new_ones(1)
     index, counts = data.indices[mode], get_pattern(data).count_slice_entries(mode)
@@ -37,22 +174,21 @@ def deviations_of(data: Observations) -> Tensor:
     squares = kernels.group_sums(index, (data.values - means[index]).square_(), len(counts))
     deviations = (squares / (counts - 1)).sqrt_().nan_to_num_(0, 0, 0)
     deviations = torch.where(counts > 1, deviations, deviations.mean())
-    variables = variables_at(torch.arange(len(counts), device=data.device).expand(data.order, -1), data)
+    variables = find_variables(torch.arange(len(counts), device=data.device).expand(data.order, -1), data, mode)
     return kernels.group_sums(variables, deviations.square(), len(counts)).sqrt_().clamp_(min=1e-6)
 
 
-def even_gate(blend: Mapping[str, float], variables: int, features: int, like: Tensor) -> Gate:
-    """The same shares everywhere."""
-    levels = like.new_tensor([math.log(share) for share in blend.values()]).repeat(variables, 1)
-    return Gate(tuple(blend), levels, like.new_zeros((features, len(blend))))
+def make_even_gate(shares: Mapping[str, float], variables: int, features: int, like: Tensor) -> Gate:
+    """Return the gate that gives these shares everywhere."""
+    levels = like.new_tensor([math.log(share) for share in shares.values()]).repeat(variables, 1)
+    return Gate(tuple(shares), levels, like.new_zeros((features, len(shares))))
 
 
-def fitted_gate(even: Gate, errors: Tensor, sample: Sample) -> Gate:
-    """The most probable gate near the `even` one, for each method's held-out `errors` (count, methods)."""
-    features, variables, weight = sample
-    centre, spread = features.mean(0), features.std(0, correction=0).clamp(min=0.2)
-    features = (features - centre) / spread
-    count = len(even.levels)
+def fit_gate(even: Gate, errors: Tensor, held: HeldGaps) -> Gate:
+    """Return the most probable gate near the `even` one, for each method's held-out `errors` (count, methods)."""
+    variables, weight, count = held.variables, held.weight, len(even.levels)
+    centre, spread = held.features.mean(0), held.features.std(0, correction=0).clamp(min=0.2)
+    features = (held.features - centre) / spread
     squares = (errors * even.levels[0].softmax(0)).sum(1).square_()
     totals, counts = (kernels.group_sums(variables, each, count) for each in (squares, torch.ones_like(squares)))
     errors = errors * (counts / totals.clamp(min=1e-20)).sqrt_()[variables, None]
@@ -60,7 +196,7 @@ def fitted_gate(even: Gate, errors: Tensor, sample: Sample) -> Gate:
     changes = torch.cat([torch.zeros_like(even.levels), even.slopes])
     lengths, signs = torch.full_like(changes, FIRST_STEP), torch.zeros_like(changes)
     for _ in range(STEPS):
-        shares = Gate(even.methods, even.levels + changes[:count], changes[count:]).shares(features, variables)
+        shares = Gate(even.methods, even.levels + changes[:count], changes[count:]).compute_shares(features, variables)
         blended = (shares * errors).sum(1, keepdim=True)
         pulls = weight * blended * shares * (errors - blended)
         by_variable = torch.stack([kernels.group_sums(variables, each.contiguous(), count) for each in pulls.T], 1)
@@ -70,3 +206,28 @@ def fitted_gate(even: Gate, errors: Tensor, sample: Sample) -> Gate:
         changes -= lengths * signs
     slopes = changes[count:] / spread[:, None]
     return Gate(even.methods, even.levels + changes[:count] - centre @ slopes, slopes)
+
+
+def regress_error_sizes(errors: Tensor, held: HeldGaps, gaps: GapFeatures, deviations: Tensor) -> tuple[Tensor, Tensor]:
+    """Fit E|error| = exp(level + features @ slopes) by Fisher scoring. Return the slopes, and each variable's level.
+
+    The slopes are expected to be those of `gaps`, and the levels to follow the variables' `deviations`.
+    """
+    variables, weight = held.variables, held.weight
+    expected, least = (held.features.new_tensor(each) for each in (gaps.slopes, gaps.least_slopes))
+    counts = kernels.group_sums(variables, torch.ones_like(errors), len(deviations))
+    centre = held.features.mean(0)
+    features = held.features - centre
+    information = weight * features.T @ features + SLOPE_PRIOR * torch.eye(len(expected), device=errors.device)
+    errors = (errors.abs() / deviations[variables]).clamp_(min=1e-9)
+    slopes, effects = expected, torch.zeros_like(deviations)
+    for _ in range(SCORING_ROUNDS):
+        ratios = errors / (features @ slopes + effects[variables]).exp_()
+        ratios = (ratios / ratios.mean()).clamp_(max=LARGEST_RATIO)
+        ratios /= ratios.mean()
+        totals = kernels.group_sums(variables, ratios, len(deviations))
+        change = ((weight * totals + LEVEL_PRIOR * (-effects).exp()) / (weight * counts + LEVEL_PRIOR)).log_()
+        effects = effects + change
+        gradient = weight * features.T @ (ratios / change[variables].exp_() - 1) - SLOPE_PRIOR * (slopes - expected)
+        slopes = (slopes + torch.linalg.solve_ex(information, gradient)[0].clamp_(-0.3, 0.3)).maximum(least)
+    return slopes, deviations.log() + effects - centre @ slopes

@@ -2,213 +2,241 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from tensorcomp.engine.stopping import is_cut_short
-from tensorcomp.losses import weigh
+from tensorcomp.losses import Loss
 from tensorcomp.methods.base import Fit, Method
 from tensorcomp.methods.context import Context
+from tensorcomp.models.calibration import Calibration
 from tensorcomp.models.forms import CP, Blend, Form
-from tensorcomp.models.gates import LocalFit
-from tensorcomp.models.rows import RowModel
-from tensorcomp.models.summary import Trial
-from tensorcomp.observations import Observations, Pattern, arrangement_of, assemble, average_entries, forget_orderings
-from tensorcomp.observations.arrangement import PLAIN
-from tensorcomp.preprocessing.holdout import HeldOut, block_numbers
-from tensorcomp.preprocessing.units import normalise_weights
-from tensorcomp.selection import blending, gating, local_blend
-from tensorcomp.selection.folds import Fold, folds_of
+from tensorcomp.models.structure import Predictor
+from tensorcomp.models.summary import Status, Trial
+from tensorcomp.observations import Observations, Pattern, assemble, forget_orderings, normalise_weights
+from tensorcomp.observations.splits import HeldOut, number_blocks
+from tensorcomp.selection import blend, gating
+from tensorcomp.selection.calibration import begin_calibration
+from tensorcomp.selection.folds import Fold
 
 # The share of the limits by which the race must be done. The rest is for the refit.
 RACE_SHARE = 0.7
-# At an effort of 1, an entrant may cost this many seconds, or this multiple of the first entrant's cost.
+# At an effort of 1, a method may cost this many seconds.
 AFFORDABLE_SECONDS = 10.0
+# Or, if that is more, this multiple of the first method's cost.
 AFFORDABLE_MULTIPLE = 3.0
-# The entries of a held-out block err together, so methods within this multiple of the best error count as tied there.
+# The entries of a held-out block err together, so low-rank methods within this multiple of the best error tie there.
 BLOCK_TIE = 1.2
+NO_STRUCTURE = "Found no structure: nothing predicts the entries better than their mean, so the model is the mean."
+
+
+@dataclass(frozen=True)
+class Result:
+    """A fit to all the entries, by a race or by one solver, that is ready to be calibrated."""
+
+    form: Form
+    status: Status
+    loss: Loss  # with what it left open settled
+    errors: Calibration  # their sizes beside each other, which held-out entries have yet to scale
+    held_out: HeldOut | None
+    settings: Mapping[str, Any]  # the options that were left open, as they were chosen
+    notes: tuple[str, ...] = ()
+    trials: tuple[Trial, ...] = ()
+    predictors: Mapping[str, Predictor] = field(default_factory=dict)
+    found_structure: bool = True
 
 
 class Round(NamedTuple):
-    """The entrants' fits to one fold, by name."""
+    """The methods' fits to one fold, by name."""
 
     fold: Fold
     fits: dict[str, Fit]
 
 
-class Combined(NamedTuple):
-    """A blend of all the entries, and what it predicted for those that were held out."""
-
-    form: Form
-    predicted: Tensor
-    local: LocalFit | None = None
-    rows: RowModel | None = None
-
-
 @dataclass(frozen=True)
-class Race(Method):
-    """Several methods as one.
+class Race:
+    """Several methods, which held-out entries choose among.
 
     Args:
-        entrants: the likeliest winners first. The first is always fitted, and lends the blend its ranks and factors.
-        blend: each entrant's share. None chooses them.
+        methods: the likeliest winners first. The first is always fitted, and lends the blend its ranks and factors.
+        shares: each method's share of the blend, by name. None chooses them.
     """
 
-    entrants: tuple[Method, ...]
-    blend: Mapping[str, float] | None = None
+    methods: tuple[Method, ...]
+    shares: Mapping[str, float] | None = None
 
-    def fit(self, data: Observations, context: Context) -> Fit:
-        folds = folds_of(data, context)
-        first, seconds = self._first_round(folds[0])
-        survivors = self._survivors(first)
-        rounds = [first, *_later_rounds(survivors, folds)]
+    def run(self, data: Observations, folds: Sequence[Fold], context: Context) -> Result:
+        """Fit the methods to the folds, choose their shares, and return the blend of their fits to all the `data`."""
+        first, seconds = self._run_first_round(folds[0])
+        survivors = self._choose_survivors(first)
+        rounds = [first, *_run_later_rounds(survivors, folds)]
 
-        # A robust loss has its scale from the first entrant.
-        context = replace(context, loss=context.loss.settle(first.fits[self._fallback].loss or context.loss))
-        held = _pooled([each.fold.context.valid for each in rounds])
-        predictions = {method.name: _predictions(method.name, rounds) for method in survivors}
-        mean = data.values.new_zeros(()) if context.loss.labels else average_entries(weigh(data.values, data), data)
-        blend = self._shares(first, predictions, held, mean, context)
+        fallback = first.fits[self._fallback]
+        context = replace(context, loss=context.loss.settle(fallback.loss or context.loss))  # a robust loss's scale
+        context = replace(context, valid=_pool_entries([each.fold.context.valid for each in rounds]))
+        predictions = {method.name: _predict_held_out(method.name, rounds) for method in survivors}
+        mean = context.link.find_constant_score(data)
+        shares = self._choose_shares(first, predictions, mean, context)
 
         status = context.monitor.exhausted(RACE_SHARE) or "converged"
-        combined = self._combined(rounds, blend, predictions, mean, data)
-        scored = replace(context, valid=held)
-        return Fit(
-            combined.form,
-            context.exhausted() or status,
-            variances=first.fits[self._fallback].variances,
-            held_out=None if held is None else HeldOut(combined.predicted, held),
-            local=combined.local,
-            rows=combined.rows,
-            block=folds[0].block,
+        if not shares:
+            predicted = mean.expand_as(next(iter(predictions.values())))
+            blended = blend.Blended(CP.constant(data.shape, mean), predicted)
+        elif any(method.interpolates for method in self.methods if method.name in shares):
+            blended = self._blend_by_gate(rounds, shares, predictions, data)
+        else:
+            blended = self._blend_evenly(rounds, shares, predictions, data)
+
+        held_out = None
+        if context.valid is not None:
+            held_out = HeldOut(blended.predicted, context.valid, folds[0].block, blended.held_sizes)
+        unused = {name: Predictor(fit.predictor, None) for name, fit in first.fits.items() if fit.predictor}
+        return Result(
+            form=blended.form,
+            status=context.exhausted() or status,
             loss=context.loss,
-            settings={"root": context.scaling.root, "blend": blend},
-            trials=tuple(_trial(name, first, predictions, blend, seconds[name], scored) for name in first.fits),
-            notes=_notes(blend, folds[0], context),
+            errors=blended.errors or begin_calibration(data, fallback.variances),
+            held_out=held_out,
+            settings={"blend": shares},
+            notes=() if shares else (NO_STRUCTURE,),
+            trials=tuple(
+                _record_trial(name, first, predictions, shares, seconds[name], context) for name in first.fits
+            ),
+            predictors=unused | dict(blended.predictors),
+            found_structure=bool(shares),
         )
 
     @property
     def _fallback(self) -> str:
-        return self.entrants[0].name
+        return self.methods[0].name
 
-    def _first_round(self, fold: Fold) -> tuple[Round, dict[str, float]]:
-        """Each entrant that is worth it in turn, and the seconds that it took."""
+    def _run_first_round(self, fold: Fold) -> tuple[Round, dict[str, float]]:
+        """Fit each method that is worth it in turn. Return the fits, and the seconds that each took."""
         train, context, block = fold
-        tie = BLOCK_TIE if max(block) > 1 and arrangement_of(train) == PLAIN else 1.0
+        tie = 1.0
+        if max(block) > 1 and not any(method.interpolates for method in self.methods):
+            tie = BLOCK_TIE
         fits: dict[str, Fit] = {}
         seconds: dict[str, float] = {}
-        began = 0.0  # the first entrant has done some of its work in the choice of the scaling
-        for method in sorted(self.entrants, key=lambda method: not method.interpolates):
-            if method.name != self._fallback and not self._enters(method, train, context):
+        began = 0.0  # the first method has done some of its work as the pilot
+        for method in sorted(self.methods, key=lambda method: (not method.interpolates, _count_ancestors(method))):
+            if method.name != self._fallback and not self._admits(method, train, context, fits):
                 continue
-            fit = _checked(method, method.fit(train, context.for_method(method.name, RACE_SHARE)), train)
+            fit = method.fit(train, context.for_method(method.name, RACE_SHARE))
+            _check_fit(method, fit, train)
             fits[method.name] = fit
             seconds[method.name] = context.monitor.whole.seconds - began
             began = context.monitor.whole.seconds
-            if self.blend is None and context.valid is not None:
-                error = tie * context.error(context.predict(fit.form))
-                context = replace(context, best_error=min(context.best_error, error))
+            if self.shares is None and context.valid is not None:
+                context = replace(context, best_error=min(context.best_error, tie * context.score(fit.form)))
         return Round(fold, fits), seconds
 
-    def _enters(self, method: Method, train: Observations, context: Context) -> bool:
+    def _admits(self, method: Method, train: Observations, context: Context, fits: Mapping[str, Fit]) -> bool:
+        """Return whether the method is to be fitted, given the `fits` of those before it."""
         if context.monitor.exhausted(RACE_SHARE):
             return False
-        if self.blend is not None:
-            return method.name in self.blend and (method.applies(train) or not method.interpolates)
+        if self.shares is not None:
+            return method.name in self.shares and (method.applies(train) or not method.interpolates)
         if context.valid is None or not method.takes(context.loss) or not method.applies(train):
             return False
-        affordable = max(AFFORDABLE_SECONDS, AFFORDABLE_MULTIPLE * self.entrants[0].cost(train))
+        if any(base.name not in fits for base in method.builds_on):
+            return False
+        affordable = max(AFFORDABLE_SECONDS, AFFORDABLE_MULTIPLE * self.methods[0].cost(train))
         return method.cost(train) <= context.effort * affordable and method.is_promising(train, context)
 
-    def _survivors(self, first: Round) -> list[Method]:
-        """The first entrant is among them even if time ran out, unless it was given up for a better one."""
-        fallback, *others = (method for method in self.entrants if method.name in first.fits)
+    def _choose_survivors(self, first: Round) -> list[Method]:
+        """Return the methods that finished. The first counts even if time ran out, unless a better one beat it."""
+        fallback, *others = (method for method in self.methods if method.name in first.fits)
         others = [method for method in others if not is_cut_short(first.fits[method.name].status)]
         if others and first.fits[fallback.name].status == "stopped" and not first.fold.context.exhausted():
             return others
         return [fallback, *others]
 
-    def _shares(
-        self, first: Round, predictions: dict[str, Tensor], held: Observations | None, mean: Tensor, context: Context
+    def _choose_shares(
+        self, first: Round, predictions: dict[str, Tensor], mean: Tensor, context: Context
     ) -> dict[str, float]:
-        if self.blend == {}:
+        """Return each method's share, by its predictions for `context.valid`. None has one if the mean is as good."""
+        if self.shares == {}:
             return {}
-        if self.blend is not None:
-            shares = {name: share for name, share in self.blend.items() if name in predictions}
-            return blending.normalised(shares or {self._fallback: 1.0})
+        if self.shares is not None:
+            given = {name: share for name, share in self.shares.items() if name in predictions}
+            return blend.normalise_shares(given or {self._fallback: 1.0})
         evidence = first.fits[self._fallback].evidence
         if evidence is None:
             evidence = math.inf
-        if held is None:
+        if context.valid is None:
             return {self._fallback: 1.0} if evidence > 0 else {}
-        stride = math.ceil(held.count / blending.MOST_ENTRIES)
+
+        stride = math.ceil(context.valid.count / blend.MOST_ENTRIES)
         sample = {name: predicted[::stride] for name, predicted in predictions.items()}
-        thinned = _pooled([held], stride)
-        assert thinned is not None
-        errors_of = _error_terms(thinned, first.fold.train, context)
-        blocks = None
-        if arrangement_of(first.fold.train).ordered_modes:
-            blocks = block_numbers(thinned, first.fold.block)
+        held = _pool_entries([context.valid], stride)
+        assert held is not None
+        blocks = number_blocks(held, first.fold.block) if context.structure.ordered_modes else None
+        measure_errors = _make_error_function(held, first.fold.train, context)
         generator = torch.Generator("cpu").manual_seed(context.seed)
-        return blending.choose_blend(sample, errors_of, mean, evidence, generator, blocks)
+        return blend.choose_shares(sample, measure_errors, mean, evidence, generator, blocks)
 
-    def _combined(
-        self,
-        rounds: Sequence[Round],
-        blend: dict[str, float],
-        predictions: dict[str, Tensor],
-        mean: Tensor,
-        data: Observations,
-    ) -> Combined:
-        if not blend:
-            return Combined(CP.constant(data.shape, mean), mean.expand_as(next(iter(predictions.values()))))
-        predicted = torch.stack([share * predictions[name] for name, share in blend.items()]).sum(0)
-        if any(method.interpolates for method in self.entrants if method.name in blend):
-            return self._combined_locally(rounds, blend, predictions, data)
-        forms = {name: [fit.form for fit in fits] for name, fits in self._refitted(rounds, blend, data).items()}
-        base = forms[self._fallback][0] if self._fallback in forms else rounds[0].fits[self._fallback].form
-        if list(blend) == [self._fallback]:
-            return Combined(base, predicted)
-        parts = [form for each in forms.values() for form in each]
-        shares = [blend[name] / len(each) for name, each in forms.items() for _ in each]
-        return Combined(Blend.of(parts, shares, base), predicted)
+    def _blend_evenly(
+        self, rounds: Sequence[Round], shares: dict[str, float], predictions: dict[str, Tensor], data: Observations
+    ) -> blend.Blended:
+        """Refit the methods, and add them up with the same shares in every cell."""
+        predicted = torch.stack([share * predictions[name] for name, share in shares.items()]).sum(0)
+        fits = self._refit_methods(rounds, shares, data)
+        base = self._get_base(rounds, fits)
+        if list(shares) == [self._fallback]:
+            return blend.Blended(base, predicted)
+        forms = [fit.form for own in fits.values() for fit in own]
+        weights = [shares[name] / len(own) for name, own in fits.items() for _ in own]
+        return blend.Blended(Blend.of(forms, weights, base), predicted)
 
-    def _combined_locally(
-        self, rounds: Sequence[Round], blend: dict[str, float], predictions: dict[str, Tensor], data: Observations
-    ) -> Combined:
+    def _blend_by_gate(
+        self, rounds: Sequence[Round], shares: dict[str, float], predictions: dict[str, Tensor], data: Observations
+    ) -> blend.Blended:
+        """Refit the methods, and add them up with shares that depend on each gap's variable and features."""
         folds = [each.fold for each in rounds]
-        if folds[0].context.valid is None:
-            lesson = local_blend.recalled(blend, data, folds[0].context)
+        context = folds[0].context
+        if context.valid is None:
+            gate = gating.reuse_gate(shares, data, context)
         else:
-            lesson = local_blend.learned(blend, predictions, folds, data)
-        fits = self._refitted(rounds, blend, data)
-        base = fits.get(self._fallback, [rounds[0].fits[self._fallback]])[0].form
-        forms = {
-            name: Blend(tuple(fit.form for fit in own), (1 / len(own),) * len(own), base) for name, own in fits.items()
-        }
-        interpolating = {method.name for method in self.entrants if method.interpolates}
-        form, local = local_blend.blended(lesson, forms, blend, interpolating, base, data)
-        rows = local_blend.row_model(lesson, {name: own[0].rows for name, own in fits.items()}, data)
-        return Combined(form, data.values[:0] if lesson.predicted is None else lesson.predicted, local, rows)
+            gate = gating.learn_gate(shares, predictions, folds, data)
+        fits = self._refit_methods(rounds, shares, data)
+        interpolating = {method.name for method in self.methods if method.interpolates}
+        return gating.apply_gate(
+            gate, fits, shares, interpolating, self._get_base(rounds, fits), data, context.structure
+        )
 
-    def _refitted(self, rounds: Sequence[Round], blend: dict[str, float], data: Observations) -> dict[str, list[Fit]]:
-        """Each fold's fits go on to all the `data`, as far as the limits allow."""
+    def _get_base(self, rounds: Sequence[Round], fits: Mapping[str, Sequence[Fit]]) -> Form:
+        """Return the first method's latest fit, which lends the blend its ranks and factors."""
+        if self._fallback in fits:
+            return fits[self._fallback][0].form
+        return rounds[0].fits[self._fallback].form
+
+    def _refit_methods(
+        self, rounds: Sequence[Round], shares: dict[str, float], data: Observations
+    ) -> dict[str, list[Fit]]:
+        """Take the folds' fits on to all the `data`, the largest share first, as far as the limits allow."""
         for each in rounds:
             if each.fold.train is not data:
                 forget_orderings(each.fold.train)
-        methods = {method.name: method for method in self.entrants}
+        methods = {method.name: method for method in self.methods}
         fits = {}
-        for name in sorted(blend, key=blend.__getitem__, reverse=True):
-            averaged = methods[name].averages_folds and list(blend) != [self._fallback]
-            fits[name] = [_refit(methods[name], each, data) for each in (rounds if averaged else rounds[:1])]
+        for name in sorted(shares, key=shares.__getitem__, reverse=True):
+            is_averaged = methods[name].averages_folds and list(shares) != [self._fallback]
+            starts = rounds if is_averaged else rounds[:1]
+            fits[name] = [_refit_method(methods[name], start, data) for start in starts]
         return fits
 
 
-def _later_rounds(survivors: Sequence[Method], folds: Sequence[Fold]) -> list[Round]:
-    """On as many of the other folds as there is time for."""
+def _count_ancestors(method: Method) -> int:
+    """Return the length of the longest chain of methods that this one builds on."""
+    return max((1 + _count_ancestors(base) for base in method.builds_on), default=0)
+
+
+def _run_later_rounds(survivors: Sequence[Method], folds: Sequence[Fold]) -> list[Round]:
+    """Fit the survivors to as many of the other folds as there is time for."""
     rounds = []
     for done, fold in enumerate(folds[1:], 1):
         if fold.context.monitor.exhausted(RACE_SHARE * done / (done + 1)):
@@ -218,17 +246,16 @@ def _later_rounds(survivors: Sequence[Method], folds: Sequence[Fold]) -> list[Ro
     return rounds
 
 
-def _checked(method: Method, fit: Fit, train: Observations) -> Fit:
-    """A method from outside the package may return anything."""
+def _check_fit(method: Method, fit: Fit, train: Observations) -> None:
+    """Raise unless a method, which may come from outside the package, has returned a form of the right shape."""
     if not isinstance(fit, Fit) or not isinstance(fit.form, Form):
         raise TypeError(f"{method.name}.fit must return Fit(form), with a Form, got {type(fit).__name__}")
     if tuple(fit.form.shape) != train.shape:
         raise ValueError(f"{method.name}.fit must return a form of shape {train.shape}, got {fit.form.shape}")
-    return fit
 
 
-def _refit(method: Method, start: Round, data: Observations) -> Fit:
-    """The fit to the fold stays if there is no time to finish another."""
+def _refit_method(method: Method, start: Round, data: Observations) -> Fit:
+    """Take the method's fit to a fold on to all the data. That fit stays if there is no time to finish another."""
     fit = start.fits[method.name]
     context = replace(start.fold.context, valid=None).for_method(method.name, 1.0)
     if start.fold.train is data or context.exhausted():
@@ -239,22 +266,23 @@ def _refit(method: Method, start: Round, data: Observations) -> Fit:
     return refitted
 
 
-def _predictions(name: str, rounds: Sequence[Round]) -> Tensor:
-    """One method's, for the held-out entries of every fold."""
+def _predict_held_out(name: str, rounds: Sequence[Round]) -> Tensor:
+    """Return one method's predictions for the held-out entries of one fold after another."""
     return torch.cat([each.fold.context.predict(each.fits[name].form) for each in rounds])
 
 
-def _error_terms(held: Observations, train: Observations, context: Context) -> blending.PointwiseError:
-    """Where each variable will have a blend of its own, a large one must not choose the methods for all."""
-    terms = replace(context, valid=held).pointwise_error
-    if arrangement_of(train).variable_mode is None or context.loss.labels:
-        return terms
-    weights = gating.deviations_of(train)[gating.variables_at(held.indices, train)] ** -2
-    return lambda predicted: terms(predicted) * weights
+def _make_error_function(held: Observations, train: Observations, context: Context) -> blend.ErrorFunction:
+    """Return the errors that shares are chosen by. They are relative, so that no large variable decides alone."""
+    measure_errors = replace(context, valid=held).measure_pointwise_errors
+    mode = context.structure.variable_mode
+    if mode is None or not context.link.is_additive:
+        return measure_errors
+    weights = gating.measure_deviations(train, mode)[gating.find_variables(held.indices, train, mode)] ** -2
+    return lambda predicted: measure_errors(predicted) * weights
 
 
-def _pooled(folds: Sequence[Observations | None], stride: int = 1) -> Observations | None:
-    """Every `stride`-th of the folds' held-out entries. They are for scoring only, since they are not sorted."""
+def _pool_entries(folds: Sequence[Observations | None], stride: int = 1) -> Observations | None:
+    """Return every `stride`-th of the folds' held-out entries. They are for scoring only, since they are not sorted."""
     parts = [part for part in folds if part is not None]
     if not parts:
         return None
@@ -263,33 +291,18 @@ def _pooled(folds: Sequence[Observations | None], stride: int = 1) -> Observatio
     weights = None
     if parts[0].weights is not None:
         weights = torch.cat([part.weights for part in parts if part.weights is not None])[::stride]
-    return normalise_weights(assemble(Pattern(indices, parts[0].shape), values, weights))
+    return normalise_weights(assemble(Pattern(indices, parts[0].shape, None, parts[0].axes), values, weights))
 
 
-def _trial(
-    name: str, first: Round, predictions: dict[str, Tensor], blend: dict[str, float], seconds: float, scored: Context
+def _record_trial(
+    name: str, first: Round, predictions: dict[str, Tensor], shares: dict[str, float], seconds: float, context: Context
 ) -> Trial:
-    """`scored` has the held-out entries of all the folds. A dropped method has seen only the first."""
+    """Return how a method did on the context's entries of all the folds; or if it was dropped, on the first fold."""
     dropped = name not in predictions
-    if scored.valid is None:
+    if context.valid is None:
         error = None
     elif dropped:
-        error = first.fold.context.error(first.fold.context.predict(first.fits[name].form))
+        error = first.fold.context.score(first.fits[name].form)
     else:
-        error = scored.error(predictions[name])
-    return Trial(name, error, blend.get(name, 0.0), seconds, dropped)
-
-
-def _notes(blend: dict[str, float], fold: Fold, context: Context) -> tuple[str, ...]:
-    notes = []
-    if not blend:
-        notes.append(
-            "Found no structure: nothing predicts the entries better than their mean, so the model is the mean."
-        )
-    if context.scaling.root:
-        notes.append("The noise grows with the value, so the square roots were fitted.")
-    if max(fold.block) > 1 and arrangement_of(fold.train).ordered_modes:
-        notes.append("Entries were held out in shifted copies of the real gaps.")
-    elif max(fold.block) > 1 and not arrangement_of(fold.train).records:
-        notes.append(f"Entries were held out in blocks of {' x '.join(map(str, fold.block))}, like the gaps.")
-    return tuple(notes)
+        error = context.measure_error(predictions[name])
+    return Trial(name, error, shares.get(name, 0.0), seconds, dropped)

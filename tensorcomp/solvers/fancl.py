@@ -13,9 +13,8 @@ from tensorcomp.engine.solver import require_form
 from tensorcomp.linalg.factorisations import product_gram, root_eigenvalue_bounds
 from tensorcomp.linalg.operators import Refolded, SparseUnfolding, Sum
 from tensorcomp.linalg.subspace import leading_singular, with_probes
-from tensorcomp.losses import weigh
 from tensorcomp.models.forms import CP, Form, WithOffsets
-from tensorcomp.observations import Observations, get_pattern
+from tensorcomp.observations import Observations, get_pattern, weigh
 from tensorcomp.regularizers import LSP, Regularizer
 from tensorcomp.solvers.shared.shrinkage import ShrinkageSolver, ShrinkageState
 from tensorcomp.support.errors import require_flag

@@ -11,9 +11,8 @@ from torch import Tensor
 from tensorcomp import kernels
 from tensorcomp.engine.problem import Problem
 from tensorcomp.engine.solver import Solver, State, require_form
-from tensorcomp.losses import weigh
 from tensorcomp.models.forms import CP, Form
-from tensorcomp.observations import Observations, assemble, get_pattern, is_sharded
+from tensorcomp.observations import Observations, assemble, get_pattern, is_sharded, weigh
 from tensorcomp.observations.shards import sum_over_processes
 from tensorcomp.solvers.shared.atoms import find_atoms
 from tensorcomp.solvers.shared.gaps import rank_at_gap

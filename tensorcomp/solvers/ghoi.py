@@ -17,9 +17,8 @@ from tensorcomp.engine.scoring import read_all
 from tensorcomp.engine.solver import require_form
 from tensorcomp.linalg.factorisations import left_singular_of_each, polar
 from tensorcomp.linalg.multilinear import mode_product, unfold
-from tensorcomp.losses import weigh
 from tensorcomp.models.forms import Form, Tucker
-from tensorcomp.observations import Observations, assemble, get_pattern
+from tensorcomp.observations import Observations, assemble, get_pattern, weigh
 from tensorcomp.regularizers import Nuclear, Regularizer
 from tensorcomp.solvers.shared import tucker
 from tensorcomp.solvers.shared.gaps import rank_at_gap

@@ -88,7 +88,9 @@ class SymmetricGD(Solver[SymmetricState]):
             found = " and ".join(f"{tuple(data.indices[:, at].tolist())} is {float(data.values[at]):g}" for at in pair)
             raise ValueError(f"SymmetricGD needs symmetric data, but {found}. Average the permutations, or use GCG.")
         weights = None if data.weights is None else data.weights[order][begins]
-        return assemble(Pattern(ascending[:, begins].contiguous(), data.shape), values[begins], weights)
+        return assemble(
+            Pattern(ascending[:, begins].contiguous(), data.shape, None, data.axes), values[begins], weights
+        )
 
     def given_strength(self, data: Observations) -> float | None:
         return None if self.rank is None else 0.0

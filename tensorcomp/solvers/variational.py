@@ -12,9 +12,8 @@ from tensorcomp import kernels
 from tensorcomp.engine.problem import Problem, get_resolution
 from tensorcomp.engine.scoring import Scorer, read_all
 from tensorcomp.engine.solver import DERIVED, Solver, require_form
-from tensorcomp.losses import weigh
 from tensorcomp.models.forms import CP, Form
-from tensorcomp.observations import Observations, assemble, get_pattern, sum_entries
+from tensorcomp.observations import Observations, assemble, get_pattern, sum_entries, weigh
 from tensorcomp.solvers.shared.atoms import many_atoms
 from tensorcomp.solvers.shared.posterior import Posterior
 from tensorcomp.solvers.shared.statistics import LeastSquares, with_graphs
@@ -118,7 +117,7 @@ class VariationalCP(Solver[VariationalState]):
     def objective(self, problem: Problem, state: VariationalState) -> float:
         """The bound in the units of the loss: for noise alone, the sum of squares that would give it."""
         count = problem.data.count
-        if problem.loss.labels:
+        if problem.loss.has_fixed_scale:
             return state.cost
         return count / 2 * math.exp(min(2 * state.cost / count - 1, 100))
 
@@ -252,7 +251,7 @@ def _settled(
     if problem.smoothing.modes:
         error = error + problem.smoothing.inner(form, form)
 
-    if problem.loss.labels:  # its bound has a scale of its own
+    if problem.loss.has_fixed_scale:  # its bound has a scale of its own
         precision = torch.ones_like(error)
     else:
         precision = (error / data.count + get_resolution(data) ** 2).reciprocal_()

@@ -4,7 +4,10 @@ import dataclasses
 from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, TypeVar
 
+import torch
 from torch import Tensor
+
+DTYPES = {"float32": torch.float32, "float64": torch.float64}
 
 _BY_TAG: dict[str, type["Saved"]] = {}
 
@@ -41,7 +44,7 @@ def get_saved_names(kind: Any) -> dict[str, str]:
     return {field.name: field.metadata.get("saved_as", field.name) for field in dataclasses.fields(kind)}
 
 
-def pack(whole: Saved | Tensor | None, *prefix: str) -> tuple[Any, dict[str, Tensor]]:
+def pack(whole: Saved | Tensor | tuple[Saved, ...] | None, *prefix: str) -> tuple[Any, dict[str, Tensor]]:
     """The layout, and the tensors that it names. Their names begin with `prefix`."""
     tensors: dict[str, Tensor] = {}
 
@@ -57,6 +60,8 @@ def pack(whole: Saved | Tensor | None, *prefix: str) -> tuple[Any, dict[str, Ten
                 saved: describe(getattr(part, name), (*path, saved)) for name, saved in get_saved_names(part).items()
             }
             return {"form": part.tag, "fields": fields}
+        if isinstance(part, torch.dtype):
+            return {"dtype": str(part).removeprefix("torch.")}
         if part is None or isinstance(part, bool | int | float | str):
             return part
         raise TypeError(
@@ -75,6 +80,8 @@ def unpack(layout: Any, tensors: Mapping[str, Tensor]) -> Any:
         return layout
     if "tensor" in layout:
         return tensors[layout["tensor"]]
+    if "dtype" in layout:
+        return DTYPES[layout["dtype"]]
     if layout["form"] not in _BY_TAG:
         raise ValueError(f'no form has the tag "{layout["form"]}"; import the module that defines it first')
     kind = _BY_TAG[layout["form"]]

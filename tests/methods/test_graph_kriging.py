@@ -1,4 +1,4 @@
-"""Side graphs in the automatic choice and in `VariationalCP`, against a Gaussian process with the true covariance."""
+"""Side graphs in the automatic choice and in `VariationalCP`, against a Gaussian process with the true graph_kriging."""
 
 import numpy as np
 import pandas as pd
@@ -9,7 +9,7 @@ import tensorcomp as tc
 from planted import generator, rms
 from tensorcomp.engine.problem import Problem
 from tensorcomp.losses import Laplacian
-from tensorcomp.methods.graphs import covariance, empty_slices
+from tensorcomp.methods import graph_kriging
 from tensorcomp.methods.penalised.graph_options import GraphChoice
 
 EMPTY = [3, 11, 12, 30, 41]
@@ -50,10 +50,10 @@ def test_each_variable_is_kriged_nearly_as_by_its_true_covariance():
 
 
 def test_leaving_out_equals_predicting_each_node_from_the_rest():
-    shapes, scores = covariance.shapes_of(GRAPH, "cpu"), torch.tensor(field(0.5, 0.1, 5)[0])
+    shapes, scores = graph_kriging.shapes_of(GRAPH, "cpu"), torch.tensor(field(0.5, 0.1, 5)[0])
     weights, noises, every = torch.linspace(0.1, 1, len(shapes)).double(), torch.zeros(50).double(), torch.arange(50)
-    whole = covariance._conditioned(shapes, every >= 0, scores, weights, noises)
-    without = covariance._conditioned(shapes, every != 7, scores[every != 7], weights, noises[1:])
+    whole = graph_kriging._conditioned(shapes, every >= 0, scores, weights, noises)
+    without = graph_kriging._conditioned(shapes, every != 7, scores[every != 7], weights, noises[1:])
     torch.testing.assert_close(whole.left_out[7], scores[7] - without.fields[0])
 
 
@@ -62,7 +62,7 @@ def test_empty_slices_follow_their_neighbours(way, monkeypatch, tmp_path):
     truth, best = field(1.0, 0.01)
     graph = tc.graphs.from_edges(GRAPH.ends, 50, GRAPH.lengths**-2) if way == "edges alone" else GRAPH
     if way == "too many nodes":
-        monkeypatch.setattr(empty_slices, "MOST_NODES", 10)
+        monkeypatch.setattr(graph_kriging, "MOST_NODES", 10)
     tc.complete(without_stations(truth, 0.1 * (way == "other gaps")), auto(graph)).save(tmp_path / "model")
     assert rms((tc.load(tmp_path / "model").to_dense().numpy() - truth)[EMPTY]) < 1.4 * best < 0.5 * rms(truth)
 

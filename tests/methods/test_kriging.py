@@ -10,10 +10,9 @@ from sklearn.gaussian_process.kernels import RBF
 import tensorcomp as tc
 from planted import generator, planted, rms
 from tensorcomp.engine.problem import Problem
-from tensorcomp.methods.kriging.grid import Grid
-from tensorcomp.methods.kriging.process import Process
-from tensorcomp.methods.kriging.screening import neighbour_correlation
-from tensorcomp.methods.kriging.solvers import Conditioning, CovarianceLearning
+from tensorcomp.methods.kriging.covariances import Grid
+from tensorcomp.methods.kriging.method import neighbour_correlation
+from tensorcomp.methods.kriging.process import Conditioning, CovarianceLearning, Process
 from tensorcomp.models.forms import CP
 
 

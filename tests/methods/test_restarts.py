@@ -10,8 +10,8 @@ from planted import generator, planted, rms
 from tensorcomp.engine.loop import Loop
 from tensorcomp.engine.monitor import Monitor
 from tensorcomp.engine.problem import Problem
-from tensorcomp.methods.variational import growth, restarts
-from tensorcomp.preprocessing.holdout import hold_out
+from tensorcomp.methods.variational import growth
+from tensorcomp.observations.splits import hold_out_scattered
 
 
 @pytest.fixture
@@ -41,9 +41,9 @@ def test_components_are_found_from_three_entries_a_parameter(seed):
 @pytest.mark.parametrize(("moves", "left", "error"), [([0, 9], [9], 0), ([3, 0, 9], [9], 0), ([5, 2, 3, 4, 6], [], 2)])
 def test_a_lost_fit_starts_over_and_the_best_attempt_is_kept(attempts, moves, left, error):
     attempts += moves
-    train, held = hold_out(planted().data, generator())
+    train, held = hold_out_scattered(planted().data, generator())
     loop = Loop(tc.VariationalCP(), Problem(train, 0.0, generator()), held, Monitor(2000))
-    *_, best = restarts.grow_with_restarts(loop)
+    *_, best = growth.grow_with_restarts(loop)
     assert attempts == left
     assert loop.error(best.iterate) == pytest.approx(error, abs=0.05)
     assert loop.iterate.state.form is best.iterate.state.form

@@ -7,7 +7,7 @@ import torch
 import tensorcomp as tc
 from planted import generator, planted, rms
 from tensorcomp.engine.problem import Problem
-from tensorcomp.methods.sampling import gibbs
+from tensorcomp.methods import sampling
 from tensorcomp.solvers.shared.ar1 import AR1Prior
 
 
@@ -15,7 +15,7 @@ def fix_the_prior(monkeypatch, correlation, variance):
     """Rows of mean 0.5 and variance 1, and a known noise level."""
     prior = AR1Prior(*torch.tensor([[0.5], [1.0], [correlation]], dtype=torch.float64))
     monkeypatch.setattr(AR1Prior, "drawn", lambda *_: prior)
-    monkeypatch.setattr(gibbs, "_variance", lambda *_: torch.tensor(variance, dtype=torch.float64))
+    monkeypatch.setattr(sampling, "_variance", lambda *_: torch.tensor(variance, dtype=torch.float64))
 
 
 @pytest.mark.parametrize("correlation", [0.0, 0.8])
@@ -28,7 +28,10 @@ def test_the_mean_of_the_samples_is_the_posterior_mean_by_importance_sampling(co
     likelihoods = np.exp(-np.nansum((products - matrix) ** 2, (1, 2)) / (2 * variance))
     expected = np.average(products, 0, likelihoods)
 
-    solver, problem = gibbs.Gibbs(max_rank=1, burn_in=20), Problem(tc.Observations.from_dense(matrix), 0.0, generator())
+    solver, problem = (
+        sampling.Gibbs(max_rank=1, burn_in=20),
+        Problem(tc.Observations.from_dense(matrix), 0.0, generator()),
+    )
     state = solver.start(problem)
     for _ in range(1200):
         state = solver.step(problem, state)

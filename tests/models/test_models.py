@@ -89,7 +89,7 @@ def test_a_failed_save_leaves_the_earlier_file(model, tmp_path, monkeypatch):
         (lambda raw: b"", "damaged"),
         (lambda raw: raw[:-1] + bytes([raw[-1] ^ 1]), "checksum"),
         (lambda raw: raw.replace(b"converged", b"Converged"), "checksum"),
-        (lambda raw: raw.replace(b'"version":"3"', b'"version":"9"'), "version 9.*Upgrade"),
+        (lambda raw: raw.replace(b'"version":"4"', b'"version":"9"'), "version 9.*Upgrade"),
         (lambda raw: safetensors.torch.save({"weight": torch.ones(1)}), "not a tensorcomp model"),
     ],
 )

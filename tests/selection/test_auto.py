@@ -9,9 +9,8 @@ import torch
 
 import tensorcomp as tc
 from planted import generator, planted, rms
-from tensorcomp.preprocessing.gaps import gap_sides
-from tensorcomp.preprocessing.holdout import hold_out_like_gaps
-from tensorcomp.selection.blending import ensemble_selection
+from tensorcomp.observations.splits import hold_out_like_gaps, measure_gap_sides
+from tensorcomp.selection.blend import select_ensemble
 
 CASE = planted((18, 16, 14), seen=0.4, noise=0.1)
 
@@ -125,9 +124,8 @@ def test_entries_are_held_out_in_the_shape_of_the_gaps(sides):
     shape = (40, 24, 30)
     coarse = np.random.default_rng(0).random(np.floor_divide(shape, sides)) < 0.8
     data = tc.Observations.from_dense(np.ones(shape), np.kron(coarse, np.ones(sides)) > 0)
-    assert gap_sides(data) == sides
-    parts, _ = hold_out_like_gaps(data, 2, generator())
-    for train, held in parts:
+    assert measure_gap_sides(data) == sides
+    for train, held in hold_out_like_gaps(data, 2, generator()).folds:
         blocks = [set(map(tuple, part.indices.numpy().T // sides)) for part in (train, held)]
         assert not blocks[0] & blocks[1]
         assert (train.count + held.count, held.count) == (data.count, pytest.approx(data.count / 10, rel=0.05))
@@ -137,12 +135,12 @@ def test_entries_are_held_out_in_the_shape_of_the_gaps(sides):
 def test_missing_pixels_are_told_from_missing_colours(seen):
     marks = np.random.default_rng(0).random((60, 60, 3)) < seen
     for mask, sides in ((marks, (1, 1, 1)), (marks[..., [0, 0, 0]], (1, 1, 3))):
-        assert gap_sides(tc.Observations.from_dense(np.ones(mask.shape), mask)) == sides
+        assert measure_gap_sides(tc.Observations.from_dense(np.ones(mask.shape), mask)) == sides
 
 
 def test_a_blend_averages_independent_errors_and_leaves_out_a_poor_method():
     errors = torch.randn(3, 5000, generator=generator()) * torch.tensor([[1], [1], [10]])
-    torch.testing.assert_close(ensemble_selection(errors, torch.square, generator()), torch.tensor([0.5, 0.5, 0]))
+    torch.testing.assert_close(select_ensemble(errors, torch.square, generator()), torch.tensor([0.5, 0.5, 0]))
 
 
 def test_the_rank_passes_its_budget_while_the_error_falls_steeply():

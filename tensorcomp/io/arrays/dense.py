@@ -45,7 +45,7 @@ def array_source(
     data = Observations.from_dense(array, observed)
 
     def write(model: Model, path: Path, _: Extras) -> None:
-        filled, unobserved = filling.fill_array(model, array, observed), get_parts(model).unobserved
+        filled, unobserved = filling.fill_array(model, array, observed), get_parts(model).structure.mark_outside_cells()
         if unobserved is not None and not options.fill_unobserved:
             filled = np.where(unobserved.cpu().numpy(), array, filled).astype(filled.dtype)
             warn(f"{int(unobserved.sum()):,} places are never observed, and stay empty. {advice}", DataWarning)

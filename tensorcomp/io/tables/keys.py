@@ -144,7 +144,7 @@ def _dated(key: Key) -> Key:
     if not DATE_NAME.search(key.axis.name):
         return key
     return Key(
-        key.indices, replace(key.axis, moments=dates_in_numbers(np.array(key.axis.labels, float), key.axis.name))
+        key.indices, replace(key.axis, coordinates=dates_in_numbers(np.array(key.axis.labels, float), key.axis.name))
     )
 
 

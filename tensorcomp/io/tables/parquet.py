@@ -12,7 +12,7 @@ from tensorcomp.io.source import ReadOptions
 from tensorcomp.io.tables.numbers import Notation, format_numbers, is_text
 from tensorcomp.io.tables.table import Changes, Table
 from tensorcomp.observations.frames.arrow_tables import fill_cells, restore_type
-from tensorcomp.observations.variables import Variable
+from tensorcomp.observations.kinds import Real
 
 
 def parquet_table(path: Path, options: ReadOptions) -> Table:
@@ -67,4 +67,4 @@ def _changed(column: pa.ChunkedArray, place: int, changes: Changes) -> pa.Array:
         return cells
     if is_text(cells) and place not in changes.levels:
         return pc.coalesce(format_numbers(changes.values[place], ".").cast(cells.type), cells)
-    return fill_cells(cells, changes.values[place], Variable("real", changes.levels.get(place, ())))
+    return fill_cells(cells, changes.values[place], Real(changes.levels.get(place, ())))

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from tensorcomp.io.tables.profiles import Profile, besides, cells_of, distinct_rows, numeric, texts
 from tensorcomp.observations.frames.dating import COORDINATE
-from tensorcomp.observations.variables import ID_NAME
+from tensorcomp.observations.kinds import ID_NAME
 
 # Keys tell the rows apart by design if chance would repeat at least so many rows, and at most this share of those do.
 CHANCE_REPEATS, TOLERATED = 5.0, 0.05

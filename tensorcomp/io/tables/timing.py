@@ -27,7 +27,7 @@ def time_mode(keys: Sequence[Key]) -> int | None:
         return None
     for mode, (_, axis) in enumerate(keys):
         named = axis.kind == "number" and not isinstance(axis.labels, range) and COORDINATE.fullmatch(axis.name)
-        if (axis.kind == "date" or axis.moments is not None or named) and len(axis) >= FEWEST_TIMES:
+        if (axis.kind == "date" or axis.coordinates is not None or named) and len(axis) >= FEWEST_TIMES:
             return mode
     return None
 
@@ -59,9 +59,9 @@ def with_absent_steps(axis: Axis) -> Axis:
     if not 0 < len(absent) <= len(axis):
         return axis
     labels: Sequence[str]
-    if axis.moments is not None:
+    if axis.coordinates is not None:
         labels = as_numbers(absent, float(axis.labels[0]), moments[0])
-        axis = replace(axis, moments=np.concatenate([moments, absent]))
+        axis = replace(axis, coordinates=np.concatenate([moments, absent]))
     elif axis.kind == "date":
         labels = format_dates(absent)
     else:

@@ -15,7 +15,7 @@ from tensorcomp.io.tables.numbers import GAP_SIGNS, MISSING_WORDS, is_text
 from tensorcomp.io.tables.table import Table, sampled
 from tensorcomp.observations import frames
 from tensorcomp.observations.frames.arrow_tables import read_column
-from tensorcomp.observations.variables import UNTOUCHED, Column, Variable, infer_kinds
+from tensorcomp.observations.kinds import Column, Kind, Real, infer_kinds
 
 # "None" is a likely level, and a dash may be one.
 MISSING_LEVELS = (*(word for word in MISSING_WORDS if word != "none"), "?", "..")
@@ -25,7 +25,7 @@ class Values(NamedTuple):
     """The columns that are slices of the last mode."""
 
     places: list[int]
-    variables: tuple[Variable, ...]
+    variables: tuple[Kind, ...]
     matrix: ndarray  # (rows, columns), with NaN in the gaps
     notes: list[str]
 
@@ -42,10 +42,10 @@ def values_of(table: Table, layout: Layout, options: ReadOptions) -> Values:
 
     kinds = {table.label(table.find(name)): kind for name, kind in (options.kinds or {}).items()}
     single = len(columns) == 1 and len(layout.keys) > 1 and not kinds
-    variables = (Variable("real"),) if single else infer_kinds(columns, kinds)
+    variables = (Real(),) if single else infer_kinds(columns, kinds)
     if len(layout.keys) > 1 and any(variable.levels for variable in variables):
         raise ValueError("a category can be filled only in a table with one key column or none")
-    kept = [slot for slot, place in enumerate(layout.values) if place in read or variables[slot].kind not in UNTOUCHED]
+    kept = [slot for slot, place in enumerate(layout.values) if place in read or variables[slot].is_fitted]
     if not kept:
         raise ValueError("it has no column of numbers or categories")
     columns, variables = [columns[slot] for slot in kept], tuple(variables[slot] for slot in kept)

@@ -18,8 +18,8 @@ from tensorcomp.io.tables.table import Changes, Table
 from tensorcomp.io.tables.timing import places_among
 from tensorcomp.io.tables.values import Values
 from tensorcomp.models import Model
+from tensorcomp.observations.kinds import Boolean, Count, Empty, Ordinal
 from tensorcomp.observations.times import read_coordinates, split_dates
-from tensorcomp.observations.variables import UNTOUCHED
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,7 @@ class Completion:
         every, filled, extra = np.concatenate([rows, added], 1), {}, dict[str, ndarray]()
 
         gaps = np.pad(np.isnan(self.values.matrix), ((0, added.shape[1]), (0, 0)), constant_values=True)
-        gaps[:, [variable.kind in (*UNTOUCHED, "empty") for variable in self.values.variables]] = False
+        gaps[:, [not variable.is_fitted or variable == Empty() for variable in self.values.variables]] = False
         slots, lines = gaps.T.nonzero()
         wanted = np.vstack([every[:, lines], slots])[: len(model.shape)]
         predicted, ends = model.predict(wanted).cpu().numpy(), np.cumsum(gaps.sum(0))
@@ -64,10 +64,10 @@ class Completion:
     def _is_whole(self, slot: int) -> bool:
         """Text has no integer type, so counts are rounded in records, and not in series and lists."""
         variable, cells = self.values.variables[slot], self.table.columns[self.values.places[slot]]
-        labels = all(each.kind == "boolean" for each in self.values.variables)  # which keep their probabilities
+        labels = all(isinstance(each, Boolean) for each in self.values.variables)  # which keep their probabilities
         if variable.levels or (variable.is_discrete and not labels):
             return True
-        if variable.kind not in ("count", "ordinal") or self.time is not None or len(self.modes) > 1:
+        if not isinstance(variable, Count | Ordinal) or self.time is not None or len(self.modes) > 1:
             return False
         return is_text(cells) and not pc.any(pc.match_substring_regex(cells[:100], r"\d[.,]0")).as_py()
 

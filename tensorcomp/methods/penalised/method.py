@@ -1,25 +1,34 @@
 """One solver on scaled data: set entries aside, choose what was left open, and fit everything."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import torch
 
 from tensorcomp.engine.loop import Loop
 from tensorcomp.engine.problem import Problem
-from tensorcomp.engine.solver import Solver
+from tensorcomp.engine.solver import AnyState, Solver
 from tensorcomp.engine.stopping import Outcome, StoppingRule
 from tensorcomp.methods.base import Fit, Method
 from tensorcomp.methods.context import Context
 from tensorcomp.methods.penalised import path
 from tensorcomp.methods.penalised.graph_options import GraphChoice, tune
 from tensorcomp.methods.penalised.search import search
-from tensorcomp.models.storage import FittedParts
-from tensorcomp.observations import Observations, forget_orderings
-from tensorcomp.preprocessing.empty_slices import EmptySlices
-from tensorcomp.preprocessing.holdout import HeldOut, Parts, hold_out, hold_out_slices
-from tensorcomp.preprocessing.units import normalise_weights
+from tensorcomp.models.parts import FittedParts
+from tensorcomp.observations import Observations, forget_orderings, get_axes, normalise_weights
+from tensorcomp.observations.splits import HeldOut, Split, hold_out_scattered, hold_out_slices
+from tensorcomp.transforms.empty_slices import EmptySlices
+
+
+@dataclass(frozen=True, kw_only=True)
+class SolverFit(Fit):
+    """A solver's fit, with what its search chose."""
+
+    state: AnyState
+    settings: Mapping[str, Any]  # the options that were left open, as they were chosen
+    held_out: HeldOut | None = None  # the entries that they were chosen on
 
 
 @dataclass(frozen=True)
@@ -32,7 +41,7 @@ class SolverMethod(Method):
     def name(self) -> str:
         return type(self.solver).__name__
 
-    def fit(self, data: Observations, context: Context) -> Fit:
+    def fit(self, data: Observations, context: Context) -> SolverFit:
         if context.start is not None:
             return self._resume(context.start, data, context)
         graphs = GraphChoice.first(self.solver.loss)
@@ -47,9 +56,9 @@ class SolverMethod(Method):
         else:
             searched = self.search(data, context)
         assert searched.refit is not None
-        return replace(searched.refit(data, context), held_out=searched.held_out)
+        return replace(cast(SolverFit, searched.refit(data, context)), held_out=searched.held_out)
 
-    def search(self, data: Observations, context: Context) -> Fit:
+    def search(self, data: Observations, context: Context) -> SolverFit:
         """The fit that is best on `context.valid`, at the loose tolerance of a stage."""
         assert context.valid is not None
         graphs = GraphChoice.first(self.solver.loss)
@@ -74,7 +83,7 @@ class SolverMethod(Method):
         """At the solver's start, and the first strength."""
         return Loop(self._solver(context), self._problem(data, graphs, context), context.valid, context.monitor)
 
-    def result(self, outcome: Outcome, graphs: GraphChoice) -> Fit:
+    def result(self, outcome: Outcome, graphs: GraphChoice) -> SolverFit:
         """An outcome as a fit."""
         state, problem = outcome.iterate.state, outcome.iterate.problem
         settings: dict[str, Any] = {"loss": repr(problem.loss), "strength": problem.strength or None}
@@ -85,7 +94,7 @@ class SolverMethod(Method):
         form, variances = problem.smoothing.extend(state.form), self.solver.variances(state)
         if form.shape != state.form.shape:  # the graphs have put slices back, which have none
             variances = None
-        return Fit(form, outcome.status, variances=variances, state=state, loss=problem.loss, settings=settings)
+        return SolverFit(form, outcome.status, variances=variances, state=state, loss=problem.loss, settings=settings)
 
     def _solver(self, context: Context) -> Solver:
         """With the context's loss, which has the intercept of these data."""
@@ -94,7 +103,7 @@ class SolverMethod(Method):
     def _problem(self, data: Observations, graphs: GraphChoice, context: Context) -> Problem:
         """The problem at the first strength, without the slices that the graphs will predict."""
         observed = graphs.observed_slices(data)
-        data = EmptySlices.of(observed).apply(data)
+        data = EmptySlices.keep(observed, get_axes(data)).apply(data)
         smoothing = graphs.smoothing(observed, data, context.loss.smoothness)
         loss = context.loss.tighten(None, data.values.new_zeros(()).expand_as(data.values), data)
         return Problem(data, path.first_strength(self._solver(context), data), context.generator, loss, smoothing)
@@ -121,7 +130,7 @@ class SolverMethod(Method):
         status = loop.monitor.exhausted(path.SEARCH_SHARE) or outcome.status
         return outcome._replace(iterate=iterate, status=status), graphs
 
-    def _refit(self, searched: Outcome, graphs: GraphChoice, data: Observations, context: Context) -> Fit:
+    def _refit(self, searched: Outcome, graphs: GraphChoice, data: Observations, context: Context) -> SolverFit:
         """Go on from the search's best iterate to all the entries."""
         best, solver = searched.iterate, self._solver(context)
         forget_orderings(best.problem.data)
@@ -143,14 +152,14 @@ class SolverMethod(Method):
         status = searched.status if searched.cut_short else outcome.status
         return self.result(Outcome(outcome.iterate, status, searched.rank_bound), graphs)
 
-    def _resume(self, start: FittedParts, data: Observations, context: Context) -> Fit:
+    def _resume(self, start: FittedParts, data: Observations, context: Context) -> SolverFit:
         """Go on from an earlier fit, at its strength unless the solver has one."""
         solver, graphs = self._solver(context), GraphChoice.first(self.solver.loss)
         strength = solver.given_strength(data)
         if strength is None:
             strength = start.summary.settings.get("strength") or 0.0
         problem = replace(self._problem(data, graphs, context), strength=strength)
-        form = EmptySlices.of(graphs.observed_slices(data)).apply_to_form(start.form)
+        form = EmptySlices.keep(graphs.observed_slices(data), get_axes(data)).apply_to_form(start.form)
         loop = Loop(solver, problem, context.valid, context.monitor, solver.resume(problem, form))
         while not path.enter_stage(loop, strength):
             continue
@@ -166,11 +175,11 @@ def _final_fit(loop: Loop) -> Outcome:
     return path.run_and_grow(loop, rule)  # the rank is a given strength's to decide
 
 
-def _split(data: Observations, graphs: GraphChoice, generator: torch.Generator) -> Parts:
+def _split(data: Observations, graphs: GraphChoice, generator: torch.Generator) -> Split:
     """Where a graph has to predict whole slices, it is validated on whole slices."""
     gapped = [mode for mode, seen in graphs.observed_slices(data).items() if 1 < seen.sum() < len(seen)]
     parts = None
     if gapped:
         parts = hold_out_slices(data, gapped, generator)
-    train, held = parts or hold_out(data, generator)
+    train, held = parts or hold_out_scattered(data, generator)
     return normalise_weights(train), normalise_weights(held)

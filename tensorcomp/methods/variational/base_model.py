@@ -10,9 +10,9 @@ from tensorcomp.engine.problem import Problem
 from tensorcomp.engine.stopping import Iterate, Outcome
 from tensorcomp.methods.context import Context
 from tensorcomp.methods.penalised.path import SEARCH_SHARE
-from tensorcomp.methods.variational.restarts import grow_with_restarts
+from tensorcomp.methods.variational.growth import grow_with_restarts
 from tensorcomp.models.forms import CP
-from tensorcomp.observations import Observations, arrangement_of, thin_entries
+from tensorcomp.observations import Observations, thin_entries
 from tensorcomp.solvers.variational import VariationalCP, affordable_rank
 
 NAME = "VariationalCP"
@@ -29,20 +29,16 @@ FEW_PARAMETERS = 0.02
 PROBATION = 12
 # So many entries of a large tensor tell whether it can keep up.
 PILOT_ENTRIES = 1_000_000
-# On a table it is a Gaussian of low rank, which adds nothing to one that it only ties with. So it must be heading for
-# this share of the best error.
-LEAD = 0.85
 # The share of the time limit by which it must be done, so that other methods get their turn.
 SHARE = 0.55
 
 
-def base_model(data: Observations, context: Context) -> "BaseModel":
-    """That of the context's fold, whose entries are `data`."""
-    return context.cached((NAME, context.seed), lambda: _piloted(data, context))
+def make_base_model(data: Observations, context: Context) -> "BaseModel":
+    """Return the base model of the entries, as yet unfitted.
 
-
-def _piloted(data: Observations, context: Context) -> "BaseModel":
-    """On large data that another method has done well on, a part of the entries may show that it cannot keep up."""
+    On large data that another method has done well on, it is first fitted to a part of the entries. If that shows
+    that it cannot keep up, that fit is returned.
+    """
     if data.count > 2 * PILOT_ENTRIES and context.best_error < math.inf:
         pilot = BaseModel(thin_entries(data, PILOT_ENTRIES), context)
         pilot.grow()
@@ -56,9 +52,7 @@ class BaseModel:
 
     def __init__(self, data: Observations, context: Context) -> None:
         self._data = data
-        self._context = replace(context, cache={})  # the cache holds this object, and a cycle would keep both alive
-        if arrangement_of(data).records:
-            self._context = replace(self._context, best_error=LEAD * context.best_error)
+        self._context = replace(context, best_error=context.structure.low_rank_lead * context.best_error)
         self.loop = self._loop(NAME, context.max_rank or affordable_rank(data, context.effort * SWEEP_WORK), PROBATION)
         if context.start is not None:
             self.loop.restart(self.loop.problem, self.loop.solver.resume(self.loop.problem, context.start.form))
@@ -95,7 +89,7 @@ class BaseModel:
 
     def _loop(self, name: str, rank: int, probation: int | None = None) -> Loop:
         solver = VariationalCP(loss=self._context.loss, max_rank=rank)
-        context = self._context.for_method(name, SHARE / SEARCH_SHARE).limited(solver.max_iter, probation)
+        context = self._context.for_method(name, SHARE / SEARCH_SHARE).limit_iterations(solver.max_iter, probation)
         return Loop(solver, Problem(self._data, 0.0, context.generator, context.loss), context.valid, context.monitor)
 
 
@@ -103,7 +97,7 @@ def _grow_beyond_budget(loop: Loop, context: Context) -> Iterator[Outcome]:
     errors = {}
     for extension in (*EXTENSIONS, None):
         for outcome in grow_with_restarts(loop):
-            errors[max(outcome.iterate.ranks[0], 1)] = context.error(outcome.iterate.held_out)
+            errors[max(outcome.iterate.ranks[0], 1)] = context.measure_error(outcome.iterate.held_out)
             yield outcome
         rank = max(errors)
         if extension is None or outcome.cut_short or context.max_rank is not None:

@@ -12,7 +12,7 @@ from tensorcomp.observations import foreign
 from tensorcomp.observations.axes import Axis
 from tensorcomp.observations.frames import arrow_tables, pandas_frames
 from tensorcomp.observations.frames.dating import date_rows
-from tensorcomp.observations.variables import Column, Variable, infer_kinds, values_for
+from tensorcomp.observations.kinds import Column, GivenKinds, Kind, convert_column, infer_kinds
 
 
 def is_frame(thing: object) -> bool:
@@ -30,19 +30,19 @@ def read_axes(frame: Any) -> tuple[Axis, Axis]:
     return _library(frame).read_axes(frame)
 
 
-def read_frame(frame: Any, kinds: Mapping[str, str] | None = None) -> tuple[ndarray, tuple[Axis, Axis]]:
+def read_frame(frame: Any, kinds: GivenKinds | None = None) -> tuple[ndarray, tuple[Axis, Axis]]:
     """A matrix of the frame's shape, with the numbers of the levels in place of categories."""
     columns, (rows, names) = read_columns(frame), read_axes(frame)
     rows, variables = date_rows(rows, columns, infer_kinds(columns, kinds), declared=set(map(str, kinds or ())))
     return stack_columns(columns, variables), (rows, replace(names, variables=variables))
 
 
-def stack_columns(columns: Sequence[Column], variables: Sequence[Variable]) -> ndarray:
+def stack_columns(columns: Sequence[Column], variables: Sequence[Kind]) -> ndarray:
     """In float32 if all the columns are."""
-    return np.stack([values_for(column, variable) for column, variable in zip(columns, variables, strict=True)], 1)
+    return np.stack([convert_column(column, variable) for column, variable in zip(columns, variables, strict=True)], 1)
 
 
-def write_fills(frame: Any, fills: Mapping[int, ndarray], variables: Sequence[Variable]) -> Any:
+def write_fills(frame: Any, fills: Mapping[int, ndarray], variables: Sequence[Kind]) -> Any:
     """A copy with the same dtypes. `fills` has a number for each row of some columns, or NaN where it is to stay."""
     return _library(frame).write_fills(frame, fills, variables)
 

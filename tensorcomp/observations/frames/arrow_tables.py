@@ -9,7 +9,7 @@ from numpy import ndarray
 
 from tensorcomp.observations.axes import Axis, format_label
 from tensorcomp.observations.foreign import is_instance_of
-from tensorcomp.observations.variables import Column, Variable
+from tensorcomp.observations.kinds import Column, Kind
 
 
 def is_table(thing: object) -> bool:
@@ -26,7 +26,7 @@ def read_axes(frame: Any) -> tuple[Axis, Axis]:
     return Axis("row", range(len(frame)), "number"), Axis("column", tuple(names), "variable")
 
 
-def write_fills(frame: Any, fills: Mapping[int, ndarray], variables: Sequence[Variable]) -> Any:
+def write_fills(frame: Any, fills: Mapping[int, ndarray], variables: Sequence[Kind]) -> Any:
     table = _table(frame)
     changed = {place: fill_cells(table.column(place), each, variables[place]) for place, each in fills.items()}
     if table is not frame:
@@ -64,7 +64,7 @@ def read_column(name: str, cells: Any) -> Column:
     return Column(name, holds, np.asarray(encoded.indices.cast(pa.float64())), levels)  # type: ignore[arg-type]
 
 
-def fill_cells(cells: Any, fills: ndarray, variable: Variable) -> Any:
+def fill_cells(cells: Any, fills: ndarray, variable: Kind) -> Any:
     """With the `fills` where they are not NaN. A dictionary comes back as its values."""
     import pyarrow as pa
     import pyarrow.compute as pc

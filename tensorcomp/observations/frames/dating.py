@@ -8,8 +8,8 @@ import numpy as np
 from numpy import ndarray
 
 from tensorcomp.observations.axes import Axis
+from tensorcomp.observations.kinds import Column, Identifier, Kind, Time
 from tensorcomp.observations.times import assemble_dates, find_date_parts, read_coordinates
-from tensorcomp.observations.variables import Column, Variable
 
 COORDINATE = re.compile(r"(?i)(time|year|yr|month|week|day|hour|minute|second|period|t|timestamp)s?([ _(\[].*)?")
 # A series may have this share of its times twice.
@@ -19,16 +19,16 @@ FULL_PANEL, FEWEST_TIMES = 0.3, 6
 
 
 def date_rows(
-    rows: Axis, columns: Sequence[Column], variables: Sequence[Variable], declared: Set[str] = frozenset()
-) -> tuple[Axis, tuple[Variable, ...]]:
+    rows: Axis, columns: Sequence[Column], variables: Sequence[Kind], declared: Set[str] = frozenset()
+) -> tuple[Axis, tuple[Kind, ...]]:
     """The rows with their times, and the variables with the columns that told those set aside.
 
     Columns whose kind was `declared` keep it.
     """
     kinds = list(variables)
     whole = [place for place, column in enumerate(columns) if not np.isnan(column.values).any()]
-    free = [place for place in whole if columns[place].name not in declared or kinds[place].kind == "time"]
-    moments, used = read_coordinates(rows) if rows.kind == "date" or rows.moments is not None else None, list[int]()
+    free = [place for place in whole if columns[place].name not in declared or kinds[place] == Time()]
+    moments, used = read_coordinates(rows) if rows.kind == "date" or rows.coordinates is not None else None, list[int]()
     if moments is None:
         moments, used = _in_columns(columns, free, kinds)
     if moments is None:
@@ -38,12 +38,12 @@ def date_rows(
     if members is None and len(np.unique(moments)) < (1 - REPEATED) * len(moments) - 1:
         members, naming = _members(moments, columns, [place for place in whole if place not in used])
         if members is None:  # many rows share a time, so they are records
-            return replace(rows, moments=None), tuple(kinds)
+            return replace(rows, coordinates=None), tuple(kinds)
     for place in used:
-        kinds[place] = Variable("time")
+        kinds[place] = Time()
     for place in naming:
-        kinds[place] = Variable("identifier")
-    return replace(rows, moments=moments, members=members), tuple(kinds)
+        kinds[place] = Identifier()
+    return replace(rows, coordinates=moments, members=members), tuple(kinds)
 
 
 def is_panel(members: ndarray, moments: ndarray) -> bool:
@@ -58,9 +58,7 @@ def number_distinct_rows(columns: Sequence[ndarray]) -> ndarray:
     return np.unique(np.stack(columns, 1), axis=0, return_inverse=True)[1].reshape(-1)
 
 
-def _in_columns(
-    columns: Sequence[Column], free: list[int], kinds: Sequence[Variable]
-) -> tuple[ndarray | None, list[int]]:
+def _in_columns(columns: Sequence[Column], free: list[int], kinds: Sequence[Kind]) -> tuple[ndarray | None, list[int]]:
     """From a column of dates, the parts of a date, or a column of numbers that is named like time."""
     for place in free:
         if (moments := _dates(columns[place])) is not None:
@@ -76,9 +74,7 @@ def _in_columns(
     ):
         return moments, list(parts.values())
     for place in numeric:
-        if kinds[place].kind == "time" or (
-            COORDINATE.fullmatch(columns[place].name) and _is_coordinate(columns[place])
-        ):
+        if kinds[place] == Time() or (COORDINATE.fullmatch(columns[place].name) and _is_coordinate(columns[place])):
             return columns[place].values.astype(float), [place]
     return None, []
 

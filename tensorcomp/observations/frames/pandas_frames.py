@@ -11,7 +11,7 @@ from numpy import ndarray
 from tensorcomp.observations import foreign
 from tensorcomp.observations.axes import Axis, format_label
 from tensorcomp.observations.frames.dating import COORDINATE, is_panel, number_distinct_rows
-from tensorcomp.observations.variables import Column, Variable
+from tensorcomp.observations.kinds import Column, Kind
 
 # What pandas infers a column of objects to hold.
 NUMBERS = ("floating", "integer", "mixed-integer-float", "decimal", "empty")
@@ -26,7 +26,7 @@ def read_axes(frame: Any) -> tuple[Axis, Axis]:
     return _with_times(rows, frame.index), foreign.make_axis(frame.columns.name or "column", frame.columns, "variable")
 
 
-def write_fills(frame: Any, fills: Mapping[int, ndarray], variables: Sequence[Variable]) -> Any:
+def write_fills(frame: Any, fills: Mapping[int, ndarray], variables: Sequence[Kind]) -> Any:
     columns = {}
     for place, (_, series) in enumerate(frame.items()):
         series = series.reset_index(drop=True)  # labels may repeat
@@ -85,14 +85,14 @@ def _with_times(rows: Axis, index: Any) -> Axis:
         if moments is None or level.hasnans:
             continue
         if len(levels) == 1:
-            return replace(rows, moments=moments)
+            return replace(rows, coordinates=moments)
         members = number_distinct_rows([other.factorize()[0] for other in levels[:place] + levels[place + 1 :]])
         if is_panel(members, moments):
-            return replace(rows, moments=moments, members=members)
+            return replace(rows, coordinates=moments, members=members)
     return rows
 
 
-def _filled(series: Any, fills: ndarray, variable: Variable) -> Any:
+def _filled(series: Any, fills: ndarray, variable: Kind) -> Any:
     gaps, dtype = ~np.isnan(fills), series.dtype
     values: Any = fills[gaps]
     if variable.levels:

@@ -12,9 +12,8 @@ from tensorcomp.engine.smoothing import Smoothing
 from tensorcomp.linalg.factorisations import conjugate_gradient, left_singular_of_each, qr
 from tensorcomp.linalg.multilinear import along, mode_product, unfold, without
 from tensorcomp.linalg.subspace import with_probes
-from tensorcomp.losses import weigh
 from tensorcomp.models.forms import Tucker
-from tensorcomp.observations import Observations, assemble, get_pattern, sum_entries
+from tensorcomp.observations import Observations, assemble, get_pattern, sum_entries, weigh
 from tensorcomp.solvers.shared.rows import Coupling, solve_rows
 from tensorcomp.solvers.shared.spectral_start import leading_directions
 

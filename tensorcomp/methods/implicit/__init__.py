@@ -1,1 +1,0 @@
-"""Positive-only data: alternating least squares with weak zeros, tuned by how it ranks held-out entries."""

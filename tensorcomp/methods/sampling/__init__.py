@@ -1,1 +1,0 @@
-"""An average of posterior samples of a CP model."""

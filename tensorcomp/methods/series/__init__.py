@@ -1,1 +1,0 @@
-"""Methods for series: an autoregression, a regression on the other series, and interpolation."""

@@ -1,0 +1,139 @@
+"""The options that every task takes."""
+
+import json
+import os
+import sys
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+
+from tensorcomp.engine.checkpoints import Checkpointer
+from tensorcomp.engine.monitor import Monitor, Progress
+from tensorcomp.losses.links import IdentityLink
+from tensorcomp.methods.context import Context
+from tensorcomp.models.parts import FittedParts
+from tensorcomp.observations import (
+    Observations,
+    as_observations,
+    convert_like,
+    gather_shards,
+    get_axes,
+    get_pattern,
+    is_sharded,
+    weigh,
+    with_axes,
+)
+from tensorcomp.observations.kinds import GivenKinds
+from tensorcomp.observations.shards import hash_positions, sum_over_processes
+from tensorcomp.planning.bounds import GivenBounds, check_bounds
+from tensorcomp.planning.plans import Plan
+from tensorcomp.structures import PlainTensor, name_structure
+from tensorcomp.support.devices import find_device
+from tensorcomp.support.errors import require_integer, require_number
+
+Folder = str | os.PathLike[str]
+
+
+@dataclass(frozen=True)
+class Request:
+    """The options of a fit that are not the solver's, checked. See `complete` for each."""
+
+    seed: int
+    device: torch.device | str | None
+    time_limit: float | None
+    progress: Progress | bool | None
+    dtype: torch.dtype
+    bounds: GivenBounds | None = None
+    checkpoint: Folder | None = None
+
+    def __post_init__(self) -> None:
+        require_integer("seed", self.seed, at_least=0)
+        if self.time_limit is not None:
+            require_number("time_limit", self.time_limit, above=0)
+        if not (self.progress is None or isinstance(self.progress, bool) or callable(self.progress)):
+            raise TypeError(f"progress must be a function, True or None, got {self.progress!r}")
+        if self.dtype not in (torch.float32, torch.float64):
+            raise ValueError(f"dtype must be torch.float32 or torch.float64, got {self.dtype!r}")
+        if self.bounds is not None:
+            check_bounds(self.bounds)
+
+    @property
+    def callback(self) -> Callable[[Any], object] | None:
+        """The function that each iteration's record goes to, if any."""
+        if self.progress is True:
+            return _print_record
+        return self.progress or None
+
+    def convert_entries(self, given: Any, kinds: GivenKinds | None = None) -> Observations:
+        """Return the user's data as entries on the device of the fit."""
+        data = as_observations(given, kinds)
+        if self.device is None:
+            return data
+        device = find_device(self.device)
+        if not is_sharded(data):
+            return data.to(device)
+        if self.device != "auto" and (device.type != data.device.type or device.index not in (None, data.device.index)):
+            raise ValueError(
+                f'device is "{device}", but the back end of the process group keeps the shards on "{data.device}". '
+                "Leave device out; for GPUs, start the group with NCCL."
+            )
+        return data
+
+    def make_context(
+        self, plan: Plan, data: Observations, valid: Observations | None = None, start: FittedParts | None = None
+    ) -> Context:
+        """Return the context for the user's entries. This starts the clock, and opens the checkpoint."""
+        monitor = Monitor(plan.max_iter, self.time_limit, self.callback)
+        if is_sharded(data):
+            monitor.sharded = data
+        if self.checkpoint is not None:
+            writes = monitor.sharded is None or torch.distributed.get_rank() == 0
+            monitor.checkpointer = Checkpointer(self.checkpoint, self._describe_task(plan, data, valid), writes)
+        return Context(
+            loss=plan.loss,
+            generator=torch.Generator("cpu").manual_seed(int(self.seed)),
+            valid=valid,
+            effort=plan.effort,
+            max_rank=plan.max_rank,
+            structure=PlainTensor(),
+            seed=int(self.seed),
+            monitor=monitor,
+            link=IdentityLink(dtype=data.dtype),
+            start=start,
+        )
+
+    def _describe_task(self, plan: Plan, data: Observations, valid: Observations | None) -> dict[str, Any]:
+        """Return what determines the fit, as it would come back from a file."""
+        entries = [
+            None if each is None else [*each.shape, each.count, _compute_checksum(each)] for each in (data, valid)
+        ]
+        task = {"solver": plan.name, "data set": entries, "seed": int(self.seed), "dtype": str(self.dtype)}
+        bounds = self.bounds
+        if isinstance(bounds, Mapping):
+            bounds = {str(column): pair for column, pair in bounds.items()}
+        task["structure"] = name_structure(plan.structure)
+        return json.loads(json.dumps(task | plan.settings | {"bounds": bounds}))
+
+
+def convert_valid(given: Any, data: Observations) -> Observations | None:
+    """Return the user's `valid` as entries on the device of `data`. Raise unless they have its shape and labels."""
+    if given is None:
+        return None
+    valid = gather_shards(convert_like(given, data.axes)).to(data.device)
+    if valid.shape != data.shape:
+        raise ValueError(f"valid must have the data's shape {data.shape}, got {valid.shape}")
+    if valid.axes and data.axes and valid.axes != data.axes:
+        raise ValueError("valid must have the data's labels, in the same order")
+    return with_axes(valid, get_axes(data))
+
+
+def _compute_checksum(data: Observations) -> int:
+    """Return a checksum of the entries that is the same however they are shared among processes."""
+    bits = weigh(data.values, data).double().view(torch.int64) % (2**31 - 1)
+    return int(sum_over_processes((hash_positions(data.indices) ^ bits).sum(), get_pattern(data).shard))
+
+
+def _print_record(record: object) -> None:
+    print(record, file=sys.stderr)

@@ -1,0 +1,90 @@
+"""Going on from an earlier model."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from tensorcomp.engine.solver import Solver
+from tensorcomp.methods.base import Method
+from tensorcomp.models import Model
+from tensorcomp.models.model import get_parts
+from tensorcomp.models.parts import FittedParts
+from tensorcomp.observations import Observations
+from tensorcomp.planning.auto import Auto
+from tensorcomp.planning.plans import Choice
+from tensorcomp.structures import BY_NAME, GivenStructure
+from tensorcomp.support.errors import require_instance
+from tensorcomp.support.packing import convert_tensors
+from tensorcomp.support.settings import find_subclass, parse_setting
+from tensorcomp.transforms.empty_slices import pad_form
+
+# The settings that a search chooses.
+SEARCHED = ("strength", "max_rank", "root", "blend")
+
+
+def adapt_start(start: Model, data: Observations, dtype: torch.dtype) -> FittedParts | None:
+    """Return the model at the shape, on the device and in the precision of a new fit. None if it found nothing."""
+    require_instance("start", start, Model, "what complete or load returns")
+    earlier = get_parts(start)
+    if len(start.shape) != data.order or any(old > new for old, new in zip(start.shape, data.shape, strict=True)):
+        raise ValueError(
+            f"start has shape {start.shape}, so the data must be at least as large in each mode, got {data.shape}"
+        )
+    for old, new in zip(earlier.axes or (), data.axes or (), strict=False):
+        if old.labels != new.labels[: len(old)]:
+            raise ValueError(f"the labels of {new.name} must begin with those of start, in the same order")
+    if not _has_found_anything(start):
+        return None
+    form = convert_tensors(earlier.form, lambda tensor: tensor.detach().to(data.device, dtype))
+    return earlier._replace(form=pad_form(form, data.shape))
+
+
+def recover_solver(start: Model) -> Choice:
+    """Return what the model was fitted with. If it found nothing, what its search chose is left open again."""
+    name, options = start.summary.solver, dict(start.summary.settings)
+    if "method" in options:
+        return parse_setting(options["method"], Method)
+    options.pop("ridge", None)  # of a fit to positive-only data, which is no option of a solver
+    if options.pop("graphs", None):
+        raise ValueError("a model does not keep its graphs. Pass the solver, with its Laplacian loss, beside start.")
+    if not _has_found_anything(start):
+        options = {option: value for option, value in options.items() if option not in SEARCHED}
+    kind = Auto if name == "Auto" else find_subclass(name, Solver)
+    if kind is None:
+        raise ValueError(f"start was fitted by {name}, which is not a solver that is defined here. Pass one beside it.")
+    return kind(**options)
+
+
+def recover_structure(start: Model) -> GivenStructure | None:
+    """Return the structure that the user gave for the model, or None if it was inferred."""
+    if not start.summary.structure_given:
+        return None
+    structure = get_parts(start).structure
+    if type(structure) in BY_NAME.values():  # it describes the old entries, so it is laid over the new ones afresh
+        return type(structure)
+    return structure
+
+
+def inherit_errors(fitted: FittedParts, earlier: FittedParts | None) -> FittedParts:
+    """Give a warm start the errors of the earlier model, which has seen too many entries for any to be held out."""
+    if earlier is None or fitted.summary.valid_error is not None:
+        return fitted
+    old, new = earlier.calibration, fitted.calibration
+    if (old.local is None) != (new.local is None):  # their sizes are not alike
+        return fitted
+    noises = tuple(_pad_noises(kept.to(own), len(own)) for kept, own in zip(old.noises, new.noises, strict=True))
+    quantiles = old.quantiles.to(new.quantiles)
+    calibration = replace(old, noises=noises, variances=new.variances, quantiles=quantiles, sample=(), local=new.local)
+    summary = replace(fitted.summary, valid_error=earlier.summary.valid_error, valid_auc=earlier.summary.valid_auc)
+    summary = summary.add_note("The held-out error and the intervals are those of the model that this went on from.")
+    return fitted._replace(summary=summary, calibration=calibration)
+
+
+def _pad_noises(noises: Tensor, size: int) -> Tensor:
+    """Return the noise levels of so many slices, of which each new one has the mean level."""
+    return torch.cat([noises, noises.mean().expand(size - len(noises))])
+
+
+def _has_found_anything(model: Model) -> bool:
+    return any(model.ranks) and model.summary.found_structure

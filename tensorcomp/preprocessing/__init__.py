@@ -1,1 +1,0 @@
-"""What is done to the entries before a method sees them: transforms, scaling, and holding some out."""

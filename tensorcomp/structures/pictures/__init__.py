@@ -1,0 +1,1 @@
+"""Pictures and gridded fields: planes, their damage, a smooth fill, and groups of similar patches."""

@@ -1,0 +1,156 @@
+"""The gaps of planes: shifted copies of the damage to hold pixels out in, and what is observed around each."""
+
+import itertools
+import math
+from dataclasses import dataclass
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from tensorcomp.models.structure import GapFeatures
+from tensorcomp.observations import Observations, densify, mark_observed
+from tensorcomp.observations.pattern import ravel_indices
+
+# Damage is scattered if a pixel's being missing says less than this of its neighbours'.
+CLUSTERED = 0.3
+# Other damage is copied a square of this side at a time, in up to so many shifts.
+SIDE, MOST_SHIFTS = 48, 30
+# The copies are as large as the damage itself, within these numbers of pixels, since the work follows them.
+FEWEST_PIXELS, MOST_PIXELS = 5000, 12_000
+# At each scale, the coarser one's variance counts as so many observed pixels.
+PRIOR_PIXELS = 4.0
+# No place counts as smoother than this share of the whole's variance.
+FLATTEST = 1e-4
+STRIP = 128
+
+
+def copies_of_damage(seen: Tensor, share: float, generator: torch.Generator) -> Tensor:
+    """At most about this `share` of the `seen` cells (planes, rows, columns)."""
+    count, together = int(seen.count_nonzero()), bool((seen == seen[:1]).all())
+    if together:  # as a pixel's colours are
+        gaps, seen, count = ~seen[:1], seen[:1], count // len(seen)
+    else:
+        gaps = ~seen & (seen.any(0) | (len(seen) <= 4))  # land in a map of the sea is no damage
+    size = int(gaps.count_nonzero())
+    most = MOST_PIXELS if together else math.inf
+    wanted, held = min(share * count, max(size, FEWEST_PIXELS), most), torch.zeros_like(seen)
+    for _ in range(MOST_SHIFTS if is_clustered(gaps) else 0):
+        lacking = wanted - int(held.count_nonzero())
+        if lacking < 0.2 * wanted:
+            break
+        chosen = _squares(seen, lacking * seen.numel() / (size * count), generator)
+        shifts = [int(torch.randint(side, (), generator=generator, device="cpu")) for side in seen.shape]
+        held |= (gaps & chosen).roll(shifts, (0, 1, 2)) & seen
+    if not 0 < int(held.count_nonzero()) < count / 2:
+        held = seen & (torch.rand(seen.shape, generator=generator, device="cpu").to(seen.device) < share)
+        fewer = held & _squares(seen, FEWEST_PIXELS / (share * count) if together else 1, generator)
+        held = fewer if fewer.any() else held
+    return held
+
+
+def _squares(like: Tensor, chance: float, generator: torch.Generator) -> Tensor:
+    """Marks squares at random: the same in each colour, and others in each frame."""
+    planes, height, width = like.shape
+    shape = planes if planes > 4 else 1, math.ceil(height / SIDE), math.ceil(width / SIDE)
+    chosen = torch.rand(shape, generator=generator, device="cpu").to(like.device) < chance
+    return chosen.repeat_interleave(SIDE, 1).repeat_interleave(SIDE, 2)[:, :height, :width]
+
+
+def is_clustered(gaps: Tensor) -> bool:
+    """Whether the gaps (planes, rows, columns) are holes or scratches, and not single pixels."""
+    share = int(gaps.count_nonzero()) / gaps.numel()
+    pairs = (gaps[:, 1:] & gaps[:, :-1]), (gaps[..., 1:] & gaps[..., :-1])
+    both = max(int(each.count_nonzero()) / each.numel() for each in pairs)
+    return both - share**2 > CLUSTERED * share * (1 - share)
+
+
+@dataclass(frozen=True)
+class Pyramid:
+    """For squares of side 2, 4, 8 and so on: how many pixels are observed, and their sum of squared deviations."""
+
+    counts: tuple[Tensor, ...]  # each (planes, rows, columns)
+    scatters: tuple[Tensor, ...]
+
+    @classmethod
+    def of(cls, planes: Tensor) -> Self:
+        """For (..., rows, columns) with NaN in the gaps. A strip is halved at a time, to spare memory."""
+        flat = [planes[place] for place in itertools.product(*map(range, planes.shape[:-2]))]
+        count, total, scatter = (
+            planes.new_empty((len(flat), *(-(-size // 2) for size in planes.shape[-2:]))) for _ in range(3)
+        )
+        for (place, plane), top in itertools.product(enumerate(flat), range(0, planes.shape[-2], 2 * STRIP)):
+            strip, at = plane[top : top + 2 * STRIP], (place, slice(top // 2, top // 2 + STRIP))
+            count[at], total[at], scatter[at] = _merged((~strip.isnan()).to(strip), strip.nan_to_num(0), None)
+        counts, scatters = [count], [scatter]
+        while max(count.shape[1:]) > 1:
+            count, total, scatter = _merged(count, total, scatter)
+            counts.append(count)
+            scatters.append(scatter)
+        return cls(tuple(counts), tuple(scatters))
+
+    def around(self, planes: Tensor, rows: Tensor, columns: Tensor) -> tuple[Tensor, Tensor]:
+        """The logs of about half the distance to an observed pixel, and of the deviation nearby over the whole's."""
+        whole = (self.scatters[-1].sum() / self.counts[-1].sum()).clamp(min=1e-30)
+        distance = torch.full_like(rows, math.log(0.5), dtype=whole.dtype)
+        variance = whole.expand_as(distance)
+        for level in reversed(range(len(self.counts))):
+            count, scatter = _sampled(
+                (self.counts[level], self.scatters[level]), 2 ** (level + 1), planes, rows, columns
+            )
+            distance += math.log(2) * (-count).exp()
+            if level:
+                variance = (scatter + PRIOR_PIXELS * variance) / ((count - 1).clamp(min=0) + PRIOR_PIXELS)
+        return distance, (variance / whole + FLATTEST).log() / 2
+
+
+def halved(planes: Tensor) -> Tensor:
+    """The sums over squares of side 2, of (..., rows, columns)."""
+    sums = torch.nn.functional.avg_pool2d(planes.reshape(-1, *planes.shape[-2:]), 2, ceil_mode=True, divisor_override=1)
+    return sums.view(*planes.shape[:-2], *sums.shape[1:])
+
+
+def _merged(count: Tensor, total: Tensor, scatter: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
+    squares = total.square().div_(count.clamp(min=1))
+    squares = halved(squares if scatter is None else squares.add_(scatter))
+    count, total = halved(count), halved(total)
+    return count, total, squares.sub_(total.square().div_(count.clamp(min=1))).clamp_(min=0)
+
+
+def _sampled(maps: tuple[Tensor, ...], side: int, planes: Tensor, rows: Tensor, columns: Tensor) -> list[Tensor]:
+    """Bilinearly, between the centres of the squares."""
+    height, width = maps[0].shape[1:]
+    down, across = ((each.to(maps[0]) + 0.5) / side - 0.5 for each in (rows, columns))
+    found = [torch.zeros_like(down) for _ in maps]
+    for row, column in itertools.product((down.floor(), down.floor() + 1), (across.floor(), across.floor() + 1)):
+        weights = (1 - (down - row).abs()) * (1 - (across - column).abs())
+        cells = (planes.long() * height + row.long().clamp_(0, height - 1)) * width + column.long().clamp_(0, width - 1)
+        for total, each in zip(found, maps, strict=True):
+            total.addcmul_(each.view(-1).index_select(0, cells), weights)
+    return found
+
+
+def measure_plane_gaps(data: Observations, modes: tuple[int, int]) -> GapFeatures:
+    """Return the features of each pixel: its distance from the data, the roughness there, and the other planes."""
+    others = [mode for mode in range(data.order) if mode not in modes]
+    pyramid = Pyramid.of(densify(data).movedim(modes, (-2, -1)))
+    seen = mark_observed(data).movedim(modes, (-2, -1))
+
+    def at(indices: Tensor) -> Tensor:
+        rows, columns = indices[modes[0]], indices[modes[1]]
+        planes = ravel_indices(indices[others], tuple(data.shape[mode] for mode in others)) if others else 0 * rows
+        missing = 1 - seen[..., rows, columns].reshape(seen.shape[:-2].numel(), -1).sum(0) / seen.shape[:-2].numel()
+        return torch.stack([*pyramid.around(planes, rows, columns), missing.to(data.dtype)], 1)
+
+    return GapFeatures(at, slopes=(0.3, 0.7, 0.0), least_slopes=(0.05, 0.0, 0.0))
+
+
+def to_planes(tensor: Tensor, plane: tuple[int, int]) -> Tensor:
+    """Return a tensor as a stack (planes, rows, columns), where `plane` holds the modes of the rows and the columns."""
+    return tensor.movedim(plane, (-2, -1)).reshape(-1, *(tensor.shape[mode] for mode in plane)).contiguous()
+
+
+def from_planes(planes: Tensor, shape: tuple[int, ...], plane: tuple[int, int]) -> Tensor:
+    """Return a view of a stack as a tensor of this shape. This is the inverse of `to_planes`."""
+    others = [size for mode, size in enumerate(shape) if mode not in plane]
+    return planes.view(*others, *planes.shape[1:]).movedim((-2, -1), plane)

@@ -1,0 +1,101 @@
+"""The smoothest fill of planes: a thin plate under tension (Smith and Wessel 1990), solved from coarse to fine."""
+
+import torch
+from torch import Tensor
+
+from tensorcomp.linalg.factorisations import conjugate_gradient, eigenpairs
+from tensorcomp.structures.pictures.gaps import halved
+
+# The weight of the gradient beside the curvature, in pixels. Without it, a plate overshoots in a wide hole.
+TENSION = 0.1
+# Steps of conjugate gradients at each scale. The coarser one has done the long distances.
+STEPS = 30
+COARSEST = 4
+# Planes are solved together in groups of at most so many, and at a scale only if they have so many pairs in common.
+GROUP, FEWEST_PAIRS = 16, 30
+# Their correlations are shrunk by this share, and no eigenvalue is less.
+SHRINKAGE = 0.02
+
+
+def fill_smoothly(planes: Tensor) -> None:
+    """In place, for (planes, rows, columns) with NaN in the gaps. The work follows the gaps."""
+    for group in planes.tensor_split(-(-len(planes) // GROUP)):
+        _fill(group, TENSION)
+
+
+def _fill(planes: Tensor, tension: float) -> None:
+    gaps = planes.isnan()
+    if not gaps.any():
+        return
+    if max(planes.shape[1:]) <= COARSEST:
+        means = planes.nanmean((1, 2), keepdim=True)
+        planes.copy_(planes.where(~gaps, means.where(~means.isnan(), means.nanmean().nan_to_num(0))))
+        return
+    coupling = _coupling(planes, gaps)
+    coarse = torch.stack([halved(each.nan_to_num(0)) / halved((~each.isnan()).to(each)) for each in planes])
+    _fill(coarse, 4 * tension)
+
+    cells, neighbours = _stencil(gaps.any(0))
+    flat, width = planes.view(len(planes), -1), planes.shape[2]
+    unknown = gaps.view(len(planes), -1)[:, cells].T.contiguous()
+    start = torch.where(unknown, _enlarged(coarse, cells // width, cells % width), flat[:, cells].T)
+
+    def laplacian(values: Tensor) -> Tensor:
+        return 4 * values - values.index_select(0, neighbours).view(4, *values.shape).sum(0)
+
+    def energy_gradient(values: Tensor) -> Tensor:
+        curvature = laplacian(values)
+        gradient = laplacian(curvature).add_(curvature, alpha=tension)
+        return (gradient if coupling is None else gradient @ coupling).mul_(unknown)
+
+    steps = STEPS if coupling is None else 2 * STEPS
+    flat[:, cells] = (start + conjugate_gradient(energy_gradient, -energy_gradient(start), torch.clone, steps)).T
+
+
+def _coupling(planes: Tensor, gaps: Tensor) -> Tensor | None:
+    """The precision of the planes' slopes, by which each lends the others detail. None if all have the same gaps."""
+    if (gaps == gaps[:1]).all():
+        return None
+    slopes = torch.cat([planes.diff(dim=1).flatten(1), planes.diff(dim=2).flatten(1)], 1)
+    seen, slopes = (~slopes.isnan()).to(slopes), slopes.nan_to_num_(0)
+    pairs, energies = seen @ seen.T, slopes.square() @ seen.T
+    correlations = (slopes @ slopes.T / (energies * energies.T).sqrt()).nan_to_num_(0)
+    correlations *= (1 - SHRINKAGE) * pairs / (pairs + FEWEST_PAIRS * (1 - correlations.square()).clamp(min=0.05))
+    correlations.fill_diagonal_(1)
+    values, vectors = eigenpairs(correlations)
+    values = values.clamp(min=(-2 * values.min()).clamp(min=SHRINKAGE))  # pairs from different pixels may disagree
+    sizes = (energies.diagonal() / pairs.diagonal()).sqrt()
+    sizes = (sizes / sizes.nanmean()).nan_to_num_(1).clamp_(min=1e-3)
+    return (vectors / values @ vectors.T).to(planes) / sizes / sizes[:, None]
+
+
+def _stencil(gaps: Tensor) -> tuple[Tensor, Tensor]:
+    """The flat cells within two steps of a gap; and in each direction, the place among them of each one's neighbour.
+
+    A cell with no neighbour there is its own, which mirrors the plane at its edges.
+    """
+    (height, width), near = gaps.shape, gaps
+    for _ in range(2):
+        wider = near.clone()
+        wider[1:] |= near[:-1]
+        wider[:-1] |= near[1:]
+        wider[:, 1:] |= near[:, :-1]
+        wider[:, :-1] |= near[:, 1:]
+        near = wider
+    cells = near.view(-1).nonzero()[:, 0]
+    rows, columns, own = cells // width, cells % width, torch.arange(len(cells), device=gaps.device)
+    neighbours = []
+    for down, across in ((-1, 0), (1, 0), (0, -1), (0, 1)):
+        wanted = (rows + down).clamp_(0, height - 1) * width + (columns + across).clamp_(0, width - 1)
+        places = torch.searchsorted(cells, wanted).clamp_(max=len(cells) - 1)
+        neighbours.append(torch.where(cells[places] == wanted, places, own))
+    return cells, torch.cat(neighbours).int()
+
+
+def _enlarged(coarse: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
+    """Planes of half the size, bilinearly at these pixels: (pixels, planes)."""
+    places = torch.stack([(columns + 0.5) / coarse.shape[2], (rows + 0.5) / coarse.shape[1]], 1).to(coarse) - 1
+    sampled = torch.nn.functional.grid_sample(
+        coarse[None], places[None, None], padding_mode="border", align_corners=False
+    )
+    return sampled[0, :, 0].T

@@ -1,0 +1,1 @@
+"""Records: tables whose rows are samples of their columns, fitted by mixtures of Gaussians."""

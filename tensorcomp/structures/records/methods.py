@@ -1,0 +1,224 @@
+"""The methods for tables, as entrants of a race."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from tensorcomp.methods.base import Fit, InterpolatingMethod, Memo, Method
+from tensorcomp.methods.context import Context
+from tensorcomp.models.forms import Dense
+from tensorcomp.observations import Observations, densify, get_axes
+from tensorcomp.structures.records import em, twins
+from tensorcomp.structures.records.row_model import Mixture, RowModel
+from tensorcomp.structures.records.warp import Warp
+
+# More rows than this, or more cells, teach a mixture little more.
+MOST_ROWS, MOST_CELLS = 20_000, 4_000_000
+# Iterations: of one Gaussian, of a mixture, and of a mixture that goes on to the held-out entries.
+SINGLE_ITERATIONS, ITERATIONS, REFIT_ITERATIONS = 12, 10, 2
+# A mixture has the root of the rows over the first number of components, but no more than the second, and the third
+# number of rows a column for each.
+ROWS_ROOT, MOST_COMPONENTS, ROWS_A_COLUMN = 1.5, 40, 2
+# The arithmetic of all the starts at an effort of 1, as in `Table.work`, and the most starts that it buys.
+WORK, MOST_STARTS = 4e10, 8
+# More starts are made if the first is within this multiple of the best error so far. Their average gains about that.
+# Their number doubles for as long as that gains the second share.
+PROMISING, LEAST_GAIN = 1.08, 0.003
+# Beside rivals, one Gaussian must be within this multiple for a mixture to be tried.
+BESIDE_RIVALS = 1.3
+# Twins are sought among at most so many rows, if this share of a sample of cells has one at the loosest threshold.
+MOST_TWIN_ROWS, TWINNED, SAMPLED = 30_000, 0.03, 400
+THRESHOLDS = tuple(itertools.product((6.0, 3.0, 0.0, 10.0), (0.5, 0.0, 1.0, 1.5, 2.0, 3.0, 10.0)))
+
+
+class Prepared(NamedTuple):
+    """What the methods share for one set of entries."""
+
+    rows: Tensor
+    warp: Warp
+    table: em.Table  # of some of the rows
+    whole: Mixture  # one component
+
+
+@dataclass(frozen=True)
+class Gaussian(InterpolatingMethod):
+    """One Gaussian for the warped rows, by EM (Dempster, Laird and Rubin 1977), with its correlations shrunk.
+
+    Args:
+        has_rivals: whether other methods that interpolate race too, as when the rows are steps of time.
+    """
+
+    has_rivals: bool
+    _tables: Memo[Prepared] = field(default_factory=Memo)
+    _warp: Memo[Warp] = field(default_factory=Memo)
+
+    name = "gaussian"
+
+    def is_promising(self, data: Observations, context: Context) -> bool:
+        """Beside rivals it is tried only where it is cheap."""
+        if not self.has_rivals:
+            return True
+        work = em.Table(densify(data)[:MOST_ROWS], _get_first_columns(data)).work
+        return work * data.shape[0] * SINGLE_ITERATIONS < context.effort * WORK / 100
+
+    def fit(self, data: Observations, context: Context) -> Fit:
+        rows, warp, _, whole = self.prepare(data, context)
+        return _fit(RowModel.average(warp, [whole]), rows, data, context)
+
+    def prepare(self, data: Observations, context: Context) -> Prepared:
+        """Return the warped table and its one Gaussian, which the methods that build on this one share."""
+        return self._tables.compute_once(data, lambda: self._fit_table(data, context))
+
+    def _fit_table(self, data: Observations, context: Context) -> Prepared:
+        rows, first_columns = densify(data), _get_first_columns(data)
+        some = rows[~rows.isnan().all(1)]
+        most = max(min(MOST_ROWS, MOST_CELLS // rows.shape[1]), 200)
+        generator = torch.Generator("cpu").manual_seed(context.seed)
+        if len(some) > most:
+            some = some[torch.randperm(len(some), generator=generator, device="cpu")[:most].to(rows.device)]
+        # One warp serves every fold, so that their mixtures can go on to all the entries, and be blended.
+        warp = self._warp.compute_once("all folds", lambda: Warp.of(some, em.indicators_among(first_columns)))
+        table = em.Table(warp.scores(some), first_columns)
+        return Prepared(rows, warp, table, _iterated(em.single(table, generator), table, SINGLE_ITERATIONS, context))
+
+
+@dataclass(frozen=True)
+class GaussianMixtures(InterpolatingMethod):
+    """The average of several mixtures of Gaussians for the warped rows. They are of low rank if the table is wide."""
+
+    base: Gaussian
+    _fits: Memo[Fit] = field(default_factory=Memo)
+
+    name = "mixture"
+
+    @property
+    def builds_on(self) -> Sequence[Method]:
+        return (self.base,)
+
+    def is_promising(self, data: Observations, context: Context) -> bool:
+        if data.shape[0] < data.shape[1]:  # too few rows to tell the loadings of several components
+            return False
+        if _components(self.base.prepare(data, context).table, context) < 2:
+            return False
+        if not self.base.has_rivals:
+            return True
+        return context.score(self.base.fit(data, context).form) < BESIDE_RIVALS * context.best_error
+
+    def fit(self, data: Observations, context: Context) -> Fit:
+        return self._fits.compute_once(data, lambda: self._from_new_starts(data, context))
+
+    def _from_new_starts(self, data: Observations, context: Context) -> Fit:
+        rows, warp, table, whole = self.base.prepare(data, context)
+        components = _components(table, context)
+        work = table.work * components * (ITERATIONS * len(table.scores) + 2 * len(rows))
+        starts = int(min(max(context.effort * WORK / work, 1), math.ceil(MOST_STARTS * context.effort)))
+        filled = table.scores.where(
+            ~table.scores.isnan(), warp.scores(warp.values(whole.expectations(table.scores, warp)))
+        )
+        mixtures: list[Mixture] = []
+        total, error = torch.zeros_like(rows), PROMISING * context.best_error / (1 - LEAST_GAIN)
+        while len(mixtures) < starts and not (mixtures and context.exhausted()):
+            start = em.split(whole, filled, components, context.generator)
+            mixtures.append(_iterated(start, table, ITERATIONS, context))
+            total += RowModel.average(warp, mixtures[-1:]).filled(rows)
+            form = Dense(total / len(mixtures), data.shape)
+            context.record(data, form)
+            if len(mixtures).bit_count() == 1:
+                error, earlier = context.score(form), error
+                if error > (1 - LEAST_GAIN) * earlier:
+                    break
+        return Fit(form, refit=partial(self._refit, warp, mixtures), predictor=RowModel.average(warp, mixtures))
+
+    def _refit(self, warp: Warp, mixtures: Sequence[Mixture], data: Observations, context: Context) -> Fit:
+        def refitted() -> Fit:
+            rows, _, table, _ = self.base.prepare(data, context)
+            improved = [_iterated(mixture, table, REFIT_ITERATIONS, context) for mixture in mixtures]
+            return _fit(RowModel.average(warp, improved), rows, data, context)
+
+        return self._fits.compute_once(data, refitted)
+
+
+@dataclass(frozen=True)
+class Twins(InterpolatingMethod):
+    """The mixture's fills, moved towards the values of rows that nearly repeat what is known of the row."""
+
+    base: GaussianMixtures
+
+    name = "twins"
+
+    @property
+    def builds_on(self) -> Sequence[Method]:
+        return (self.base,)
+
+    def applies(self, data: Observations) -> bool:
+        return data.shape[0] <= MOST_TWIN_ROWS and data.shape[1] <= em.WIDEST
+
+    def is_promising(self, data: Observations, context: Context) -> bool:
+        rows, warp, _, _ = self.base.base.prepare(data, context)
+        some = torch.arange(0, len(rows), math.ceil(len(rows) / SAMPLED), device=data.device)
+        evidence = twins.copied(warp.scores(rows), rows.nan_to_num(0), some)[1]
+        return bool((twins.trust(evidence, _known(rows)[some], THRESHOLDS[0]) > 0.5).float().mean() > TWINNED)
+
+    def fit(self, data: Observations, context: Context) -> Fit:
+        return self._beside(self.base.fit(data, context), None, data, context)
+
+    def _beside(self, mixture: Fit, threshold: tuple[float, float] | None, data: Observations, context: Context) -> Fit:
+        """With no `threshold`, held-out entries choose one."""
+        (rows, warp, _, _), filled = self.base.base.prepare(data, context), mixture.form.dense()
+        copies, evidence = twins.copied(warp.scores(rows), filled, torch.arange(len(rows), device=data.device))
+
+        known = _known(rows)
+
+        def form(each: tuple[float, float]) -> Dense:
+            return Dense(filled.lerp(copies, twins.trust(evidence, known, each) * rows.isnan()), data.shape)
+
+        if threshold is None:
+            tried = THRESHOLDS if context.valid is not None else THRESHOLDS[:1]
+            threshold = min(tried, key=lambda each: context.score(form(each)))
+        context.record(data, form(threshold))
+
+        def refit(entries: Observations, later: Context) -> Fit:
+            return self._beside((mixture.refit or self.base.fit)(entries, later), threshold, entries, later)
+
+        return Fit(form(threshold), context.exhausted() or "converged", refit, predictor=mixture.predictor)
+
+
+def _get_first_columns(data: Observations) -> Tensor:
+    """Return the first column of each column's variable. The indicators of a category share one."""
+    first_columns = get_axes(data)[1].first_columns
+    if first_columns is None:
+        return torch.arange(data.shape[1], device=data.device)
+    return torch.tensor(first_columns, device=data.device)
+
+
+def _known(rows: Tensor) -> Tensor:
+    """The observed columns of each row."""
+    return (~rows.isnan()).sum(1, keepdim=True)
+
+
+def _components(table: em.Table, context: Context) -> int:
+    rows, columns = table.scores.shape
+    affordable = context.effort * WORK / 2 / (ITERATIONS * rows * table.work)
+    parameters = table.rank if table.is_wide else columns
+    return int(min(math.sqrt(rows) / ROWS_ROOT, MOST_COMPONENTS, rows / (ROWS_A_COLUMN * parameters), affordable))
+
+
+def _iterated(mixture: Mixture, table: em.Table, iterations: int, context: Context) -> Mixture:
+    """At least once, whatever the limits."""
+    for _ in range(iterations):
+        mixture = em.improved(mixture, table)
+        if context.exhausted():
+            break
+    return mixture
+
+
+def _fit(model: RowModel, rows: Tensor, data: Observations, context: Context) -> Fit:
+    form = Dense(model.filled(rows), data.shape)
+    context.record(data, form)
+    return Fit(form, predictor=model)

@@ -1,0 +1,138 @@
+"""A table whose rows are samples of its columns."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from tensorcomp.methods.base import Method
+from tensorcomp.models.coding import Coding
+from tensorcomp.models.draws import Field, densify_or_blank
+from tensorcomp.models.folding import NewSlices, combine_slices
+from tensorcomp.models.forms import Blend, Dense
+from tensorcomp.models.parts import FittedParts
+from tensorcomp.models.structure import Predictor, Structure
+from tensorcomp.observations import Axis, Observations, get_axes
+from tensorcomp.observations.kinds import NO_LEVEL, SPARSEST
+from tensorcomp.observations.splits import Splits, count_folds, keep_categories_whole, mark_at_random, split_by_marks
+from tensorcomp.selection.folds import Pilot
+from tensorcomp.structures.records.methods import Gaussian, GaussianMixtures, Twins
+from tensorcomp.structures.records.outliers import strays_in_columns
+from tensorcomp.structures.records.row_model import RowModel
+
+FEWEST_ROWS = 10
+# An unlabelled matrix is a table if it has at most so many columns.
+MOST_COLUMNS = 100
+# It must also have this many times as many rows.
+TALLER = 4
+# New rows are left to the distribution of the rows if its methods have this share of the blend.
+LEAST_SHARE = 0.25
+# A low-rank model of a table is a Gaussian of low rank, which adds nothing to one that it only ties with.
+LOW_RANK_LEAD = 0.85
+
+
+@dataclass(frozen=True)
+class Records(Structure, tag="structure.records"):
+    """Rows that are independent samples of the columns."""
+
+    rows: RowModel | None = None  # their distribution, for the coded table in its own units
+
+    method_names = ("gaussian", "mixture", "twins")
+
+    @classmethod
+    def detect(cls, data: Observations) -> Self | None:
+        if data.order != 2 or data.shape[0] < FEWEST_ROWS or data.shape[1] < 2 or data.density < SPARSEST:
+            return None
+        rows, columns = data.shape
+        if get_axes(data)[1].kind == "variable" or columns <= min(MOST_COLUMNS, rows / TALLER):
+            return cls()
+        return None
+
+    def describe(self, axes: Sequence[Axis]) -> str:
+        return "records, one in each row"
+
+    def check(self, data: Observations) -> None:
+        if data.order != 2 or data.shape[0] < FEWEST_ROWS or data.shape[1] < 2:
+            raise ValueError(
+                f"records are a matrix of at least {FEWEST_ROWS} rows and 2 columns, but the data have shape "
+                f'{data.shape}. Leave structure out, or pass "tensor".'
+            )
+
+    @property
+    def variable_mode(self) -> int:
+        return 1
+
+    @property
+    def low_rank_lead(self) -> float:
+        return LOW_RANK_LEAD
+
+    def build_methods(self, has_rivals: bool = False) -> Sequence[Method]:
+        """With `has_rivals`, methods of another structure race too, and these are tried only where they may pay."""
+        gaussian = Gaussian(has_rivals)
+        mixtures = GaussianMixtures(base=gaussian)
+        return gaussian, mixtures, Twins(base=mixtures)
+
+    def hold_out(self, data: Observations, effort: float, generator: torch.Generator) -> Splits:
+        return hold_out_cells(data, count_folds(data, effort), generator)
+
+    def find_outliers(self, data: Observations, pilot: Pilot | None) -> Tensor:
+        return strays_in_columns(data)
+
+    def keep_predictors(self, predictors: Mapping[str, Predictor], data: Observations) -> Self:
+        """The methods' distributions of the rows are blended as the gate blends their fills in a typical row."""
+        models, shares = [], []
+        for model, own in predictors.values():
+            if isinstance(model, RowModel) and own is not None and len(own) == data.shape[1]:
+                models.append(model)
+                shares.append(own)
+        if not models or torch.stack(shares).sum(0).mean() < LEAST_SHARE:
+            return self
+        return replace(self, rows=RowModel.blend(models, torch.stack(shares)))
+
+    def rescale(self, gains: Tensor | float, shifts: Tensor | float, mode: int | None = None) -> Self:
+        return replace(self, rows=self.rows and self.rows.affine(gains, shifts))
+
+    def fold_in(self, parts: FittedParts, new: NewSlices) -> FittedParts:
+        """New rows are completed by the distribution of the rows. The base model still lends its factors."""
+        if self.rows is None or new.mode != 0:
+            return combine_slices(parts, new)._replace(structure=replace(self, rows=None))
+        folded = combine_slices(parts._replace(form=parts.form.smooth), new)
+        base, coding = folded.form, folded.coding
+        table = densify_or_blank(new.entries, base).double()
+        if coding is None:
+            table = self.rows.filled(table)
+        else:
+            coded = self.rows.filled(coding.encode_table(table))
+            table = coded[:, coding.first_columns]
+            coding = replace(coding, coded=coding.coded and Dense(coded.float(), base.ranks))
+        form = Blend((Dense(folded.link.encode(table, base.like.dtype), base.ranks),), (1.0,), base)
+        return folded._replace(form=form, coding=coding)
+
+    def draw(self, parts: FittedParts, entries: Observations | None, generator: torch.Generator) -> Field:
+        """Each row's gaps are drawn together from the distribution of the rows, given the rest of the row."""
+        if self.rows is None:
+            return super().draw(parts, entries, generator)
+        table = densify_or_blank(entries, parts.form)
+        coding = parts.coding or Coding.identity(1, table.shape[1], table.device)
+        indicated = coding.variables[coding.levels != NO_LEVEL].unique().tolist()
+        categories = [(coding.variables == variable).nonzero()[:, 0] for variable in indicated]
+        coded = self.rows.drawn(coding.encode_table(table.double()), categories, generator)
+
+        coding = replace(coding, coded=Dense(coded, table.shape))
+        variables = torch.arange(table.shape[1], device=table.device)
+        drawn = coding.decode_within_limits(coded[:, coding.first_columns], variables)
+        undrawn = [each.variable for each in coding.discriminants]  # only their common levels have indicators
+        for variable in coding.categories:
+            gappy = table[:, variable].isnan().nonzero()[:, 0]
+            levels = coding.choose_levels(variable, gappy, generator if variable in undrawn else None)
+            drawn[gappy, variable] = levels.to(drawn)
+        drawn = parts.link.clamp(drawn).to(parts.link.dtype)
+        return lambda indices: drawn[tuple(indices)]
+
+
+def hold_out_cells(data: Observations, folds: int, generator: torch.Generator) -> Splits:
+    """Hold out scattered cells of a table. A block is a row, so that a sample of blocks keeps each category whole."""
+    marks = mark_at_random(data.count, data, folds, generator)
+    return Splits([split_by_marks(data, keep_categories_whole(held, data)) for held in marks], (1, data.shape[1]))

@@ -1,0 +1,81 @@
+"""Series as the rows of a dense matrix (series, steps), with NaN in their gaps."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from tensorcomp.kernels import running_sums
+from tensorcomp.observations import Observations, densify
+from tensorcomp.support.packing import Saved
+
+
+@dataclass(frozen=True)
+class Timeline(Saved, tag="series.timeline"):
+    """A mode whose slices are even steps of time. It may hold several members of a panel, one after another."""
+
+    mode: int
+    length: int  # the steps of one member
+    cycles: tuple[int, ...] = ()  # in steps, the shortest first
+    within: int | None = None  # a mode of times of day, if `mode` is of days
+
+    @property
+    def modes(self) -> tuple[int, ...]:
+        """The mode of time, and then that of the times of day if there is one."""
+        return (self.mode,) if self.within is None else (self.mode, self.within)
+
+    def to_series(self, data: Observations) -> Tensor:
+        """Return each fibre along time, or in a panel each member's part of it, as a row with NaN in its gaps."""
+        return self.unfold(densify(data))
+
+    def unfold(self, tensor: Tensor) -> Tensor:
+        """Return a dense tensor as series (series, steps)."""
+        return tensor.movedim(self.modes, tuple(range(-len(self.modes), 0))).reshape(-1, self.length).contiguous()
+
+    def from_series(self, series: Tensor, shape: tuple[int, ...]) -> Tensor:
+        """Return a view of series as a tensor of this shape. This is the inverse of `unfold`."""
+        order = [*(mode for mode in range(len(shape)) if mode not in self.modes), *self.modes]
+        return series.reshape([shape[mode] for mode in order]).movedim(tuple(range(len(shape))), tuple(order))
+
+
+def standardised(series: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The scores, and each series' mean and deviation as columns. A constant series has a tiny deviation."""
+    means = series.nanmean(1, keepdim=True)
+    means = torch.where(means.isnan(), means.nanmean(), means)
+    deviations = (series - means).square_().nanmean(1, keepdim=True).sqrt_().nan_to_num_(0)
+    deviations = deviations.maximum(100 * torch.finfo(series.dtype).eps * means.abs()).clamp_(min=1e-15)
+    return (series - means).div_(deviations), means, deviations
+
+
+def neighbours(seen: Tensor) -> tuple[Tensor, Tensor]:
+    """The nearest seen step at or before each, or -1; and at or after it, or the length."""
+    length = seen.shape[1]
+    steps = torch.arange(length, device=seen.device)
+    before = torch.where(seen, steps, -1).cummax(1).values
+    after = torch.where(seen, steps, length).flip(1).cummin(1).values.flip(1)
+    return before, after
+
+
+def interpolated(series: Tensor) -> Tensor:
+    """Straight across each gap, and level beyond the ends. A series with no value is zero."""
+    length = series.shape[1]
+    before, after = neighbours(~series.isnan())
+    left = torch.where(before < 0, after, before).clamp_(0, length - 1)
+    right = torch.where(after >= length, left, after)
+    along = (torch.arange(length, device=series.device) - left) / (right - left).clamp_(min=1)
+    return series.gather(1, left).lerp_(series.gather(1, right), along.clamp_(0, 1).to(series)).nan_to_num_(0)
+
+
+def moving_mean(series: Tensor, width: int) -> Tensor:
+    """Of series with no gaps, over a centred window that stays within them."""
+    length = series.shape[1]
+    width = min(width, length)
+    totals = torch.nn.functional.pad(running_sums(series, 1), (1, 0))  # float32 would drift
+    means = (totals[:, width:] - totals[:, :-width]).div_(width).to(series)
+    return torch.nn.functional.pad(means[None], (width // 2, width - 1 - width // 2), "replicate")[0]
+
+
+def autocorrelation(scores: Tensor, lag: int) -> Tensor:
+    """Each series' own, from the differences of observed pairs; NaN if it has none."""
+    differences = (scores[:, lag:] - scores[:, :-lag]).square_().nanmean(1)
+    return 1 - differences / (2 * scores.square().nanmean(1))

@@ -1,0 +1,63 @@
+"""Finding the length of a cycle from the data."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from tensorcomp.structures.series.arrays import interpolated, moving_mean, standardised
+
+# A cycle must come so many times to be learned.
+FEWEST_REPEATS = 3
+# Its peak in the autocorrelation must be this high, and so many standard errors.
+LEAST_PEAK, STANDARD_ERRORS = 0.1, 4.0
+# A whole fraction of the highest peak's lag is a cycle too, if its own peak has this share of the height.
+HARMONIC = 0.6
+# Jumps are cut to so many deviations, and so many series are looked at.
+LARGEST_JUMP, MOST_SERIES = 3.0, 200
+# A harmonic is kept if its power is this many times that of its noise. Weaker ones are left to the seasonal lags.
+SIGNIFICANT = 6.0
+
+
+def cycles_in(series: Tensor) -> tuple[int, ...]:
+    """At most two, the shorter first, from the autocorrelation of the differences."""
+    length = series.shape[1]
+    if length < 4 * FEWEST_REPEATS:
+        return ()
+    series = series[:: math.ceil(len(series) / MOST_SERIES)]
+    jumps = standardised(interpolated(series).diff(dim=1))[0].clamp_(-LARGEST_JUMP, LARGEST_JUMP)
+    power = torch.fft.rfft(jumps, 2 * length).abs().square_().mean(0)
+    covariances = torch.fft.irfft(power)[: length // FEWEST_REPEATS + 1]
+    peaks = (covariances / covariances[0]).nan_to_num_(0).cpu()
+    peaks[: int((peaks < 0).byte().argmax()) + 1] = 0  # smoothness, and no cycle yet
+    longest = int(peaks.argmax())
+    if peaks[longest] < max(LEAST_PEAK, STANDARD_ERRORS / math.sqrt(length)):
+        return ()
+    for lag in (peaks[:longest] > HARMONIC * peaks[longest]).nonzero()[:, 0].tolist():
+        if longest % lag == 0 and peaks[lag] >= peaks[lag - 1 : lag + 2].max():
+            return lag, longest
+    return (longest,)
+
+
+def seasons_of(scores: Tensor, cycles: tuple[int, ...]) -> Tensor:
+    """The sum of the mean cycles at every step."""
+    seasons = torch.zeros_like(scores)
+    for cycle in cycles:
+        seasons += _mean_cycle(scores - seasons, cycle)
+    return seasons
+
+
+def _mean_cycle(scores: Tensor, cycle: int) -> Tensor:
+    """Around a moving mean, with each harmonic shrunk by how much it varies from cycle to cycle."""
+    length = scores.shape[1]
+    detrended = scores - moving_mean(interpolated(scores), cycle)
+    folded = torch.nn.functional.pad(detrended, (0, -length % cycle), value=torch.nan).view(len(scores), -1, cycle)
+    repeats = folded.shape[1]
+    mean = folded.nanmean(1).nan_to_num_(0)
+    coverage = (~folded.isnan()).to(scores).mean((1, 2)).clamp_(min=1 / length)[:, None]
+    noise = torch.fft.rfft((folded - mean[:, None]).nan_to_num_(0)).abs().square_().mean(1)
+    noise /= (repeats * coverage - 1).clamp(min=0.01) * coverage
+    harmonics = torch.fft.rfft(mean)
+    gains = (1 - SIGNIFICANT * noise / harmonics.abs().square_().clamp_(min=1e-12)).clamp_(min=0)
+    gains[:, 0] = 0
+    return torch.fft.irfft(harmonics * gains, cycle).repeat(1, repeats)[:, :length]

@@ -1,0 +1,147 @@
+"""Fitting a vector autoregression to series with no gaps."""
+
+import itertools
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from tensorcomp.linalg.factorisations import eigenpairs
+from tensorcomp.structures.series.arrays import moving_mean
+from tensorcomp.structures.series.process import Directions, Innovations, Lags, Process
+
+OWN_LAGS = (1, 2, 3, 4, 6, 9, 14)
+CROSS_LAGS = (1, 2, 4)
+# A lag is at most this share of the length, so that most steps have their whole past.
+LONGEST_LAG = 0.25
+# The ridges to choose among, in steps' worth of each regressor. A series' own coefficients are pulled towards those
+# of all the series together, and the others towards zero.
+OWN_RIDGES = (0.3, 30.0)
+CROSS_RIDGES = (0.3, 3.0, 30.0, 300.0, 3000.0, 1e9)
+# What a coefficient costs in that choice. Akaike's 2 would trust the filled steps too much.
+PENALTY = 3.0
+# Each step is weighted by the innovations' size over so many steps around it.
+VOLATILITY_STEPS = 7
+# The numbers in the regressors that are formed at once.
+CHUNK_NUMBERS = 2**22
+
+
+class Sums(NamedTuple):
+    """Of products over the steps, in float64. Each series' own regressors end with its target."""
+
+    own: Tensor  # (series, lags + 1, lags + 1)
+    mixed: Tensor  # (series, lags + 1, cross regressors)
+    cross: Tensor  # (cross regressors, cross regressors)
+    steps: int
+
+
+def lags_for(cycles: tuple[int, ...], length: int) -> tuple[int, ...]:
+    """The first few, and those around each cycle; for the shortest also around its half and its double."""
+    lags = {*OWN_LAGS, *(cycle + offset for cycle in cycles for offset in (-1, 0, 1))}
+    for cycle in cycles[:1]:
+        lags |= {cycle // 2, cycle - 2, cycle + 2, 2 * cycle - 1, 2 * cycle, 2 * cycle + 1}
+    return tuple(sorted(lag for lag in lags if 0 < lag <= max(LONGEST_LAG * length, 1)))
+
+
+def estimated(
+    series: Tensor, own_lags: tuple[int, ...], directions: Directions, calm: Tensor, generator: torch.Generator
+) -> tuple[Process, Tensor]:
+    """The process, and a new `calm` (1, steps): each step's weight, as under Student's t innovations."""
+    cross_lags = tuple(lag for lag in CROSS_LAGS if lag <= own_lags[-1] and len(series) > 1)
+    own, cross = _coefficients(_sums(series, own_lags, cross_lags, directions, calm))
+    own = _for_lags(own)
+    own[:, 0] += 1
+    cross = _for_lags(cross.view(len(series), len(cross_lags), directions.own.shape[1]))
+    lags = Lags(own_lags, own.to(series), cross_lags, cross.transpose(0, 1).to(series).contiguous(), directions)
+
+    first, errors = own_lags[-1], lags.innovations(series)
+    innovations = Innovations.of((errors * calm)[:, first:], generator)
+    sizes = innovations.weighted(errors).mul_(errors).mean(0, keepdim=True).clamp_(min=0)
+    sizes[:, :first] = 1
+    calm = (2 / (1 + moving_mean(sizes, VOLATILITY_STEPS))).sqrt_()
+    weights = calm.repeat(len(series), 1)
+    weights[:, :first] *= _start_weights(lags, series.var(1) / errors[:, first:].square().mean(1).clamp(min=1e-8))
+    return Process(lags, innovations, weights), calm
+
+
+def _start_weights(lags: Lags, variances: Tensor) -> Tensor:
+    """The unknown past adds to the first innovations. `variances` are the series', over their innovations'."""
+    own_lags = torch.tensor(lags.own_lags, device=variances.device)
+    unknown = own_lags[:, None] > torch.arange(lags.own_lags[-1], device=variances.device)
+    return (1 + variances[:, None] * (lags.own.square() @ unknown.to(variances))).rsqrt_()
+
+
+def _sums(
+    series: Tensor, own_lags: tuple[int, ...], cross_lags: tuple[int, ...], directions: Directions, calm: Tensor
+) -> Sums:
+    """The regressors are the last value and the changes from lag to lag, and the target is the next change.
+
+    Those are far less alike than the lagged values, so float32 products keep their digits.
+    """
+    (count, length), first = series.shape, own_lags[-1]
+    sums, size = directions.summed(series), max(CHUNK_NUMBERS // (count * (len(own_lags) + 1)), 16)
+    totals: list[Tensor] = []
+    for begin in range(first, length, size):
+        steps = slice(begin, min(begin + size, length))
+        target = _lagged(series, steps, 0) - _lagged(series, steps, 1)
+        own = torch.stack([*_changes(series, steps, own_lags), target], 1).mul_(calm[:, steps])
+        cross = torch.cat([sums[:0, steps], *_changes(sums, steps, cross_lags)]).mul_(calm[:, steps])
+        parts = [(own @ own.mT).double(), (own @ cross.T).double(), (cross @ cross.T).double()]
+        totals = [total + part for total, part in zip(totals, parts, strict=True)] if totals else parts
+    return Sums(totals[0], totals[1], totals[2], length - first)
+
+
+def _lagged(series: Tensor, steps: slice, lag: int) -> Tensor:
+    return series[:, steps.start - lag : steps.stop - lag]
+
+
+def _changes(series: Tensor, steps: slice, lags: tuple[int, ...]) -> list[Tensor]:
+    values = [_lagged(series, steps, lag) for lag in lags]
+    return values[:1] + [later - earlier for later, earlier in itertools.pairwise(values)]
+
+
+def _for_lags(coefficients: Tensor) -> Tensor:
+    """From coefficients of `_changes`, along dimension 1, to those of the lagged values."""
+    lagged = -coefficients
+    lagged[:, :1] = coefficients[:, :1]
+    lagged[:, :-1] += coefficients[:, 1:]
+    return lagged
+
+
+def _coefficients(sums: Sums) -> tuple[Tensor, Tensor]:
+    """Own and cross, for the pair of ridges with the best penalised likelihood.
+
+    All the series share the cross regressors, so one eigendecomposition eliminates those for every ridge.
+    """
+    steps, pooled = sums.steps, _pooled(sums)
+    sizes = (sums.cross.diagonal() / steps).sqrt().clamp(min=1e-6)
+    values, vectors = eigenpairs(sums.cross / sizes / sizes[:, None])
+    values, vectors = values.clamp(min=0), vectors / sizes[:, None]
+    mixed = sums.mixed @ vectors
+    scales = sums.own.diagonal(dim1=1, dim2=2)[:, :-1] / steps + 1e-12
+
+    candidates = []
+    for cross_ridge in CROSS_RIDGES if len(values) else CROSS_RIDGES[:1]:
+        gains = 1 / (values + cross_ridge)
+        reduced = sums.own - (mixed * gains) @ mixed.mT
+        for own_ridge in OWN_RIDGES:
+            ridges = own_ridge * scales
+            inverses = torch.linalg.inv_ex(reduced[:, :-1, :-1] + ridges.diag_embed())[0]
+            own = (inverses @ (reduced[:, :-1, -1] + ridges * pooled)[..., None])[..., 0]
+            signed = torch.nn.functional.pad(-own, (0, 1), value=1)[:, None]
+            cross = (signed @ mixed)[:, 0] * gains
+            squares = (signed @ reduced @ signed.mT)[:, 0, 0] - cross_ridge * cross.square().sum(1)
+            freedom = (1 - ridges * inverses.diagonal(dim1=1, dim2=2)).sum(1) + (values * gains).sum()
+            penalty = PENALTY * freedom * steps / (steps - freedom - 1).clamp(min=1e-3)
+            cost = (steps * squares.clamp(min=1e-12).log() + penalty).sum().nan_to_num(torch.inf)
+            candidates.append((cost, own, cross))
+    _, own, cross = candidates[int(torch.stack([cost for cost, _, _ in candidates]).argmin())]
+    return own, cross @ vectors.T
+
+
+def _pooled(sums: Sums) -> Tensor:
+    """The own coefficients that suit all the series together, with each counting alike."""
+    total = (sums.own / sums.own[:, -1:, -1:].clamp(min=1e-6 * sums.steps)).sum(0)
+    gram = total[:-1, :-1]
+    ridges = gram.diagonal() * (len(gram) / (sums.steps * len(sums.own)) / 10 + 1e-6) + 1e-9
+    return torch.linalg.solve_ex(gram + ridges.diag(), total[:-1, -1])[0]

@@ -1,0 +1,170 @@
+"""The methods for series, as entrants of a race."""
+
+import math
+from abc import abstractmethod
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from tensorcomp.linalg.subspace import gaussian
+from tensorcomp.methods.base import Fit, InterpolatingMethod, Memo
+from tensorcomp.methods.context import Context
+from tensorcomp.models.forms import Dense
+from tensorcomp.observations import Observations
+from tensorcomp.structures.series import estimation, regression
+from tensorcomp.structures.series.arrays import Timeline, interpolated, standardised
+from tensorcomp.structures.series.cycles import seasons_of
+from tensorcomp.structures.series.process import Directions
+
+# The rounds of chained equations.
+REGRESSION_ROUNDS = 3
+# The rounds of stochastic EM.
+ROUNDS = 3
+# The steps of conjugate gradients at an effort of 1: for a draw, which goes on from the last, and for the mean.
+DRAW_STEPS = 15
+MEAN_STEPS = 70
+# Logarithms are tried if a third of the series are this skewed.
+SKEWED = 1.0
+# For `cost`: the series whose regressions are fitted in a second.
+SERIES_A_SECOND = 500
+
+
+@dataclass(frozen=True)
+class SeriesMethod(InterpolatingMethod):
+    """A method that fills the series along a timeline."""
+
+    time: Timeline
+
+    def cost(self, data: Observations) -> float:
+        """Only the regressions, one for each series, are not cheap beside the base model."""
+        return math.prod(data.shape) / self.time.length / SERIES_A_SECOND
+
+    def fit(self, data: Observations, context: Context) -> Fit:
+        form = Dense(self.time.from_series(self.fill(data, context), data.shape).contiguous(), data.shape)
+        context.record(data, form)
+        return Fit(form, context.exhausted() or "converged")
+
+    @abstractmethod
+    def fill(self, data: Observations, context: Context) -> Tensor:
+        """Return the series (series, steps) with no gaps."""
+
+
+class Interpolation(SeriesMethod):
+    """Straight lines across the gaps."""
+
+    name = "interpolation"
+
+    def cost(self, data: Observations) -> float:
+        return 0.0
+
+    def fit(self, data: Observations, context: Context) -> Fit:
+        return replace(super().fit(data, context), status="converged")  # it cannot be cut short
+
+    def fill(self, data: Observations, context: Context) -> Tensor:
+        scores, means, deviations = standardised(self.time.to_series(data))
+        return interpolated(scores) * deviations + means
+
+
+class Regressed(NamedTuple):
+    """Standardised series less their seasons, and their fill by regression."""
+
+    residuals: Tensor
+    filled: Tensor
+    directions: Directions
+    seasons: Tensor
+    units: list[tuple[Tensor, Tensor]]  # means and deviations; two pairs, if a logarithm was taken between them
+
+    def restore(self, residuals: Tensor) -> Tensor:
+        """Return residuals with their seasons, in the units of the entries."""
+        series = residuals + self.seasons
+        for place, (means, deviations) in enumerate(reversed(self.units)):
+            series = (series.clamp(max=10).expm1() if place else series) * deviations + means
+        return series
+
+
+@dataclass(frozen=True)
+class Regression(SeriesMethod):
+    """Chained ridge regressions of each series on the others (van Buuren 2007), with AR(1) residuals.
+
+    Args:
+        logarithmic: fit log(1 + the value less the least, in deviations), for series with high peaks.
+    """
+
+    logarithmic: bool = False
+    _fits: Memo[Regressed] = field(default_factory=Memo)
+
+    name = "regression"
+
+    def fill(self, data: Observations, context: Context) -> Tensor:
+        regressed = self.regress(data, context)
+        return regressed.restore(regressed.filled)
+
+    def regress(self, data: Observations, context: Context) -> Regressed:
+        """Return the regressions' fill and all that led to it, which an autoregression goes on from."""
+        return self._fits.compute_once(data, lambda: self._chain_regressions(data, context))
+
+    def _chain_regressions(self, data: Observations, context: Context) -> Regressed:
+        scores, means, deviations = standardised(self.time.to_series(data))
+        units = [(means, deviations)]
+        if self.logarithmic:
+            least = scores.nan_to_num(0).amin(1, keepdim=True)
+            scores, *inner = standardised((scores - least).log1p_())
+            units = [(means + least * deviations, deviations), (inner[0], inner[1])]
+        seasons = seasons_of(scores, self.time.cycles)
+        residuals = scores - seasons
+        filled = regression.bridged(residuals)
+        directions = Directions.of(filled, torch.Generator("cpu").manual_seed(context.seed))
+        for _ in range(REGRESSION_ROUNDS):
+            if not context.exhausted():
+                filled = regression.improved(residuals, filled, directions)
+        return Regressed(residuals, filled, directions, seasons, units)
+
+
+@dataclass(frozen=True)
+class Autoregression(SeriesMethod):
+    """A mean cycle plus a vector autoregression, fitted by stochastic EM. The gaps get their conditional mean.
+
+    Time and memory are linear in the steps and, through `Directions`, in the series.
+
+    Args:
+        base: gives the first fill, and the units.
+    """
+
+    base: Regression
+
+    @property
+    def name(self) -> str:
+        return "log_autoregression" if self.base.logarithmic else "autoregression"
+
+    def is_promising(self, data: Observations, context: Context) -> bool:
+        if not self.base.logarithmic:
+            return True
+        skews = standardised(self.time.to_series(data))[0].pow(3).nanmean(1)
+        return bool(3 * (skews > SKEWED).sum() >= len(skews))
+
+    def fill(self, data: Observations, context: Context) -> Tensor:
+        start = self.base.regress(data, context)
+        horizon = int(start.residuals.isnan().all(0).flip(0).byte().argmin())
+        length = self.time.length - horizon
+        if length < 4:
+            return start.restore(start.filled)
+        mean, gaps = start.filled[:, :length], start.residuals[:, :length].isnan().to(data.dtype)
+        lags = estimation.lags_for(self.time.cycles, length)
+        estimate = partial(
+            estimation.estimated, own_lags=lags, directions=start.directions, generator=context.generator
+        )
+        pace = math.sqrt(context.effort)
+
+        # Fills at their mean would be too smooth to estimate from. The noise is drawn once, so that the draws settle.
+        drawn, white = mean, gaussian(len(mean), length, mean, context.generator)
+        process, calm = estimate(drawn, calm=torch.ones_like(mean[:1]))
+        for _ in range(ROUNDS):
+            if context.exhausted():
+                return start.restore(start.filled)
+            drawn = process.conditioned(drawn, gaps, math.ceil(DRAW_STEPS * pace), white)
+            process, calm = estimate(drawn, calm=calm)
+        mean = process.conditioned(mean, gaps, math.ceil(MEAN_STEPS * pace))
+        return start.restore(process.lags.continued(mean, horizon))

@@ -1,0 +1,150 @@
+"""A vector autoregression as a Gaussian prior with a banded precision, and the gaps' distribution under it."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from tensorcomp.linalg.factorisations import conjugate_gradient
+from tensorcomp.linalg.subspace import principal_components
+
+# Up to so many series stand for themselves. More are dealt into groups, each with its principal components.
+MOST_DIRECTIONS = 64
+GROUPS = 4
+# No series is taken to be known from the others to better than this share of its innovations' variance.
+LEAST_NOISE = 1e-4
+
+
+@dataclass(frozen=True)
+class Directions:
+    """Weighted sums of the series. None has weights in two groups, so a series can be told from the others alone."""
+
+    weights: Tensor | None  # (directions, series); None is the identity
+    own: Tensor  # (series, directions): whether the series has a weight in the direction
+
+    @classmethod
+    def of(cls, filled: Tensor, generator: torch.Generator) -> Self:
+        """For series with no gaps."""
+        count = len(filled)
+        if count <= MOST_DIRECTIONS:
+            return cls(None, torch.eye(count, dtype=torch.bool, device=filled.device))
+        each = min(MOST_DIRECTIONS // GROUPS, filled.shape[1])
+        weights = filled.new_zeros((GROUPS, each, count))
+        for group in range(GROUPS):
+            weights[group, :, group::GROUPS] = principal_components(filled[group::GROUPS], each, generator)[1].T
+        weights = weights.flatten(0, 1) / (count / MOST_DIRECTIONS) ** 0.5
+        groups = torch.arange(count, device=filled.device) % GROUPS
+        return cls(weights, groups[:, None] == torch.arange(len(weights), device=filled.device) // each)
+
+    def summed(self, series: Tensor) -> Tensor:
+        """(series, steps) -> (directions, steps)."""
+        return series if self.weights is None else self.weights @ series
+
+    def spread(self, sums: Tensor) -> Tensor:
+        """The adjoint of `summed`."""
+        return sums if self.weights is None else self.weights.T @ sums
+
+
+@dataclass(frozen=True)
+class Innovations:
+    """Their precision is S (I - V diag(shrinkages) V^T) S: a few common factors, and noise of each series' own."""
+
+    scales: Tensor  # S, as a column
+    vectors: Tensor  # V, orthonormal columns
+    shrinkages: Tensor  # a column
+
+    @classmethod
+    def of(cls, errors: Tensor, generator: torch.Generator) -> Self:
+        """With the correlations shrunk by the share of them that chance would give (Ledoit and Wolf 2004)."""
+        count, length = errors.shape
+        deviations = errors.square().mean(1, keepdim=True).sqrt_().clamp_(min=1e-4)
+        values, vectors = principal_components(errors / deviations, min(MOST_DIRECTIONS, length), generator)
+        chance = count * (count - 1) / length / (values.square().sum() - count).clamp(min=1e-9)
+        loadings = vectors * (values * (1 - chance.clamp(LEAST_NOISE, 1))).sqrt()
+        noises = (1 - loadings.square().sum(1, keepdim=True)).clamp_(min=LEAST_NOISE).sqrt_()
+        vectors, sizes, _ = torch.linalg.svd((loadings / noises).double(), full_matrices=False)
+        shrinkages = sizes.square() / (1 + sizes.square())
+        return cls(1 / (deviations * noises), vectors.to(errors), shrinkages.to(errors)[:, None])
+
+    @property
+    def diagonal(self) -> Tensor:
+        """Of the precision, as a column."""
+        return self.scales.square() * (1 - self.vectors.square() @ self.shrinkages).clamp(min=1e-6)
+
+    def weighted(self, errors: Tensor) -> Tensor:
+        """The precision times `errors`."""
+        scaled = self.vectors * self.scales
+        common = (scaled * self.shrinkages.T).T @ errors
+        return (errors * self.scales.square()).addmm_(scaled, common, alpha=-1)
+
+    def coloured(self, white: Tensor) -> Tensor:
+        """Noise whose covariance is the precision."""
+        common = (1 - (1 - self.shrinkages).sqrt()) * (self.vectors.T @ white)
+        return white.addmm(self.vectors, common, alpha=-1).mul_(self.scales)
+
+
+@dataclass(frozen=True)
+class Lags:
+    """x_t = sum over l of own_l * x_(t - l) + sum over k of cross_k D x_(t - k) + innovation, with D the directions."""
+
+    own_lags: tuple[int, ...]
+    own: Tensor  # (series, lags)
+    cross_lags: tuple[int, ...]
+    cross: Tensor  # (lags, series, directions)
+    directions: Directions
+
+    def innovations(self, series: Tensor) -> Tensor:
+        """Before the first step, the series are taken to be at their means."""
+        errors, sums = series.clone(), self.directions.summed(series)
+        for lag, coefficients in zip(self.own_lags, self.own.split(1, 1), strict=True):
+            errors[:, lag:].addcmul_(series[:, :-lag], coefficients, value=-1)
+        for lag, coefficients in zip(self.cross_lags, self.cross, strict=True):
+            errors[:, lag:].addmm_(coefficients, sums[:, :-lag], alpha=-1)
+        return errors
+
+    def adjoint(self, errors: Tensor) -> Tensor:
+        """Of `innovations`."""
+        sums = errors.new_zeros((self.cross.shape[2], errors.shape[1]))
+        for lag, coefficients in zip(self.cross_lags, self.cross, strict=True):
+            sums[:, :-lag].addmm_(coefficients.T, errors[:, lag:], alpha=-1)
+        series = self.directions.spread(sums).add_(errors)
+        for lag, coefficients in zip(self.own_lags, self.own.split(1, 1), strict=True):
+            series[:, :-lag].addcmul_(errors[:, lag:], coefficients, value=-1)
+        return series
+
+    def continued(self, series: Tensor, horizon: int) -> Tensor:
+        """With so many more steps of no innovation. A fit may be slightly explosive, so they stay near the past."""
+        length, device = series.shape[1], series.device
+        low, high = series.aminmax(dim=1)
+        reach = (high - low) * (1 + 2 * horizon / length)
+        steps = torch.nn.functional.pad(series, (0, horizon)).T.contiguous()
+        own_lags, cross_lags = (torch.tensor(each, device=device).long() for each in (self.own_lags, self.cross_lags))
+        cross = self.cross.permute(1, 2, 0).flatten(1)
+        for step in range(length, length + horizon):
+            own = (steps[step - own_lags] * self.own.T).sum(0)
+            sums = self.directions.summed(steps[step - cross_lags].T)
+            steps[step] = own.addmv_(cross, sums.flatten()).clamp_(low - reach, high + reach)
+        return steps.T
+
+
+@dataclass(frozen=True)
+class Process:
+    """The density of the series x is that of the innovations `weights * lags.innovations(x)`."""
+
+    lags: Lags
+    innovations: Innovations
+    weights: Tensor  # (series, steps): lower where the past is unknown, and where the series are volatile
+
+    def conditioned(self, filled: Tensor, gaps: Tensor, steps: int, white: Tensor | None = None) -> Tensor:
+        """The series with their `gaps` moved towards the conditional mean; or with `white` noise, towards a draw."""
+
+        def precision(series: Tensor) -> Tensor:
+            errors = self.lags.innovations(series).mul_(self.weights)
+            return self.lags.adjoint(self.innovations.weighted(errors).mul_(self.weights)).mul_(gaps)
+
+        target = precision(filled).neg_()
+        if white is not None:
+            target.addcmul_(self.lags.adjoint(self.innovations.coloured(white).mul_(self.weights)), gaps)
+        diagonal = self.innovations.diagonal * (1 + self.lags.own.square().sum(1, keepdim=True))
+        return filled + conjugate_gradient(precision, target, lambda residual: residual / diagonal, steps)

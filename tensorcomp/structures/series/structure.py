@@ -1,0 +1,154 @@
+"""Series: data with a mode of time."""
+
+import math
+from collections.abc import Container, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from tensorcomp.methods.base import Method
+from tensorcomp.models.folding import NewSlices
+from tensorcomp.models.parts import FittedParts
+from tensorcomp.models.structure import GapFeatures, Predictor, Structure
+from tensorcomp.observations import Axis, Observations, get_axes
+from tensorcomp.observations.splits import (
+    Splits,
+    choose_held_out_share,
+    hold_out_like_gaps,
+    keep_categories_whole,
+    split_by_marks,
+)
+from tensorcomp.selection.folds import Pilot
+from tensorcomp.structures.records.structure import Records, hold_out_cells
+from tensorcomp.structures.series import gaps
+from tensorcomp.structures.series.arrays import Timeline, autocorrelation
+from tensorcomp.structures.series.grid import FEWEST_STEPS, TimeGrid, detect_time, list_named_times
+from tensorcomp.structures.series.methods import Autoregression, Interpolation, Regression
+from tensorcomp.transforms.base import Transform
+
+# Series get more folds than other data, since they are held out in few, long gaps, and their methods are quick.
+FOLDED_ENTRIES = 120_000
+MOST_FOLDS = 4
+# A held-out block is this many times as long as a typical gap, so that it holds most gaps whole.
+BLOCK_GAPS = 4
+SHIFTED_COPIES = "Entries were held out in shifted copies of the real gaps."
+
+
+@dataclass(frozen=True)
+class Series(Structure, tag="structure.series"):
+    """Fibres along time, whose neighbouring steps are alike."""
+
+    time: Timeline
+    steps: Tensor  # for each of the user's slices along time, its place on the grid of even steps
+    variables: int | None = None  # the mode of variables
+    records: Records | None = None  # if each row is a record too
+
+    method_names = ("interpolation", "regression", "autoregression", "log_autoregression")
+
+    @classmethod
+    def detect(cls, data: Observations, excluded: Container[int] = ()) -> Self | None:
+        """No `excluded` mode is taken for time. Nor is one with a graph, which says how its slices are related."""
+        grid = detect_time(data, excluded)
+        if grid is None or any(get_axes(data)[mode].graph is not None for mode in grid.time.modes):
+            return None
+        return cls.from_grid(grid, data)
+
+    @classmethod
+    def impose(cls, data: Observations) -> Self:
+        """Time is the mode that has dates or is named so, or else the one along which the values are smoothest."""
+        if (found := cls.detect(data)) is not None:
+            return found
+        axes = get_axes(data)
+        modes = [mode for mode, axis in enumerate(axes) if len(axis) >= FEWEST_STEPS and axis.graph is None]
+        modes = [mode for mode in modes if axes[mode].variables is None] or modes
+        if not modes:
+            raise ValueError(
+                f"a series needs a mode of at least {FEWEST_STEPS} steps, with no graph, but the data have shape "
+                f'{data.shape}. Leave structure out, or pass "tensor".'
+            )
+        named = [mode for mode in list_named_times(axes) if mode in modes]
+        grids = [TimeGrid.lay_out(data, mode) for mode in named[:1] or modes]
+        grid = max(grids, key=lambda grid: float(autocorrelation(grid.standardise(data), 1).nanmean().nan_to_num(-1)))
+        return cls.from_grid(grid.find_cycles(data), data)
+
+    @classmethod
+    def from_grid(cls, grid: TimeGrid, data: Observations) -> Self:
+        """Return the structure of entries whose time lies on this grid."""
+        axes = get_axes(data)
+        others = [mode for mode in range(data.order) if mode not in grid.time.modes]
+        variables = max(others, key=lambda mode: (axes[mode].kind == "variable", len(axes[mode])), default=None)
+        return cls(grid.time, grid.steps, variables, Records.detect(data))
+
+    def describe(self, axes: Sequence[Axis]) -> str:
+        words = f"series along {axes[self.time.mode].name}"
+        if self.time.cycles:
+            words += f", with cycles of {' and '.join(map(str, self.time.cycles))} steps"
+        return words
+
+    @property
+    def ordered_modes(self) -> tuple[int, ...]:
+        return self.time.modes
+
+    @property
+    def variable_mode(self) -> int | None:
+        return self.variables
+
+    @property
+    def low_rank_lead(self) -> float:
+        return 1.0 if self.records is None else self.records.low_rank_lead
+
+    def build_transforms(self, data: Observations) -> Sequence[Transform]:
+        return (TimeGrid(self.time, self.steps, get_axes(data)),)
+
+    def build_methods(self) -> Sequence[Method]:
+        regression = Regression(self.time)
+        methods: list[Method] = [
+            Interpolation(self.time),
+            regression,
+            Autoregression(self.time, base=regression),
+            Autoregression(self.time, base=Regression(self.time, logarithmic=True)),
+        ]
+        if self.records is not None:
+            methods += self.records.build_methods(has_rivals=True)
+        return methods
+
+    def hold_out(self, data: Observations, effort: float, generator: torch.Generator) -> Splits:
+        """Entries are held out in copies of the real gaps, shifted in time, if enough is observed for that."""
+        folds = max(int(effort * min(FOLDED_ENTRIES / data.count, MOST_FOLDS)), 1)
+        seen, share = ~self.time.to_series(data).isnan(), choose_held_out_share(data.count)
+        copies = [gaps.copies_of_gaps(seen, share, generator) for _ in range(folds)]
+        if not all(each.any() for each in copies):
+            fallback = hold_out_like_gaps if self.records is None else hold_out_cells
+            return fallback(data, folds, generator)
+
+        sides = [1] * data.order
+        if self.time.within is not None:
+            sides[self.time.within] = data.shape[self.time.within]
+        sides[self.time.mode] = math.ceil(BLOCK_GAPS * gaps.mean_length(copies[0]) / math.prod(sides))
+        if get_axes(data)[-1].first_columns is not None:
+            sides[-1] = data.shape[-1]
+        marks = (self.time.from_series(each, data.shape)[tuple(data.indices)] for each in copies)
+        return Splits(
+            [split_by_marks(data, keep_categories_whole(held, data)) for held in marks], tuple(sides), SHIFTED_COPIES
+        )
+
+    def find_outliers(self, data: Observations, pilot: Pilot | None) -> Tensor:
+        return gaps.spikes_in_series(data, self.time)
+
+    def measure_gaps(self, data: Observations) -> GapFeatures:
+        return gaps.measure_series_gaps(data, self.time, self.variables)
+
+    def keep_predictors(self, predictors: Mapping[str, Predictor], data: Observations) -> Self:
+        if self.records is None or self.variables != self.records.variable_mode:
+            return self
+        return replace(self, records=self.records.keep_predictors(predictors, data))
+
+    def rescale(self, gains: Tensor | float, shifts: Tensor | float, mode: int | None = None) -> Self:
+        return replace(self, records=self.records and self.records.rescale(gains, shifts, mode))
+
+    def fold_in(self, parts: FittedParts, new: NewSlices) -> FittedParts:
+        if self.records is None:
+            return super().fold_in(parts, new)
+        return self.records.fold_in(parts._replace(structure=self.records), new)

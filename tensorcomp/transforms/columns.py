@@ -1,0 +1,239 @@
+"""A table's columns as numbers that can be fitted: on their kinds' scales, with indicators, and with no identifiers."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from tensorcomp.kernels import add_by_group
+from tensorcomp.linalg.factorisations import gram
+from tensorcomp.models.coding import OWN_SCALE, Coding, Discriminant
+from tensorcomp.models.forms import Dense
+from tensorcomp.models.parts import FittedParts
+from tensorcomp.observations import Axis, Observations, Pattern, assemble, densify, get_axes
+from tensorcomp.observations.kinds import (
+    NO_LEVEL,
+    Categorical,
+    Constant,
+    Empty,
+    Kind,
+    Logarithmic,
+    Real,
+    Text,
+    describe_kinds,
+)
+from tensorcomp.observations.times import has_ordered_labels
+from tensorcomp.observations.totals import has_labels
+from tensorcomp.support.errors import DataWarning, warn
+from tensorcomp.transforms.base import Transform
+from tensorcomp.transforms.standardisation import Standardisation
+
+# Positive values span powers of ten if the 95th percentile is this many times the 5th.
+SPAN = 100.0
+# So many rows tell the percentiles.
+SAMPLED = 20_000
+# A discriminant uses at most so many columns: those that tell the levels apart best.
+MOST_TELLING_COLUMNS = 64
+# This share of each column's variance is added to its variance within a level.
+RIDGE = 1e-3
+
+
+@dataclass(frozen=True)
+class Columns(Transform):
+    """Turns the variables of the last mode into the coded columns that `Coding` describes."""
+
+    coding: Coding
+    axes: tuple[Axis, ...]  # of the data
+    many_levels: dict[int, Tensor]  # for each category of many levels: each row's level, or NaN
+
+    @classmethod
+    def fit(cls, data: Observations, automatic: bool) -> Self | None:
+        """Return the transform if the data are a table that needs it, and otherwise None.
+
+        A fit that is not `automatic`, as with a named solver, takes a table of numbers as it stands.
+        """
+        axis = get_axes(data)[-1]
+        if axis.variables is None:
+            return None
+        needs_coding = any(kind.needs_coding for kind in axis.variables)
+        if not needs_coding and (not automatic or has_labels(data) or set(axis.variables) == {Real()}):
+            return None
+        table = densify(data).view(-1, len(axis))
+        are_unlike = needs_coding or Standardisation.fit(data, automatic) is not None
+        kinds = _replace_empty_kinds(axis, are_unlike)
+        coding = _choose_coding(table, kinds, data.order - 1, has_ordered_labels(axis))
+        if coding is None:
+            return None
+        many = [place for place, kind in enumerate(kinds) if isinstance(kind, Categorical) and kind.has_many_levels]
+        return cls(coding, get_axes(data), {variable: table[:, variable].clone() for variable in many})
+
+    @property
+    def changes_values(self) -> bool:
+        return self.coding.changes_values
+
+    def apply(self, data: Observations) -> Observations:
+        if self._is_identity:
+            return data
+        coding, mode, axis = self.coding, self.coding.mode, self.axes[-1]
+        widths = torch.bincount(coding.variables, minlength=len(axis))[data.indices[mode]]
+        sources = torch.repeat_interleave(widths)  # the entry that each coded one comes from
+        indices = data.indices.index_select(1, sources)
+        variables = indices[mode].long()
+        places = torch.arange(len(sources), device=data.device) - (widths.cumsum(0) - widths)[sources]
+        indices[mode] = coding.first_columns[variables] + places
+
+        values = coding.encode_numbers(data.values[sources], variables).nan_to_num_(0)
+        levels = coding.levels[indices[mode]]
+        values = torch.where(levels == NO_LEVEL, values, (values == levels).to(values))
+        weights = None if data.weights is None else data.weights[sources]
+        axes = (*self.axes[:mode], self._make_coded_axis())
+        return assemble(Pattern(indices, tuple(map(len, axes)), None, axes), values, weights)
+
+    def apply_to_model(self, earlier: FittedParts) -> FittedParts:
+        """Each indicator starts from the first of its category."""
+        if self._is_identity:
+            return earlier
+        mode, variables = self.coding.mode, self.coding.variables
+        known = len(earlier.calibration.noises[mode])
+        calibration = earlier.calibration.take_slices(mode, variables.clamp(max=known - 1))
+        return earlier._replace(form=earlier.form.low_rank.take_slices(mode, variables), calibration=calibration)
+
+    def invert_indices(self, indices: Tensor) -> Tensor:
+        return torch.cat([indices[:-1], self.coding.variables[indices[-1:]].to(indices)])
+
+    def invert(self, fitted: FittedParts) -> FittedParts:
+        coding, axis = self.coding, self.axes[-1]
+        assert axis.variables is not None
+        fitted = fitted.add_note(f"Columns are {describe_kinds(axis.labels, axis.variables)}.")
+        if self._is_identity:
+            return fitted._replace(coding=coding)
+        if Logarithmic() in coding.kinds:
+            logged = (coding.scales == coding.kinds.index(Logarithmic())).nonzero()[:8, 0].tolist()
+            names = ", ".join(str(axis.labels[variable]) for variable in logged)
+            fitted = fitted.add_note(f"Logarithms were fitted for values that span powers of ten: {names}.")
+        if coding.categories:
+            coded = Dense(fitted.link.mean(fitted.form.dense()).float(), fitted.form.ranks)
+            discriminants = (
+                fit_discriminant(variable, levels, coded.tensor, coding.variables != variable)
+                for variable, levels in self.many_levels.items()
+            )
+            coding = replace(coding, coded=coded, discriminants=tuple(discriminants))
+        calibration = fitted.calibration.take_slices(coding.mode, coding.first_columns)
+        return fitted._replace(
+            form=fitted.form.take_slices(coding.mode, coding.first_columns),
+            calibration=replace(calibration, sample=_decode_sample(fitted.calibration.sample, coding)),
+            coding=coding,
+        )
+
+    @property
+    def _is_identity(self) -> bool:
+        return len(self.coding.variables) == len(self.axes[-1]) and not self.changes_values
+
+    def _make_coded_axis(self) -> Axis:
+        """Return the axis of the coded columns, each with the label of its variable."""
+        variables = self.coding.variables.cpu()
+        first_columns = self.coding.first_columns.cpu()[variables].numpy() if self.changes_values else None
+        return replace(self.axes[-1].take(variables.numpy()), first_columns=first_columns)
+
+
+def convert_to_error_units(data: Observations, coding: Coding | None) -> Observations:
+    """Return the user's entries in the units in which a model with this coding states its errors."""
+    if coding is not None and data.axes is not None:
+        data = Columns(coding, data.axes, {}).apply(data)
+    standardisation = Standardisation.fit(data, automatic=True)
+    if standardisation is None:
+        return data
+    return standardisation.apply(data)
+
+
+def fit_discriminant(variable: int, levels: Tensor, table: Tensor, usable: Tensor) -> Discriminant:
+    """Fit a linear discriminant for a category, from each row's level (or NaN) and the usable columns of the table.
+
+    A level's centre is shrunk towards the mean by how few its rows are, beside how far the levels lie apart.
+    """
+    known = ~levels.isnan()
+    levels, columns = levels[known].long(), usable.nonzero()[:, 0]
+    rows = table[known][:, columns].double()
+    mean, deviation = rows.mean(0), rows.std(0, correction=0).clamp(min=1e-30)
+    rows = (rows - mean) / deviation
+    counts = torch.bincount(levels).double()[:, None]
+    centres = add_by_group(rows.new_zeros((len(counts), len(columns))), levels, rows) / counts.clamp(min=1)
+    residuals, freedom = rows - centres[levels], max(len(rows) - int((counts > 0).sum()), 1)
+    within = residuals.square().sum(0) / freedom
+
+    best = within.argsort(stable=True)[:MOST_TELLING_COLUMNS]
+    between = (1 - within[best]).clamp(min=0)
+    centres = centres[:, best] * between / (between + (within[best] + RIDGE) / counts.clamp(min=1))
+    covariance = gram(residuals[:, best]) / freedom
+    covariance.diagonal().add_(RIDGE + len(best) / freedom * within[best])
+    weights = torch.linalg.solve(covariance, centres.T)
+    constants = counts[:, 0].log() - (weights * centres.T).sum(0) / 2
+    weights = weights / deviation[best, None]
+    return Discriminant(variable, columns[best], torch.cat([weights, (constants - mean[best] @ weights)[None]]))
+
+
+def _replace_empty_kinds(axis: Axis, are_unlike: bool) -> Sequence[Kind]:
+    """Return the columns' kinds. A column with no value is filled from the others, unless they are unlike it."""
+    assert axis.variables is not None
+    empty = [str(label) for label, kind in zip(axis.labels, axis.variables, strict=True) if kind == Empty()]
+    if empty and are_unlike:
+        names = ", ".join(f'"{name}"' for name in empty[:10])
+        warn(f"there is no value at all in column {names}, which stays empty", DataWarning)
+    replacement = Text() if are_unlike else Real()
+    return [replacement if kind == Empty() else kind for kind in axis.variables]
+
+
+def _choose_coding(table: Tensor, kinds: Sequence[Kind], mode: int, are_alike: bool) -> Coding | None:
+    """Return the coding of the table, or None if nothing varies. Columns such as years `are_alike`, and coded so."""
+    least, most = table.nan_to_num(math.inf).amin(0).double(), table.nan_to_num(-math.inf).amax(0).double()
+    limits = [kind.limits(*ends) for kind, *ends in zip(kinds, least.tolist(), most.tolist(), strict=True)]
+    lows, highs = least.new_tensor(limits).T.contiguous()
+
+    columns: list[tuple[int, int]] = []
+    for variable, kind in enumerate(kinds):
+        levels = [NO_LEVEL] if are_alike and isinstance(kind, Constant) else kind.list_coded_columns(table[:, variable])
+        columns += [(variable, level) for level in levels]
+    if not columns:
+        return None
+    variables, indicated = torch.tensor(columns, device=table.device).T.contiguous()
+
+    logged = _mark_logarithmic(table, kinds, least > 0, are_alike).tolist()
+    encoders = [Logarithmic() if is_logged else kind for kind, is_logged in zip(kinds, logged, strict=True)]
+    changing = tuple(dict.fromkeys(kind for kind in encoders if kind.changes_values))
+    scales = variables.new_tensor([changing.index(kind) if kind.changes_values else OWN_SCALE for kind in encoders])
+    categories = tuple(variable for variable, kind in enumerate(kinds) if isinstance(kind, Categorical))
+    return Coding(mode, scales, lows, highs, variables, indicated, categories, kinds=changing)
+
+
+def _mark_logarithmic(table: Tensor, kinds: Sequence[Kind], positive: Tensor, are_alike: bool) -> Tensor:
+    """Mark the columns whose logarithms are to be fitted. Of those that are alike, all or none are."""
+    low, high = table[:: math.ceil(len(table) / SAMPLED)].nanquantile(table.new_tensor([0.05, 0.95]), 0)
+    logarithmic = positive.new_tensor([kind.may_be_logged for kind in kinds]) & positive & (high > SPAN * low)
+    if are_alike:
+        return positive & positive.all() & (2 * logarithmic.sum() > len(kinds))
+    return logarithmic
+
+
+def _decode_sample(sample: tuple[Tensor, ...], coding: Coding) -> tuple[Tensor, ...]:
+    """Return held-out coded cells as the table holds them. A category's are its true level and its likeliest."""
+    if not sample:
+        return ()
+    indices, actual, predicted = sample
+    variables, levels = coding.variables[indices[coding.mode]], coding.levels[indices[coding.mode]]
+    positions = torch.cat([indices[: coding.mode], variables[None].int()])
+    numbers = coding.is_number[variables]
+    actual = coding.decode_numbers(actual, variables)
+    parts = [(positions[:, numbers], actual[numbers], coding.decode_within_limits(predicted, variables)[numbers])]
+    for variable in set(coding.categories) - {each.variable for each in coding.discriminants}:
+        own = (variables == variable).nonzero()[:, 0]
+        cells, order = (indices[0, own].long() * len(coding.levels) + indices[1, own]).sort(stable=True)
+        own = own[order][cells.diff(prepend=cells[:1] - 1) > 0]  # several folds may have held a cell out
+        width = int((coding.variables == variable).sum())
+        if len(own) % width == 0 and len(own):
+            own = own.view(-1, width)
+            true, likeliest = (levels[own[0]][each[own].argmax(1)].to(actual) for each in (actual, predicted))
+            parts.append((positions[:, own[:, 0]], true, likeliest))
+    return tuple(torch.cat(each, -1) for each in zip(*parts, strict=True))

@@ -1,1 +1,0 @@
-"""How far the true values may lie from a model's predictions."""
