@@ -15,10 +15,13 @@ from tensorcomp.models.folding import encode_numbers
 from tensorcomp.models.forms import Blend, Dense
 from tensorcomp.models.parts import FittedParts
 from tensorcomp.observations import Observations, get_axes, get_pattern, thin_entries
-from tensorcomp.support.memory import count_free_bytes
+from tensorcomp.support.memory import require_memory
 
-# Kriging is cubic in the nodes, and holds the whole tensor so many times in float64.
-MOST_NODES, DENSE_COPIES = 1000, 6
+# Kriging is cubic in the nodes, and dense in the cells. Beyond these sizes, slices are averages of their neighbours.
+MOST_NODES = 1000
+MOST_CELLS = 10**8
+# It holds the whole tensor so many times, in float64.
+DENSE_COPIES = 6
 # The rounds of learning take about so many multiplications in all, within these bounds on their number.
 WORK, FEWEST_ROUNDS, MOST_ROUNDS = 3e10, 10, 60
 # A mode this short may be of variables, and each of its slices gets a covariance of its own.
@@ -46,8 +49,7 @@ def predict_along_graphs(fitted: FittedParts, data: Observations, late: Callable
         seen = get_pattern(data).count_slice_entries(mode) > 0
         if seen.all() or seen.sum() < 2:
             continue
-        fits = DENSE_COPIES * 8 * math.prod(data.shape) < count_free_bytes(data.device)
-        if fits and graph.size <= MOST_NODES:
+        if math.prod(data.shape) <= MOST_CELLS and graph.size <= MOST_NODES:
             fitted = _by_kriging(fitted, data, mode, graph, seen, bool(late()))
         else:
             fitted = _by_least_roughness(fitted, mode, graph, seen)
@@ -57,6 +59,8 @@ def predict_along_graphs(fitted: FittedParts, data: Observations, late: Callable
 def _by_kriging(
     fitted: FittedParts, data: Observations, mode: int, graph: Graph, seen: Tensor, late: bool
 ) -> FittedParts:
+    advice = "Pass a solver such as CoreNORT with the Laplacian loss, which needs memory only for the entries."
+    require_memory(DENSE_COPIES * 8 * math.prod(data.shape), data.device, "Kriging along a graph", advice)
     form = fitted.form
     tensor = form.dense().to(torch.float64, copy=True)
     entries = encode_numbers(data, fitted)

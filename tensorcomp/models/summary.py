@@ -137,9 +137,12 @@ class Summary:
     def __str__(self) -> str:
         valid = "" if self.valid_error is None else f", {self.valid_error:.4g} on held-out ones"
         valid += "" if self.valid_auc is None else f", where the AUC is {self.valid_auc:.4f}"
+        structure = f"The data were taken for {self.structure_words or self.structure}."
+        if not self.structure_given and self.trials:
+            structure += " To overrule that, pass structure=."
         lines = [
             f"{self.solver}: {self.status.replace('_', ' ')} after {self.iterations} iterations, {self.seconds:.1f} s",
             f"{self.measure} {self.train_error:.4g} on the fitted entries{valid}",
             *(f"  {trial}" for trial in self.trials),
         ]
-        return "\n".join([*lines, *self.notes])
+        return "\n".join([*lines, structure, *self.notes])

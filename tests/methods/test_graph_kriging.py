@@ -1,4 +1,4 @@
-"""Side graphs in the automatic choice and in `VariationalCP`, against a Gaussian process with the true graph_kriging."""
+"""Side graphs in the automatic choice and in `VariationalCP`, against a Gaussian process with the true covariance."""
 
 import numpy as np
 import pandas as pd

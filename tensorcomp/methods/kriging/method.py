@@ -20,7 +20,7 @@ from tensorcomp.methods.variational.base_model import TREND_RANK, BaseModel
 from tensorcomp.methods.variational.methods import Variational
 from tensorcomp.models.forms import CP, Form
 from tensorcomp.observations import Observations
-from tensorcomp.support.memory import count_free_bytes
+from tensorcomp.support.memory import require_memory
 
 # At an effort of 1: the steps of a solve, and the rounds of learning. Both grow as the root of the effort.
 STEPS = 20
@@ -90,6 +90,7 @@ class Kriging(Method):
         )
 
     def fit(self, data: Observations, context: Context) -> Fit:
+        _require_copies(DENSE_COPIES, data)
         trend = self.base.get_model(data, context).trend
         size = float(residuals_of(trend, data).square().mean().sqrt()) or 1.0
         process = self._process.compute_once("all folds", lambda: self._learned(trend, size, data, context))
@@ -130,8 +131,6 @@ def residuals_of(form: Form, data: Observations) -> Tensor:
 def _find_local_detail(base: BaseModel, data: Observations, context: Context) -> bool:
     if product_work(data.shape) > context.effort * PRODUCT_WORK:
         return False
-    if DENSE_COPIES * math.prod(data.shape) * data.dtype.itemsize > count_free_bytes(data.device):
-        return False
     if base.is_outrun:  # it needs only a trend, so it may still be the best
         return context.structure.suits_kriging(data)
     if base.is_pinned_down and neighbour_correlation(data, residuals_of(base.form, data)) < LEAST_CORRELATION:
@@ -148,6 +147,7 @@ def _find_local_detail(base: BaseModel, data: Observations, context: Context) ->
 
 def neighbour_correlation(data: Observations, values: Tensor) -> float:
     """The highest correlation along any mode between the values of adjacent entries, less twice its standard error."""
+    _require_copies(2, data)
     grid = Grid.of(data, values)
     dense, seen = (grid.spread(each) for each in (values, torch.ones_like(values)))
     found = [values.new_zeros(())]
@@ -158,3 +158,9 @@ def neighbour_correlation(data: Observations, values: Tensor) -> float:
         products, pairs = (values * followed) @ dense[neighbours], (seen[neighbours] * followed).sum()
         found.append(products / pairs.clamp(min=1) / values.square().mean() - 2 / pairs.sqrt())
     return float(torch.stack(found).nan_to_num(0).max())
+
+
+def _require_copies(count: int, data: Observations) -> None:
+    """Raise with advice unless there is memory for so many dense copies of the tensor."""
+    needed = count * math.prod(data.shape) * data.dtype.itemsize
+    require_memory(needed, data.device, "Kriging these data", "Pass Auto(effort=0.4), which leaves kriging out.")

@@ -25,8 +25,8 @@ from tensorcomp.structures.pictures.gaps import (
     to_planes,
 )
 from tensorcomp.structures.pictures.methods import PatchGroups, Smooth
-from tensorcomp.structures.series.structure import SHIFTED_COPIES, Series
-from tensorcomp.support.memory import count_free_bytes
+from tensorcomp.structures.series.structure import FOR_LESS_MEMORY, SHIFTED_COPIES, Series
+from tensorcomp.support.memory import require_memory
 from tensorcomp.transforms.base import Transform
 
 SPACE_NAME = re.compile(r"(?i)(row|col|column|[xy]|lat|lon|latitude|longitude|height|width|northing|easting)s?")
@@ -42,6 +42,8 @@ ALIKE = 0.4
 ISOTROPIC = 6.0
 # So many cells are looked at.
 SAMPLED = 2**21
+# The dense copies of the tensor that a fit holds.
+DENSE_COPIES = 8
 # A mode of at most this size is of colours.
 MOST_COLOURS = 4
 # Places that no frame has are set apart if there are so many frames, and this many times as many as chance would leave.
@@ -68,8 +70,6 @@ class Picture(Structure, tag="structure.picture"):
         axes = get_axes(data)
         if data.density < SPARSEST or any(axis.kind == "variable" for axis in axes):
             return None
-        if 8 * math.prod(data.shape) * data.dtype.itemsize > count_free_bytes(data.device):
-            return None
         plane = _detect_plane(data)
         if plane is None or any(axes[mode].graph is not None for mode in plane):  # a graph says how slices are related
             return None
@@ -88,6 +88,7 @@ class Picture(Structure, tag="structure.picture"):
                 f"a picture needs two modes of at least {SHORTEST_NAMED} pixels, with no graph and no categories, but "
                 f'the data have shape {data.shape}. Leave structure out, or pass "tensor".'
             )
+        _require_memory(data)
         dense = densify(data)
         plane = min(itertools.combinations(modes, 2), key=lambda pair: max(_measure_roughness(dense, pair)))
         return cls._from_plane(plane, data)
@@ -95,6 +96,11 @@ class Picture(Structure, tag="structure.picture"):
     @classmethod
     def _from_plane(cls, plane: tuple[int, int], data: Observations) -> Self:
         return cls(plane, _mark_unobserved(data, plane), Series.detect(data, excluded=plane))
+
+    def check(self, data: Observations) -> None:
+        _require_memory(data)
+        if self.series is not None:
+            self.series.check(data)
 
     def describe(self, axes: Sequence[Axis]) -> str:
         words = f"a picture over {' and '.join(axes[mode].name for mode in self.plane)}"
@@ -150,6 +156,11 @@ class Picture(Structure, tag="structure.picture"):
 
     def fold_in(self, parts: FittedParts, new: NewSlices) -> FittedParts:
         return super().fold_in(parts, new)._replace(structure=replace(self, unobserved=None))
+
+
+def _require_memory(data: Observations) -> None:
+    needed = DENSE_COPIES * math.prod(data.shape) * data.dtype.itemsize
+    require_memory(needed, data.device, "A fit of these data as a picture", FOR_LESS_MEMORY)
 
 
 def _detect_plane(data: Observations) -> tuple[int, int] | None:

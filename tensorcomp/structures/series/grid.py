@@ -17,7 +17,6 @@ from tensorcomp.observations.steps import place_on_grid
 from tensorcomp.observations.times import TIME_NAME, read_coordinates
 from tensorcomp.structures.series.arrays import Timeline, autocorrelation, standardised
 from tensorcomp.structures.series.cycles import FEWEST_REPEATS, cycles_in
-from tensorcomp.support.memory import count_free_bytes
 from tensorcomp.transforms.base import Transform
 
 # Sparser data are events, such as ratings with a date, and not series.
@@ -142,8 +141,6 @@ def detect_time(data: Observations, excluded: Container[int]) -> TimeGrid | None
             continue
         grid = TimeGrid.lay_out(data, mode)
         if grid.time.length < FEWEST_STEPS or data.count < SPARSEST / 2 * math.prod(grid.shape):
-            continue
-        if 40 * math.prod(grid.shape) * data.dtype.itemsize > count_free_bytes(data.device):
             continue
         grid = grid.find_cycles(data)
         is_single = data.shape[mode] >= data.count  # then nothing but its order can fill it

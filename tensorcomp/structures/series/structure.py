@@ -26,6 +26,7 @@ from tensorcomp.structures.series import gaps
 from tensorcomp.structures.series.arrays import Timeline, autocorrelation
 from tensorcomp.structures.series.grid import FEWEST_STEPS, TimeGrid, detect_time, list_named_times
 from tensorcomp.structures.series.methods import Autoregression, Interpolation, Regression
+from tensorcomp.support.memory import require_memory
 from tensorcomp.transforms.base import Transform
 
 # Series get more folds than other data, since they are held out in few, long gaps, and their methods are quick.
@@ -33,6 +34,11 @@ FOLDED_ENTRIES = 120_000
 MOST_FOLDS = 4
 # A held-out block is this many times as long as a typical gap, so that it holds most gaps whole.
 BLOCK_GAPS = 4
+# The dense copies of the series that a fit holds.
+DENSE_COPIES = 40
+# And those that the search for the mode of time holds.
+SEARCH_COPIES = 4
+FOR_LESS_MEMORY = 'Pass structure="tensor", which needs memory only for the entries but ignores their order.'
 SHIFTED_COPIES = "Entries were held out in shifted copies of the real gaps."
 
 
@@ -68,6 +74,8 @@ class Series(Structure, tag="structure.series"):
                 f"a series needs a mode of at least {FEWEST_STEPS} steps, with no graph, but the data have shape "
                 f'{data.shape}. Leave structure out, or pass "tensor".'
             )
+        needed = SEARCH_COPIES * math.prod(data.shape) * data.dtype.itemsize
+        require_memory(needed, data.device, "The search of these data for their time", FOR_LESS_MEMORY)
         named = [mode for mode in list_named_times(axes) if mode in modes]
         grids = [TimeGrid.lay_out(data, mode) for mode in named[:1] or modes]
         grid = max(grids, key=lambda grid: float(autocorrelation(grid.standardise(data), 1).nanmean().nan_to_num(-1)))
@@ -80,6 +88,11 @@ class Series(Structure, tag="structure.series"):
         others = [mode for mode in range(data.order) if mode not in grid.time.modes]
         variables = max(others, key=lambda mode: (axes[mode].kind == "variable", len(axes[mode])), default=None)
         return cls(grid.time, grid.steps, variables, Records.detect(data))
+
+    def check(self, data: Observations) -> None:
+        cells = math.prod(TimeGrid(self.time, self.steps, get_axes(data)).shape)
+        needed = DENSE_COPIES * cells * data.dtype.itemsize
+        require_memory(needed, data.device, "A fit of these data as series", FOR_LESS_MEMORY)
 
     def describe(self, axes: Sequence[Axis]) -> str:
         words = f"series along {axes[self.time.mode].name}"
