@@ -190,7 +190,7 @@ class Race:
             return blend.Blended(base, predicted)
         forms = [fit.form for own in fits.values() for fit in own]
         weights = [shares[name] / len(own) for name, own in fits.items() for _ in own]
-        return blend.Blended(Blend.of(forms, weights, base), predicted)
+        return blend.Blended(Blend.compact(forms, weights, base), predicted)
 
     def _blend_by_gate(
         self, rounds: Sequence[Round], shares: dict[str, float], predictions: dict[str, Tensor], data: Observations

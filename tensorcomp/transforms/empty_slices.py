@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Self
 
 import torch
@@ -71,7 +70,7 @@ class EmptySlices(Transform):
     def apply_to_form(self, form: Form) -> Form:
         """Return the form without the empty slices."""
         for mode, numbers in self.numbers.items():
-            form = form.mixed(mode, partial(torch.index_select, dim=0, index=(numbers >= 0).nonzero()[:, 0]))
+            form = form.take_slices(mode, (numbers >= 0).nonzero()[:, 0])
         return form
 
     def apply_to_model(self, earlier: FittedParts) -> FittedParts:
@@ -116,7 +115,7 @@ def pad_form(form: Form, shape: tuple[int, ...]) -> Form:
 
 def _restore_slices(form: Form, mode: int, numbers: Tensor) -> Form:
     """Return the form's slices with these numbers, where -1 stands for their mean."""
-    return form.mixed(mode, lambda slices: torch.cat([slices, slices.mean(0, keepdim=True)])).take_slices(mode, numbers)
+    return form.append_mean_slice(mode).take_slices(mode, numbers)
 
 
 def _restore_calibration(calibration: Calibration, mode: int, numbers: Tensor) -> Calibration:

@@ -21,6 +21,14 @@ class CP(Form, tag="cp"):
     Args:
         weights: (rank,).
         factors: one (size, rank) matrix a mode.
+
+    Raises:
+        ValueError: if the factors do not all have as many columns as there are weights.
+
+    Example:
+        >>> tc.extend.CP(torch.tensor([2.0]), (torch.ones(2, 1), torch.tensor([[1.0], [3.0]]))).dense()
+        tensor([[2., 6.],
+                [2., 6.]])
     """
 
     weights: Tensor
@@ -31,17 +39,17 @@ class CP(Form, tag="cp"):
 
     @classmethod
     def zero(cls, shape: Sequence[int], like: Tensor) -> Self:
-        """The model of rank 0."""
+        """Return the model of rank 0."""
         return cls(like.new_zeros(0), tuple(like.new_zeros((size, 0)) for size in shape))
 
     @classmethod
     def constant(cls, shape: Sequence[int], value: Tensor) -> Self:
-        """The same number everywhere."""
+        """Return the model that has the same number everywhere."""
         return cls(value.reshape(1), tuple(value.new_ones((size, 1)) for size in shape))
 
     @classmethod
     def additive(cls, offsets: Sequence[Tensor]) -> Self:
-        """The sum of a number for each slice of each mode."""
+        """Return the sum of a number for each slice of each mode."""
         own = torch.eye(len(offsets), dtype=torch.bool, device=offsets[0].device)
         factors = (torch.where(own[mode], offset[:, None], 1) for mode, offset in enumerate(offsets))
         return cls(offsets[0].new_ones(len(offsets)), tuple(factors))
@@ -52,10 +60,12 @@ class CP(Form, tag="cp"):
 
     @property
     def order(self) -> int:
+        """The number of modes."""
         return len(self.factors)
 
     @property
     def rank(self) -> int:
+        """The number of components."""
         return self.weights.shape[0]
 
     @property
@@ -91,12 +101,12 @@ class CP(Form, tag="cp"):
         return self.weights.double() @ torch.stack(grams).prod(0) @ other.weights.double()
 
     def mttkrp(self, factors: Sequence[Tensor], mode: int) -> Tensor:
-        """The unfolding along `mode`, times the Khatri-Rao product of the other `factors`."""
+        """Return the unfolding along `mode`, times the Khatri-Rao product of the other `factors`."""
         grams = [self.factors[other].T @ factor for other, factor in enumerate(factors) if other != mode]
         return self.factors[mode] * self.weights @ torch.stack(grams).prod(0)
 
     def multiply_grams(self, *skipped: int) -> Tensor:
-        """The inner products of the components over all modes but `skipped`, without their weights."""
+        """Return the inner products of the components over all modes but `skipped`, without their weights."""
         product = self.weights.new_ones((self.rank, self.rank))
         for mode, factor in enumerate(self.factors):
             if mode not in skipped:
@@ -104,10 +114,11 @@ class CP(Form, tag="cp"):
         return product
 
     def with_factor(self, mode: int, factor: Tensor, weights: Tensor) -> Self:
+        """Return the model with another factor for `mode`, and the weights that go with it."""
         return replace(self, weights=weights, factors=(*self.factors[:mode], factor, *self.factors[mode + 1 :]))
 
     def select(self, components: Tensor | list[int]) -> Self:
-        """Some components, by their numbers or by boolean marks."""
+        """Return some components, by their numbers or by boolean marks."""
         chosen = components
         if not isinstance(chosen, Tensor):
             chosen = self.weights.new_tensor(chosen, dtype=torch.int64)
@@ -116,17 +127,17 @@ class CP(Form, tag="cp"):
         return replace(self, weights=self.weights[chosen], factors=tuple(factor[:, chosen] for factor in self.factors))
 
     def plus(self, other: Self, mine: float = 1.0, theirs: float = 1.0) -> Self:
-        """mine * self + theirs * other, with the components of both."""
+        """Return mine * self + theirs * other, with the components of both."""
         factors = tuple(torch.cat(pair, 1) for pair in zip(self.factors, other.factors, strict=True))
         return replace(self, weights=torch.cat([mine * self.weights, theirs * other.weights]), factors=factors)
 
     def lerp(self, other: Self, share: float) -> Self:
-        """The point at `share` of the way to `other` in every parameter."""
+        """Return the point at `share` of the way to `other` in every parameter."""
         factors = tuple(mine.lerp(theirs, share) for mine, theirs in zip(self.factors, other.factors, strict=True))
         return replace(self, weights=self.weights.lerp(other.weights, share), factors=factors)
 
     def normalise(self) -> Self:
-        """The same tensor with columns of length 1 and weights of at least 0."""
+        """Return the same tensor with columns of length 1 and weights of at least 0."""
         lengths = torch.stack([factor.norm(dim=0) for factor in self.factors])
         divisors = lengths.clamp(min=torch.finfo(lengths.dtype).tiny)
         divisors[0] = divisors[0].copysign(self.weights)
@@ -134,13 +145,13 @@ class CP(Form, tag="cp"):
         return replace(self, weights=self.weights.abs() * lengths.prod(0), factors=factors)
 
     def balance_factors(self) -> tuple[Tensor, ...]:
-        """The factors with the weights shared out, so that a component has the same mean square in every mode."""
+        """Return the factors with the weights shared out, so that a component has one mean square in all modes."""
         unit = self.normalise()
         sizes = (unit.weights / math.sqrt(math.prod(self.shape))) ** (1 / self.order)
         return tuple(factor * (math.sqrt(len(factor)) * sizes) for factor in unit.factors)
 
     def as_svd(self, floor: float) -> Self:
-        """For a matrix, its singular triplets above `floor`."""
+        """Return a matrix as its singular triplets above `floor`."""
         (left, near), (right, far) = map(qr, self.factors)
         small = near * self.weights @ far.T
         values, vectors = left_singular(small)
