@@ -19,7 +19,7 @@ from tensorcomp.planning.bounds import impose_bounds, resolve_bounds
 from tensorcomp.planning.outliers import list_outliers, remove_outliers
 from tensorcomp.planning.plans import Choice, Plan, Setup, make_plan
 from tensorcomp.planning.request import Folder, Request, convert_valid
-from tensorcomp.planning.tasks import Task, invert_transforms
+from tensorcomp.selection.tasks import Task, invert_transforms
 from tensorcomp.structures import parse_structure
 from tensorcomp.support import clock
 from tensorcomp.support.devices import disable_tf32

@@ -121,10 +121,12 @@ def _draw_gap_field(dense: Tensor, gaps: Tensor, local: LocalErrors, generator: 
 
 def _draw_correlated(dense: Tensor, count: int, generator: torch.Generator) -> Tensor:
     """Draw noise that is white along the first `count` modes, and across the rest like the changes along mode 0."""
-    changes = dense.diff(dim=0).flatten(0, count - 1).reshape(-1, dense[(0,) * count].numel())
+    changes = dense.diff(dim=0) if len(dense) > 1 else torch.zeros_like(dense)
+    changes = changes.flatten(0, count - 1).reshape(-1, dense[(0,) * count].numel())
     changes = changes[torch.randint(len(changes), (CHANGES,), generator=generator, device="cpu").to(dense.device)]
-    jitter = 1e-3 * changes.abs().mean(0).clamp(min=1e-20)
-    changes = changes + jitter * gaussian(CHANGES, changes.shape[1], dense, generator)
+    sizes = changes.abs().mean(0)
+    # The jitter gives a fibre that never changes noise of its own.
+    changes = changes / sizes.where(sizes > 0, 1) + 1e-3 * gaussian(CHANGES, changes.shape[1], dense, generator)
     amounts = gaussian(dense.shape[:count].numel(), CHANGES, dense, generator)
     return (amounts @ (changes / changes.norm(dim=0))).view(dense.shape)
 

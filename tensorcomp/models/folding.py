@@ -30,6 +30,7 @@ from tensorcomp.observations import (
     select_entries,
 )
 from tensorcomp.observations.entries import is_sparse
+from tensorcomp.observations.frames import date_rows
 
 # The ways in which slices differ that are kept.
 DIRECTIONS = 64
@@ -81,7 +82,7 @@ def combine_slices(parts: FittedParts, new: NewSlices) -> FittedParts:
         variances = calibration.variances[mode].max().repeat(size)
 
     def mix(slices: Tensor) -> Tensor:
-        flat = slices.reshape(len(slices), -1).to(amounts)
+        flat = slices.reshape(len(slices), slices[0].numel()).to(amounts)
         return (flat.mean(0) + amounts @ (directions.T @ flat)).reshape(size, *slices.shape[1:]).to(slices)
 
     coding = parts.coding
@@ -142,11 +143,18 @@ def _convert_slices(parts: FittedParts, data: Any, mode: int) -> NewSlices:
     if frames.is_frame(data) and kinds is not None and data.shape[1] == len(kinds):
         rows, columns = frames.read_axes(data)
         if torch.from_numpy(frames.stack_columns(frames.read_columns(data), kinds)).isnan().all():
-            return NewSlices(None, mode, tuple(data.shape), (rows, replace(columns, variables=kinds)))
+            return NewSlices(None, mode, tuple(data.shape), _date_axes(data, (rows, replace(columns, variables=kinds))))
     elif _is_blank_array(data):
         return NewSlices(None, mode, tuple(data.shape), None)
     entries = convert_like(data, parts.axes).to(parts.form.like.device)
-    return NewSlices(entries, mode, entries.shape, entries.axes)
+    return NewSlices(entries, mode, entries.shape, _date_axes(data, entries.axes))
+
+
+def _date_axes(data: Any, axes: tuple[Axis, ...] | None) -> tuple[Axis, ...] | None:
+    """Return the axes with the times of a frame's rows, which may be among its columns."""
+    if axes is None or axes[-1].variables is None or not frames.is_frame(data):
+        return axes
+    return date_rows(axes[0], frames.read_columns(data), axes[-1].variables)[0], axes[-1]
 
 
 def _is_blank_array(data: Any) -> bool:
@@ -162,7 +170,7 @@ def _condition_amounts(parts: FittedParts, directions: Tensor, data: Observation
     averages = torch.nn.functional.pad(directions.T, (0, 0, 1, 0)) + 1 / old_size
 
     def average(slices: Tensor) -> Tensor:
-        return (averages @ slices.reshape(old_size, -1)).reshape(-1, *slices.shape[1:])
+        return torch.tensordot(averages.to(slices), slices, 1)
 
     basis = parts.form.mixed(mode, average)
     slices = kernels.own_indices(rows.starts, data.count)

@@ -138,7 +138,7 @@ class Summary:
         valid = "" if self.valid_error is None else f", {self.valid_error:.4g} on held-out ones"
         valid += "" if self.valid_auc is None else f", where the AUC is {self.valid_auc:.4f}"
         structure = f"The data were taken for {self.structure_words or self.structure}."
-        if not self.structure_given and self.trials:
+        if not self.structure_given and self.solver == "Auto":
             structure += " To overrule that, pass structure=."
         lines = [
             f"{self.solver}: {self.status.replace('_', ' ')} after {self.iterations} iterations, {self.seconds:.1f} s",

@@ -21,7 +21,7 @@ from tensorcomp.observations import Observations, assemble, checks, get_pattern
 from tensorcomp.observations.axes import make_counting_axes
 from tensorcomp.planning.plans import convert_solver_fit, make_plan
 from tensorcomp.planning.request import Request
-from tensorcomp.planning.tasks import state_errors
+from tensorcomp.selection.tasks import state_errors
 from tensorcomp.solvers.gcg import GCGState
 from tensorcomp.structures import PlainTensor
 from tensorcomp.transforms.empty_slices import EmptySlices

@@ -21,10 +21,10 @@ from tensorcomp.models.summary import Summary
 from tensorcomp.observations import Observations, find_extremes, get_axes, get_pattern, is_sharded, with_axes
 from tensorcomp.observations.totals import has_labels
 from tensorcomp.planning.auto import Auto
-from tensorcomp.planning.tasks import Encoded, Task
 from tensorcomp.selection.calibration import begin_calibration
 from tensorcomp.selection.folds import PILOT_RANK, Fold, Pilot, make_folds
 from tensorcomp.selection.race import Race, Result
+from tensorcomp.selection.tasks import Encoded, Task
 from tensorcomp.solvers import VariationalCP
 from tensorcomp.structures import GivenStructure, detect_structure, impose_structure, is_plain
 from tensorcomp.structures.implicit.method import RankingResult, fit_ranking

@@ -89,7 +89,7 @@ class Columns(Transform):
         levels = coding.levels[indices[mode]]
         values = torch.where(levels == NO_LEVEL, values, (values == levels).to(values))
         weights = None if data.weights is None else data.weights[sources]
-        axes = (*self.axes[:mode], self._make_coded_axis())
+        axes = (*self.axes[:mode], make_coded_axis(axis, coding))
         return assemble(Pattern(indices, tuple(map(len, axes)), None, axes), values, weights)
 
     def apply_to_model(self, earlier: FittedParts) -> FittedParts:
@@ -132,11 +132,12 @@ class Columns(Transform):
     def _is_identity(self) -> bool:
         return len(self.coding.variables) == len(self.axes[-1]) and not self.changes_values
 
-    def _make_coded_axis(self) -> Axis:
-        """Return the axis of the coded columns, each with the label of its variable."""
-        variables = self.coding.variables.cpu()
-        first_columns = self.coding.first_columns.cpu()[variables].numpy() if self.changes_values else None
-        return replace(self.axes[-1].take(variables.numpy()), first_columns=first_columns)
+
+def make_coded_axis(axis: Axis, coding: Coding) -> Axis:
+    """Return the axis of a table's coded columns, each with the label of its variable."""
+    variables = coding.variables.cpu()
+    first_columns = coding.first_columns.cpu()[variables].numpy() if coding.changes_values else None
+    return replace(axis.take(variables.numpy()), first_columns=first_columns)
 
 
 def convert_to_error_units(data: Observations, coding: Coding | None) -> Observations:

@@ -4,7 +4,7 @@ import itertools
 import math
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Self
 
 import torch
@@ -17,6 +17,7 @@ from tensorcomp.models.structure import GapFeatures, Structure
 from tensorcomp.observations import Axis, Observations, densify, get_axes, mark_observed, split_by_cells
 from tensorcomp.observations.splits import Splits, choose_held_out_share, count_folds
 from tensorcomp.observations.times import TIME_NAME, read_coordinates
+from tensorcomp.structures.new_slices import NewTable, make_slice_fill, race_fills
 from tensorcomp.structures.pictures.gaps import (
     copies_of_damage,
     from_planes,
@@ -25,6 +26,7 @@ from tensorcomp.structures.pictures.gaps import (
     to_planes,
 )
 from tensorcomp.structures.pictures.methods import PatchGroups, Smooth
+from tensorcomp.structures.pictures.smooth import fill_smoothly
 from tensorcomp.structures.series.structure import FOR_LESS_MEMORY, SHIFTED_COPIES, Series
 from tensorcomp.support.memory import require_memory
 from tensorcomp.transforms.base import Transform
@@ -155,7 +157,17 @@ class Picture(Structure, tag="structure.picture"):
         return self.unobserved
 
     def fold_in(self, parts: FittedParts, new: NewSlices) -> FittedParts:
-        return super().fold_in(parts, new)._replace(structure=replace(self, unobserved=None))
+        """New frames or colours are filled from their own pixels too."""
+        if new.mode in self.plane or new.entries is None or not parts.link.is_additive:
+            return super().fold_in(parts, new)._replace(structure=Picture(self.plane))
+
+        def fill_planes(values: Tensor) -> Tensor:
+            planes = to_planes(values, self.plane).clone()
+            fill_smoothly(planes)
+            return from_planes(planes, values.shape, self.plane)
+
+        table = NewTable.encode(parts, new)
+        return race_fills(table, Picture(self.plane), {"slices": make_slice_fill(table, fill_planes)})
 
 
 def _require_memory(data: Observations) -> None:

@@ -79,3 +79,9 @@ def autocorrelation(scores: Tensor, lag: int) -> Tensor:
     """Each series' own, from the differences of observed pairs; NaN if it has none."""
     differences = (scores[:, lag:] - scores[:, :-lag]).square_().nanmean(1)
     return 1 - differences / (2 * scores.square().nanmean(1))
+
+
+def count_steps_to_last(series: Tensor) -> int:
+    """Return the number of steps up to the last reading of any series. Those after it are a forecast."""
+    seen = ~series.isnan().all(0)
+    return int((seen * torch.arange(1, len(seen) + 1, device=seen.device)).max())

@@ -1,6 +1,7 @@
-"""Finding the length of a cycle from the data."""
+"""The cycles of series: their lengths, their mean courses, and their phases in new data."""
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -39,12 +40,32 @@ def cycles_in(series: Tensor) -> tuple[int, ...]:
     return (longest,)
 
 
-def seasons_of(scores: Tensor, cycles: tuple[int, ...]) -> Tensor:
-    """The sum of the mean cycles at every step."""
-    seasons = torch.zeros_like(scores)
+def fit_seasons(scores: Tensor, cycles: tuple[int, ...]) -> tuple[Tensor, ...]:
+    """Return each series' mean course (series, cycle) over each of the cycles, from the first step on."""
+    seasons: tuple[Tensor, ...] = ()
     for cycle in cycles:
-        seasons += _mean_cycle(scores - seasons, cycle)
+        seasons += (_mean_cycle(scores - repeat_seasons(seasons, scores), cycle),)
     return seasons
+
+
+def repeat_seasons(seasons: Sequence[Tensor], like: Tensor) -> Tensor:
+    """Return the sum of the seasons at every step of series of this shape."""
+    total = torch.zeros_like(like)
+    for season in seasons:
+        total += season.repeat(1, math.ceil(like.shape[1] / season.shape[1]))[:, : like.shape[1]]
+    return total
+
+
+def match_phases(seasons: Sequence[Tensor], scores: Tensor) -> tuple[Tensor, ...]:
+    """Return the seasons, each shifted to the phase at which its changes best match those of the series."""
+    matched: tuple[Tensor, ...] = ()
+    for season in seasons:
+        cycle = season.shape[1]
+        changes = interpolated(scores - repeat_seasons(matched, scores)).diff(dim=1)
+        folded = torch.nn.functional.pad(changes, (0, -changes.shape[1] % cycle)).view(len(changes), -1, cycle).sum(1)
+        spectra = torch.fft.rfft(season.roll(-1, 1) - season) * torch.fft.rfft(folded).conj()
+        matched += (season.roll(-int(torch.fft.irfft(spectra.sum(0), cycle).argmax()), 1),)
+    return matched
 
 
 def _mean_cycle(scores: Tensor, cycle: int) -> Tensor:
@@ -60,4 +81,4 @@ def _mean_cycle(scores: Tensor, cycle: int) -> Tensor:
     harmonics = torch.fft.rfft(mean)
     gains = (1 - SIGNIFICANT * noise / harmonics.abs().square_().clamp_(min=1e-12)).clamp_(min=0)
     gains[:, 0] = 0
-    return torch.fft.irfft(harmonics * gains, cycle).repeat(1, repeats)[:, :length]
+    return torch.fft.irfft(harmonics * gains, cycle)

@@ -60,15 +60,8 @@ def estimated(
     sizes[:, :first] = 1
     calm = (2 / (1 + moving_mean(sizes, VOLATILITY_STEPS))).sqrt_()
     weights = calm.repeat(len(series), 1)
-    weights[:, :first] *= _start_weights(lags, series.var(1) / errors[:, first:].square().mean(1).clamp(min=1e-8))
+    weights[:, :first] *= lags.weigh_start(series.var(1) / errors[:, first:].square().mean(1).clamp(min=1e-8))
     return Process(lags, innovations, weights), calm
-
-
-def _start_weights(lags: Lags, variances: Tensor) -> Tensor:
-    """The unknown past adds to the first innovations. `variances` are the series', over their innovations'."""
-    own_lags = torch.tensor(lags.own_lags, device=variances.device)
-    unknown = own_lags[:, None] > torch.arange(lags.own_lags[-1], device=variances.device)
-    return (1 + variances[:, None] * (lags.own.square() @ unknown.to(variances))).rsqrt_()
 
 
 def _sums(

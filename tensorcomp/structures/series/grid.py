@@ -1,7 +1,7 @@
 """Finding the mode that is time, and putting its slices in order on even steps."""
 
 import math
-from collections.abc import Container, Sequence
+from collections.abc import Callable, Container, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
@@ -37,15 +37,14 @@ class TimeGrid(Transform):
     axes: tuple[Axis, ...]  # of the data
 
     @classmethod
-    def lay_out(cls, data: Observations, mode: int) -> Self:
+    def lay_out(cls, axes: tuple[Axis, ...], mode: int, device: torch.device) -> Self:
         """Return the grid for the times of this mode's slices; or if they have none, for their order.
 
         Its cycles are those of the calendar.
         """
-        axes = get_axes(data)
         times, members = read_coordinates(axes[mode]), axes[mode].members
         if times is None:
-            times = np.arange(data.shape[mode], dtype=float)
+            times = np.arange(len(axes[mode]), dtype=float)
         if members is None:
             grid = place_on_grid(times)
             steps = grid.numbers
@@ -54,11 +53,15 @@ class TimeGrid(Transform):
             grid = place_on_grid(distinct)
             steps = members * grid.length + grid.numbers[places]
         within = next((other for other, axis in enumerate(axes) if axis.kind == "time" and other != mode), None)
-        per_day = 1 if within is None else data.shape[within]
-        length = grid.length * per_day
-        cycles = (per_day * cycle for cycle in (1, *grid.cycles))
-        time = Timeline(mode, length, tuple(each for each in cycles if 1 < each <= length / FEWEST_REPEATS), within)
-        return cls(time, torch.from_numpy(steps).to(data.device, torch.int32), axes)
+        per_day = 1 if within is None else len(axes[within])
+        time = Timeline(mode, grid.length * per_day, (), within)
+        cycles = [per_day * cycle for cycle in (1, *grid.cycles)]
+        return cls(time, torch.from_numpy(steps).to(device, torch.int32), axes).with_cycles(cycles)
+
+    def with_cycles(self, cycles: Sequence[int]) -> Self:
+        """Return the grid with those of the cycles that come often enough on it to be learned."""
+        repeated = tuple(cycle for cycle in cycles if 1 < cycle <= self.time.length / FEWEST_REPEATS)
+        return replace(self, time=replace(self.time, cycles=repeated))
 
     @cached_property
     def shape(self) -> tuple[int, ...]:
@@ -83,6 +86,12 @@ class TimeGrid(Transform):
     def standardise(self, data: Observations) -> Tensor:
         """Return the entries as series (series, steps) of mean 0 and deviation 1, with NaN in their gaps."""
         return standardised(self.time.to_series(self.apply(data)))[0]
+
+    def fill_series(self, fill: Callable[[Tensor], Tensor], tensor: Tensor) -> Tensor:
+        """Fill a dense tensor of the data's shape, by a function that fills series (series, steps) on the grid."""
+        mode, steps = self.time.mode, self.steps.long()
+        on_grid = tensor.new_full(self.shape, torch.nan).index_copy_(mode, steps, tensor)
+        return self.time.from_series(fill(self.time.unfold(on_grid)), self.shape).index_select(mode, steps).to(tensor)
 
     def apply(self, data: Observations) -> Observations:
         if self._is_identity:
@@ -139,7 +148,7 @@ def detect_time(data: Observations, excluded: Container[int]) -> TimeGrid | None
     for mode in _list_candidates(axes):
         if mode in excluded or read_coordinates(axes[mode]) is None:
             continue
-        grid = TimeGrid.lay_out(data, mode)
+        grid = TimeGrid.lay_out(axes, mode, data.device)
         if grid.time.length < FEWEST_STEPS or data.count < SPARSEST / 2 * math.prod(grid.shape):
             continue
         grid = grid.find_cycles(data)

@@ -1,7 +1,6 @@
 """The methods for series, as entrants of a race."""
 
 import math
-from abc import abstractmethod
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import NamedTuple
@@ -15,9 +14,9 @@ from tensorcomp.methods.context import Context
 from tensorcomp.models.forms import Dense
 from tensorcomp.observations import Observations
 from tensorcomp.structures.series import estimation, regression
-from tensorcomp.structures.series.arrays import Timeline, interpolated, standardised
-from tensorcomp.structures.series.cycles import seasons_of
-from tensorcomp.structures.series.process import Directions
+from tensorcomp.structures.series.arrays import Timeline, count_steps_to_last, interpolated, standardised
+from tensorcomp.structures.series.cycles import fit_seasons, repeat_seasons
+from tensorcomp.structures.series.process import Directions, Dynamics
 
 # The rounds of chained equations.
 REGRESSION_ROUNDS = 3
@@ -42,14 +41,11 @@ class SeriesMethod(InterpolatingMethod):
         """Only the regressions, one for each series, are not cheap beside the base model."""
         return math.prod(data.shape) / self.time.length / SERIES_A_SECOND
 
-    def fit(self, data: Observations, context: Context) -> Fit:
-        form = Dense(self.time.from_series(self.fill(data, context), data.shape).contiguous(), data.shape)
+    def _make_fit(self, filled: Tensor, data: Observations, context: Context, dynamics: Dynamics | None = None) -> Fit:
+        """Return filled series (series, steps) as a fit of the entries, and count an iteration."""
+        form = Dense(self.time.from_series(filled, data.shape).contiguous(), data.shape)
         context.record(data, form)
-        return Fit(form, context.exhausted() or "converged")
-
-    @abstractmethod
-    def fill(self, data: Observations, context: Context) -> Tensor:
-        """Return the series (series, steps) with no gaps."""
+        return Fit(form, context.exhausted() or "converged", predictor=dynamics)
 
 
 class Interpolation(SeriesMethod):
@@ -61,11 +57,9 @@ class Interpolation(SeriesMethod):
         return 0.0
 
     def fit(self, data: Observations, context: Context) -> Fit:
-        return replace(super().fit(data, context), status="converged")  # it cannot be cut short
-
-    def fill(self, data: Observations, context: Context) -> Tensor:
         scores, means, deviations = standardised(self.time.to_series(data))
-        return interpolated(scores) * deviations + means
+        fit = self._make_fit(interpolated(scores) * deviations + means, data, context)
+        return replace(fit, status="converged")  # it cannot be cut short
 
 
 class Regressed(NamedTuple):
@@ -74,12 +68,12 @@ class Regressed(NamedTuple):
     residuals: Tensor
     filled: Tensor
     directions: Directions
-    seasons: Tensor
+    seasons: tuple[Tensor, ...]
     units: list[tuple[Tensor, Tensor]]  # means and deviations; two pairs, if a logarithm was taken between them
 
     def restore(self, residuals: Tensor) -> Tensor:
         """Return residuals with their seasons, in the units of the entries."""
-        series = residuals + self.seasons
+        series = residuals + repeat_seasons(self.seasons, residuals)
         for place, (means, deviations) in enumerate(reversed(self.units)):
             series = (series.clamp(max=10).expm1() if place else series) * deviations + means
         return series
@@ -98,9 +92,9 @@ class Regression(SeriesMethod):
 
     name = "regression"
 
-    def fill(self, data: Observations, context: Context) -> Tensor:
+    def fit(self, data: Observations, context: Context) -> Fit:
         regressed = self.regress(data, context)
-        return regressed.restore(regressed.filled)
+        return self._make_fit(regressed.restore(regressed.filled), data, context)
 
     def regress(self, data: Observations, context: Context) -> Regressed:
         """Return the regressions' fill and all that led to it, which an autoregression goes on from."""
@@ -113,8 +107,8 @@ class Regression(SeriesMethod):
             least = scores.nan_to_num(0).amin(1, keepdim=True)
             scores, *inner = standardised((scores - least).log1p_())
             units = [(means + least * deviations, deviations), (inner[0], inner[1])]
-        seasons = seasons_of(scores, self.time.cycles)
-        residuals = scores - seasons
+        seasons = fit_seasons(scores, self.time.cycles)
+        residuals = scores - repeat_seasons(seasons, scores)
         filled = regression.bridged(residuals)
         directions = Directions.of(filled, torch.Generator("cpu").manual_seed(context.seed))
         for _ in range(REGRESSION_ROUNDS):
@@ -145,12 +139,11 @@ class Autoregression(SeriesMethod):
         skews = standardised(self.time.to_series(data))[0].pow(3).nanmean(1)
         return bool(3 * (skews > SKEWED).sum() >= len(skews))
 
-    def fill(self, data: Observations, context: Context) -> Tensor:
+    def fit(self, data: Observations, context: Context) -> Fit:
         start = self.base.regress(data, context)
-        horizon = int(start.residuals.isnan().all(0).flip(0).byte().argmin())
-        length = self.time.length - horizon
+        length = count_steps_to_last(start.residuals)
         if length < 4:
-            return start.restore(start.filled)
+            return self._make_fit(start.restore(start.filled), data, context)
         mean, gaps = start.filled[:, :length], start.residuals[:, :length].isnan().to(data.dtype)
         lags = estimation.lags_for(self.time.cycles, length)
         estimate = partial(
@@ -163,8 +156,12 @@ class Autoregression(SeriesMethod):
         process, calm = estimate(drawn, calm=torch.ones_like(mean[:1]))
         for _ in range(ROUNDS):
             if context.exhausted():
-                return start.restore(start.filled)
+                return self._make_fit(start.restore(start.filled), data, context)
             drawn = process.conditioned(drawn, gaps, math.ceil(DRAW_STEPS * pace), white)
             process, calm = estimate(drawn, calm=calm)
         mean = process.conditioned(mean, gaps, math.ceil(MEAN_STEPS * pace))
-        return start.restore(process.lags.continued(mean, horizon))
+        filled = start.restore(process.lags.continued(mean, self.time.length - length))
+        if self.base.logarithmic:
+            return self._make_fit(filled, data, context)
+        dynamics = Dynamics(*start.units[0], start.seasons, process.lags, process.innovations, drawn.var(1))
+        return self._make_fit(filled, data, context, dynamics)

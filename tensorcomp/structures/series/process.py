@@ -1,6 +1,6 @@
 """A vector autoregression as a Gaussian prior with a banded precision, and the gaps' distribution under it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import torch
@@ -8,16 +8,21 @@ from torch import Tensor
 
 from tensorcomp.linalg.factorisations import conjugate_gradient
 from tensorcomp.linalg.subspace import principal_components
+from tensorcomp.structures.series.arrays import count_steps_to_last, interpolated
+from tensorcomp.structures.series.cycles import match_phases, repeat_seasons
+from tensorcomp.support.packing import Saved
 
 # Up to so many series stand for themselves. More are dealt into groups, each with its principal components.
 MOST_DIRECTIONS = 64
 GROUPS = 4
 # No series is taken to be known from the others to better than this share of its innovations' variance.
 LEAST_NOISE = 1e-4
+# The steps of conjugate gradients that fill new series, which start from straight lines.
+FILL_STEPS = 100
 
 
 @dataclass(frozen=True)
-class Directions:
+class Directions(Saved, tag="series.directions"):
     """Weighted sums of the series. None has weights in two groups, so a series can be told from the others alone."""
 
     weights: Tensor | None  # (directions, series); None is the identity
@@ -47,7 +52,7 @@ class Directions:
 
 
 @dataclass(frozen=True)
-class Innovations:
+class Innovations(Saved, tag="series.innovations"):
     """Their precision is S (I - V diag(shrinkages) V^T) S: a few common factors, and noise of each series' own."""
 
     scales: Tensor  # S, as a column
@@ -85,7 +90,7 @@ class Innovations:
 
 
 @dataclass(frozen=True)
-class Lags:
+class Lags(Saved, tag="series.lags"):
     """x_t = sum over l of own_l * x_(t - l) + sum over k of cross_k D x_(t - k) + innovation, with D the directions."""
 
     own_lags: tuple[int, ...]
@@ -112,6 +117,15 @@ class Lags:
         for lag, coefficients in zip(self.own_lags, self.own.split(1, 1), strict=True):
             series[:, :-lag].addcmul_(errors[:, lag:], coefficients, value=-1)
         return series
+
+    def weigh_start(self, variances: Tensor) -> Tensor:
+        """Return weights (series, longest lag) for the first innovations, to which the unknown past adds.
+
+        `variances` are those of the series, over those of their innovations.
+        """
+        own_lags = torch.tensor(self.own_lags, device=variances.device)
+        unknown = own_lags[:, None] > torch.arange(self.own_lags[-1], device=variances.device)
+        return (1 + variances[:, None] * (self.own.square() @ unknown.to(variances))).rsqrt_()
 
     def continued(self, series: Tensor, horizon: int) -> Tensor:
         """With so many more steps of no innovation. A fit may be slightly explosive, so they stay near the past."""
@@ -148,3 +162,39 @@ class Process:
             target.addcmul_(self.lags.adjoint(self.innovations.coloured(white).mul_(self.weights)), gaps)
         diagonal = self.innovations.diagonal * (1 + self.lags.own.square().sum(1, keepdim=True))
         return filled + conjugate_gradient(precision, target, lambda residual: residual / diagonal, steps)
+
+
+@dataclass(frozen=True)
+class Dynamics(Saved, tag="series.dynamics"):
+    """All that an autoregression learned, with which it fills other steps of the same series."""
+
+    means: Tensor  # (series, 1)
+    deviations: Tensor
+    seasons: tuple[Tensor, ...]  # each (series, cycle), in deviations
+    lags: Lags
+    innovations: Innovations
+    variances: Tensor  # (series,): of the series less their seasons
+
+    def rescale(self, gains: Tensor, shifts: Tensor) -> Self:
+        """Return the dynamics of the series times `gains` plus `shifts`, both (series, 1), in float64."""
+        return replace(self, means=self.means.double() * gains + shifts, deviations=self.deviations.double() * gains)
+
+    def fill(self, series: Tensor, first: int | None) -> Tensor:
+        """Return the series (series, steps) with each gap at its conditional mean.
+
+        They begin at step `first` of those that were fitted. With None, their values tell their seasons' phases.
+        """
+        scores = ((series - self.means) / self.deviations).to(self.lags.own)
+        if first is None:
+            seasons = repeat_seasons(match_phases(self.seasons, scores), scores)
+        else:
+            seasons = repeat_seasons([season.roll(-first, 1) for season in self.seasons], scores)
+        residuals, longest = scores - seasons, self.lags.own_lags[-1]
+        # Steps after the last reading follow from the recursion itself, once it has a whole past to go on.
+        length = min(max(count_steps_to_last(residuals), longest), residuals.shape[1])
+        known = residuals[:, :length]
+        weights = torch.ones_like(known)
+        weights[:, :longest] = self.lags.weigh_start(self.variances * self.innovations.diagonal[:, 0])[:, :length]
+        process = Process(self.lags, self.innovations, weights)
+        filled = process.conditioned(interpolated(known), known.isnan().to(known), FILL_STEPS)
+        return (self.lags.continued(filled, residuals.shape[1] - length) + seasons) * self.deviations + self.means

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Container, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Self
 
 import torch
@@ -21,11 +22,16 @@ from tensorcomp.observations.splits import (
     split_by_marks,
 )
 from tensorcomp.selection.folds import Pilot
+from tensorcomp.structures.new_slices import Fill, NewTable, make_slice_fill, race_fills
 from tensorcomp.structures.records.structure import Records, hold_out_cells
 from tensorcomp.structures.series import gaps
-from tensorcomp.structures.series.arrays import Timeline, autocorrelation
+from tensorcomp.structures.series.arrays import Timeline, autocorrelation, interpolated
 from tensorcomp.structures.series.grid import FEWEST_STEPS, TimeGrid, detect_time, list_named_times
+from tensorcomp.structures.series.history import History
 from tensorcomp.structures.series.methods import Autoregression, Interpolation, Regression
+from tensorcomp.structures.series.process import Dynamics
+from tensorcomp.structures.series.regression import bridged
+from tensorcomp.structures.tensor import PlainTensor
 from tensorcomp.support.memory import require_memory
 from tensorcomp.transforms.base import Transform
 
@@ -50,6 +56,7 @@ class Series(Structure, tag="structure.series"):
     steps: Tensor  # for each of the user's slices along time, its place on the grid of even steps
     variables: int | None = None  # the mode of variables
     records: Records | None = None  # if each row is a record too
+    history: History | None = None  # what new steps go on from
 
     method_names = ("interpolation", "regression", "autoregression", "log_autoregression")
 
@@ -77,7 +84,7 @@ class Series(Structure, tag="structure.series"):
         needed = SEARCH_COPIES * math.prod(data.shape) * data.dtype.itemsize
         require_memory(needed, data.device, "The search of these data for their time", FOR_LESS_MEMORY)
         named = [mode for mode in list_named_times(axes) if mode in modes]
-        grids = [TimeGrid.lay_out(data, mode) for mode in named[:1] or modes]
+        grids = [TimeGrid.lay_out(axes, mode, data.device) for mode in named[:1] or modes]
         grid = max(grids, key=lambda grid: float(autocorrelation(grid.standardise(data), 1).nanmean().nan_to_num(-1)))
         return cls.from_grid(grid.find_cycles(data), data)
 
@@ -154,14 +161,51 @@ class Series(Structure, tag="structure.series"):
         return gaps.measure_series_gaps(data, self.time, self.variables)
 
     def keep_predictors(self, predictors: Mapping[str, Predictor], data: Observations) -> Self:
-        if self.records is None or self.variables != self.records.variable_mode:
-            return self
-        return replace(self, records=self.records.keep_predictors(predictors, data))
+        records = self.records
+        if records is not None and self.variables == records.variable_mode:
+            records = records.keep_predictors(predictors, data)
+        dynamics = next((model for model, _ in predictors.values() if isinstance(model, Dynamics)), None)
+        return replace(self, records=records, history=History.record(data, self.time, dynamics))
 
     def rescale(self, gains: Tensor | float, shifts: Tensor | float, mode: int | None = None) -> Self:
-        return replace(self, records=self.records and self.records.rescale(gains, shifts, mode))
+        records = self.records and self.records.rescale(gains, shifts, mode)
+        return replace(self, records=records, history=self.history and self.history.rescale(gains, shifts, mode))
 
     def fold_in(self, parts: FittedParts, new: NewSlices) -> FittedParts:
-        if self.records is None:
+        """New steps, and new series over the same steps, are filled from their neighbours in time too.
+
+        Steps whose times follow the model's go on from its last readings.
+        """
+        if not parts.link.is_additive or new.mode == self.time.within:
             return super().fold_in(parts, new)
-        return self.records.fold_in(parts._replace(structure=self.records), new)
+        table = NewTable.encode(parts, new)
+        if new.mode == self.time.mode:
+            return self._fold_in_steps(table)
+        structure = Series(self.time, self.steps, self.variables)
+        grid = TimeGrid(self.time, self.steps, table.axes)
+        return race_fills(table, structure, {"slices": make_slice_fill(table, partial(grid.fill_series, bridged))})
+
+    def _fold_in_steps(self, table: NewTable) -> FittedParts:
+        parts, mode, device = table.parts, self.time.mode, self.steps.device
+        own = self.rescale(1 / parts.link.scale, -parts.link.offset / parts.link.scale)  # in the units of the table
+        alone = TimeGrid.lay_out(table.axes, mode, device)
+        first = None
+        if own.history is not None:
+            table, first = own.history.lead_up_to(table, self.steps)
+        grid = TimeGrid.lay_out(table.axes, mode, device).with_cycles(self.time.cycles)
+        if grid.time.length == 1 or not table.has_entries:  # then no gap has a neighbour in time
+            return (self.records or PlainTensor()).fold_in(parts, table.new)
+
+        fills: dict[str, Fill] = {}
+        dynamics = own.history and own.history.dynamics
+        if dynamics and len(dynamics.means) * grid.time.length == math.prod(grid.shape):
+            fills["autoregression"] = partial(grid.fill_series, partial(dynamics.fill, first=first))
+        fills["interpolation"] = partial(grid.fill_series, interpolated)
+        fills["slices"] = make_slice_fill(table, partial(grid.fill_series, bridged))
+        if own.records is not None and own.records.rows is not None:
+            fills["mixture"] = own.records.rows.filled
+        folded = race_fills(
+            table, Series(grid.time, grid.steps, self.variables), fills, can_race=grid.time.length >= FEWEST_STEPS
+        )
+        history = self.history and replace(self.history, recent=None)
+        return folded._replace(structure=replace(self, time=alone.time, steps=alone.steps, history=history))
