@@ -260,6 +260,10 @@ class Model(nn.Module):
     def fold_in(self, data: Any, mode: int = 0) -> "Model":
         """Complete new slices, such as new users or days, from their entries and with no refit of this model.
 
+        New steps of series are filled from their neighbours in time too, by the model's own process, and go on from its
+        last readings if their times follow those. New frames of a picture are filled from their own pixels too. For
+        both, the expected error and the intervals are measured anew, on held-out entries among the new ones.
+
         Args:
             data: of any kind that `complete` takes, with this model's size in every other mode.
             mode: the mode along which the slices are new.
@@ -457,6 +461,8 @@ def _flag_outliers(parts: FittedParts, indices: Tensor, values: Tensor) -> Tenso
         residuals = (residuals - values + coding.encode_numbers(values, variables)) * coding.is_number[variables]
     rounding = 100 * torch.finfo(parts.form.like.dtype).eps * parts.link.unit
     scale = max(estimate_robust_scale(residuals), rounding)
+    if parts.calibration.local is not None:  # then the residuals are mostly what the base model cannot follow
+        scale = max(scale, float(residuals.abs().kthvalue(math.ceil(0.95 * len(values))).values) / 1.96)
     # Fitted entries have smaller residuals than the noise, and held-out ones have not. But their plain RMSE would
     # be swollen by the outliers themselves.
     if summary.measure != Square.measure:
