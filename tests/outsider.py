@@ -1,4 +1,4 @@
-"""A solver, a regularizer, a loss, a method and a form, as someone else would write them: with public names only."""
+"""One of each thing that can be added from outside, as someone else would write it: with public names only."""
 
 from dataclasses import dataclass
 
@@ -83,3 +83,64 @@ class DiagonalMeans(extend.Method):
         form = Toeplitz(zeros.index_add(0, diagonals, data.values) / (counts + self.prior), data.shape[0])
         context.record(data, form)
         return extend.Fit(form)
+
+
+class RingSmoothing(extend.Method):
+    """Fits each fibre around the ring by its first few harmonics."""
+
+    def fit(self, data, context):
+        (mode,) = context.structure.ordered_modes
+        size = len(data.axes[mode])
+        angles = 2 * torch.pi * torch.arange(size)[:, None] * torch.arange(5) / size
+        basis = torch.cat([angles.cos(), angles[:, 1:].sin()], 1).to(data.values)
+        design, rows = basis[data.indices[mode]], data.indices[1 - mode]
+        grams = design.new_zeros(data.shape[1 - mode], 9, 9).index_add(0, rows, design[:, None] * design[..., None])
+        moments = design.new_zeros(len(grams), 9).index_add(0, rows, design * data.values[:, None])
+        amounts = torch.linalg.solve(grams + 1e-3 * torch.eye(9), moments)
+        return extend.Fit(extend.CP(amounts.new_ones(9), (amounts, basis) if mode else (basis, amounts)))
+
+
+@dataclass(frozen=True)
+class Ring(extend.Structure, tag="outsider.ring"):
+    """A matrix with a mode that closes on itself, such as the directions of the compass."""
+
+    mode: int = 1
+
+    @property
+    def ordered_modes(self):
+        return (self.mode,)
+
+    def check(self, data):
+        if data.order != 2:
+            raise ValueError("a ring is a matrix")
+
+    def build_methods(self):
+        return [RingSmoothing()]
+
+
+@dataclass(frozen=True)
+class Share(extend.Kind, tag="outsider.share"):
+    """A number between 0 and 1, which is fitted as its log-odds."""
+
+    def check(self, values, name):
+        if values.min() < 0 or values.max() > 1:
+            raise ValueError(f"{name} is no share")
+
+    def encode(self, values):
+        return values.logit(1e-6)
+
+    def decode(self, encoded):
+        return encoded.sigmoid()
+
+
+class Poisson(extend.Loss):
+    """The negative log-likelihood of counts whose log-mean is the prediction."""
+
+    link = extend.LogLink()
+    smoothness = 6.0
+
+    def pointwise(self, predicted, values):
+        return predicted.exp() - values * predicted - values + torch.xlogy(values, values)
+
+    def derivative(self, predicted, values):
+        return predicted.exp() - values

@@ -7,12 +7,14 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.linalg
 import torch
 
 import tensorcomp as tc
-from outsider import DiagonalMeans, HardImpute, Laplace, PseudoHuber, Toeplitz
+from cases import as_hourly, series
+from outsider import DiagonalMeans, HardImpute, Laplace, Poisson, PseudoHuber, Ring, Share, Toeplitz
 from planted import planted, rms
 from tensorcomp import extend
 
@@ -181,3 +183,70 @@ def test_settings_from_a_file_are_never_run(text, tmp_path, monkeypatch):
     with pytest.raises((TypeError, ValueError), match=r"must be an object|cannot be rebuilt"):
         tc.complete(MATRIX.array, tc.GCG(loss=text))
     assert not Path("x").exists()
+
+
+def test_a_structure_brings_its_methods_and_its_ordered_mode(tmp_path):
+    angles = 2 * np.pi * np.arange(40)[:, None] / 40
+    truth = np.cos(angles + np.arange(6)) + np.sin(3 * angles) * np.arange(6)
+    array = truth.copy()
+    array[[0, 17, 39]] = np.nan  # which no low-rank model could fill, and which is no cause for a warning
+    model = reloaded(
+        tc.complete(array + 0.01 * np.sin(np.arange(240) ** 2).reshape(40, 6), structure=Ring(0)), tmp_path
+    )
+    assert model.summary.structure == "ring"
+    assert "RingSmoothing" in model.summary.settings["blend"]
+    assert rms((model.fill(array) - truth)[[0, 17, 39]]) < 0.1 * rms(truth)
+    assert tc.complete(array, start=model).summary.structure == "ring"
+    with pytest.raises(ValueError, match="a ring is a matrix"):
+        tc.complete(TENSOR.array, structure=Ring)
+
+
+def test_a_method_finds_the_time_mode_and_its_dates_after_every_transform():
+    seen = []
+
+    class Spy(DiagonalMeans):
+        def fit(self, data, context):
+            seen.append((data.axes, context.structure.ordered_modes))
+            return super().fit(data, context)
+
+    frame = as_hourly(series(steps=100).array).iloc[::-1].assign(**{"sensor 2": 7.0})
+    tc.complete(frame.drop(frame.index[[40, 41]]), tc.Auto(effort=0.1, extra_methods=[Spy()]))
+    (rows, columns), ordered_modes = seen[0]
+    assert ordered_modes == (0,)
+    assert list(columns.labels) == ["sensor 0", "sensor 1", "sensor 3"]
+    np.testing.assert_array_equal(np.delete(rows.coordinates, [58, 59]), frame.index[::-1].delete([58, 59]))
+
+
+def test_a_kind_is_fitted_on_its_own_scale_and_filled_within_its_range(tmp_path):
+    rng = np.random.default_rng(0)
+    cause = rng.normal(size=300)
+    truth = pd.DataFrame({"cause": cause, "share": 1 / (1 + np.exp(-4 * cause - 0.1 * rng.normal(size=300)))})
+    frame = truth.assign(share=truth.share.mask(np.arange(300) % 4 == 0))
+    model = reloaded(tc.complete(frame, kinds={"share": Share()}), tmp_path)
+    assert model.axes[1].variables[1] == Share()
+    assert "share: share" in str(model.summary)
+    for filled in (model.fill(frame), *model.draw(frame, 1), model.fold_in(frame).fill(frame)):
+        assert rms(np.log(filled.share / truth.share)) < 0.15
+    low, high = model.interval([np.arange(0, 300, 4), np.ones(75, int)])
+    assert 0 < low.min() <= high.max() < 1
+    with pytest.raises(ValueError, match="cause is no share"):
+        tc.complete(frame, kinds={"cause": Share()})
+
+
+@pytest.mark.parametrize("solver", [tc.Auto, tc.VariationalCP, tc.GCG])
+def test_a_loss_with_a_log_link_predicts_means_and_bounds_and_draws_no_negative_count(solver, tmp_path):
+    rng = np.random.default_rng(0)
+    means = 6 * np.exp(0.3 * planted((24, 20, 16)).truth)
+    counts, gaps = rng.poisson(means), rng.random(means.shape) < 0.4
+    array = np.where(gaps, np.nan, counts)
+    model = reloaded(tc.complete(array, solver(loss=Poisson())), tmp_path)
+    by_squares = tc.complete(array, solver(loss=tc.losses.Square()))
+    assert rms((model.fill(array) - means)[gaps]) < rms((by_squares.fill(array) - means)[gaps]) < 0.4 * means.std()
+    assert model.summary.valid_error == pytest.approx(np.sqrt(means.mean()), rel=0.2)
+    low, high = (end.numpy() for end in model.interval(np.nonzero(gaps)))
+    assert np.mean((low <= counts[gaps]) & (counts[gaps] <= high)) == pytest.approx(0.9, abs=0.05)
+    assert min(low.min(), model.draw(array, 1)[0].min()) >= 0
+    assert rms(model.fold_in(array[:3]).to_dense().numpy() - means[:3]) < 0.4 * means.std()
+    assert rms((tc.complete(array, start=model).fill(array) - means)[gaps]) < 0.35 * means.std()
+    with pytest.raises(ValueError, match=r"must not be negative, but entry 0 at \(0, 0\)"):
+        tc.complete([[-1.0, 2.0], [3.0, 4.0]], solver(loss=Poisson()))
