@@ -7,7 +7,7 @@ import torch
 
 from tensorcomp.engine.monitor import Progress
 from tensorcomp.losses.links import Bounds
-from tensorcomp.methods.context import Context
+from tensorcomp.methods.base import Context
 from tensorcomp.methods.graph_kriging import predict_along_graphs
 from tensorcomp.models import Model
 from tensorcomp.models.parts import FittedParts
@@ -15,15 +15,13 @@ from tensorcomp.models.structure import Structure
 from tensorcomp.observations import Observations
 from tensorcomp.observations.kinds import GivenKinds
 from tensorcomp.planning import warm_start
-from tensorcomp.planning.bounds import impose_bounds, resolve_bounds
 from tensorcomp.planning.outliers import list_outliers, remove_outliers
 from tensorcomp.planning.plans import Choice, Plan, Setup, make_plan
-from tensorcomp.planning.request import Folder, Request, convert_valid
+from tensorcomp.planning.request import Folder, Request, convert_valid, impose_bounds, resolve_bounds
 from tensorcomp.selection.tasks import Task, invert_transforms
 from tensorcomp.structures import parse_structure
 from tensorcomp.support import clock
-from tensorcomp.support.devices import disable_tf32
-from tensorcomp.support.memory import explain_out_of_memory
+from tensorcomp.support.devices import disable_tf32, explain_out_of_memory
 
 # The worst outliers can hide lesser ones, and what kind of data these are. So there is a second screening.
 SCREENINGS = 2

@@ -8,20 +8,21 @@ import numpy as np
 import torch
 
 from tensorcomp import kernels
-from tensorcomp.io.entry_lists import MOST_ADDED_ROWS
+from tensorcomp.io.entries import MOST_ADDED_ROWS
 from tensorcomp.io.source import Extras, Source
 from tensorcomp.models import Model
 from tensorcomp.observations import Observations, assemble, checks, get_pattern
 from tensorcomp.observations.axes import make_counting_axes
 from tensorcomp.observations.splits import split_at_random
+from tensorcomp.support.devices import require_memory
 from tensorcomp.support.errors import require_integer, require_number
-from tensorcomp.support.memory import require_memory
 
+# This many entries measure an error well, and more would only take memory.
 MOST_TEST_ENTRIES = 200_000
 
 
 def kinetic(seen: float = 0.05, seed: int = 0) -> Source:
-    """Fluorescence by sample, emission, excitation and time (Nikolajsen, Booksh, Hansen and Bro 2003).
+    """Load fluorescence by sample, emission, excitation and time (Nikolajsen, Booksh, Hansen and Bro 2003).
 
     Args:
         seen: the share of the entries that are fitted. The rest are the test.
@@ -31,9 +32,9 @@ def kinetic(seen: float = 0.05, seed: int = 0) -> Source:
 
     bunch = load_kinetic()
     known = Observations.from_dense(bunch.tensor, ~bunch.missing_values_position)
-    test, train = split_at_random(known, _share_of(known.count, seen), _generator(seed))
+    test, train = split_at_random(known, _count_seen(known.count, seen), _make_generator(seed))
     train.axes = make_counting_axes(train.shape, ("sample", "emission", "excitation", "time"))
-    return _source(train, test, f"TensorLy's kinetic fluorescence data, with {1 - seen:.0%} hidden for testing")
+    return _make_source(train, test, f"TensorLy's kinetic fluorescence data, with {1 - seen:.0%} hidden for testing")
 
 
 def synthetic(
@@ -44,7 +45,7 @@ def synthetic(
     labels: bool = False,
     seed: int = 0,
 ) -> Source:
-    """A CP tensor with standard normal factors and weights (Yao et al. 2022, section 5.1), tested without noise.
+    """Draw a CP tensor with standard normal factors and weights (Yao et al. 2022, section 5.1). Its test has no noise.
 
     Args:
         shape: the size of each mode.
@@ -54,11 +55,12 @@ def synthetic(
         labels: whether each value is replaced by 1 if it is positive, and otherwise by 0.
         seed: decides the factors, the observed cells and the noise.
     """
-    shape, generator = checks.check_shape(shape), _generator(seed)
+    shape = checks.check_shape(shape)
+    generator = _make_generator(seed)
     require_integer("rank", rank, at_least=1)
     require_number("noise", noise, at_least=0)
     cells = math.prod(shape)
-    count = _share_of(cells, seen)
+    count = _count_seen(cells, seen)
     total = min(cells, count + MOST_TEST_ENTRIES)
     if cells >= 2**63:
         raise ValueError(f"shape must have fewer than 2^63 cells, got {shape}")
@@ -68,33 +70,34 @@ def synthetic(
     factors[0] *= torch.randn(rank, generator=generator)
     drawn = np.random.default_rng(seed).choice(cells, total, replace=False, shuffle=False)
     indices = checks.check_indices(np.stack(np.unravel_index(drawn, shape)), shape)
-    train, test = split_at_random(
-        Observations(indices, kernels.cp_values(indices, factors), shape), total - count, generator
-    )
+    entries = Observations(indices, kernels.evaluate_cp(indices, factors), shape)
+    train, test = split_at_random(entries, total - count, generator)
     noisy = assemble(get_pattern(train), train.values + noise * torch.randn(count, generator=generator), None)
     if labels:
         noisy, test = (assemble(get_pattern(part), (part.values > 0).float(), None) for part in (noisy, test))
-    return _source(noisy, test, f"a random tensor of rank {rank}, with noise of size {noise:g}")
+    return _make_source(noisy, test, f"a random tensor of rank {rank}, with noise of size {noise:g}")
 
 
-def _share_of(count: int, seen: float) -> int:
+def _count_seen(count: int, seen: float) -> int:
+    """Return how many of `count` entries the share `seen` is. Raise unless that leaves some on either side."""
     require_number("seen", seen, above=0)
     if not 0 < round(seen * count) < count:
         raise ValueError(f"seen must be a share between 0 and 1 that leaves entries to fit and to test, got {seen}")
     return round(seen * count)
 
 
-def _generator(seed: int) -> torch.Generator:
+def _make_generator(seed: int) -> torch.Generator:
     require_integer("seed", seed, at_least=0)
     return torch.Generator().manual_seed(seed)
 
 
-def _source(train: Observations, test: Observations, note: str) -> Source:
+def _make_source(train: Observations, test: Observations, note: str) -> Source:
+    """Return a source that is written as a dense array, unless it has too many gaps."""
+
     def write(model: Model, path: Path, _: Extras) -> None:
         dense = model.to_dense().cpu()
         dense[tuple(train.indices)] = train.values
         np.save(path, dense.numpy())
 
-    return Source(
-        train, ".npy", write if math.prod(train.shape) - train.count <= MOST_ADDED_ROWS else None, (note,), test
-    )
+    gaps = math.prod(train.shape) - train.count
+    return Source(train, ".npy", write if gaps <= MOST_ADDED_ROWS else None, (note,), test)

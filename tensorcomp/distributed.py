@@ -17,36 +17,77 @@ __all__ = ["read", "shard"]
 
 
 def shard(indices: Any, values: Any, shape: Sequence[int], weights: Any = None) -> Observations:
-    """The entries of all the processes, from this one's, which may be none. Arguments are as for `Observations`.
+    """Join this process's entries, which may be none, with those of the other processes.
 
     Every process calls this, and then `complete` with the same options; each gets the whole model.
+
+    Args:
+        indices, values, shape, weights: as for `Observations`.
+
+    Returns:
+        The entries of all the processes, of which this one holds a part.
+
+    Raises:
+        ValueError: if the process is in no group, the processes differ in their shapes, or none has an entry.
+
+    Example:
+        >>> import torch.distributed as dist
+        >>> dist.init_process_group("gloo", store=dist.HashStore(), rank=0, world_size=1)  # not needed under torchrun
+        >>> tc.distributed.shard([[0, 1], [2, 0]], [1.5, 2.5], (2, 3)).shape
+        (2, 3)
+        >>> dist.destroy_process_group()
     """
-    shape, device = checks.check_shape(shape), _device()
+    shape = checks.check_shape(shape)
+    device = _join_group()
     if len(values) == 0:
-        return _dealt(*_no_entries(shape), None, shape)
+        return _redistribute(*_make_no_entries(shape), None, shape)
     indices, values, weights = checks.check_entries(indices, values, shape, weights)
-    return _dealt(indices.to(device), values.to(device), None if weights is None else weights.to(device), shape)
+    if weights is not None:
+        weights = weights.to(device)
+    return _redistribute(indices.to(device), values.to(device), weights, shape)
 
 
 def read(
     paths: str | os.PathLike[str] | Sequence[str | os.PathLike[str]], shape: Sequence[int], **options: Any
 ) -> Observations:
-    """`shard` from a folder of tables, or a list of them. Process r of n reads only the files r, r + n, and so on.
+    """Read entries from many tables, as shards. Process r of n reads only the files r, r + n, and so on.
 
-    Keys are indices, from 0 unless `index_base` says otherwise. The `options` are those of `tensorcomp.read`.
+    Args:
+        paths: a folder of tables, or a list of them. Their keys are indices, from 0 unless `index_base` is given.
+        shape: the size of each mode.
+        options: as for `tensorcomp.read`.
+
+    Returns:
+        The entries of all the processes, as `shard` gives them.
+
+    Raises:
+        ValueError: as for `shard`, or if a table cannot be read with this shape.
+        OSError: if a file cannot be opened.
+
+    Example:
+        >>> import torch.distributed as dist
+        >>> dist.init_process_group("gloo", store=dist.HashStore(), rank=0, world_size=1)  # not needed under torchrun
+        >>> np.savetxt("part.csv", [[0, 2, 15], [1, 0, 25]], "%d", ",", header="i,j,value", comments="")
+        >>> tc.distributed.read(["part.csv"], (2, 3)).count
+        2
+        >>> dist.destroy_process_group()
     """
     if isinstance(paths, str | os.PathLike):
         paths = sorted(file for file in Path(paths).expanduser().iterdir() if file.name[0] not in "._")
-    shape, options = checks.check_shape(shape), {"index_base": 0} | options
-    device = _device()
+    shape = checks.check_shape(shape)
+    options = {"index_base": 0} | options
+    device = _join_group()
     parts = [
         io.read(path, shape=shape, **options).to(device) for path in paths[dist.get_rank() :: dist.get_world_size()]
     ]
-    return _dealt(*_joined(parts, shape), shape)
+    return _redistribute(*_concatenate(parts, shape), shape)
 
 
-def _device() -> torch.device:
-    """Joins the group that torchrun describes, if that has not been done: by NCCL with GPUs, and otherwise by gloo."""
+def _join_group() -> torch.device:
+    """Join the group that torchrun describes, if that has not been done, and return this process's device.
+
+    The back end is NCCL with GPUs, and otherwise gloo.
+    """
     if not dist.is_initialized():
         if "RANK" not in os.environ:
             raise ValueError("this process is in no group. Start it with torchrun, or call init_process_group first.")
@@ -59,51 +100,50 @@ def _device() -> torch.device:
     return torch.device("cpu")
 
 
-def _no_entries(shape: tuple[int, ...]) -> tuple[Tensor, Tensor]:
-    nothing = torch.zeros(0, dtype=torch.float32, device=_device())
+def _make_no_entries(shape: tuple[int, ...]) -> tuple[Tensor, Tensor]:
+    nothing = torch.zeros(0, dtype=torch.float32, device=_join_group())
     return nothing.int().expand(len(shape), 0), nothing
 
 
-def _joined(parts: list[Observations], shape: tuple[int, ...]) -> tuple[Tensor, Tensor, Tensor | None]:
-    """The indices, values and weights of all the `parts`. The list is emptied, so that they are held once."""
+def _concatenate(parts: list[Observations], shape: tuple[int, ...]) -> tuple[Tensor, Tensor, Tensor | None]:
+    """Return the indices, values and weights of all the `parts`. The list is emptied, so that they are held once."""
     if not parts:
-        return *_no_entries(shape), None
+        return *_make_no_entries(shape), None
     for part in parts:
         if part.shape != shape:
             raise ValueError(f"each part must have the shape {shape}, got {part.shape}")
     weights = None
     if any(part.weights is not None for part in parts):
-        weights = torch.cat([_or_ones(part.weights, part.values) for part in parts])
+        weights = torch.cat([_fill_weights(part.weights, part.values) for part in parts])
     indices, values = torch.cat([part.indices for part in parts], 1), torch.cat([part.values for part in parts])
     parts.clear()
     return indices, values, weights
 
 
-def _or_ones(weights: Tensor | None, values: Tensor) -> Tensor:
+def _fill_weights(weights: Tensor | None, values: Tensor) -> Tensor:
+    """Return the weights, or ones if there are none."""
     return torch.ones_like(values) if weights is None else weights
 
 
-def _dealt(indices: Tensor, values: Tensor, weights: Tensor | None, shape: tuple[int, ...]) -> Observations:
-    """Each process gets an equal range of the first mode's slices, so that nothing depends on who read what."""
-    group = Shard.of(len(values), values.device)
+def _redistribute(indices: Tensor, values: Tensor, weights: Tensor | None, shape: tuple[int, ...]) -> Observations:
+    """Send each process an equal range of the first mode's slices, so that nothing depends on who read what."""
+    group = Shard.from_count(len(values), values.device)
     if group.total == 0:
         raise ValueError("there are no observed entries on any process")
     has_weights = weights is not None and bool((weights != 1).any())
     facts = indices.new_tensor([values.dtype == torch.float64, has_weights, hash(shape) % 2**31])
-    (double, weighted, most), least = (
-        max_over_processes(facts.clone(), group).tolist(),
-        -max_over_processes(-facts, group)[2],
-    )
-    if most != least:
+    any_double, any_weighted, largest_hash = max_over_processes(facts.clone(), group).tolist()
+    smallest_hash = -max_over_processes(-facts, group)[2]
+    if largest_hash != smallest_hash:
         raise ValueError(f"the processes were given different shapes; this one has {shape}")
-    dtype = torch.float64 if double else torch.float32
+    dtype = torch.float64 if any_double else torch.float32
     counts = sum_over_processes(torch.bincount(indices[0], minlength=shape[0]), group)
-    route = Route.by_slices(indices[0], counts)
-    sent = route(_or_ones(weights, values).to(dtype)) if weighted else None
+    route = Route.from_slices(indices[0], counts)
+    weights = route(_fill_weights(weights, values).to(dtype)) if any_weighted else None
     indices, values = route(indices), route(values.to(dtype))
     if len(values):
-        own = Observations(indices, values, shape, sent)
-        indices, values, sent = own.indices, own.values, own.weights
-    if max_over_processes(indices.new_tensor([sent is not None]), group):  # repeats may have been merged anywhere
-        sent = _or_ones(sent, values)
-    return assemble(Pattern(indices, shape, Shard.of(len(values), values.device)), values, sent)
+        own = Observations(indices, values, shape, weights)
+        indices, values, weights = own.indices, own.values, own.weights
+    if max_over_processes(indices.new_tensor([weights is not None]), group):  # repeats may have been merged anywhere
+        weights = _fill_weights(weights, values)
+    return assemble(Pattern(indices, shape, Shard.from_count(len(values), values.device)), values, weights)

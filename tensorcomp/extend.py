@@ -4,8 +4,7 @@ from tensorcomp.engine.problem import Problem
 from tensorcomp.engine.solver import Solver, State
 from tensorcomp.losses.base import Loss
 from tensorcomp.losses.links import IdentityLink, Link, LogLink
-from tensorcomp.methods.base import Fit, Method
-from tensorcomp.methods.context import Context
+from tensorcomp.methods.base import Context, Fit, Method
 from tensorcomp.models.forms import CP, Form
 from tensorcomp.models.structure import Structure
 from tensorcomp.observations.kinds import Kind

@@ -12,12 +12,13 @@ import torch
 from torch import Tensor
 
 from tensorcomp.support.errors import require_integer, require_number
-from tensorcomp.support.settings import Configurable
+from tensorcomp.support.packing import Configurable
 
 __all__ = ["LSP", "MCP", "SCAD", "TNN", "CappedL1", "Nuclear"]
 
-# The search for the proximal point of a regularizer with no closed form: its starts, and its steps from each.
+# With no closed form, the proximal point is searched for from this many starts, since there may be several minima.
 PROX_STARTS = 8
+# The search takes this many steps from each start.
 PROX_STEPS = 60
 
 
@@ -26,18 +27,28 @@ class Regularizer(Configurable, ABC):
 
     A new regularizer defines `pointwise` and `derivative`. If its proximal map has a closed form, it may define
     `stationary_points` too, which is faster.
+
+    Example:
+        >>> class Exponential(tc.extend.Regularizer):
+        ...     def pointwise(self, singular_values):
+        ...         return 1 - torch.exp(-singular_values)
+        ...
+        ...     def derivative(self, singular_values):
+        ...         return torch.exp(-singular_values)
+        >>> Exponential().prox(torch.tensor([5.0, 0.5]), 1.0).round(decimals=2)
+        tensor([4.9900, 0.0000])
     """
 
     @abstractmethod
     def pointwise(self, singular_values: Tensor) -> Tensor:
-        """kappa(s) for each s along the last axis."""
+        """Return kappa(s) for each singular value s along the last axis."""
 
     @abstractmethod
     def derivative(self, singular_values: Tensor) -> Tensor:
-        """kappa'(s) for each s. It must be finite at zero."""
+        """Return kappa'(s) for each singular value s. It must be finite at zero."""
 
     def stationary_points(self, singular_values: Tensor, step: float) -> list[Tensor]:
-        """Points that include the proximal point, unless that is zero or the value itself.
+        """Return points that include the proximal point of each value, unless that is zero or the value itself.
 
         The map y -> s - step * kappa'(y) rises with y, so repeating it leads to a local minimum from any start.
         """
@@ -47,16 +58,16 @@ class Regularizer(Configurable, ABC):
         return list(points)
 
     @property
-    def steepest(self) -> float:
-        """kappa'(0)."""
+    def slope_at_zero(self) -> float:
+        """The slope kappa'(0), which is the steepest."""
         return float(self.derivative(torch.zeros(1, dtype=torch.float64, device="cpu")))
 
     def value(self, singular_values: Tensor) -> Tensor:
-        """The sum of kappa(s)."""
+        """Return the sum of kappa(s) over the singular values."""
         return self.pointwise(singular_values).sum()
 
     def prox(self, singular_values: Tensor, step: float) -> Tensor:
-        """For each s, the y >= 0 that minimises (y - s)^2 / 2 + step * kappa(y)."""
+        """Return, for each singular value s, the y >= 0 that minimises (y - s)^2 / 2 + step * kappa(y)."""
         exact = singular_values.double()  # float64: rival minima differ by far less than their size
         points = torch.stack([torch.zeros_like(exact), exact, *self.stationary_points(exact, step)]).clamp(min=0)
         costs = (points - exact).square() / 2 + step * self.pointwise(points)
@@ -64,16 +75,24 @@ class Regularizer(Configurable, ABC):
 
 
 class _UnitSlope(Regularizer):
-    """A regularizer that begins like the nuclear norm."""
+    """A regularizer that begins like the nuclear norm. One that also has a curved part adds its points."""
 
     @property
-    def steepest(self) -> float:
+    def slope_at_zero(self) -> float:
         return 1.0
+
+    def stationary_points(self, singular_values: Tensor, step: float) -> list[Tensor]:
+        return [singular_values - step]
 
 
 @dataclass(frozen=True)
 class Nuclear(_UnitSlope):
-    """s itself: the nuclear norm, which is convex, and shrinks large singular values as much as small ones."""
+    """The nuclear norm, kappa(s) = s. It is convex, and shrinks large singular values as much as small ones.
+
+    Example:
+        >>> tc.regularizers.Nuclear().prox(torch.tensor([5.0, 2.0, 0.5]), 1.0)
+        tensor([4., 1., 0.])
+    """
 
     def pointwise(self, singular_values: Tensor) -> Tensor:
         return singular_values
@@ -81,13 +100,21 @@ class Nuclear(_UnitSlope):
     def derivative(self, singular_values: Tensor) -> Tensor:
         return torch.ones_like(singular_values)
 
-    def stationary_points(self, singular_values: Tensor, step: float) -> list[Tensor]:
-        return [singular_values - step]
-
 
 @dataclass(frozen=True)
 class CappedL1(_UnitSlope):
-    """min(s, theta): singular values above theta are not shrunk (Zhang 2010)."""
+    """The capped l1 penalty, kappa(s) = min(s, theta) (Zhang 2010).
+
+    Args:
+        theta: singular values above this are not shrunk.
+
+    Raises:
+        ValueError: if `theta` is not above 0.
+
+    Example:
+        >>> tc.regularizers.CappedL1().prox(torch.tensor([5.0, 2.0, 0.5]), 1.0)
+        tensor([5., 1., 0.])
+    """
 
     theta: float = 2.0
 
@@ -100,13 +127,21 @@ class CappedL1(_UnitSlope):
     def derivative(self, singular_values: Tensor) -> Tensor:
         return (singular_values < self.theta).to(singular_values.dtype)
 
-    def stationary_points(self, singular_values: Tensor, step: float) -> list[Tensor]:
-        return [singular_values - step]
-
 
 @dataclass(frozen=True)
 class LSP(Regularizer):
-    """log(1 + s / theta): the log-sum penalty (Candes, Wakin and Boyd 2008)."""
+    """The log-sum penalty, kappa(s) = log(1 + s / theta) (Candes, Wakin and Boyd 2008).
+
+    Args:
+        theta: the singular value at which the slope has halved. A larger one is closer to the nuclear norm.
+
+    Raises:
+        ValueError: if `theta` is not above 0.
+
+    Example:
+        >>> tc.regularizers.LSP().prox(torch.tensor([5.0, 2.0, 0.5]), 1.0).round(decimals=2)
+        tensor([4.8300, 1.6200, 0.0000])
+    """
 
     theta: float = 1.0
 
@@ -114,7 +149,7 @@ class LSP(Regularizer):
         require_number("LSP's theta", self.theta, above=0)
 
     @property
-    def steepest(self) -> float:
+    def slope_at_zero(self) -> float:
         return 1 / self.theta
 
     def pointwise(self, singular_values: Tensor) -> Tensor:
@@ -130,7 +165,18 @@ class LSP(Regularizer):
 
 @dataclass(frozen=True)
 class TNN(_UnitSlope):
-    """s for all but the theta largest singular values: the truncated nuclear norm (Hu et al. 2013)."""
+    """The truncated nuclear norm: kappa(s) = s for all but the theta largest singular values (Hu et al. 2013).
+
+    Args:
+        theta: how many singular values are not shrunk.
+
+    Raises:
+        ValueError: if `theta` is negative.
+
+    Example:
+        >>> tc.regularizers.TNN(theta=1).prox(torch.tensor([5.0, 2.0, 0.5]), 1.0)
+        tensor([5., 1., 0.])
+    """
 
     theta: int = 3
 
@@ -145,13 +191,21 @@ class TNN(_UnitSlope):
         slopes[..., : self.theta] = 0
         return slopes
 
-    def stationary_points(self, singular_values: Tensor, step: float) -> list[Tensor]:
-        return [singular_values - step]
-
 
 @dataclass(frozen=True)
 class SCAD(_UnitSlope):
-    """s up to 1, then a parabola that levels off at theta, at the height (theta + 1) / 2 (Fan and Li 2001)."""
+    """The smoothly clipped absolute deviation: s up to 1, then a parabola that levels off (Fan and Li 2001).
+
+    Args:
+        theta: the singular value from which kappa is level, at the height (theta + 1) / 2.
+
+    Raises:
+        ValueError: if `theta` is not above 1.
+
+    Example:
+        >>> tc.regularizers.SCAD().prox(torch.tensor([5.0, 2.0, 0.5]), 1.0)
+        tensor([5., 1., 0.])
+    """
 
     theta: float = 3.7
 
@@ -174,7 +228,18 @@ class SCAD(_UnitSlope):
 
 @dataclass(frozen=True)
 class MCP(_UnitSlope):
-    """s - s^2 / (2 theta), level from theta on: the minimax concave penalty (Zhang 2010)."""
+    """The minimax concave penalty, kappa(s) = s - s^2 / (2 theta) up to theta (Zhang 2010).
+
+    Args:
+        theta: the singular value from which kappa is level.
+
+    Raises:
+        ValueError: if `theta` is not above 0.
+
+    Example:
+        >>> tc.regularizers.MCP().prox(torch.tensor([5.0, 2.0, 0.5]), 1.0)
+        tensor([5.0000, 1.5000, 0.0000])
+    """
 
     theta: float = 3.0
 
@@ -189,26 +254,31 @@ class MCP(_UnitSlope):
         return (1 - singular_values / self.theta).clamp(min=0)
 
     def stationary_points(self, singular_values: Tensor, step: float) -> list[Tensor]:
-        return [self.theta * (singular_values - step) / (self.theta - step)] if step < self.theta else []
+        if step < self.theta:
+            return [self.theta * (singular_values - step) / (self.theta - step)]
+        return []  # the cost is concave up to theta, so its minimum is at zero or at the value itself
 
 
 @dataclass(frozen=True)
 class Penalty:
-    """strength * unit * kappa(s / unit) / kappa'(0): a regularizer whose slope at zero is `strength`."""
+    """A regularizer scaled to have the slope `strength` at zero: strength * unit * kappa(s / unit) / kappa'(0)."""
 
     regularizer: Regularizer
     strength: float
     unit: float
 
     def value(self, singular_values: Tensor) -> Tensor:
+        """Return the sum of the penalty over the singular values, in float64."""
         return self._height * self.unit * self.regularizer.value(singular_values.double() / self.unit)
 
     def derivative(self, singular_values: Tensor) -> Tensor:
+        """Return the slope of the penalty at each singular value."""
         return self._height * self.regularizer.derivative(singular_values / self.unit)
 
     def prox(self, singular_values: Tensor, step: float) -> Tensor:
+        """Return, for each singular value s, the y >= 0 that minimises (y - s)^2 / 2 + step * penalty(y)."""
         return self.unit * self.regularizer.prox(singular_values / self.unit, step * self._height / self.unit)
 
     @cached_property
     def _height(self) -> float:
-        return self.strength / self.regularizer.steepest
+        return self.strength / self.regularizer.slope_at_zero

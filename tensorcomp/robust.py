@@ -8,11 +8,10 @@ import torch
 from torch import Tensor
 
 from tensorcomp.completion import run_plan
-from tensorcomp.engine.loop import Loop
+from tensorcomp.engine.loop import Loop, Outcome, StoppingRule
 from tensorcomp.engine.monitor import Progress
-from tensorcomp.engine.stopping import Outcome, StoppingRule
 from tensorcomp.losses import Huber
-from tensorcomp.methods.context import Context
+from tensorcomp.methods.base import Context
 from tensorcomp.methods.penalised import path
 from tensorcomp.methods.penalised.graph_options import GraphChoice
 from tensorcomp.methods.penalised.method import SolverFit, SolverMethod
@@ -71,6 +70,19 @@ def robust_pca(
         axis: the axis of time or of samples. Each slice along it becomes one row of the matrix.
         regularizer, strength, max_rank: as for `FaNCL`. A strength of None follows the noise level.
         seed, device, time_limit, progress: as for `complete`.
+
+    Returns:
+        A `Decomposition`, which unpacks as `low_rank, sparse`. Both have the shape and the kind of `x`.
+
+    Raises:
+        ValueError: if `axis` is not one of those of `x`, or an option is out of range.
+
+    Example:
+        >>> frames = torch.outer(torch.linspace(1, 2, 20), torch.linspace(1, 2, 15))
+        >>> frames[4, 7] += 10
+        >>> low_rank, sparse = tc.robust_pca(frames)
+        >>> round(float(sparse[4, 7]))
+        10
     """
     values = checks.as_tensor(x, "x")
     order = len(checks.check_shape(values.shape))
@@ -78,7 +90,9 @@ def robust_pca(
     if axis >= order:
         raise ValueError(f"axis must be below {order} for shape {tuple(values.shape)}, got {axis}")
     observed = checks.mark_observed_cells(values, mask).movedim(axis, 0).flatten(1)
-    moved = (values if values.is_floating_point() else checks.as_floats(values)).movedim(axis, 0)
+    if not values.is_floating_point():
+        values = checks.as_floats(values)
+    moved = values.movedim(axis, 0)
     matrix = moved.flatten(1)
 
     solver = FaNCL(loss=Huber(), strength=strength, max_rank=max_rank)
@@ -86,9 +100,8 @@ def robust_pca(
         solver.regularizer = regularizer
     request = Request(seed, device, time_limit, progress, torch.float32)
     data = request.convert_entries(Observations.from_dense(matrix, observed))
-    plan = replace(
-        cast(SolverPlan, make_plan(solver, data)), method=NoiseThreshold(solver), centres_beyond=CENTRES_BEYOND
-    )
+    plan = cast(SolverPlan, make_plan(solver, data))
+    plan = replace(plan, method=NoiseThreshold(solver), centres_beyond=CENTRES_BEYOND)
     model = run_plan(plan, data, request.make_context(plan, data), request)
     low_rank = model.to_dense().to(matrix)
     sparse = torch.where(model.outliers(matrix, observed), matrix - low_rank, 0)
@@ -98,22 +111,26 @@ def robust_pca(
 
 
 class NoiseThreshold(SolverMethod):
-    """No entries are held out, since what can be predicted is not all meant to be in the low-rank part."""
+    """A solver whose strength follows the level of the noise.
+
+    No entries are held out, since what can be predicted is not all meant to be in the low-rank part.
+    """
 
     def fit(self, data: Observations, context: Context) -> SolverFit:
-        graphs = GraphChoice.first(self.solver.loss)
-        loop = self.loop(data, graphs, context)
+        graphs = GraphChoice.from_loss(self.solver.loss)
+        loop = self.start_loop(data, graphs, context)
         if self.solver.strength is None:
-            return self.result(_follow_knee(loop), graphs)
-        return self.result(path.descend(loop, self.solver.strength), graphs)
+            return self.make_fit(_follow_knee(loop), graphs)
+        return self.make_fit(path.descend(loop, self.solver.strength), graphs)
 
 
 def _follow_knee(loop: Loop) -> Outcome:
     """Keep the strength where residuals the size of the Huber loss's knee cannot raise the rank, as the knee falls."""
-    per_knee, settled = loop.solver.max_strength(loop.problem.data, loop.iterate.ranks), False
+    per_knee = loop.solver.max_strength(loop.problem.data, loop.iterate.ranks)
+    settled = False
     while True:
         loop.change(strength=per_knee * cast(Huber, loop.problem.loss).knee)
         if settled:
             return loop.run(StoppingRule("fit", loop.solver.tol))
-        outcome = loop.run(path.stage_rule(loop))
-        settled = path.enter_stage(loop, loop.problem.strength) or outcome.cut_short
+        outcome = loop.run(path.make_stage_rule(loop))
+        settled = path.enter_stage(loop, loop.problem.strength) or outcome.is_cut_short

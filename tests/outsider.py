@@ -137,7 +137,7 @@ class Poisson(extend.Loss):
     """The negative log-likelihood of counts whose log-mean is the prediction."""
 
     link = extend.LogLink()
-    smoothness = 6.0
+    smoothness = 15.0  # no mean is more than this many times the overall one
 
     def pointwise(self, predicted, values):
         return predicted.exp() - values * predicted - values + torch.xlogy(values, values)

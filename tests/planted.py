@@ -7,9 +7,8 @@ import tensorly
 import torch
 
 import tensorcomp as tc
-from tensorcomp.engine.loop import Loop
+from tensorcomp.engine.loop import Loop, StoppingRule
 from tensorcomp.engine.monitor import Monitor
-from tensorcomp.engine.stopping import StoppingRule
 
 SOLVERS = [tc.NORT, tc.CoreNORT, tc.ADMM, tc.FaNCL, tc.GHOI, tc.GCG, tc.SymmetricGD, tc.VariationalCP]
 

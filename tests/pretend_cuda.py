@@ -269,13 +269,13 @@ class Device(TorchFunctionMode):
 
 # The multiplications of each kernel that has a fused program.
 FUSED = {
-    "values": lambda indices, design, *_: indices.numel() * design.rank,
-    "row_sums": lambda rows, design: (len(rows.indices) + 1) * len(rows.values) * design.rank,
-    "row_systems": lambda rows, design: len(rows.values) * design.rank**2,
+    "evaluate_entries": lambda indices, design, *_: indices.numel() * design.rank,
+    "sum_rows": lambda rows, design: (len(rows.indices) + 1) * len(rows.values) * design.rank,
+    "build_row_systems": lambda rows, design: len(rows.values) * design.rank**2,
     "invert": lambda systems, *_: systems.grams.numel() * systems.grams.shape[1],
     "solve": lambda systems, *_: systems.grams.numel() * systems.grams.shape[1] // 3,
-    "best_chains": lambda means, *_: 5 * means.numel(),
-    "drawn_chains": lambda rows, *_: 5 * rows.numel(),
+    "fit_chains": lambda means, *_: 5 * means.numel(),
+    "draw_chains": lambda rows, *_: 5 * rows.numel(),
 }
 
 

@@ -5,12 +5,15 @@ from importlib import resources
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from hydra.utils import get_object
 from omegaconf import OmegaConf
 
 import tensorcomp as tc
 from planted import QUICK, planted, ring_triples
+from tensorcomp.cli import display
+from tensorcomp.models.summary import Summary
 
 CASE = planted()
 
@@ -71,6 +74,38 @@ def test_billions_of_cells_are_not_written(run):
     assert "too many cells" in printed.out
     assert printed.err.startswith("warning: mode 0 has no observation")
     assert sorted(path.name for path in Path("out").iterdir()) == ["metrics.json", "model.safetensors"]
+
+
+def test_a_run_says_what_the_data_were_taken_for_and_structure_overrules_it(run):
+    hours = pd.date_range("2024-01-01", periods=240, freq="h", name="date")
+    waves = np.sin(np.arange(240)[:, None] * np.pi / 12 + np.arange(3))
+    gaps = np.random.default_rng(0).random(waves.shape) < 0.1
+    pd.DataFrame(np.where(gaps, np.nan, waves), hours, list("abc")).to_csv("t.csv")
+    inferred = run("t.csv", "solver.effort=0.1", "output=a").out
+    assert re.search(r"taken for series along \w+.*\. That was inferred, and structure= overrules it\.\n", inferred)
+    given = run("t.csv", "solver.effort=0.1", "structure=tensor", "output=b").out
+    assert re.search(r"taken for a (matrix|tensor), as structure= said\.\n", given)
+    assert "overrules" not in given
+    assert [metrics(folder)["structure"] for folder in "ab"] == ["series", "tensor"]
+
+
+def test_structure_reaches_generated_data(run):
+    small = "dataset=synthetic", "dataset.shape=[40,6]", "dataset.rank=1", "dataset.seen=0.8", "solver.effort=0.1"
+    assert "taken for records" in run(*small, "structure=records", "output=o").out
+    assert metrics("o")["structure"] == "records"
+
+
+def test_the_printout_names_the_structure_of_a_summary_that_has_no_words_for_it(capsys):
+    display.show_structure(Summary("Auto", {}, "converged", 0, 0.0, 0.0, None, (), structure="records"))
+    assert "taken for records. " in capsys.readouterr().out
+
+
+def test_a_saved_model_refuses_structure(run):
+    tc.complete(CASE.array, tc.VariationalCP(tol=1e-2)).save("tensor")
+    tc.kg.fit(tc.kg.Graph.from_triples(ring_triples()), tc.kg.N3(rank=2, max_epochs=1)).save("graph")
+    for name in ("tensor", "graph"):
+        with pytest.raises(SystemExit, match="structure is not an option beside model"):
+            run(f"model={name}", "top=1", "structure=tensor")
 
 
 def test_groups_choose_the_solver_and_its_parts(run):
@@ -196,6 +231,9 @@ def test_results_and_inputs_are_not_overwritten_unasked(run):
         (["data.npy", "solver=n3"], "for dataset=kg"),
         (["data.npy", "solver.effort=2", "regularizer=scad"], "takes no effort"),
         (["dataset=kg", "dataset.path=."], "no file of training triples"),
+        (["dataset=kg", "dataset.path=.", "structure=tensor"], "structure is not an option for dataset=kg"),
+        (["data.npy", "structure=cube"], "structure must be one of"),
+        (["data.npy", "structure=series", "solver=nort"], "NORT fits a plain tensor"),
         (["dataset=synthetic", "dataset.seen=2"], "between 0 and 1"),
     ],
 )

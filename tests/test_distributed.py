@@ -1,8 +1,10 @@
 """Real processes on the loopback interface, against one process."""
 
+import json
 import os
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +14,7 @@ import pytest
 import torch
 
 import tensorcomp as tc
-from planted import planted
+from planted import QUICK, planted
 from shard_worker import FITS, fit, names_for
 
 ENVIRONMENT = os.environ | {
@@ -74,7 +76,26 @@ def test_under_torchrun_each_process_reads_its_own_files(tmp_path):
         command, cwd=tmp_path, env=ENVIRONMENT, capture_output=True, text=True, timeout=200, check=False
     )
     assert done.returncode == 0, done.stderr
+    assert done.stdout.count("taken for a tensor, as shards always are") == 1
     assert case.error(tc.load(tmp_path / "out" / "model.safetensors")) < 0.01
+
+
+@pytest.fixture
+def shards(run, monkeypatch):
+    """Runs the command on shards, in a group of this process alone."""
+    monkeypatch.setenv("GLOO_SOCKET_IFNAME", ENVIRONMENT["GLOO_SOCKET_IFNAME"])
+    write_parts(Path("parts"), planted())
+    torch.distributed.init_process_group("gloo", store=torch.distributed.HashStore(), rank=0, world_size=1)
+    yield partial(run, "dataset=shards", "dataset.path=parts", "dataset.shape=[14,12,10]", "output=out", QUICK)
+    if torch.distributed.is_initialized():
+        torch.distributed.destroy_process_group()
+
+
+def test_shards_take_structure_if_it_is_a_plain_tensor(shards):
+    with pytest.raises(SystemExit, match="sharded data are fitted as a plain tensor"):
+        shards("structure=series")
+    assert "taken for a tensor, as structure= said" in shards("structure=tensor").out
+    assert json.loads(Path("out/metrics.json").read_text())["structure"] == "tensor"
 
 
 def test_a_process_in_no_group_is_told_so():

@@ -12,7 +12,7 @@ import pandas as pd
 import pytest
 from omegaconf import OmegaConf
 
-from manual import api, configuration, docstrings, hooks
+from manual import hooks, reference
 from planted import planted
 from test_distributed import ENVIRONMENT, TORCHRUN, write_parts
 from test_public_names import exported
@@ -65,21 +65,21 @@ def test_a_pages_examples_run_and_their_assertions_hold(page, run):
                 run_command(line, run)
 
 
-@pytest.mark.parametrize("module", [api, configuration])
-def test_a_reference_page_is_up_to_date(module):
-    assert module.PATH.read_text() == module.page(), "run scripts/docs"
+@pytest.mark.parametrize("path", reference.PAGES, ids=lambda path: path.stem)
+def test_a_reference_page_is_up_to_date(path):
+    assert path.read_text() == reference.PAGES[path](), "run scripts/docs"
 
 
 def test_the_api_reference_has_every_public_name():
-    sections = {section.partition("\n")[0]: section for section in api.page().split("\n### tc.")}
+    sections = {section.partition("\n")[0]: section for section in reference.render_api().split("\n### tc.")}
     for name in exported():
         owner, _, member = name.rpartition(".")
         assert name in sections or f"`{member}" in sections[owner]
 
 
-def test_a_docstring_is_split_into_prose_and_arguments():
+def test_each_section_of_a_docstring_becomes_markdown():
     def example(a, b, c):
-        """Gives ||x||_* of `a_`.
+        """Give ||x||_* of `a_`.
 
         Args:
             a, b: the first two,
@@ -87,14 +87,44 @@ def test_a_docstring_is_split_into_prose_and_arguments():
             c: such as {"key": 1}.
 
         An afterword.
+
+        Returns:
+            A number: a_*,
+            on two lines.
+
+        Raises:
+            ValueError: if a <b,
+                or worse.
+
+        Example:
+            >>> 2 *3 <7
+            True
+
+            >>> _ = 1
+
+            Then, x_*:
+
+            >>> pass
         """
 
     example.__module__ = "tensorcomp"
-    assert docstrings.prose_of(example) == "Gives ||x||\\_\\* of `a_`.\n\nAn afterword."
-    assert docstrings.arguments_of(example) == {
-        ("a", "b"): "the first two, on two lines.",
-        ("c",): 'such as {"key": 1}.',
-    }
+    assert reference.render_docstring(example).split("\n\n") == [
+        r"Give ||x||\_\* of `a_`.",
+        "An afterword.",
+        '- `a`, `b`: the first two, on two lines.\n- `c`: such as {"key": 1}.',
+        r"*Returns:* A number: a\_\*, on two lines.",
+        "*Raises:*",
+        r"- `ValueError`: if a \<b, or worse.",
+        "```pycon\n>>> 2 *3 <7\nTrue",
+        ">>> _ = 1\n```",
+        r"Then, x\_\*:",
+        "```pycon\n>>> pass\n```",
+    ]
+
+
+def test_the_api_reference_has_no_raw_section_and_no_example_outside_a_block():
+    prose = re.sub(r"```.*?```", "", reference.render_api(), flags=re.DOTALL)
+    assert re.findall(r"^(?:[A-Z]\w+:$| *>>> ).*", prose, re.MULTILINE) == []
 
 
 def test_a_formula_becomes_mathml_and_a_mistyped_one_is_refused():

@@ -1,14 +1,38 @@
-"""Every example in a docstring runs, and gives what it says."""
+"""Every public name has an example and says what it returns. Every example runs, and gives what it says."""
 
 import doctest
 import importlib
+import inspect
 import pkgutil
 
-import numpy as np
 import pytest
-import torch
 
 import tensorcomp as tc
+from manual.reference import API_OPENING
+from test_distributed import ENVIRONMENT
+from test_public_names import exported
+
+# Users get these from the package, and never make one.
+MADE_BY_THE_PACKAGE = ("Model", "kg.Model", "multitask.MultitaskModel", "extend.Context", "extend.Problem")
+ROUTINES = {name: thing for name, thing in exported().items() if inspect.isroutine(thing)}
+CLASSES = {
+    name: thing
+    for name, thing in exported().items()
+    if inspect.isclass(thing) and not issubclass(thing, Warning) and name not in MADE_BY_THE_PACKAGE
+}
+
+
+def has_section(thing, title):
+    return f"\n{title}:\n    " in inspect.cleandoc(thing.__doc__ or "")
+
+
+def test_every_public_function_method_and_class_has_an_example():
+    assert [name for name, thing in (ROUTINES | CLASSES).items() if not has_section(thing, "Example")] == []
+
+
+def test_every_public_function_and_method_that_returns_something_says_what():
+    returning = {name: thing for name, thing in ROUTINES.items() if inspect.signature(thing).return_annotation}
+    assert [name for name, thing in returning.items() if not has_section(thing, "Returns")] == []
 
 
 def find_examples():
@@ -22,14 +46,15 @@ def find_examples():
 @pytest.fixture(scope="module")
 def names():
     """What the API reference says that its examples take for granted."""
-    x = torch.outer(torch.arange(1.0, 7.0), torch.arange(1.0, 6.0))
-    x[2, 3] = torch.nan
-    return {"tc": tc, "np": np, "torch": torch, "x": x, "model": tc.complete(x), "__name__": "examples"}
+    names = {"__name__": "examples"}
+    exec(doctest.script_from_examples(API_OPENING.removesuffix("```")), names)
+    return names
 
 
 @pytest.mark.parametrize("test", list(find_examples()))
 def test_an_example_gives_what_it_says(test, names, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("GLOO_SOCKET_IFNAME", ENVIRONMENT["GLOO_SOCKET_IFNAME"])
     test.globs = dict(names)
     report = []
     result = doctest.DocTestRunner(optionflags=doctest.NORMALIZE_WHITESPACE | doctest.ELLIPSIS).run(

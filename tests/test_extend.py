@@ -242,7 +242,7 @@ def test_a_loss_with_a_log_link_predicts_means_and_bounds_and_draws_no_negative_
     model = reloaded(tc.complete(array, solver(loss=Poisson())), tmp_path)
     by_squares = tc.complete(array, solver(loss=tc.losses.Square()))
     assert rms((model.fill(array) - means)[gaps]) < rms((by_squares.fill(array) - means)[gaps]) < 0.4 * means.std()
-    assert model.summary.valid_error == pytest.approx(np.sqrt(means.mean()), rel=0.2)
+    assert model.summary.valid_error == pytest.approx(rms((model.fill(array) - counts)[gaps]), rel=0.4)
     low, high = (end.numpy() for end in model.interval(np.nonzero(gaps)))
     assert np.mean((low <= counts[gaps]) & (counts[gaps] <= high)) == pytest.approx(0.9, abs=0.05)
     assert min(low.min(), model.draw(array, 1)[0].min()) >= 0

@@ -9,8 +9,7 @@ import tensorcomp as tc
 from planted import generator, iterates, planted, rms
 from reference import threshold
 from tensorcomp import graphs
-from tensorcomp.engine.problem import Problem
-from tensorcomp.engine.smoothing import GraphOptions, Smoothing, build_roughness
+from tensorcomp.engine.problem import GraphOptions, Problem, Smoothing, build_roughness
 from tensorcomp.losses import Laplacian
 from tensorcomp.regularizers import LSP, Nuclear, Penalty
 
@@ -38,7 +37,7 @@ def chained(size):
     ],
 )
 def test_every_spelling_of_a_path_gives_its_laplacian(graph):
-    np.testing.assert_allclose(graph.laplacian(None).toarray(), dense_laplacian(PATH))
+    np.testing.assert_allclose(graph.build_laplacian(None).toarray(), dense_laplacian(PATH))
 
 
 def test_coordinates_give_great_circle_distances():
@@ -49,7 +48,7 @@ def test_coordinates_give_great_circle_distances():
 def test_features_join_the_nearest_by_an_exponential_kernel():
     expected = np.zeros((4, 4))
     expected[[0, 1, 2], [1, 2, 3]] = np.exp(-np.array([1, 2, 4]) / 2)
-    found = graphs.from_features([0, 1, 3, 7], neighbours=1).laplacian(2.0).toarray()
+    found = graphs.from_features([0, 1, 3, 7], neighbours=1).build_laplacian(2.0).toarray()
     np.testing.assert_allclose(found, dense_laplacian(expected + expected.T))
 
 

@@ -20,6 +20,7 @@ def test_a_built_wheel_holds_everything_and_runs_outside_the_checkout(tmp_path):
     for name in ("pyproject.toml", "README.md", "LICENSE"):
         shutil.copy(ROOT / name, source)
     wanted = {path.relative_to(source / "tensorcomp") for path in (source / "tensorcomp").rglob("*.py")}
+    wanted |= {path.relative_to(source / "tensorcomp") for path in source.glob("tensorcomp/report/templates/*")}
     wanted |= {path.relative_to(source) for path in (source / "configs").rglob("*.yaml")}
 
     install = "install", "--quiet", "--no-deps", "--no-index", "--no-build-isolation", "--target", site, source

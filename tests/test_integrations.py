@@ -158,3 +158,4 @@ def test_importing_the_package_imports_no_heavy_library():
         subprocess.run([sys.executable, "-c", code], check=True, capture_output=True, text=True).stdout.split()
     )
     assert not loaded & {"llvmlite", "scipy", "pyarrow", "matplotlib", "pandas", "hydra", "PIL", "tensorly", "sklearn"}
+    assert "jinja2" not in loaded

@@ -9,14 +9,14 @@ from planted import generator
 from pretend_cuda import pretend_cuda
 from tensorcomp import regularizers
 from tensorcomp.linalg.factorisations import (
-    conjugate_gradient,
-    gram,
-    left_singular,
-    root_eigenvalue_bounds,
+    bound_root_eigenvalues,
+    compute_gram,
+    compute_left_svd,
+    run_conjugate_gradient,
     solve_positive,
 )
-from tensorcomp.linalg.operators import Refolded
-from tensorcomp.linalg.subspace import leading_eigenvectors
+from tensorcomp.linalg.multilinear import Refolded
+from tensorcomp.linalg.subspace import find_leading_eigenvectors
 
 
 def random(*shape, seed=0):
@@ -38,14 +38,14 @@ def test_refolded_products_equal_those_of_the_dense_unfolding(shape):
 def test_small_singular_values_survive_the_gram_matrix_in_float32():
     spectrum = torch.tensor([1e4, 1.0, 0.1])
     matrix = torch.linalg.qr(random(3, 3))[0].float() * spectrum @ torch.linalg.qr(random(500, 3))[0].T.float()
-    torch.testing.assert_close(left_singular(matrix)[0], spectrum, rtol=1e-2, atol=0)
+    torch.testing.assert_close(compute_left_svd(matrix)[0], spectrum, rtol=1e-2, atol=0)
 
 
 @pytest.mark.parametrize("spectrum", [(1e4, 1.0, 0.1), (1.0, 1.0, 0.0), (1e-8, 1e-10, 1e-12), (0.0, 0.0, 0.0)])
 def test_a_gpu_finds_them_as_well_with_little_float64(spectrum):
     tall = (torch.linalg.qr(random(5000, 3))[0] * torch.tensor(spectrum) @ torch.linalg.qr(random(3, 3))[0]).float()
     with pretend_cuda() as device:
-        found = gram(tall.cuda()).cpu()
+        found = compute_gram(tall.cuda()).cpu()
     values = torch.linalg.eigvalsh(found).flip(0).clamp(min=0).sqrt()
     torch.testing.assert_close(values, torch.linalg.svdvals(tall.double()), rtol=1e-5, atol=1e-7 * spectrum[0])
     assert device.counts.share_in_float64 < 0.01
@@ -57,7 +57,7 @@ def test_the_bounds_on_singular_values_never_understate_a_penalty(regularizer, s
     near_diagonal = torch.tensor([9.0, 5, 2, 0, 0, 0]).diag() + 0.01 * random(6, 6, seed=seed)
     for matrix, most in (random(6, 4, seed=seed), 2.0), (near_diagonal, 1.01):
         exact = regularizer.value(torch.linalg.svdvals(matrix))
-        assert exact - 1e-9 <= regularizer.value(root_eigenvalue_bounds(matrix @ matrix.T)) <= most * exact
+        assert exact - 1e-9 <= regularizer.value(bound_root_eigenvalues(matrix @ matrix.T)) <= most * exact
 
 
 def test_singular_and_slightly_indefinite_systems_are_solved():
@@ -71,12 +71,12 @@ def test_singular_and_slightly_indefinite_systems_are_solved():
 
 def test_conjugate_gradient_is_exact_after_as_many_steps_as_unknowns():
     matrix, target = random(5, 9) @ random(5, 9).T, random(5)
-    solution = conjugate_gradient(matrix.mv, target, lambda residual: residual / matrix.diagonal(), 7)
+    solution = run_conjugate_gradient(matrix.mv, target, lambda residual: residual / matrix.diagonal(), 7)
     torch.testing.assert_close(solution, torch.linalg.solve(matrix, target))
 
 
 def test_leading_eigenvectors_ignore_avoided_and_large_negative_ones():
     basis = torch.linalg.qr(random(30, 30))[0]
     matrix = basis * torch.cat([torch.tensor([20, 10, -50.0]), torch.linspace(-1, 1, 27)]) @ basis.T
-    found = leading_eigenvectors(matrix.mm, random(30, 2, seed=1), basis[:, :1], 7)
+    found = find_leading_eigenvectors(matrix.mm, random(30, 2, seed=1), basis[:, :1], 7)
     assert abs(found[:, 0] @ basis[:, 1]) > 0.999

@@ -1,4 +1,5 @@
 import re
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -36,9 +37,33 @@ def test_the_page_doubts_a_fit_to_noise(tmp_path):
     assert re.search('"verdict doubt">.*no structure', (tmp_path / "page.html").read_text())
 
 
+@pytest.mark.parametrize(
+    ("changes", "sentence"),
+    [
+        ({}, "a matrix. That was inferred, and <code>structure=</code> overrules it."),
+        ({"structure_words": "series along <i>", "structure_given": True}, "series along &lt;i&gt;, as <code>"),
+        ({"structure": "records", "structure_words": ""}, "records. That"),  # as in a model from an old file
+    ],
+)
+def test_what_was_read_says_what_the_data_were_taken_for(model, tmp_path, changes, sentence):
+    changed = tc.Model(get_parts(model)._replace(summary=replace(model.summary, **changes)))
+    tc.report.write(changed, CASE.array + 5, tmp_path / "page.html")
+    section = (tmp_path / "page.html").read_text().split("<h2>")[1]
+    assert section.startswith("What was read")
+    assert f"The data were taken for {sentence}" in section
+
+
+def test_positive_only_data_get_a_page_with_no_plots(tmp_path):
+    ones = np.where(CASE.seen, 1.0, np.nan)
+    tc.report.write(tc.complete(ones, tc.Auto(loss=tc.losses.Implicit(), effort=0.3)), ones, tmp_path / "page.html")
+    page = (tmp_path / "page.html").read_text()
+    assert "taken for a positive-only list" in page
+    assert "<img" not in page
+
+
 def test_baselines_equal_numpys_on_the_held_out_entries(model):
     array, (indices, actual, _) = CASE.array + 5, get_parts(model).calibration.sample
-    errors, asked = baselines.compare(model, tc.Observations.from_dense(array)), tuple(indices.numpy())
+    errors, asked = baselines.score_baselines(model, tc.Observations.from_dense(array)), tuple(indices.numpy())
     np.testing.assert_allclose(actual, array[asked], rtol=1e-6)
     array[asked] = np.nan
     lines = [pd.DataFrame(array).interpolate(axis=axis, limit_direction="both").to_numpy()[asked] for axis in (0, 1)]

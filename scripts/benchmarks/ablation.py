@@ -64,7 +64,7 @@ PARTS = {
     "Ranks beyond the budget": Part("rank-60-cube", {"methods.variational.base_model.EXTENSIONS": ()}),
     "Held-out entries overrule the bound": Part("facade-10-seen", {"methods.variational.growth._is_better": never}),
     "The AR(1) prior": Part("amino-5-seen", {"solvers.shared.ar1.EVIDENCE": 1e12}),
-    "Features of the pattern": Part("movielens-100k", {"solvers.shared.exposure.UNEVEN": math.inf}),
+    "Features of the pattern": Part("movielens-100k", {"solvers.shared.posterior.UNEVEN": math.inf}),
     "Warming up new components": Part("facade-10-seen", {"solvers.variational.WARM_UP": 1.0}),
     "Momentum": Part("amino-5-seen", {"solvers.variational.FIRST_MOMENTUM": 0.0}),
 }
@@ -154,7 +154,7 @@ def _fit(folder: Path, name: str, seed: int, part: str | None) -> tuple[float, f
     with ExitStack() as stack:
         for target, replacement in (PARTS | FIELD_PARTS)[part].patches.items() if part else ():
             stack.enter_context(mock.patch(f"tensorcomp.{target}", replacement))
-        tc.solvers.shared.ar1._table.cache_clear()
+        tc.solvers.shared.ar1._build_table.cache_clear()
         return timed(_error, folder, name, seed)
 
 

@@ -12,7 +12,7 @@ import tensorcomp as tc
 from benchmarks import field_cases
 from benchmarks.field_cases import Case
 from benchmarks.harness import OPTIONS, Row
-from tensorcomp.report.style import BLUE, GREY, INK, ORANGE, dressed
+from tensorcomp.report.style import BLUE, GREY, INK, ORANGE, style_panel
 
 SHOWN_YEARS, SHOWN_ROWS = slice("1986", "1991"), 7
 COLUMNS = {"species": "species", "bill_length_mm": "bill, mm", "flipper_length_mm": "flipper, mm", "sex": "sex"}
@@ -63,7 +63,7 @@ def _draw_series(before: Any, after: Any, case: Case, model: tc.Model) -> None:
     steps = np.flatnonzero(case.hidden)
     times, (low, high) = case.whole.index[steps], model.interval(steps)
     for panel in (before, after):
-        dressed(panel).plot(case.given.co2[SHOWN_YEARS], color=BLUE)
+        style_panel(panel).plot(case.given.co2[SHOWN_YEARS], color=BLUE)
     after.fill_between(times, low, high, color=ORANGE, alpha=0.25, linewidth=0, label="90% interval")
     after.plot(times, case.whole.co2.iloc[steps], ".", color=GREY, markersize=3, label="truth")
     after.plot(times, model.predict(steps), color=ORANGE, label="filled")

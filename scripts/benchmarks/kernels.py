@@ -13,7 +13,7 @@ import torch
 import tensorcomp as tc
 from benchmarks.harness import Row, best_time, in_new_process, resident_megabytes, timed
 from tensorcomp import kernels
-from tensorcomp.solvers.shared.rows import solve_rows
+from tensorcomp.solvers.shared.factors import solve_rows
 
 RANK, SIZE, COUNT, REPEATS = 16, 2000, 5_000_000, 50
 # What each pass must do for an entry of a three-way tensor: bytes to stream, and multiplications.
@@ -84,9 +84,9 @@ def uniform(count: int, skewed: bool = False) -> tc.Observations:
 def passes(data: tc.Observations) -> dict[str, Callable[[], object]]:
     factors = _factors(data)
     return {
-        "Values at the entries": lambda: kernels.cp_values(data.indices, factors),
-        "MTTKRP": lambda: kernels.mttkrp(data, factors, 1),
-        "Row normal equations": lambda: kernels.all_row_systems(data, kernels.cp_design(factors, 1), 1),
+        "Values at the entries": lambda: kernels.evaluate_cp(data.indices, factors),
+        "MTTKRP": lambda: kernels.compute_mttkrp(data, factors, 1),
+        "Row normal equations": lambda: kernels.build_row_systems(data, kernels.make_cp_design(factors, 1), 1),
     }
 
 
@@ -96,8 +96,8 @@ def least_squares_sweep(data: tc.Observations) -> Callable[[], None]:
 
     def sweep() -> None:
         for mode in range(data.order):
-            factors[mode] = solve_rows(data, kernels.cp_design(factors, mode), mode, ridge, None)
-        kernels.cp_values(data.indices, factors).sub_(data.values).norm()
+            factors[mode] = solve_rows(data, kernels.make_cp_design(factors, mode), mode, ridge, None)
+        kernels.evaluate_cp(data.indices, factors).sub_(data.values).norm()
 
     return sweep
 

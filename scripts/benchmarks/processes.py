@@ -43,7 +43,7 @@ def _work(process: int, processes: int, folder: Path) -> None:
     truth = CP(torch.ones(RANK), tuple(torch.randn(3, SIZE, RANK, generator=torch.Generator().manual_seed(0))))
     without_entries = _bytes_held()
     data = make(*_entries(truth, range(process, PARTS, processes)), (SIZE,) * 3)
-    kernels.rows_of(data, 1)  # which sorts by every mode
+    kernels.sort_by_mode(data, 1)  # which sorts by every mode
     bytes_an_entry = (_bytes_held() - without_entries) / len(data.values)
     solver, problem = tc.VariationalCP(), Problem(data, 0.0, torch.Generator().manual_seed(0))
     with torch.inference_mode():
@@ -71,8 +71,8 @@ def _bytes_held() -> int:
 def _entries(truth: CP, parts: range) -> tuple[Tensor, Tensor]:
     length = COUNT // PARTS
     indices, values = torch.empty((3, len(parts) * length), dtype=torch.int32), torch.empty(len(parts) * length)
-    for part, own_indices, own_values in zip(parts, indices.split(length, 1), values.split(length), strict=True):
+    for part, expand_row_indices, own_values in zip(parts, indices.split(length, 1), values.split(length), strict=True):
         draws = torch.Generator().manual_seed(part + 1)
-        own_indices[:] = torch.randint(SIZE, (3, length), generator=draws, dtype=torch.int32)
-        own_values[:] = truth.values(own_indices) + 0.5 * torch.randn(length, generator=draws)
+        expand_row_indices[:] = torch.randint(SIZE, (3, length), generator=draws, dtype=torch.int32)
+        own_values[:] = truth.values(expand_row_indices) + 0.5 * torch.randn(length, generator=draws)
     return indices, values

@@ -16,7 +16,7 @@ from benchmarks import kernels, peers, tasks
 from benchmarks.harness import OPTIONS, Row, best_time, in_new_process, resident_megabytes, timed
 from benchmarks.peers import Curve
 from benchmarks.tasks import Task
-from tensorcomp.kernels import mttkrp
+from tensorcomp.kernels import compute_mttkrp
 
 
 class Case(NamedTuple):
@@ -107,7 +107,7 @@ def sweeps(folder: Path) -> Iterator[Row]:
         for mode in range(3):
             grams = torch.stack([each.T @ each for other, each in enumerate(factors) if other != mode]).prod(0)
             factors[mode] = torch.nn.functional.normalize(
-                torch.linalg.solve(grams, mttkrp(data, factors, mode), left=False), dim=0
+                torch.linalg.solve(grams, compute_mttkrp(data, factors, mode), left=False), dim=0
             )
 
     pairs = {"With the gaps as zeros, beside pygenten": (best_time(with_zeros), peers.genten_sweep(data, kernels.RANK))}

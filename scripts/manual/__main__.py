@@ -1,4 +1,6 @@
-from manual import api, configuration
+"""Write the reference pages."""
 
-for module in (api, configuration):
-    module.PATH.write_text(module.page())
+from manual.reference import PAGES
+
+for path, render_page in PAGES.items():
+    path.write_text(render_page())

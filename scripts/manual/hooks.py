@@ -22,7 +22,7 @@ OPERATORS = {
 
 
 def on_files(files: Files, config: MkDocsConfig) -> Files:
-    """The README is the home page, and brings the files that it links to."""
+    """Add the README as the home page, with the files that it links to."""
     root = Path(config.docs_dir).parent
     home = (root / "README.md").read_text().replace("](docs/", "](").replace("](LICENSE)", "](LICENSE.txt)")
     files.append(File.generated(config, "index.md", content=home))
@@ -32,16 +32,16 @@ def on_files(files: Files, config: MkDocsConfig) -> Files:
 
 
 def on_page_markdown(markdown: str, **_: object) -> str:
-    """A `math` block becomes a displayed formula."""
+    """Turn each `math` block into a displayed formula."""
     return MATH_BLOCK.sub(r"$$\n\1$$", markdown)
 
 
 def on_page_content(content: str, **_: object) -> str:
-    """Formulas become MathML, which browsers draw with no script."""
-    return FORMULA.sub(_rendered, content)
+    """Turn the formulas into MathML, which browsers draw with no script."""
+    return FORMULA.sub(_render_formula, content)
 
 
-def _rendered(formula: re.Match[str]) -> str:
+def _render_formula(formula: re.Match[str]) -> str:
     tag, latex = formula[1], html.unescape(formula[2])
     mathml = convert(latex, display="block" if tag == "div" else "inline")
     if "\\" in mathml:

@@ -12,7 +12,7 @@ import tensorcomp as tc
 from benchmarks import tasks
 from benchmarks.harness import Row
 from tensorcomp import kernels
-from tensorcomp.solvers.shared.rows import solve_rows
+from tensorcomp.solvers.shared.factors import solve_rows
 
 RIDGES = np.logspace(-2, 4, 13)
 
@@ -25,9 +25,9 @@ def als(task: tasks.Task, rank: int, seed: int) -> float:
         factors = [torch.randn(size, rank, generator=generator) for size in task.train.shape]
         for mode in list(range(3)) * 100:
             factors[mode] = solve_rows(
-                task.train, kernels.cp_design(factors, mode), mode, ridge * torch.eye(rank), None
+                task.train, kernels.make_cp_design(factors, mode), mode, ridge * torch.eye(rank), None
             )
-        errors.append(tasks.relative_error(kernels.cp_values(task.test.indices, factors), task.test.values))
+        errors.append(tasks.relative_error(kernels.evaluate_cp(task.test.indices, factors), task.test.values))
     return min(errors)
 
 

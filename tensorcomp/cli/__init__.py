@@ -1,4 +1,4 @@
-"""The Hydra command line."""
+"""The command line: it hands the arguments to Hydra, and turns a user's mistake into one line."""
 
 import argparse
 import atexit
@@ -14,35 +14,45 @@ from typing import Any
 
 import hydra
 from hydra.errors import HydraException
-from omegaconf import DictConfig
+from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
-from tensorcomp.cli.arguments import to_overrides
 from tensorcomp.cli.display import Run, show_sweep
-from tensorcomp.cli.job import run
+from tensorcomp.cli.tasks import run_job
 
+# The exit status that shells give to a command that Ctrl-C has ended.
 INTERRUPTED = 130
+PATH_OPTIONS = (
+    *("output", "queries", "model", "dataset.path", "dataset.mask", "checkpoint"),
+    *("loss.affinity", "loss.edges", "loss.coordinates", "loss.features"),
+)
+MAPPING_OPTIONS = ("bounds", "dataset.kinds")
+# Hydra's flags that take the next argument as their value.
+VALUED_FLAGS = (
+    *("--cfg", "-c", "--package", "-p", "--info", "-i"),
+    *("--config-path", "-cp", "--config-name", "-cn", "--config-dir", "-cd"),
+)
 
 
 def main() -> None:
     """Run the command in `sys.argv`. A user's mistake ends it with one line and exit status 1."""
-    arguments, full_errors = sys.argv, os.environ.get("HYDRA_FULL_ERROR", "")
-    reporting = nullcontext if full_errors == "1" else _reporting_mistakes
-
+    arguments = sys.argv
+    full_errors = os.environ.get("HYDRA_FULL_ERROR", "")
+    report_mistakes = nullcontext if full_errors == "1" else _report_mistakes
     runs: list[Run] = []
 
-    def job(config: DictConfig) -> None:
-        with reporting():  # before Hydra adds lines of its own
-            runs.append(run(config))
+    def run_and_record(config: DictConfig) -> None:
+        with report_mistakes():  # before Hydra adds lines of its own
+            runs.append(run_job(config))
 
     logging.getLogger("matplotlib").setLevel(logging.ERROR)  # Hydra would print its notes on fonts
     os.environ["HYDRA_FULL_ERROR"] = "1"  # otherwise Hydra prints tracebacks itself
     try:
-        with reporting(), warnings.catch_warnings(), _sparing_the_collector():
+        with report_mistakes(), warnings.catch_warnings(), _freeze_collector():
             warnings.showwarning = _show_warning
-            sys.argv = [arguments[0], *to_overrides(arguments[1:])]
-            with _allowing_lazy_help():
-                hydra.main("pkg://tensorcomp.configs", "config", version_base="1.3")(job)()
+            sys.argv = [arguments[0], *_to_overrides(arguments[1:])]
+            with _allow_lazy_help():
+                hydra.main("pkg://tensorcomp.configs", "config", version_base="1.3")(run_and_record)()
             if len(runs) > 1:
                 show_sweep(runs)
     finally:
@@ -50,8 +60,8 @@ def main() -> None:
 
 
 @contextmanager
-def _allowing_lazy_help() -> Iterator[None]:
-    """One of Hydra's help texts is an object, which argparse refuses from Python 3.14 on."""
+def _allow_lazy_help() -> Iterator[None]:
+    """Let argparse take the help text of Hydra's that is an object, which it refuses from Python 3.14 on."""
     parser: Any = argparse.ArgumentParser
     check = getattr(parser, "_check_help", None)
     if check is None:
@@ -65,8 +75,8 @@ def _allowing_lazy_help() -> Iterator[None]:
 
 
 @contextmanager
-def _sparing_the_collector() -> Iterator[None]:
-    """Searching the libraries' objects for garbage, during the run and at exit, would take over a second."""
+def _freeze_collector() -> Iterator[None]:
+    """Keep the garbage collector from the libraries' objects, which would cost over a second in the run and at exit."""
     atexit.register(gc.freeze)
     gc.freeze()
     try:
@@ -76,11 +86,12 @@ def _sparing_the_collector() -> Iterator[None]:
 
 
 @contextmanager
-def _reporting_mistakes() -> Iterator[None]:
+def _report_mistakes() -> Iterator[None]:
+    """End the process with one line if the block raises what a user may have caused, or is interrupted."""
     try:
         yield
     except (ValueError, TypeError, OSError, MemoryError, ImportError, HydraException, OmegaConfBaseException) as error:
-        sys.exit(f"error: {_one_line(error)}")
+        sys.exit(f"error: {_explain_error(error)}")
     except KeyboardInterrupt:
         print("interrupted", file=sys.stderr)
         sys.exit(INTERRUPTED)
@@ -90,7 +101,8 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
     print(f"warning: {message}", file=sys.stderr)
 
 
-def _one_line(error: Exception) -> str:
+def _explain_error(error: Exception) -> str:
+    """Return an error's message in one line, with Hydra's own put in the user's terms."""
     text = str(error) or type(error).__name__
     if isinstance(error, OSError) and error.filename:
         return f"{error.filename}: {error.strerror}"
@@ -106,3 +118,41 @@ def _one_line(error: Exception) -> str:
         cause = f" ({str(error.__cause__).splitlines()[0]})" if str(error.__cause__ or "") else ""
         return text.splitlines()[0] + cause
     return " ".join(text.splitlines())
+
+
+def _to_overrides(arguments: list[str]) -> list[str]:
+    """Return the arguments as Hydra takes them, flags first. A bare FILE becomes `dataset=file dataset.path=FILE`.
+
+    Hydra's grammar rejects spaces, accents, commas and more, so file names get past it through a resolver.
+    """
+    paths: list[str] = []
+    OmegaConf.register_new_resolver("path", paths.__getitem__, replace=True)
+
+    def quote_path(option: str, path: str) -> str:
+        paths.append(path)
+        return f"{option}=${{path:{len(paths) - 1}}}"
+
+    def needs_quoting(option: str, value: str) -> bool:
+        if option not in PATH_OPTIONS or re.match(r"""['"{]|.*\$\{""", value):  # written in Hydra's grammar already
+            return False
+        return option == "output" or not is_sweep  # a sweep may list several files
+
+    is_sweep = "--multirun" in arguments or "-m" in arguments
+    flags, overrides, files = [], [], []
+    for previous, argument in zip(["", *arguments], arguments, strict=False):
+        option, _, value = argument.partition("=")
+        if previous in VALUED_FLAGS or argument.startswith("-"):
+            flags.append(argument)
+        elif os.path.isfile(argument) or not re.match(r"[+~]*[\w.@/]+=|~\w", argument):  # noqa: PTH113 (never raises)
+            files.append(argument)
+        elif needs_quoting(option, value):
+            overrides.append(quote_path(option, value))
+        elif option in MAPPING_OPTIONS and value.startswith("{"):
+            overrides.append(f"++{argument}")  # its keys are new to the config
+        else:
+            overrides.append(argument)
+    if len(files) > 1:
+        raise ValueError(f"give one file, and options as name=value; got {', '.join(files)}")
+    if files:
+        overrides = ["dataset=file", quote_path("dataset.path", files[0]), *overrides]
+    return flags + overrides

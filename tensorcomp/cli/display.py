@@ -15,43 +15,48 @@ from rich.table import Table
 from tensorcomp.engine import monitor
 from tensorcomp.io.source import Source
 from tensorcomp.models import Model
-from tensorcomp.observations import Observations, get_pattern
-from tensorcomp.observations.axes import make_counting_axes
+from tensorcomp.models.summary import Summary
+from tensorcomp.observations import Observations, get_axes, get_pattern
 
+# `inspect` lists this many columns, so that a wide matrix does not flood the terminal.
 MOST_COLUMNS = 200
 
 
 class Run(NamedTuple):
+    """One finished run, as a row of a sweep's table."""
+
     folder: str
     overrides: tuple[str, ...]
     metrics: dict[str, Any]
 
 
 def show_source(source: Source) -> None:
+    """Print the shape and the density of what was read, and the reader's notes."""
     data = source.data
-    line("Data", f"{' x '.join(map(str, data.shape))}, {data.count:,} entries observed ({100 * data.density:.3g}%)")
+    shape = " x ".join(map(str, data.shape))
+    show_line("Data", f"{shape}, {data.count:,} entries observed ({100 * data.density:.3g}%)")
     for note in source.notes:
-        line("", note)
+        show_line("", note)
 
 
 def show_gaps(data: Observations) -> None:
-    """Each column's kind and gaps; or for an array, each mode's."""
-    axes = data.axes or make_counting_axes(data.shape)
-    for mode, axis in enumerate(axes):
-        counts, cells = get_pattern(data).count_slice_entries(mode).tolist(), math.prod(data.shape) // len(axis)
+    """Print each column's kind and gaps, and each other mode's empty slices."""
+    for mode, axis in enumerate(get_axes(data)):
+        counts = get_pattern(data).count_slice_entries(mode).tolist()
+        cells = math.prod(data.shape) // len(axis)
         if axis.variables is None:
-            line("Mode", f"{axis.name}: {len(axis):,} slices, {counts.count(0):,} with no entry")
+            show_line("Mode", f"{axis.name}: {len(axis):,} slices, {counts.count(0):,} with no entry")
             continue
         for label, variable, count in zip(axis.labels[:MOST_COLUMNS], axis.variables, counts, strict=False):
             levels = f" of {len(variable.levels):,} levels" if variable.levels else ""
-            line("Column", f"{label}: {variable.name}{levels}, {cells - count:,} gaps ({1 - count / cells:.0%})")
+            show_line("Column", f"{label}: {variable.name}{levels}, {cells - count:,} gaps ({1 - count / cells:.0%})")
         if len(axis) > MOST_COLUMNS:
-            line("", f"and {len(axis) - MOST_COLUMNS:,} more columns")
+            show_line("", f"and {len(axis) - MOST_COLUMNS:,} more columns")
 
 
 @contextmanager
-def progress_bar() -> Iterator[monitor.Progress | None]:
-    """A callback that shows each iteration, if standard error is a terminal."""
+def show_progress() -> Iterator[monitor.Progress | None]:
+    """Yield a callback that shows each iteration in a bar, or None if standard error is not a terminal."""
     console = Console(stderr=True)
     if not console.is_terminal:
         yield None
@@ -62,46 +67,61 @@ def progress_bar() -> Iterator[monitor.Progress | None]:
         yield lambda record: bar.update(task, description=str(record))
 
 
+def show_structure(summary: Summary, is_sharded: bool = False) -> None:
+    """Print in one line what the data were taken for, and who decided that."""
+    text = f"The data were taken for {summary.structure_words or summary.structure}"
+    if summary.structure_given:
+        show_line("", f"{text}, as structure= said.")
+    elif is_sharded:
+        show_line("", f"{text}, as shards always are.")
+    else:
+        show_line("", f"{text}. That was inferred, and structure= overrules it.")
+
+
 def show_result(model: Model, metrics: dict[str, Any]) -> None:
+    """Print how the fit went, and its error beside that of filling with the mean."""
     summary = model.summary
-    line("Model", f"{summary.solver}, ranks {model.ranks}")
-    line("Fit", f"{summary.status.replace('_', ' ')} after {summary.iterations} iterations, {summary.seconds:.1f} s")
+    show_line("Model", f"{summary.solver}, ranks {model.ranks}")
+    show_line(
+        "Fit", f"{summary.status.replace('_', ' ')} after {summary.iterations} iterations, {summary.seconds:.1f} s"
+    )
     for remark in (*summary.trials, *summary.notes):
-        line("", str(remark))
-    plain = "log_loss" if "valid_auc" in metrics else "rmse"
-    held_out = metrics.get(f"test_{plain}", summary.valid_error)
+        show_line("", str(remark))
+    key = "log_loss" if "valid_auc" in metrics else "rmse"
+    held_out = metrics.get(f"test_{key}", summary.valid_error)
     measure = "RMSE" if "test_rmse" in metrics else summary.measure
     error = f"{summary.train_error:.4g} on the fitted" if held_out is None else f"{held_out:.4g} on held-out"
-    simple = metrics.get(f"mean_fill_{plain}")
+    simple = metrics.get(f"mean_fill_{key}")
     comparison = "" if simple is None else f"; filling with the mean gives {simple:.4g}"
-    line("Error", f"{measure} {error} entries{comparison}")
+    show_line("Error", f"{measure} {error} entries{comparison}")
     if (area := metrics.get("test_auc", summary.valid_auc)) is not None:
-        line("", f"AUC {area:.4f}")
+        show_line("", f"AUC {area:.4f}")
     if "outliers" in metrics:
-        line("", f"{metrics['outliers']:,} entries are outliers")
+        show_line("", f"{metrics['outliers']:,} entries are outliers")
 
 
 def show_files(files: list[Path], unlisted: bool = False) -> None:
-    line("Wrote", f"{files[0].parent}: {', '.join(file.name for file in files)}")
+    """Print the files that were written. If the gaps are `unlisted`, say how to ask for some."""
+    show_line("Wrote", f"{files[0].parent}: {', '.join(file.name for file in files)}")
     if unlisted:
-        line("", "There are too many cells to list. Choose some with queries=FILE, top=K, or rows with empty values.")
+        advice = "Choose some with queries=FILE, top=K, or rows with empty values."
+        show_line("", f"There are too many cells to list. {advice}")
 
 
 def show_sweep(runs: Sequence[Run]) -> None:
-    """One row for each run, with the options that tell it from the others."""
+    """Print a table with one row for each run, and the options that tell it from the others."""
     shared = set.intersection(*(set(run.overrides) for run in runs))
     scores = [name for run in runs for name in run.metrics if re.match("(valid|test)_(?!hits@3|mean_rank)", name)]
-    names = [
-        name
-        for name in ("solver", "ranks", *dict.fromkeys(scores), "seconds")
-        if any(name in run.metrics for run in runs)
-    ]
+    names = ["solver", "ranks", *dict.fromkeys(scores), "seconds"]
+    names = [name for name in names if any(name in run.metrics for run in runs)]
     table = Table("output", "options", *names, box=box.SIMPLE_HEAD)
     for run in runs:
-        cells = (f"{cell:.4g}" if isinstance(cell := run.metrics.get(name, ""), float) else str(cell) for name in names)
+        values = (run.metrics.get(name, "") for name in names)
+        cells = (f"{value:.4g}" if isinstance(value, float) else str(value) for value in values)
         table.add_row(run.folder, " ".join(each for each in run.overrides if each not in shared), *cells)
     Console(width=400, markup=False).print(table)
 
 
-def line(label: str, text: str) -> None:
-    print(f"{label:6} {''.join(filter(str.isprintable, text))}", flush=True)  # a label could hold terminal commands
+def show_line(label: str, text: str) -> None:
+    """Print a labelled line without its control characters, since the data's labels could hold terminal commands."""
+    print(f"{label:6} {''.join(filter(str.isprintable, text))}", flush=True)

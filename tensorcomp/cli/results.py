@@ -1,4 +1,4 @@
-"""The files that a run leaves."""
+"""The files that a run leaves, and the metrics in them."""
 
 import json
 import math
@@ -6,6 +6,7 @@ import tempfile
 from collections.abc import Callable, Sequence
 from dataclasses import asdict
 from functools import partial
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +14,7 @@ import numpy as np
 import torch
 
 from tensorcomp import kg
-from tensorcomp.io.entry_lists import MOST_ADDED_ROWS, absent_cells
+from tensorcomp.io.entries import MOST_ADDED_ROWS, find_absent_cells
 from tensorcomp.io.source import Extras, Source
 from tensorcomp.losses import Huber, Implicit, Logistic
 from tensorcomp.metrics import auc, log_loss, root_mean_square
@@ -24,21 +25,25 @@ from tensorcomp.planning.outliers import select_fitted_entries
 from tensorcomp.support.files import replace_atomically, write_atomically
 from tensorcomp.transforms.columns import convert_to_error_units
 
-MODEL, METRICS, REPORT, DETAILS = "model.safetensors", "metrics.json", "report.html", "details.npz"
-NAMES = (MODEL, METRICS, REPORT, DETAILS, "top.csv", "completed", "completed.*", "predictions.*", "draw-*")
+MODEL = "model.safetensors"
+METRICS = "metrics.json"
+REPORT = "report.html"
+DETAILS = "details.npz"
+TOP = "top.csv"
+ANSWERS = "predictions.csv"
+# Every name that a run may write.
+PATTERNS = (MODEL, METRICS, REPORT, DETAILS, TOP, "completed", "completed.*", "predictions.*", "draw-*")
 
-# By file name.
+Metrics = dict[str, Any]
+# The function that writes each file, by the file's name.
 Writers = dict[str, Callable[[Model, Path, Extras], None]]
 
 
 def check_folder(folder: Path, overwrite: bool, inputs: Sequence[Path]) -> None:
     """Refuse, before any work, a folder where writing would fail or would replace something."""
-    earlier = [path for pattern in NAMES for path in folder.glob(pattern)]
-    for given in (each for each in inputs if each.exists()):
-        if any(
-            path.exists() and (path.samefile(given) or given.resolve().is_relative_to(path.resolve()))
-            for path in earlier
-        ):
+    earlier = [path for pattern in PATTERNS for path in folder.glob(pattern)]
+    for given, path in product(filter(Path.exists, inputs), filter(Path.exists, earlier)):
+        if path.samefile(given) or given.resolve().is_relative_to(path.resolve()):
             raise ValueError(f"the results would replace the input, {given}. Choose another output")
     if earlier and overwrite is not True:
         raise ValueError(f"{earlier[0]} exists. Choose another output, or pass overwrite=true")
@@ -49,12 +54,14 @@ def check_folder(folder: Path, overwrite: bool, inputs: Sequence[Path]) -> None:
         raise ValueError(f"cannot write to output={folder}: {error.strerror}") from None
 
 
-def describe(model: Model, data: Observations) -> dict[str, Any]:
+def describe_fit(model: Model, data: Observations) -> Metrics:
+    """Return the metrics that the model's summary gives."""
     summary = model.summary
     measure = summary.measure.lower().replace(" ", "_")
     return {
         "shape": data.shape,
         "observed": data.count,
+        "structure": summary.structure,
         "solver": summary.solver,
         "settings": summary.settings,
         "ranks": model.ranks,
@@ -68,25 +75,27 @@ def describe(model: Model, data: Observations) -> dict[str, Any]:
     }
 
 
-def measure(model: Model, source: Source) -> dict[str, Any]:
-    """The run's metrics, with those on the source's test entries if it has any."""
+def measure_fit(model: Model, source: Source) -> Metrics:
+    """Return all the run's metrics, with those on the source's test entries if it has any."""
     summary, data, test = model.summary, source.data, source.test
-    metrics = describe(model, data)
+    metrics = describe_fit(model, data)
     if summary.measure == Implicit.measure:
         return metrics | {"valid_auc": summary.valid_auc}
     predicted = None if test is None else model.predict(test.indices).cpu()
     if summary.measure == Logistic.measure:
-        labels, rate = (test or data).values, (data.values == 1).double().mean()
+        labels = (test or data).values
+        rate = (data.values == 1).double().mean()
         metrics |= {"valid_auc": summary.valid_auc, "mean_fill_log_loss": log_loss(rate.expand(len(labels)), labels)}
         if predicted is not None:
             metrics |= {"test_log_loss": log_loss(predicted, labels), "test_auc": auc(predicted, labels)}
         return metrics
-    standard = convert_to_error_units(select_fitted_entries(data, get_parts(model)), get_parts(model).coding)
-    metrics["mean_fill_rmse"] = root_mean_square((test or standard).values - standard.values.mean(dtype=torch.float64))
+    parts = get_parts(model)
+    fitted = convert_to_error_units(select_fitted_entries(data, parts), parts.coding)
+    metrics["mean_fill_rmse"] = root_mean_square((test or fitted).values - fitted.values.mean(dtype=torch.float64))
     if summary.measure == Huber.measure:
         metrics["outliers"] = int(model.outliers(data).sum())
-    if (left_out := get_parts(model).left_out) is not None:
-        metrics["left_out"] = left_out.shape[1]
+    if parts.left_out is not None:
+        metrics["left_out"] = parts.left_out.shape[1]
         metrics["furthest_outliers"] = [
             {"labels": each.labels(model.axes), "value": each.value, "expected": each.expected}
             for each in summary.outliers
@@ -96,7 +105,8 @@ def measure(model: Model, source: Source) -> dict[str, Any]:
     return metrics
 
 
-def writers_for(source: Source, extras: Extras) -> Writers:
+def make_source_writers(source: Source, extras: Extras) -> Writers:
+    """Return the writers of the completed data, and of any extras that its format has no place for."""
     writers = {} if source.write is None else {f"completed{source.suffix}": source.write}
     if any(extras) and not source.tabular:
         if math.prod(source.data.shape) > 5 * MOST_ADDED_ROWS:
@@ -105,8 +115,8 @@ def writers_for(source: Source, extras: Extras) -> Writers:
     return writers
 
 
-def write_fit(folder: Path, model: Model | kg.Model, metrics: dict[str, Any]) -> list[Path]:
-    """The model goes first: it is the one that took time."""
+def write_fit(folder: Path, model: Model | kg.Model, metrics: Metrics) -> list[Path]:
+    """Write the model and its metrics, and return their paths. The model goes first, since it took the time."""
     model.save(folder / MODEL)
     with write_atomically(folder / METRICS) as stream:
         stream.write(json.dumps(metrics, indent=2).encode() + b"\n")
@@ -114,6 +124,7 @@ def write_fit(folder: Path, model: Model | kg.Model, metrics: dict[str, Any]) ->
 
 
 def write_all(folder: Path, model: Model, writers: Writers, extras: Extras) -> list[Path]:
+    """Write each writer's file whole or not at all, and return their paths."""
     for name, write in writers.items():
         with replace_atomically(folder / name) as scratch:
             write(model, scratch, extras)
@@ -121,7 +132,7 @@ def write_all(folder: Path, model: Model, writers: Writers, extras: Extras) -> l
 
 
 def write_draws(folder: Path, model: Model, source: Source, count: int, seed: int) -> list[Path]:
-    """Each is a completed file."""
+    """Write `count` imputations, each as a completed file, and return their paths."""
     files = []
     for number, draw in enumerate(draw_models(model, source.data, count, seed), 1):
         assert source.write is not None
@@ -130,12 +141,13 @@ def write_draws(folder: Path, model: Model, source: Source, count: int, seed: in
 
 
 def _write_details(data: Observations, model: Model, path: Path, extras: Extras) -> None:
-    """The extras as arrays, for formats that have no place for them."""
-    gaps, arrays = absent_cells(data.indices.numpy(), data.shape), dict[str, Any](filled=np.zeros(data.shape, bool))
+    """Write the marks and any intervals as arrays, for formats that have no place for them."""
+    gaps = find_absent_cells(data.indices.numpy(), data.shape)
+    arrays: dict[str, Any] = {"filled": np.zeros(data.shape, bool)}
     arrays["filled"][tuple(gaps)] = True
-    for name, end in (
-        zip(("low", "high"), model.interval(gaps, extras.interval), strict=True) if extras.interval else ()
-    ):
-        arrays[name] = np.full(data.shape, np.nan, end.cpu().numpy().dtype)
-        arrays[name][tuple(gaps)] = end.cpu().numpy()
+    if extras.interval:
+        for name, end in zip(("low", "high"), model.interval(gaps, extras.interval), strict=True):
+            values = end.cpu().numpy()
+            arrays[name] = np.full(data.shape, np.nan, values.dtype)
+            arrays[name][tuple(gaps)] = values
     np.savez_compressed(path, **arrays)

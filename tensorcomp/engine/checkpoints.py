@@ -18,14 +18,21 @@ from tensorcomp.support.files import Container
 from tensorcomp.support.packing import get_saved_names
 
 RUN_FILE = Container("tensorcomp.checkpoint", 2)
-# A run is saved at this interval, and at its end if the second time has passed since it began or was saved.
-INTERVAL, WORTH_SAVING = 10.0, 0.2
+# A run is saved at this interval, in seconds.
+INTERVAL = 10.0
+# At its end it is saved if this many seconds have passed since it began or was saved. Less is cheap to redo.
+WORTH_SAVING = 0.2
 
 SavedRun = tuple[dict[str, Any], dict[str, Tensor]]
 
 
 class Checkpointer:
-    """Keeps a folder up to date. `task` describes the fit. Only a process that `writes` does so."""
+    """The keeper of one fit's folder of checkpoints.
+
+    Args:
+        task: describes the fit. A folder that was written for another is refused.
+        writes: whether this process writes the files. The others only read them.
+    """
 
     def __init__(self, folder: str | os.PathLike[str], task: Mapping[str, Any], writes: bool) -> None:
         self.folder = Path(folder).expanduser()
@@ -35,7 +42,7 @@ class Checkpointer:
         self._saved_at = 0.0
         self._following = False
         if (first := self.folder / "task.safetensors").exists():
-            with RUN_FILE.reading(first) as (description, _):
+            with RUN_FILE.open_contents(first) as (description, _):
                 changed = [name for name, value in task.items() if description.get(name, value) != value]
             if changed:
                 raise ValueError(
@@ -45,18 +52,18 @@ class Checkpointer:
             RUN_FILE.write(first, task, {})
 
     def begin_run(self, key: Sequence[Any]) -> SavedRun | None:
-        """What was saved of the next run, if it began as `key` describes."""
+        """Begin the next run. Return what was saved of it, or None unless that began as `key` describes."""
         self._runs += 1
         self._saved_at = perf_counter()
         self._following = self.open
         if not (self.open and self._path.exists()):
             return None
-        with RUN_FILE.reading(self._path) as (description, tensors):
+        with RUN_FILE.open_contents(self._path) as (description, tensors):
             if description["key"] != list(key):
                 return None
             return description, tensors
 
-    def keep(self, describe: Callable[[], SavedRun], ended: bool) -> None:
+    def save_if_due(self, describe: Callable[[], SavedRun], ended: bool) -> None:
         """Save the current run, if enough time has passed."""
         interval = WORTH_SAVING if ended else INTERVAL
         if self.writes and self._following and perf_counter() - self._saved_at >= interval:
@@ -68,25 +75,25 @@ class Checkpointer:
         return self.folder / f"run-{self._runs:05}.safetensors"
 
 
-def encode(part: Any, tensors: dict[str, Tensor]) -> Any:
-    """A state or a part of one as JSON. Its tensors are added to `tensors`."""
+def encode_state(part: Any, tensors: dict[str, Tensor]) -> Any:
+    """Encode a state or a part of one as JSON, and add its tensors to `tensors`."""
     if isinstance(part, Tensor):
         name = str(len(tensors))
         transposed = part.ndim == 2 and part.stride(0) < part.stride(1)  # products round by the layout
         tensors[name] = part.T if transposed else part
         return {"tensor": name, "transposed": transposed}
     if isinstance(part, tuple | list):
-        return [encode(each, tensors) for each in part]
+        return [encode_state(each, tensors) for each in part]
     if isinstance(part, dict):
-        return {"modes": [[mode, encode(each, tensors)] for mode, each in part.items()]}
+        return {"modes": [[mode, encode_state(each, tensors)] for mode, each in part.items()]}
     if is_dataclass(part):
-        kept = {saved: encode(getattr(part, name), tensors) for name, saved in _kept_fields(part).items()}
+        kept = {saved: encode_state(getattr(part, name), tensors) for name, saved in _get_saved_fields(part).items()}
         return {"kind": type(part).__name__, "fields": kept}
     return part
 
 
 def decode_state(layout: Any, tensors: Mapping[str, Tensor], like: AnyState, indices: Tensor) -> Any:
-    """The inverse of `encode`. `like` is a state of the same problem, whose entries are at `indices`."""
+    """Decode a state that `encode_state` wrote. `like` is one of the same problem, whose entries are at `indices`."""
     state = _decode(layout, {name: tensor.to(indices.device) for name, tensor in tensors.items()}, like)
     if not isinstance(state, State):
         return state
@@ -94,34 +101,34 @@ def decode_state(layout: Any, tensors: Mapping[str, Tensor], like: AnyState, ind
 
 
 def _decode(layout: Any, tensors: Mapping[str, Tensor], like: Any) -> Any:
-    """`like` is the same part of another state. It gives the classes, and the fields that were not saved."""
+    """Decode a part of a state. `like` is that part of another, which gives the classes and the unsaved fields."""
     match layout:
         case list():
-            return tuple(_decode(each, tensors, _element(like, place)) for place, each in enumerate(layout))
+            return tuple(_decode(each, tensors, _get_element(like, place)) for place, each in enumerate(layout))
         case {"tensor": name, "transposed": transposed}:
             return tensors[name].T if transposed else tensors[name]
         case {"modes": pairs}:
             return {mode: _decode(each, tensors, like.get(mode)) for mode, each in pairs}
         case {"fields": parts}:
-            names = {saved: name for name, saved in _kept_fields(like).items()}
+            names = {saved: name for name, saved in _get_saved_fields(like).items()}
             found = {
                 saved: _decode(each, tensors, getattr(like, names.get(saved, ""), None))
                 for saved, each in parts.items()
             }
-            if hasattr(like, "migrated"):  # its fields have changed since an earlier version
-                found = like.migrated(found)
+            if hasattr(like, "migrate_fields"):  # its fields have changed since an earlier version
+                found = like.migrate_fields(found)
             return replace(like, **{names[saved]: part for saved, part in found.items()})
     return layout
 
 
-def _element(elements: Sequence[Any] | None, place: int) -> Any:
-    """A saved tuple may be longer than its like. Its further elements are like the last."""
+def _get_element(elements: Sequence[Any] | None, place: int) -> Any:
+    """Return the element at `place`, or the last one: a saved tuple may be longer than the one that it is like."""
     if not elements:
         return None
     return elements[min(place, len(elements) - 1)]
 
 
-def _kept_fields(part: Any) -> dict[str, str]:
-    """The saved name of each field that does not follow from the problem."""
+def _get_saved_fields(part: Any) -> dict[str, str]:
+    """Return the saved name of each field that does not follow from the problem."""
     derived = {field.name for field in fields(part) if field.metadata.get("derived")}
     return {name: saved for name, saved in get_saved_names(part).items() if name not in derived}

@@ -14,7 +14,10 @@ Progress = Callable[[Record], object]
 
 
 class Monitor:
-    """Counts iterations and seconds against their limits. A callback ends the fit by raising StopIteration."""
+    """The count of a fit's iterations and seconds against their limits.
+
+    A callback ends the fit by raising StopIteration.
+    """
 
     def __init__(self, max_iter: int | None, time_limit: float | None = None, progress: Progress | None = None) -> None:
         self.history: list[Record] = []
@@ -30,7 +33,7 @@ class Monitor:
 
     @property
     def seconds(self) -> float:
-        """Since the fit began."""
+        """The time since the fit began."""
         return clock.read_clock() - self._began
 
     @property
@@ -54,23 +57,26 @@ class Monitor:
             self._stopped = bool(stopped)
 
     def exhausted(self, share: float) -> Status | None:
-        """Why no more may be done within this share of the limits. The first iteration is always allowed."""
+        """Return why no more may be done within this share of the limits, or None if more may be.
+
+        The first iteration is always allowed.
+        """
         if not self.history:
             return None
         if self._stopped or (self.sharded is None and clock.is_interrupted()):
-            return self._unrepeatable("stopped")
-        if self._out_of_iterations(share):
+            return self._end_checkpoints("stopped")
+        if self._is_out_of_iterations(share):
             return "max_iter"
         seconds = self.seconds if self.sharded is None else self.history[-1].seconds
         if self._time_limit is not None and seconds >= share * self._time_limit:
-            return self._unrepeatable("time_limit")
+            return self._end_checkpoints("time_limit")
         return None
 
-    def _out_of_iterations(self, share: float) -> bool:
+    def _is_out_of_iterations(self, share: float) -> bool:
         return self._max_iter is not None and len(self.history) >= max(int(share * self._max_iter), 1)
 
-    def _unrepeatable(self, status: Status) -> Status:
-        """What follows an end by the clock or the user is not the same every time, so it is not checkpointed."""
+    def _end_checkpoints(self, status: Status) -> Status:
+        """Stop checkpointing, and return `status`. What follows an end by the clock or the user is not repeatable."""
         if self.checkpointer is not None:
             self.checkpointer.open = False
         return status
@@ -108,6 +114,6 @@ class MethodMonitor(Monitor):
             return "stopped"
         if status := self._parent.exhausted(share * self._share):
             return status
-        if self._out_of_iterations(share):
+        if self._is_out_of_iterations(share):
             return "max_iter"
         return None

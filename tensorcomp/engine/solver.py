@@ -1,24 +1,75 @@
-"""What the loop asks of a solver."""
+"""What the loop asks of a solver, and how the figures of a step are read."""
 
 import dataclasses
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, Generic, Protocol, Self, TypeVar
+from typing import Any, ClassVar, Generic, NamedTuple, Protocol, Self, TypeVar
 
+import torch
 from torch import Tensor, nn
 
 from tensorcomp.engine.problem import Problem
-from tensorcomp.engine.scoring import Scorer, read_all
 from tensorcomp.losses import Laplacian, Loss, Square
+from tensorcomp.losses.links import Link
 from tensorcomp.models.forms import Form
-from tensorcomp.observations import Observations, is_sharded
+from tensorcomp.observations import Observations, is_sharded, sum_entries, weigh
 from tensorcomp.support.errors import require_instance, require_integer, require_number
-from tensorcomp.support.settings import export_settings, parse_setting
+from tensorcomp.support.packing import export_settings, parse_setting
 
 # Marks a field of a state that follows from the problem, and so is not saved in a checkpoint.
 DERIVED = {"derived": True}
 SHARDED_SOLVERS = "sharded data take Auto, CoreNORT, GCG or VariationalCP, with the square or the log loss"
+
+
+class Scores(NamedTuple):
+    """The figures of one iterate."""
+
+    held_out: Tensor  # the predictions for the held-out entries
+    error: float  # on those, in the solver's units; NaN if there are none
+    noise: float  # see `Loop.measure_noise`; NaN unless it was asked for
+    train_error: float  # these two are in the user's units
+    valid_error: float | None
+
+
+@dataclass
+class Scorer:
+    """The reader of one step's figures. They come from the device in one read, since the host waits for each.
+
+    A solver that must read numbers of its own does so through it, and so pays for no second read.
+    """
+
+    problem: Problem
+    valid: Observations | None
+    link: Link
+    with_noise: bool = False
+    latest: Scores | None = None
+
+    def read(self, form: Form, predicted: Tensor, own: Sequence[Tensor]) -> list[float]:
+        """Score `form`, which is `predicted` at the entries, into `latest`. Return the solver's `own` numbers."""
+        loss, data, valid, link = self.problem.loss, self.problem.data, self.valid, self.link
+        held_out = data.values[:0]
+        sample = predicted, data
+        sums = {"train": loss.total_error(*link.compare(predicted, data))}
+        if valid is not None:
+            held_out = self.problem.smoothing.extend(form).values(valid.indices)
+            sample = held_out, valid
+            sums["held out"] = loss.total_error(held_out, valid)
+        if valid is not None and link.changes_errors:
+            sums["valid"] = loss.total_error(*link.compare(held_out, valid))
+        if self.with_noise:
+            sums["noise"] = sum_squared_derivatives(loss, *sample)
+
+        numbers = read_all([*own, *sums.values()])
+        found = dict(zip(sums, numbers[len(own) :], strict=True))
+        error, valid_error = math.nan, None
+        if valid is not None:
+            error = loss.report_error(found["held out"], valid)
+            valid_error = link.unit * loss.report_error(found.get("valid", found["held out"]), valid)
+        noise = math.sqrt(found.get("noise", math.nan) / sample[1].count)
+        self.latest = Scores(held_out, error, noise, link.unit * loss.report_error(found["train"], data), valid_error)
+        return numbers[: len(own)]
 
 
 @dataclass(frozen=True)
@@ -28,6 +79,11 @@ class State:
     Args:
         form: the tensor so far.
         predicted: the form's values at the problem's entries.
+
+    Example:
+        >>> form = tc.extend.CP(torch.ones(1), (torch.ones(6, 1), torch.ones(5, 1)))
+        >>> tc.extend.State(form, form.values(tc.Observations.from_dense(x).indices)).predicted.shape
+        torch.Size([29])
     """
 
     form: Form
@@ -63,6 +119,17 @@ class Solver(nn.Module, ABC, Generic[S]):
         max_rank: a bound on the rank of every mode. None leaves it to the strength.
         max_iter: a bound on the iterations of the whole fit, the search for the strength included.
         tol: the fit has converged when an iteration changes the objective by less than this share of it.
+
+    Example:
+        >>> class Constant(tc.extend.Solver):
+        ...     def start(self, problem):
+        ...         form = tc.extend.CP.constant(problem.data.shape, problem.data.values.mean())
+        ...         return tc.extend.State(form, form.values(problem.data.indices))
+        ...
+        ...     def step(self, problem, state):
+        ...         return state
+        >>> round(float(tc.complete(x, Constant()).fill(x)[2, 3]))
+        10
     """
 
     loss: Loss | Laplacian = field(default_factory=Square)
@@ -83,17 +150,17 @@ class Solver(nn.Module, ABC, Generic[S]):
     takes_positive_only: ClassVar[bool] = False  # whether `Implicit`'s own fit gives a model of its kind
 
     def __init_subclass__(cls, **options: Any) -> None:
-        """A parent's `scored_step` may be a short cut past the methods that this class overrides."""
+        """Reset `step_and_score`, since a parent's may be a short cut past the methods that this class overrides."""
         super().__init_subclass__(**options)
-        if {"step", "objective"} & vars(cls).keys() and "scored_step" not in vars(cls):
-            cls.scored_step = Solver.scored_step  # type: ignore[method-assign]
+        if {"step", "objective"} & vars(cls).keys() and "step_and_score" not in vars(cls):
+            cls.step_and_score = Solver.step_and_score  # type: ignore[method-assign]
 
     def __post_init__(self) -> None:
         nn.Module.__init__(self)
         self.loss = parse_setting(self.loss, Loss)
 
     def check(self, data: Observations) -> None:
-        """Raise if the options are wrong, or do not suit `data`."""
+        """Raise a TypeError or a ValueError if the options are wrong, or do not suit `data`."""
         require_instance("loss", self.loss, Loss | Laplacian, "tensorcomp.losses.Square()")
         self.loss.check(data.shape)
         if self.loss.graphs and not self.takes_graphs:
@@ -112,97 +179,110 @@ class Solver(nn.Module, ABC, Generic[S]):
         require_number("tol", self.tol, at_least=0)
 
     def adapt_options(self, data: Observations) -> Self:
-        """With the options settled that follow from where the entries lie."""
+        """Return the solver with those options settled that follow from where the entries lie."""
         return self
 
     def prepare(self, data: Observations) -> Observations:
-        """The entries as this solver counts them."""
+        """Return the entries as this solver counts them."""
         return data
 
-    def given_strength(self, data: Observations) -> float | None:
-        """None if it is to be chosen."""
+    def get_given_strength(self, data: Observations) -> float | None:
+        """Return the strength to fit at, or None if it is to be chosen."""
         return None if self.strength is None else float(self.strength)
 
     def max_strength(self, data: Observations, ranks: tuple[int, ...]) -> float:
-        """About the least strength at which a model of these ranks does not grow to fit noise of variance 1."""
+        """Return about the least strength at which a model of these ranks does not grow to fit noise of variance 1."""
         return 0.0
 
     @abstractmethod
     def start(self, problem: Problem) -> S:
-        """The first state."""
+        """Return the first state for a `problem`."""
 
     def resume(self, problem: Problem, form: Form) -> S:
-        """A state at a form that this solver found before."""
+        """Return a state at a `form` that this solver found before. Raise a ValueError for another kind of form."""
         state = self.start(problem)
         return self.move_state(problem, dataclasses.replace(state, form=require_form(form, type(state.form))))
 
     @abstractmethod
     def step(self, problem: Problem, state: S) -> S:
-        """The state after one iteration."""
+        """Take one iteration from `state`, and return the next state."""
 
     def penalty(self, problem: Problem, state: S) -> Tensor:
-        """The term that keeps the rank low."""
+        """Return the term of the objective that keeps the rank low, as a tensor of one element."""
         return state.predicted.new_zeros(())
 
     def roughness(self, problem: Problem, state: S) -> Tensor | float:
-        """The term of the graphs."""
+        """Return the graphs' term of the objective."""
         return problem.smoothing.inner(state.form, state.form) / 2
 
-    def unread_objective(self, problem: Problem, state: S) -> Tensor:
-        """The `objective`, still on the device."""
+    def compute_objective(self, problem: Problem, state: S) -> Tensor:
+        """Return the `objective` as a tensor that is still on the device."""
         loss = problem.loss.value(state.predicted, problem.data)
         return loss + self.penalty(problem, state) + self.roughness(problem, state)
 
     def objective(self, problem: Problem, state: S) -> float:
-        """What the steps lower. The fit has converged when it stops changing."""
-        return float(self.unread_objective(problem, state))
+        """Return the number that the steps lower. The fit has converged when it stops changing."""
+        return float(self.compute_objective(problem, state))
 
-    def scored_step(self, problem: Problem, state: S, scorer: Scorer) -> tuple[S, float]:
-        """The next state and its objective. The scorer's latest scores are that state's."""
+    def step_and_score(self, problem: Problem, state: S, scorer: Scorer) -> tuple[S, float]:
+        """Take a step, and return the next state and its objective. The scorer's latest scores are that state's."""
         state = self.step(problem, state)
         if type(self).objective is not Solver.objective:
             scorer.read(state.form, state.predicted, [])
             return state, self.objective(problem, state)
-        return state, scorer.read(state.form, state.predicted, [self.unread_objective(problem, state)])[0]
+        return state, scorer.read(state.form, state.predicted, [self.compute_objective(problem, state)])[0]
 
-    def best_of(self, problem: Problem, rivals: Sequence[S]) -> S:
-        """The first with the least objective."""
-        objectives = read_all([self.unread_objective(problem, rival) for rival in rivals])
+    def choose_best(self, problem: Problem, rivals: Sequence[S]) -> S:
+        """Return the first of the `rivals` with the least objective."""
+        objectives = read_all([self.compute_objective(problem, rival) for rival in rivals])
         return rivals[objectives.index(min(objectives))]
 
     def move_state(self, problem: Problem, state: S) -> S:
-        """A state that was reached on other entries of the same shape, as one of `problem`."""
+        """Turn a state that was reached on other entries of the same shape into one of `problem`."""
         return dataclasses.replace(state, predicted=state.form.values(problem.data.indices))
 
     def extrapolate(self, state: S, previous: S, momentum: float) -> S | None:
-        """state + momentum * (state - previous), or None for a solver without momentum."""
+        """Return state + momentum * (state - previous), or None for a solver without momentum."""
         return None
 
     def grow(self, problem: Problem, state: S) -> S | None:
-        """A state of higher rank to go on from, or None if steps find the rank or growth has nothing to offer."""
+        """Return a state of higher rank to go on from, or None if steps find the rank or growth offers nothing."""
         return None
 
     def prune(self, problem: Problem, state: S) -> S | None:
-        """The state without a faint tail of components that its penalty is too weak to remove, or None."""
+        """Return the state without a faint tail of components that its penalty is too weak to remove, or None."""
         return None
 
     @property
-    def grows(self) -> bool:
+    def can_grow(self) -> bool:
         """Whether the rank rises between steps, by `grow`."""
         return type(self).grow is not Solver.grow
 
-    def variances(self, state: S) -> tuple[Tensor, ...] | None:
-        """For each slice of each mode, the posterior variance that it adds to an entry, over that of the noise."""
+    def estimate_variances(self, state: S) -> tuple[Tensor, ...] | None:
+        """Return the posterior variance that each slice of each mode adds to an entry, over that of the noise.
+
+        A solver with no posterior returns None.
+        """
         return None
 
     def settings(self) -> dict[str, Any]:
-        """The options as plain data."""
+        """Return the options as plain data."""
         return export_settings(self)
 
 
 def require_form(form: Form, kind: type[F]) -> F:
-    """`form` without its offsets, which the first steps take up."""
+    """Return `form` without its offsets, which the first steps take up. Raise unless it is of this `kind`."""
     base = form.low_rank
     if not isinstance(base, kind):
         raise ValueError("start was fitted by a solver with another kind of model. Leave out the solver, or start.")
     return base
+
+
+def sum_squared_derivatives(loss: Loss, predicted: Tensor, data: Observations) -> Tensor:
+    """Return the weighted sum of the loss's squared derivatives over the entries."""
+    return sum_entries(weigh(loss.derivative(predicted, data.values).square(), data), data)
+
+
+def read_all(numbers: Sequence[Tensor]) -> list[float]:
+    """Read tensors of one element, of any types, from the device at once, and return them as numbers."""
+    return torch.stack(list(numbers)).tolist() if numbers else []

@@ -19,7 +19,20 @@ from pytorch_lightning import LightningModule  # noqa: E402
 
 
 def log_to(logger: Any) -> Callable[[Any], None]:
-    """A `progress` callback that logs each record's figures. Call `logger.finalize("success")` after the fit."""
+    """Send the progress of a fit to a Lightning logger. Call `logger.finalize("success")` after the fit.
+
+    Args:
+        logger: such as a `CSVLogger` or a `TensorBoardLogger`.
+
+    Returns:
+        A callback for `progress`, which logs each record's figures.
+
+    Example:
+        >>> from pytorch_lightning.loggers import CSVLogger
+        >>> logger = CSVLogger("logs")
+        >>> logged = tc.complete(x, tc.VariationalCP(), progress=tc.integrations.log_to(logger))
+        >>> logger.finalize("success")
+    """
     step = 0
 
     def log(record: Any) -> None:
@@ -31,15 +44,35 @@ def log_to(logger: Any) -> Callable[[Any], None]:
 
 
 class FineTuner(LightningModule):
-    """Trains `model` in place on `data` with Adam, by the square loss or, for labels, the log loss.
+    """A Lightning module that trains a model in place with Adam, by the square loss or, for labels, the log loss.
 
     The model's summary and intervals stay those of its fit.
+
+    Args:
+        model: from `complete` or `load`.
+        data: the entries to train on, of any kind that `complete` takes.
+        learning_rate: Adam's.
+        batch_size: the number of entries in each step.
+
+    Raises:
+        ValueError: if the data do not have the model's shape.
+
+    Example:
+        >>> from pytorch_lightning import Trainer
+        >>> tuner = tc.integrations.FineTuner(tc.complete(x, tc.VariationalCP()), 1.1 * x)
+        >>> trainer = Trainer(max_epochs=2, logger=False, enable_progress_bar=False, enable_model_summary=False)
+        >>> trainer.fit(tuner)
+        >>> tuner.model.shape
+        (6, 5)
     """
 
     def __init__(self, model: Model, data: Any, learning_rate: float = 1e-3, batch_size: int = 4096) -> None:
         super().__init__()
-        self.model, self.learning_rate, self.batch_size = model.requires_grad_(), learning_rate, batch_size
-        self._link, data = get_parts(model).link, as_observations(data).to("cpu")
+        self.model = model.requires_grad_()
+        self.learning_rate = learning_rate
+        self.batch_size = batch_size
+        self._link = get_parts(model).link
+        data = as_observations(data).to("cpu")
         if data.shape != model.shape:
             raise ValueError(f"data must have the model's shape {model.shape}, got {data.shape}")
         values = checks.mark_positive_labels(data.values) if self._link.predicts_labels else data.values

@@ -1,4 +1,7 @@
-"""Files to observations, and results back to files. A reader is imported when it is needed, and with it its library."""
+"""Reading files as observations, and writing the results back in the same format.
+
+A reader is imported only when it is needed, and with it its library.
+"""
 
 import os
 from collections.abc import Callable, Iterator, Sequence
@@ -7,31 +10,20 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
-from tensorcomp.io.advice import option
-from tensorcomp.io.source import ReadOptions, Source
+from tensorcomp.io.source import ReadOptions, Source, format_option
 from tensorcomp.observations import Observations
 from tensorcomp.observations.kinds import GivenKinds
 
+TEXT_TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".tab", ".tns", ".dat", ".data", ".base", ".test")
+# Each reader's dotted name within this package, and the suffixes that it takes.
 READERS = {
-    "tables.reading.read_table": (
-        ".csv",
-        ".tsv",
-        ".txt",
-        ".tab",
-        ".tns",
-        ".dat",
-        ".data",
-        ".base",
-        ".test",
-        ".parquet",
-        ".xlsx",
-    ),
-    "arrays.numpy_files.read_npy": (".npy",),
-    "arrays.numpy_files.read_npz": (".npz",),
-    "arrays.torch_files.read_torch": (".pt", ".pth"),
+    "tables.reading.read_table": (*TEXT_TABLE_SUFFIXES, ".parquet", ".xlsx"),
+    "arrays.binary_files.read_npy": (".npy",),
+    "arrays.binary_files.read_npz": (".npz",),
+    "arrays.binary_files.read_torch": (".pt", ".pth"),
     "arrays.matlab.read_matlab": (".mat",),
-    "arrays.matrix_market.read_matrix_market": (".mtx",),
-    "arrays.netcdf.read_netcdf": (".nc", ".nc4", ".cdf"),
+    "arrays.text_files.read_matrix_market": (".mtx",),
+    "arrays.binary_files.read_netcdf": (".nc", ".nc4", ".cdf"),
     "media.images.read_image": (".png", ".bmp", ".jpg", ".jpeg", ".tif", ".tiff", ".webp", ".gif", ".pgm", ".ppm"),
     "media.video.read_video": (".avi", ".mkv", ".mov", ".mp4"),
 }
@@ -56,7 +48,7 @@ def read(
     kinds: GivenKinds | None = None,
     add_rows: bool = False,
 ) -> Observations:
-    """The observed entries in a file, with their labels as `axes`. Options that are None are inferred.
+    """Read the observed entries of a file. Options that are None are inferred from its contents.
 
     Args:
         path: a table, an array, a picture, a video or a folder of frames. Its suffix tells the format.
@@ -76,32 +68,52 @@ def read(
         encoding: a text file's encoding, such as "cp1252".
         kinds: the kinds of some columns of a table, as for `complete`.
         add_rows: whether steps in time that have no row become slices too, after the file's own.
+
+    Returns:
+        The observed entries, with the names and labels of their modes as `axes`.
+
+    Raises:
+        OSError: if the file cannot be opened.
+        ValueError: if the file is damaged or ambiguous. The message says where, and which option settles it.
+        TypeError: if an option has the wrong type.
+        ImportError: if the format needs an optional library that is not installed.
+
+    Example:
+        >>> from pathlib import Path
+        >>> _ = Path("sales.csv").write_text("shop,item,sold\\nA,tea,1.5\\nA,jam,2.5\\nB,tea,3.5\\n")
+        >>> data = tc.read("sales.csv", key_columns=["shop", "item"])
+        >>> data.shape, data.count, data.axes[1].labels
+        ((2, 2), 3, ('tea', 'jam'))
     """
     return open_source(**locals()).data
 
 
 def open_source(path: str | os.PathLike[str], **options: Any) -> Source:
-    file, settings = Path(path).expanduser(), ReadOptions(**options)
+    """Read a file with the options of `read`. Return its entries, and the way to write it back completed."""
+    file = Path(path).expanduser()
+    settings = ReadOptions(**options)
     if not file.is_dir():
         file.open("rb").close()  # the usual error for a missing file
-    with naming(path):
-        return _reader(file, settings)(file, settings)
+    with prefix_errors(path):
+        return _import_reader(file, settings)(file, settings)
 
 
 @contextmanager
-def naming(path: str | os.PathLike[str]) -> Iterator[None]:
-    """Puts the file's name before any complaint."""
+def prefix_errors(path: str | os.PathLike[str]) -> Iterator[None]:
+    """Put the file's name before the message of any TypeError or ValueError."""
     try:
         yield
     except (TypeError, ValueError) as error:
         kind = TypeError if isinstance(error, TypeError) else ValueError
-        raise kind(f"{path}{',' if str(error).startswith(('line ', 'row ')) else ':'} {error}") from None
+        separator = "," if str(error).startswith(("line ", "row ")) else ":"
+        raise kind(f"{path}{separator} {error}") from None
 
 
-def _reader(path: Path, options: ReadOptions) -> Callable[[Path, ReadOptions], Source]:
-    module, _, function = _reader_name(path).rpartition(".")
+def _import_reader(path: Path, options: ReadOptions) -> Callable[[Path, ReadOptions], Source]:
+    """Return the reader of the file's format. Raise if it has no use for an option that was given."""
+    module, _, function = _find_reader_name(path).rpartition(".")
     if options.mask is not None and not module.startswith("media."):
-        advice = option("missing", -999)
+        advice = format_option("missing", -999)
         raise ValueError(f"mask is for pictures and videos. Mark the gaps with NaN, or name their mark, as in {advice}")
     column_options = options.key_columns, options.value_columns, options.fold_time, options.kinds
     if any(each is not None for each in column_options) and not module.startswith("tables."):
@@ -109,7 +121,7 @@ def _reader(path: Path, options: ReadOptions) -> Callable[[Path, ReadOptions], S
     return getattr(import_module(f"{__name__}.{module}"), function)
 
 
-def _reader_name(path: Path) -> str:
+def _find_reader_name(path: Path) -> str:
     if path.is_dir():
         return "media.images.read_frames"
     name = path.name.lower().removesuffix(".gz")

@@ -1,21 +1,29 @@
-"""What a reader takes and returns."""
+"""What a reader takes and returns, and how its messages spell the options that it advises."""
 
+import json
 import os
-from collections.abc import Callable, Mapping, Sequence
+import re
+import shlex
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
-from tensorcomp.io.advice import option
 from tensorcomp.models import Model
 from tensorcomp.observations import Observations
 from tensorcomp.observations.kinds import GivenKinds
 from tensorcomp.support.errors import require_flag
 
+_PREFIX: ContextVar[str | None] = ContextVar("prefix", default=None)
+# What both a shell and Hydra take as it stands.
+PLAIN_WORD = re.compile(r"[\w.:/@%+?-]+")
+
 
 @dataclass(frozen=True, kw_only=True)
 class ReadOptions:
-    """What a file may leave open. `tensorcomp.read` describes each."""
+    """The options that settle what a file leaves open. `tensorcomp.read` describes each."""
 
     key_columns: Sequence[str | int] | None = None
     value_columns: str | int | Sequence[str | int] | None = None
@@ -44,23 +52,25 @@ class ReadOptions:
         if isinstance(self.key_columns, str | int):
             raise TypeError(f"key_columns must be a list of columns, got {self.key_columns!r}")
         if self.kinds is not None and not isinstance(self.kinds, Mapping):
-            raise TypeError(f"kinds must map columns to kinds, as in {option('kinds', {'zip': 'categorical'})}")
+            raise TypeError(f"kinds must map columns to kinds, as in {format_option('kinds', {'zip': 'categorical'})}")
         for name in ("header", "day_first", "add_rows", "fill_unobserved"):
             if getattr(self, name) is not None:
                 require_flag(name, getattr(self, name))
 
     @property
     def missing_marks(self) -> list[str]:
+        """The words and numbers that the user says mean missing, as text."""
         marks = [self.missing] if isinstance(self.missing, str | int | float) else self.missing or []
         return [str(mark) for mark in marks]
 
     @property
     def missing_numbers(self) -> list[float]:
+        """The `missing_marks` that are numbers."""
         return [float(mark) for mark in self.missing_marks if _is_float(mark)]
 
 
 class Extras(NamedTuple):
-    """What is to be written beside the filled values."""
+    """The marks and intervals that are to be written beside the filled values."""
 
     mark: bool = False
     interval: float | None = None  # its level
@@ -68,7 +78,7 @@ class Extras(NamedTuple):
 
 @dataclass(frozen=True)
 class Source:
-    """Entries, and the way back to the format that they came in."""
+    """A file's entries, and the way back to the format that they came in."""
 
     data: Observations
     suffix: str  # of the completed file
@@ -85,3 +95,34 @@ def _is_float(text: str) -> bool:
     except ValueError:
         return False
     return True
+
+
+@contextmanager
+def advise_for_command_line(prefix: str = "dataset.") -> Iterator[None]:
+    """Make `format_option` use Hydra's grammar within the context, with `prefix` before each name."""
+    token = _PREFIX.set(prefix)
+    try:
+        yield
+    finally:
+        _PREFIX.reset(token)
+
+
+def format_option(name: str, value: object) -> str:
+    """Return an option as the user would type it: missing="?" in Python, or dataset.missing=? on the command line."""
+    prefix = _PREFIX.get()
+    if prefix is None:
+        return f"{name}={value if isinstance(value, bool) else json.dumps(value, ensure_ascii=False)}"
+    text = f"{prefix}{name}={_format_for_hydra(value)}"
+    return text if PLAIN_WORD.fullmatch(text.replace("=", "")) else shlex.quote(text)
+
+
+def _format_for_hydra(value: object) -> str:
+    if isinstance(value, list | tuple):
+        return f"[{','.join(map(_format_for_hydra, value))}]"
+    if isinstance(value, dict):
+        return "{" + ",".join(f"{key}:{_format_for_hydra(each)}" for key, each in value.items()) + "}"
+    if not isinstance(value, str):
+        return json.dumps(value)
+    if PLAIN_WORD.fullmatch(value) and value.isascii() and value.lower() not in ("null", "true", "false", "???"):
+        return value
+    return '"' + value.replace('"', '\\"') + '"'

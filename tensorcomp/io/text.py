@@ -1,4 +1,4 @@
-"""From the bytes of a text file, however it was saved, to UTF-8 with plain line ends."""
+"""Decoding a text file, however it was saved, to UTF-8 with plain line ends."""
 
 import codecs
 import gzip
@@ -11,8 +11,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple, TextIO
 
-from tensorcomp.io.advice import option
 from tensorcomp.io.guards import require_bytes
+from tensorcomp.io.source import format_option
 
 # UTF-32's little-endian mark begins with UTF-16's, so it comes first.
 MARKS = (
@@ -23,15 +23,24 @@ MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 GZIP_MARK = b"\x1f\x8b"
-# Reading a table takes about this many times its text. A gzip file may grow to so many times its size, or to this size.
+# Reading a table takes about this many times the memory of its text.
 WORKING_COPIES = 6
-MOST_GROWTH, ALWAYS_UNPACKED = 200, 2**26
-# The encodings to choose among, by so many words that are not ASCII; and the lead in a score that is clear.
+# A gzip file may unpack to this many times its size. More is the sign of a decompression bomb.
+MOST_GROWTH = 200
+# Any gzip file may unpack to this many bytes, which do no harm.
+ALWAYS_UNPACKED = 2**26
+# The encodings to choose among, for text that is not UTF-8.
 SCRIPTS = ["gb18030", "cp932", "euc_kr", "big5", "cp1251", "cp1252"]
-FOREIGN_WORD, MOST_WORDS, CLEAR = re.compile(rb"[A-Za-z]{0,20}[\x80-\xff][@-\xff]*"), 2000, 0.1
+FOREIGN_WORD = re.compile(rb"[A-Za-z]{0,20}[\x80-\xff][@-\xff]*")
+# The choice is made from this many words that are not ASCII, which keeps it quick.
+MOST_WORDS = 2000
+# An encoding must lead the next by this much in a score, or else the user is asked.
+CLEAR_LEAD = 0.1
 
 
 class Text(NamedTuple):
+    """The contents of a text file, and how it was saved."""
+
     content: bytes  # UTF-8 with line feeds
     notes: tuple[str, ...]  # on anything that was guessed
     encoding: str
@@ -39,8 +48,8 @@ class Text(NamedTuple):
     zipped: bool
 
     @contextmanager
-    def writing(self, path: Path) -> Iterator[TextIO]:
-        """A new file that is saved as this one was."""
+    def open_copy(self, path: Path) -> Iterator[TextIO]:
+        """Open a new file for writing, with the encoding, line ends and compression of this one."""
         with path.open("wb") as raw:
             stream = gzip.GzipFile("", "wb", 4, raw, 0) if self.zipped else raw
             with io.TextIOWrapper(stream, self.encoding, newline=self.line_end) as text:
@@ -48,12 +57,14 @@ class Text(NamedTuple):
 
 
 def read_text(path: Path, encoding: str | None) -> Text:
-    raw, zipped = read_bytes(path)
-    encoding, notes = encoding or _marked_encoding(raw), []
-    if encoding is None and b"\0" not in raw and not _is_utf8(raw):
+    """Read a text file, which may be gzipped. An `encoding` of None is inferred."""
+    raw, zipped = _read_bytes(path)
+    encoding = encoding or _detect_unicode(raw)
+    notes = []
+    if encoding is None and b"\0" not in raw and not raw.isascii() and not _can_decode(raw, "utf-8"):
         _refuse_damaged_utf8(raw)
-        encoding = _legacy_encoding(raw)
-        advice = option("encoding", "cp1250")
+        encoding = _guess_code_page(raw)
+        advice = format_option("encoding", "cp1250")
         notes.append(f"not UTF-8, so read as {encoding}; if names look wrong, pass the right one, as in {advice}")
     if encoding is not None:
         try:
@@ -61,9 +72,8 @@ def read_text(path: Path, encoding: str | None) -> Text:
         except LookupError:
             raise ValueError(f'encoding "{encoding}" is unknown') from None
         except UnicodeError as error:
-            raise ValueError(
-                f"it is not {encoding} text ({error}). Pass its own, as in {option('encoding', 'latin1')}"
-            ) from None
+            advice = format_option("encoding", "latin1")
+            raise ValueError(f"it is not {encoding} text ({error}). Pass its own, as in {advice}") from None
     if b"\0" in raw:
         raise ValueError("it is not a text file")
     line_end = "\n"
@@ -74,13 +84,14 @@ def read_text(path: Path, encoding: str | None) -> Text:
     return Text(content, tuple(notes), encoding or "utf-8", line_end, zipped)
 
 
-def read_bytes(path: Path) -> tuple[bytes, bool]:
-    """The file's contents, unpacked, and whether they were gzipped."""
+def _read_bytes(path: Path) -> tuple[bytes, bool]:
+    """Return the file's contents, unpacked, and whether they were gzipped."""
     require_bytes(WORKING_COPIES * path.stat().st_size, "Reading it")
     raw = path.read_bytes()
     if not raw.startswith(GZIP_MARK):
         return raw, False
-    most, parts = max(MOST_GROWTH * len(raw), ALWAYS_UNPACKED), []
+    most = max(MOST_GROWTH * len(raw), ALWAYS_UNPACKED)
+    parts = []
     try:
         with gzip.open(io.BytesIO(raw)) as stream:
             while part := stream.read(ALWAYS_UNPACKED // 4):
@@ -95,7 +106,8 @@ def read_bytes(path: Path) -> tuple[bytes, bool]:
     return b"".join(parts), True
 
 
-def _marked_encoding(raw: bytes) -> str | None:
+def _detect_unicode(raw: bytes) -> str | None:
+    """Return the encoding that a byte order mark or a pattern of zero bytes shows, if any."""
     for mark, encoding in MARKS:
         if raw.startswith(mark):
             return encoding
@@ -106,15 +118,8 @@ def _marked_encoding(raw: bytes) -> str | None:
     return None
 
 
-def _is_utf8(raw: bytes) -> bool:
-    try:
-        return raw.isascii() or bool(raw.decode())
-    except UnicodeDecodeError:
-        return False
-
-
-def _legacy_encoding(raw: bytes) -> str:
-    """Windows-1252, unless the bytes beyond ASCII come in runs, as whole words of another script do."""
+def _guess_code_page(raw: bytes) -> str:
+    """Return Windows-1252, unless the bytes beyond ASCII come in runs, as whole words of another script do."""
     import charset_normalizer
 
     words = list(dict.fromkeys(match[0] for match in itertools.islice(FOREIGN_WORD.finditer(raw), MOST_WORDS)))
@@ -124,19 +129,21 @@ def _legacy_encoding(raw: bytes) -> str:
     unusual = len(re.findall(rb"[\x81-\x90\x98\x9b\x9d]", sample))  # Shift-JIS begins its letters so
     if paired < foreign / 2 and unusual < foreign / 2:
         return "cp1252"
-    matches = [
-        each for each in charset_normalizer.from_bytes(sample, cp_isolation=SCRIPTS) if _decodes(raw, each.encoding)
-    ]
-    if len(matches) == 1 or (
-        matches and (matches[0].coherence > matches[1].coherence + CLEAR or matches[0].chaos + CLEAR < matches[1].chaos)
-    ):
+    candidates = charset_normalizer.from_bytes(sample, cp_isolation=SCRIPTS)
+    matches = [each for each in candidates if _can_decode(raw, each.encoding)]
+    if len(matches) == 1:
         return matches[0].encoding
-    choices = [each for each in SCRIPTS if _decodes(raw, each)] or ["latin1"]
-    shown = (f'{option("encoding", each)} if it has "{words[0][:12].decode(each, "ignore")}"' for each in choices)
+    if matches:
+        best, second = matches[:2]
+        if best.coherence > second.coherence + CLEAR_LEAD or best.chaos + CLEAR_LEAD < second.chaos:
+            return best.encoding
+    choices = [each for each in SCRIPTS if _can_decode(raw, each)] or ["latin1"]
+    word = words[0][:12]
+    shown = (f'{format_option("encoding", each)} if it has "{word.decode(each, "ignore")}"' for each in choices)
     raise ValueError(f"it is not UTF-8, and its encoding is not plain. Pass {', or '.join(shown)}")
 
 
-def _decodes(raw: bytes, encoding: str) -> bool:
+def _can_decode(raw: bytes, encoding: str) -> bool:
     try:
         return bool(raw.decode(encoding))
     except UnicodeError:
@@ -144,11 +151,10 @@ def _decodes(raw: bytes, encoding: str) -> bool:
 
 
 def _refuse_damaged_utf8(raw: bytes) -> None:
-    """Read in a code page, all its other accents would be garbled."""
+    """Raise if the text is UTF-8 but for a few bytes. Read in a code page, all its accents would be garbled."""
     text = raw.decode(errors="replace")
     wrong = text.count("\ufffd")
     if len(text) - len(text.encode("ascii", "ignore")) > 2 * wrong:
         line = text.count("\n", 0, text.index("\ufffd")) + 1
-        raise ValueError(
-            f"line {line}: a byte is not UTF-8, as the rest is. Mend it, or pass {option('encoding', 'latin1')}"
-        )
+        advice = format_option("encoding", "latin1")
+        raise ValueError(f"line {line}: a byte is not UTF-8, as the rest is. Mend it, or pass {advice}")

@@ -18,6 +18,7 @@ class Hadamard(NamedTuple):
 
     @property
     def rank(self) -> int:
+        """The length of an entry's vector."""
         return next(iter(self.factors.values())).shape[1]
 
 
@@ -34,6 +35,7 @@ class Lookup(NamedTuple):
 
     @property
     def rank(self) -> int:
+        """The length of an entry's vector."""
         return self.table.shape[2]
 
 
@@ -66,8 +68,11 @@ class Systems(NamedTuple):
     pulls: Tensor | None = None  # (rows, rank)
     couplings: Tensor | None = None  # (rank,)
 
-    def of_range(self, part: slice, rows: Tensor) -> "Systems":
-        """From grams and moments of that `part` alone. The `rows` just outside it are taken as they are."""
+    def restrict_to_range(self, part: slice, rows: Tensor) -> "Systems":
+        """Return the systems of a `part` of the `rows`, given grams and moments that are of that part alone.
+
+        The rows just outside the part are held fixed.
+        """
         if len(self.moments) == len(rows):
             return self
         scales, ridges, pulls = (
@@ -83,7 +88,10 @@ class Systems(NamedTuple):
 
 
 class ChainTable(NamedTuple):
-    """For a column a of a factor and each candidate correlation, with P the AR(1) precision at a variance of 1."""
+    """The terms of an AR(1) prior's cost for a column a of a factor, at each candidate correlation.
+
+    Below, P is the prior's precision at a variance of 1.
+    """
 
     correlations: Tensor  # (candidates,), in float64 as are the others
     quadratic: Tensor  # (candidates, 3): the parts of a P a in the squares, those at the ends, and neighbours' products
@@ -107,32 +115,33 @@ class Chains(NamedTuple):
     costs: Tensor  # (rank,), in float64: the cross-entropy, less a constant
 
 
-def for_rows(design: D, mode: int) -> D:
-    """The design with its modes numbered as in `Rows` of `mode`."""
+def renumber_modes(design: D, mode: int) -> D:
+    """Return the design with its modes numbered as in the `Rows` of `mode`, which leave that mode out."""
 
-    def renumbered(factors: Mapping[int, Tensor]) -> dict[int, Tensor]:
+    def renumber(factors: Mapping[int, Tensor]) -> dict[int, Tensor]:
         return {other - (other > mode): factor for other, factor in factors.items()}
 
     if isinstance(design, Hadamard):
-        return Hadamard(renumbered(design.factors))
+        return Hadamard(renumber(design.factors))
     strides = (*design.strides[:mode], *design.strides[mode + 1 :])
-    return design._replace(strides=strides, inner=renumbered(design.inner))
+    return design._replace(strides=strides, inner=renumber(design.inner))
 
 
-def footprint(design: Design) -> int:
-    """The numbers that one entry needs at a time."""
+def measure_footprint(design: Design) -> int:
+    """Return how many numbers one entry needs at a time."""
     if isinstance(design, Hadamard):
         return design.rank
     return design.table.shape[1] * design.rank
 
 
-def strides_over(shape: Sequence[int], modes: Sequence[int]) -> tuple[int, ...]:
-    """Strides that number the cells of `modes` in row-major order, and ignore the other modes."""
+def compute_strides(shape: Sequence[int], modes: Sequence[int]) -> tuple[int, ...]:
+    """Return strides that number the cells of `modes` in row-major order, and ignore the other modes."""
     strides = [0] * len(shape)
     for place, mode in enumerate(modes):
         strides[mode] = math.prod(shape[later] for later in modes[place + 1 :])
     return tuple(strides)
 
 
-def kronecker_size(inner: Mapping[int, Tensor]) -> int:
+def count_kronecker_columns(inner: Mapping[int, Tensor]) -> int:
+    """Return the length of the Kronecker product of one row of each factor."""
     return math.prod(factor.shape[1] for factor in inner.values())

@@ -12,21 +12,20 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from tensorcomp.kernels.backends import backend_for
+from tensorcomp.kernels.backends import choose_backend
 from tensorcomp.kernels.designs import Rows
 from tensorcomp.observations import Observations, Pattern, assemble, get_pattern, get_sorted_values, is_sharded
-from tensorcomp.observations.ownership import Ranges, assign_rows
-from tensorcomp.observations.shards import Route, gather_from_processes, hash_positions
+from tensorcomp.observations.shards import Ranges, Route, assign_rows, gather_from_processes, hash_positions
 from tensorcomp.observations.sorting import mark_group_starts, sort_lexicographically, take_columns
-from tensorcomp.support.memory import allocate
+from tensorcomp.support.devices import allocate
 
 
 class Ordering(NamedTuple):
-    """See `Rows`."""
+    """The positions sorted by one mode. `indices` and `starts` are as in `Rows`."""
 
     indices: Tensor
     starts: Tensor
-    move: Callable[[Tensor], Tensor] | None  # an array in the next mode's order, in this one
+    move: Callable[[Tensor], Tensor] | None  # takes an array from the next mode's order to this one
 
 
 class Fibres(NamedTuple):
@@ -37,22 +36,22 @@ class Fibres(NamedTuple):
     values: Tensor
 
 
-def rows_of(data: Observations, mode: int) -> Rows:
-    """The entries sorted by `mode`."""
-    indices, starts, move = _ordering(get_pattern(data), mode)
+def sort_by_mode(data: Observations, mode: int) -> Rows:
+    """Return the entries sorted by `mode`. They are sorted once, and kept with the data."""
+    indices, starts, move = _get_ordering(get_pattern(data), mode)
     if move is None:
         return Rows(indices, starts, data.values, data.weights)
     cache = get_sorted_values(data)
     if mode not in cache:
-        source = rows_of(data, (mode + 1) % data.order)
+        source = sort_by_mode(data, (mode + 1) % data.order)
         weights = None if source.weights is None else move(source.weights)
         cache[mode] = move(source.values), weights
     return Rows(indices, starts, *cache[mode])
 
 
-def row_batches(data: Observations, mode: int, size: int) -> Iterator[Rows]:
-    """`rows_of`, so many rows at a time."""
-    rows, cache = rows_of(data, mode), get_pattern(data).cache
+def iterate_row_batches(data: Observations, mode: int, size: int) -> Iterator[Rows]:
+    """Yield the entries sorted by `mode`, `size` rows at a time."""
+    rows, cache = sort_by_mode(data, mode), get_pattern(data).cache
     if data.shape[mode] <= size:
         yield rows
         return
@@ -62,46 +61,55 @@ def row_batches(data: Observations, mode: int, size: int) -> Iterator[Rows]:
         yield rows._replace(starts=rows.starts[first : first + size + 1], within=count)
 
 
-def held_rows(pattern: Pattern, mode: int) -> list[slice]:
-    """For each process, the range of the rows in which `rows_of` gives it entries."""
+def find_held_rows(pattern: Pattern, mode: int) -> list[slice]:
+    """Return for each process the range of the rows in which `sort_by_mode` gives it entries."""
     if ("held", mode) not in pattern.cache:
-        filled = _ordering(pattern, mode).starts.diff().nonzero()[:, 0]
+        filled = _get_ordering(pattern, mode).starts.diff().nonzero()[:, 0]
         ends = torch.stack([filled[:1], filled[-1:] + 1]) if len(filled) else filled.new_zeros((2, 1))
         pattern.cache["held", mode] = [slice(*pair) for pair in gather_from_processes(ends, pattern.shard).T.tolist()]
     return pattern.cache["held", mode]
 
 
-def own_indices(starts: Tensor, count: int) -> Tensor:
-    """Each sorted entry's row."""
+def expand_row_indices(starts: Tensor, count: int) -> Tensor:
+    """Return the row of each of `count` sorted entries, from where each row `starts`."""
     return torch.repeat_interleave(starts.diff().int(), output_size=count)
 
 
 def with_mode_first(data: Observations, mode: int) -> Observations:
-    """The tensor with `mode` moved to the front. It is sorted by that alone, so only passes along it are valid."""
+    """Return the tensor with `mode` moved to the front.
+
+    It is sorted by that alone, so only passes along it are valid.
+    """
     if mode == 0:
         return data
-    rows, cache = rows_of(data, mode), get_pattern(data).cache
+    rows, cache = sort_by_mode(data, mode), get_pattern(data).cache
     if ("first", mode) not in cache:
-        indices = torch.cat([own_indices(rows.starts, len(rows.values))[None], rows.indices])
+        indices = torch.cat([expand_row_indices(rows.starts, len(rows.values))[None], rows.indices])
         cache["first", mode] = Pattern(indices, (data.shape[mode], *data.shape[:mode], *data.shape[mode + 1 :]))
     return assemble(cache["first", mode], rows.values, rows.weights)
 
 
-def fibres_of(data: Observations, mode: int) -> Fibres:
-    """With sharded entries, each fibre is brought to one process."""
+def group_fibres(data: Observations, mode: int) -> Fibres:
+    """Return the entries grouped into fibres along `mode`.
+
+    With sharded entries, each fibre is brought to one process.
+    """
     if is_sharded(data):
-        return _routed_fibres(data, mode)
+        return _route_fibres(data, mode)
     following = (mode + 1) % data.order
-    rows, place = rows_of(data, following), mode - (mode > following)
+    rows = sort_by_mode(data, following)
+    place = mode - (mode > following)  # among the rows' indices, which leave out the following mode
     begins = mark_group_starts(rows.indices, [other for other in range(data.order - 1) if other != place])
     begins.index_fill_(0, rows.starts[:-1].remainder(data.count), True)  # empty rows at the end wrap round to 0
     return Fibres(rows.indices[place], begins, rows.values)
 
 
-def _routed_fibres(data: Observations, mode: int) -> Fibres:
-    cache, others = get_pattern(data).cache, [other for other in range(data.order) if other != mode]
+def _route_fibres(data: Observations, mode: int) -> Fibres:
+    """Send each fibre of sharded entries to the process that its hash names. Return this process's fibres."""
+    cache = get_pattern(data).cache
+    others = [other for other in range(data.order) if other != mode]
     if ("fibres", mode) not in cache:
-        route = Route.to(hash_positions(data.indices[others]) % torch.distributed.get_world_size())
+        route = Route.from_owners(hash_positions(data.indices[others]) % torch.distributed.get_world_size())
         indices = route(data.indices)
         permutation = sort_lexicographically(indices, data.shape, others).int()
         indices = take_columns(indices, permutation)
@@ -110,33 +118,35 @@ def _routed_fibres(data: Observations, mode: int) -> Fibres:
     return Fibres(rows, begins, route(data.values).index_select(0, permutation))
 
 
-def _ordering(pattern: Pattern, mode: int) -> Ordering:
+def _get_ordering(pattern: Pattern, mode: int) -> Ordering:
     if mode not in pattern.cache:
-        pattern.cache[mode] = _sorted(pattern, mode)
+        pattern.cache[mode] = _build_ordering(pattern, mode)
     return pattern.cache[mode]
 
 
-def _sorted(pattern: Pattern, mode: int) -> Ordering:
+def _build_ordering(pattern: Pattern, mode: int) -> Ordering:
+    """Make the ordering of `mode`, by a stable sort of that of the next mode."""
     indices, size = pattern.indices, pattern.shape[mode]
     if mode == 0:
         slices = torch.arange(size + 1, dtype=torch.int32, device=indices.device)
         return Ordering(indices[1:], torch.searchsorted(indices[0], slices), None)
     following = (mode + 1) % len(indices)
-    source = _ordering(pattern, following)
+    source = _get_ordering(pattern, following)
     columns = list(source.indices)
-    columns.insert(following, own_indices(source.starts, source.indices.shape[1]) if following else indices[0])
+    columns.insert(following, expand_row_indices(source.starts, source.indices.shape[1]) if following else indices[0])
     route = None
     if isinstance(assign_rows(pattern, mode), Ranges):
-        route = Route.by_slices(columns[mode], pattern.count_slice_entries(mode))
+        route = Route.from_slices(columns[mode], pattern.count_slice_entries(mode))
         columns = [route(column) for column in columns]
-    starts, move = backend_for(indices).sorter(columns.pop(mode), size)
+    starts, move = choose_backend(indices).make_sorter(columns.pop(mode), size)
     moved = allocate((len(columns), len(columns[0])), indices)
     for column, target in zip(columns, moved, strict=True):
         move(column, target)
-    return Ordering(moved, starts, partial(_moved, move, route))
+    return Ordering(moved, starts, partial(_reorder, move, route))
 
 
-def _moved(move: Callable[[Tensor, Tensor], None], route: Route | None, source: Tensor) -> Tensor:
+def _reorder(move: Callable[[Tensor, Tensor], None], route: Route | None, source: Tensor) -> Tensor:
+    """Return a copy of `source`, sent along the `route` if there is one, and sorted by `move`."""
     if route is not None:
         source = route(source)
     target = allocate(source.shape, source)

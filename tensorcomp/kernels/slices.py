@@ -6,42 +6,44 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from tensorcomp.kernels.segments import add_by_group
+from tensorcomp.kernels.chunking import add_by_group
 from tensorcomp.observations import Pattern
 from tensorcomp.observations.shards import gather_from_processes, sum_over_processes
 from tensorcomp.observations.sorting import mark_group_starts
 
+# The best slice is only a starting point, so a few steps of power iteration are enough.
 POWER_STEPS = 6
 
 
-def slice_sums(pattern: Pattern, values: Tensor, mode: int) -> Tensor:
-    """The sum of the values in each slice of `mode`."""
-    return sum_over_processes(group_sums(pattern.indices[mode], values, pattern.shape[mode]), pattern.shard)
+def sum_slices(pattern: Pattern, values: Tensor, mode: int) -> Tensor:
+    """Return the sum of the values in each slice of `mode`."""
+    return sum_over_processes(sum_groups(pattern.indices[mode], values, pattern.shape[mode]), pattern.shard)
 
 
-def group_sums(groups: Tensor, values: Tensor, size: int) -> Tensor:
-    """The sum of the values in each of `size` groups. It is made in float64, since a group may be long."""
+def sum_groups(groups: Tensor, values: Tensor, size: int) -> Tensor:
+    """Return the sum of the values in each of `size` groups. It is made in float64, since a group may be long."""
     return add_by_group(values.new_zeros(size, dtype=torch.float64), groups, values).to(values.dtype)
 
 
-def slice_products(indices: Tensor, numbers: Sequence[Tensor]) -> Tensor:
-    """For each entry, the product of one number for each of its slices."""
+def multiply_slice_numbers(indices: Tensor, numbers: Sequence[Tensor]) -> Tensor:
+    """Return for each entry the product of its slices' `numbers`, which are one vector a mode."""
     chosen = (each.index_select(0, index) for each, index in zip(numbers, indices, strict=True))
     return functools.reduce(Tensor.mul_, chosen)
 
 
-def best_slice(pattern: Pattern, values: Tensor, limit: int | None, generator: torch.Generator) -> list[Tensor]:
-    """The matrix slice of largest spectral norm, as a rank-one tensor: one (size, 1) vector a mode.
+def find_best_slice(pattern: Pattern, values: Tensor, limit: int | None, generator: torch.Generator) -> list[Tensor]:
+    """Find the matrix slice of largest spectral norm. Return it as a rank-one tensor: one (size, 1) vector a mode.
 
-    A slice fixes all modes but the last two. Only the `limit` slices of largest Frobenius norm are tried, all in
-    one power iteration over their non-empty rows and columns.
+    A slice fixes all modes but the last two. Only the `limit` slices of largest Frobenius norm are tried, all in one
+    power iteration over their non-empty rows and columns.
     """
-    indices, fixed = pattern.indices, len(pattern.shape) - 2
+    indices = pattern.indices
+    fixed = len(pattern.shape) - 2
     if pattern.shard is not None:  # no slice is split among processes
         indices, values = (
-            gather_from_processes(each, pattern.shard) for each in _largest_slices(indices, values, limit)
+            gather_from_processes(each, pattern.shard) for each in _keep_largest_slices(indices, values, limit)
         )
-    indices, values = _largest_slices(indices, values, limit)
+    indices, values = _keep_largest_slices(indices, values, limit)
     slices = mark_group_starts(indices, range(fixed)).cumsum(0) - 1
     rows = mark_group_starts(indices, range(fixed + 1)).cumsum(0) - 1
     keys, columns = (slices * pattern.shape[-1] + indices[-1]).unique(return_inverse=True)
@@ -49,9 +51,9 @@ def best_slice(pattern: Pattern, values: Tensor, limit: int | None, generator: t
 
     right = torch.randn(len(keys), generator=generator, device="cpu", dtype=torch.float32).to(values)
     for _ in range(POWER_STEPS):
-        left = _sums(rows, values * right[columns])
-        right = _sums(columns, values * left[rows])
-        norms = _sums(owners, right.square()).sqrt()  # tend to the squared spectral norms
+        left = _sum_all_groups(rows, values * right[columns])
+        right = _sum_all_groups(columns, values * left[rows])
+        norms = _sum_all_groups(owners, right.square()).sqrt()  # tend to the squared spectral norms
         right /= norms.clamp(min=torch.finfo(values.dtype).tiny)[owners]
 
     best = slices == norms.argmax()
@@ -62,15 +64,16 @@ def best_slice(pattern: Pattern, values: Tensor, limit: int | None, generator: t
     ]
 
 
-def _largest_slices(indices: Tensor, values: Tensor, limit: int | None) -> tuple[Tensor, Tensor]:
+def _keep_largest_slices(indices: Tensor, values: Tensor, limit: int | None) -> tuple[Tensor, Tensor]:
+    """Return the entries of the `limit` matrix slices of largest Frobenius norm."""
     if limit is None or len(values) == 0:
         return indices, values
     slices = mark_group_starts(indices, range(len(indices) - 2)).cumsum(0) - 1
-    energies = _sums(slices, values.square())
+    energies = _sum_all_groups(slices, values.square())
     best = energies.argsort(descending=True, stable=True)[:limit]
     tried = torch.zeros_like(energies, dtype=torch.bool).index_fill_(0, best, True)[slices]
     return indices[:, tried], values[tried]
 
 
-def _sums(groups: Tensor, values: Tensor) -> Tensor:
-    return group_sums(groups, values, int(groups.max()) + 1)
+def _sum_all_groups(groups: Tensor, values: Tensor) -> Tensor:
+    return sum_groups(groups, values, int(groups.max()) + 1)

@@ -1,17 +1,26 @@
 """A knowledge graph: labelled entities and relations, and three sets of facts, which may each have a time."""
 
+import math
+import re
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from datetime import UTC, datetime
 from typing import Any, Self
 
 import torch
 from torch import Tensor
 
-from tensorcomp.kg.numbering import Numbering, Triples
+from tensorcomp.observations.axes import format_label
 from tensorcomp.support.errors import DataWarning, require_integer, warn
 
 SPLITS = ("train", "valid", "test")
-# A split that is not given takes this share of the training triples, and at most so many.
-SPLIT_SHARE, LARGEST_SPLIT = 0.1, 20_000
+# A split that is not given takes this share of the training triples.
+SPLIT_SHARE = 0.1
+# It takes at most this many, since each of them is ranked against every entity.
+LARGEST_SPLIT = 20_000
+Triples = Iterable[Sequence[Any]]
+Moment = float | datetime
+FACT_FORMATS = {3: "(head, relation, tail)", 4: "(head, relation, tail, time)"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,8 +29,17 @@ class Graph:
 
     Args:
         entities, relations: their labels.
-        train, valid, test: each (count, 3): the numbers of the head, the relation and the tail.
-        times: their labels, earliest first. If there are any, a fourth column has the number of each fact's.
+        train, valid, test: int64 tensors (count, 3) with the numbers of each fact's head, relation and tail.
+        times: their labels, earliest first. If there are any, a fourth column has the number of each fact's time.
+
+    Raises:
+        TypeError: if a split has another type or shape.
+        ValueError: if a number is out of range, a label is repeated, or `train` is empty.
+
+    Example:
+        >>> facts = torch.tensor([[0, 0, 1], [1, 0, 2]])
+        >>> tc.kg.Graph(("Ann", "Bob", "Cy"), ("knows",), facts, facts[:0], facts[:0])
+        Graph(3 entities, 1 relations; triples: 2 train, 0 valid, 0 test)
     """
 
     entities: tuple[str, ...] = field(repr=False)
@@ -32,7 +50,7 @@ class Graph:
     times: tuple[str, ...] = field(default=(), repr=False)
 
     def __post_init__(self) -> None:
-        sizes = torch.tensor(shape_of(self), device="cpu")
+        sizes = torch.tensor(get_tensor_shape(self), device="cpu")
         for name in SPLITS:
             triples = getattr(self, name)
             if not (isinstance(triples, Tensor) and triples.dtype == torch.int64 and triples.shape[1:] == sizes.shape):
@@ -41,38 +59,82 @@ class Graph:
             triples = triples.cpu()
             object.__setattr__(self, name, triples)  # a fit moves what it needs to its own device
             if (wrong := ((triples < 0) | (triples >= sizes)).any(1)).any():
-                raise ValueError(f"{name} has the triple {triples[wrong][0].tolist()}, but there are {_counts(self)}")
+                raise ValueError(
+                    f"{name} has the triple {triples[wrong][0].tolist()}, but there are {_describe_sizes(self)}"
+                )
         if len(self.train) == 0:
             raise ValueError("there are no triples to train on")
         for kind, labels in (("entities", self.entities), ("relations", self.relations), ("times", self.times)):
             if len(set(labels)) < len(labels):
                 raise ValueError(f"two {kind} have the same label")
         for name in ("valid", "test"):
-            if leaked := int(among(getattr(self, name), self.train).sum()):
+            if leaked := int(mark_known(getattr(self, name), self.train).sum()):
                 warn(f"{leaked} of the {name} triples are also in train, so their ranks flatter a model", DataWarning)
 
     @classmethod
     def from_triples(
         cls, train: Triples, valid: Triples | None = None, test: Triples | None = None, seed: int = 0
     ) -> Self:
-        """From (head, relation, tail) labels, or those and a time, which is a number or a date.
+        """Build a graph from facts that are given by their labels.
 
-        With no `valid`, some are taken from `train`; with neither, both are.
+        Args:
+            train, valid, test: facts as (head, relation, tail), or as those and a time, which is a number or a date.
+                Without `valid`, some are taken from `train`. Without `valid` and `test`, both are.
+            seed: decides which facts are taken from `train`.
+
+        Returns:
+            The graph, with its entities and relations numbered as they first appear.
+
+        Raises:
+            ValueError: if a fact has a missing label or the wrong length, or the times cannot be ordered.
+
+        Example:
+            >>> tc.kg.Graph.from_triples([("Ann", "knows", "Bob")], [("Bob", "knows", "Cy")]).entities
+            ('Ann', 'Bob', 'Cy')
         """
-        numbering, given = Numbering(), zip(SPLITS, (train, valid, test), strict=True)
-        splits = {name: numbering.numbered(name, facts) for name, facts in given if facts is not None}
-        times, splits = numbering.in_order_of_time(splits)
-        return cls(tuple(numbering.entities), tuple(numbering.relations), *with_all_splits(splits, seed), times=times)
+        numbering = Numbering()
+        given = zip(SPLITS, (train, valid, test), strict=True)
+        splits = {name: numbering.number_facts(name, facts) for name, facts in given if facts is not None}
+        times, splits = numbering.order_times(splits)
+        return cls(tuple(numbering.entities), tuple(numbering.relations), *complete_splits(splits, seed), times=times)
 
     @classmethod
     def from_pykeen(cls, dataset: Any, seed: int = 0) -> Self:
-        """From a PyKEEN dataset, with its numbering."""
+        """Build a graph from a PyKEEN dataset.
+
+        Args:
+            dataset: has the triples factories `training`, `validation` and `testing`.
+            seed: decides the splits that the dataset lacks, as in `from_triples`.
+
+        Returns:
+            The graph, in the dataset's own numbering.
+
+        Example:
+            >>> from pykeen.datasets import Nations
+            >>> len(tc.kg.Graph.from_pykeen(Nations()).entities)
+            14
+        """
         factories = dict(zip(SPLITS, (dataset.training, dataset.validation, dataset.testing), strict=True))
         splits = {name: factory.mapped_triples.cpu() for name, factory in factories.items() if factory is not None}
-        return cls(*pykeen_labels(dataset.training), *with_all_splits(splits, seed))
+        return cls(*read_pykeen_labels(dataset.training), *complete_splits(splits, seed))
 
     def most_frequent(self, count: int) -> Self:
-        """The triples among the `count` entities that are in most training triples, and the relations that they use."""
+        """Cut the graph down to the entities that are in the most training triples.
+
+        Args:
+            count: how many entities to keep.
+
+        Returns:
+            A graph of the triples among those entities, and of the relations that they use.
+
+        Raises:
+            ValueError: if `count` is below 1, or no training triple is left.
+
+        Example:
+            >>> facts = [("Ann", "knows", "Bob"), ("Bob", "knows", "Cy"), ("Cy", "likes", "Bob")]
+            >>> tc.kg.Graph.from_triples(facts, []).most_frequent(2).entities
+            ('Bob', 'Cy')
+        """
         require_integer("count", count, at_least=1)
         degrees = torch.bincount(self.train[:, ::2].flatten(), minlength=len(self.entities))
         entities = degrees.argsort(descending=True, stable=True)[:count].sort().values
@@ -93,26 +155,26 @@ class Graph:
 
     def __repr__(self) -> str:
         counts = ", ".join(f"{len(getattr(self, name)):,} {name}" for name in SPLITS)
-        return f"Graph({_counts(self)}; triples: {counts})"
+        return f"Graph({_describe_sizes(self)}; triples: {counts})"
 
 
-def shape_of(graph: Graph) -> tuple[int, ...]:
-    """Of its tensor."""
+def get_tensor_shape(graph: Graph) -> tuple[int, ...]:
+    """Return the shape of the graph's tensor: (entities, relations, entities), and the times if there are any."""
     shape = len(graph.entities), len(graph.relations), len(graph.entities)
     if graph.times:
         return *shape, len(graph.times)
     return shape
 
 
-def _counts(graph: Graph) -> str:
+def _describe_sizes(graph: Graph) -> str:
     counts = f"{len(graph.entities):,} entities, {len(graph.relations):,} relations"
     if graph.times:
         return f"{counts}, {len(graph.times):,} times"
     return counts
 
 
-def pykeen_labels(factory: Any) -> tuple[tuple[str, ...], tuple[str, ...]]:
-    """Entities and relations in the order of their numbers, which serve as labels where there are none."""
+def read_pykeen_labels(factory: Any) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    """Return the labels of a PyKEEN factory's entities and relations, in order. Numbers stand in for missing labels."""
     entities, relations = (getattr(factory, f"{kind}_id_to_label", {}) for kind in ("entity", "relation"))
     return (
         tuple(str(entities.get(number, number)) for number in range(factory.num_entities)),
@@ -120,8 +182,11 @@ def pykeen_labels(factory: Any) -> tuple[tuple[str, ...], tuple[str, ...]]:
     )
 
 
-def with_all_splits(splits: dict[str, Tensor], seed: int) -> tuple[Tensor, Tensor, Tensor]:
-    """Train, valid and test. Those that are drawn leave each entity and relation at least one training triple."""
+def complete_splits(splits: dict[str, Tensor], seed: int) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the train, valid and test facts, drawing the splits that are not given from the training facts.
+
+    The draw leaves each entity and each relation at least one training triple.
+    """
     require_integer("seed", seed, at_least=0)
     train = splits["train"]
     if "valid" in splits or len(train) == 0:
@@ -139,9 +204,67 @@ def with_all_splits(splits: dict[str, Tensor], seed: int) -> tuple[Tensor, Tenso
     return train[~taken], train[taken][:size], splits.get("test", train[taken][size:])
 
 
-def among(triples: Tensor, known: Tensor) -> Tensor:
-    """Which of `triples` are `known`. The keys are numbered anew after each column, so that none can overflow."""
+def mark_known(triples: Tensor, known: Tensor) -> Tensor:
+    """Mark which of the `triples` are `known`, and return a flag for each.
+
+    The keys are numbered anew after each column, so that none can overflow.
+    """
     keys, *columns = torch.cat([triples, known]).T
     for column in columns:
         keys = (keys * (int(column.max()) + 1) + column).unique(return_inverse=True)[1]
     return torch.isin(keys[: len(triples)], keys[len(triples) :])
+
+
+@dataclass
+class Numbering:
+    """The numbers of the entities, relations and times so far. Labels are numbered as they first appear."""
+
+    entities: dict[str, int] = field(default_factory=dict)
+    relations: dict[str, int] = field(default_factory=dict)
+    times: dict[str, int] = field(default_factory=dict)
+    width: int | None = None  # that of the first fact
+
+    def number_facts(self, split: str, facts: Triples) -> Tensor:
+        """Number the labels of one split's facts, and return the facts as a tensor (count, width)."""
+        if hasattr(facts, "itertuples"):
+            facts = facts.itertuples(index=False)
+        tables = self.entities, self.relations, self.entities, self.times
+        numbers = []
+        for place, fact in enumerate(facts):
+            if self.width is None:
+                self.width = 4 if len(fact) == 4 else 3
+            if isinstance(fact, str) or len(fact) != self.width or any(each is None or each != each for each in fact):
+                raise ValueError(f"triple {place} of {split} must be {FACT_FORMATS[self.width]}, got {fact!r}")
+            for label, known in zip(fact, tables, strict=False):
+                numbers.append(known.setdefault(format_label(label), len(known)))
+        return torch.tensor(numbers, dtype=torch.int64, device="cpu").view(-1, self.width or 3)
+
+    def order_times(self, splits: Mapping[str, Tensor]) -> tuple[tuple[str, ...], dict[str, Tensor]]:
+        """Return the labels of the distinct times, earliest first, and the splits with their times so numbered."""
+        if not self.times:
+            return (), dict(splits)
+        moments = [parse_time(label) for label in self.times]
+        for label, moment in zip(self.times, moments, strict=True):
+            if type(moment) is not type(moments[0]):
+                first = next(iter(self.times))
+                raise ValueError(f'the times "{first}" and "{label}" cannot be ordered: use numbers or dates, not both')
+        places = {moment: place for place, moment in enumerate(sorted(set(moments)))}
+        numbers = torch.tensor([places[moment] for moment in moments], device="cpu")
+        ordered = {name: torch.cat([facts[:, :3], numbers[facts[:, 3:]]], 1) for name, facts in splits.items()}
+        return tuple(map(format_label, places)), ordered
+
+
+def parse_time(label: str) -> Moment:
+    """Parse a number, or a date as in ISO 8601. A date with a zone is converted to UTC."""
+    try:
+        if math.isfinite(number := float(label)):
+            return number
+    except ValueError:
+        pass
+    try:
+        date = datetime.fromisoformat(f"{label}-01" if re.fullmatch(r"\d{4}-\d\d", label) else label)
+    except ValueError:
+        raise ValueError(f'the time "{label}" cannot be ordered. Use a number, or a date such as 2014-05-31.') from None
+    if date.tzinfo is None:
+        return date
+    return date.astimezone(UTC).replace(tzinfo=None)

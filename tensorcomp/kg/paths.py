@@ -4,37 +4,113 @@ Embeddings of low rank blur what is near an entity, which paths state exactly (L
 Stuckenschmidt 2021). A kind of path has a confidence for each relation: how often it leads to a training fact.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
 
 from tensorcomp.kernels import add_by_group
-from tensorcomp.kg.scorers import HEAD, RELATION, TAIL, Embeddings, reciprocals
-from tensorcomp.kg.walks import Edges
+from tensorcomp.kg.ranking import expand_ranges
+from tensorcomp.kg.scorers import HEAD, RELATION, TAIL, TIME, Embeddings, reverse_facts
 
 # A confidence counts by its logarithm, from about this one up.
 FAINT = 0.01
-# The features of a candidate: its score and whether it is a neighbour; and for each length, its best and its summed
-# confidence.
-FIRST_FEATURES, FEATURES_A_LENGTH = 2, 2
+# A candidate's first features are its score and whether it is a neighbour.
+FIRST_FEATURES = 2
+# For each length of path, it also has its best and its summed confidence.
+FEATURES_A_LENGTH = 2
+# A path goes on only while a walk that knows its relations would take it with a chance of one in so many.
+MOST_BRANCHES = 200
+# The gaps between two times are told apart as 0, 1, up to 3, up to 7 and so on, in so many classes.
+LAGS = 9
+
+
+class Walks(NamedTuple):
+    """The paths of one length that lead from some queries' heads."""
+
+    queries: Tensor  # the number of the query that each began from
+    ends: Tensor
+    kinds: Tensor  # its sequence of relations as a number; for facts with a time, its relation and its lag
+
+
+@dataclass(frozen=True)
+class Edges:
+    """Each fact in both directions, sorted by its subject and then by how many edges share that and its relation."""
+
+    facts: Tensor
+    branches: Tensor
+    keys: Tensor  # rising
+    relations: int  # with the reciprocals
+
+    @classmethod
+    def from_facts(cls, facts: Tensor, relations: int) -> Self:
+        """Index the `facts` of a graph that has this many `relations`."""
+        facts = torch.cat([facts, reverse_facts(facts, relations)])
+        groups = facts[:, HEAD] * 2 * relations + facts[:, RELATION]
+        _, places, sizes = groups.unique(return_inverse=True, return_counts=True)
+        branches = sizes[places].clamp_(max=MOST_BRANCHES + 1)
+        keys, order = _compute_keys(facts[:, HEAD], branches).sort(stable=True)
+        return cls(facts[order], branches[order], keys, 2 * relations)
+
+    @property
+    def are_timed(self) -> bool:
+        """Whether the facts have times."""
+        return self.facts.shape[1] > TIME
+
+    def count_kinds(self, length: int) -> int:
+        """Count the kinds of path of this length that there can be."""
+        return self.relations**length * (LAGS if self.are_timed else 1)
+
+    def walk_from(self, queries: Tensor, longest: int) -> Iterator[Walks]:
+        """Yield the paths from each query's head, one length after another. No path meets an entity twice."""
+        numbers = torch.arange(len(queries), device=queries.device)
+        trail = [queries[:, HEAD]]
+        kinds = torch.zeros_like(numbers)
+        branches = torch.ones_like(numbers)
+        room = torch.full_like(numbers, MOST_BRANCHES + 1)  # every first step is taken
+        for _ in range(longest):
+            walks, edges = self._find_steps(trail, room)
+            trail = [*(each[walks] for each in trail), self.facts[edges, TAIL]]
+            numbers, branches = numbers[walks], branches[walks] * self.branches[edges]
+            kinds = kinds[walks] * self.relations + self.facts[edges, RELATION]
+            room = MOST_BRANCHES // branches
+            if self.are_timed:
+                kinds = kinds * LAGS + _classify_lags(self.facts[edges, TIME] - queries[numbers, TIME])
+            yield Walks(numbers, trail[-1], kinds)
+
+    def _find_steps(self, trail: list[Tensor], room: Tensor) -> tuple[Tensor, Tensor]:
+        """Pair each walk with each edge that has at most `room` branches and leads somewhere new.
+
+        Returns:
+            The numbers of the walks, and beside them those of the edges.
+        """
+        firsts = torch.searchsorted(self.keys, _compute_keys(trail[-1], 0))
+        walks, edges = expand_ranges(firsts, torch.searchsorted(self.keys, _compute_keys(trail[-1], room), right=True))
+        ends = self.facts[edges, TAIL]
+        new = torch.stack([each[walks] != ends for each in trail]).all(0).nonzero()[:, 0]
+        return walks[new], edges[new]
 
 
 class Confidences(NamedTuple):
-    """Those of the paths of one length. A kind that is not listed has none."""
+    """The confidences of the kinds of path of one length. A kind that is not listed has none."""
 
     keys: Tensor  # relation * the number of kinds + kind, rising. The last is beyond them all.
     values: Tensor
 
-    def at(self, keys: Tensor) -> Tensor:
+    def look_up(self, keys: Tensor) -> Tensor:
+        """Return the confidence of each of the `keys`, or zero for one that is not listed."""
         places = torch.searchsorted(self.keys, keys)
         return self.values[places] * (self.keys[places] == keys)
 
 
 @dataclass(frozen=True)
 class WithPaths:
-    """An entity's score is linear in its features, with weights for each relation. Other scores are the embeddings'."""
+    """A scorer for which an entity's score is linear in its features, with weights for each relation.
+
+    Relations and times are scored by the embeddings alone.
+    """
 
     embeddings: Embeddings
     edges: Edges
@@ -43,37 +119,48 @@ class WithPaths:
 
     @property
     def device(self) -> torch.device:
+        """The device of the embeddings."""
         return self.embeddings.device
 
-    def scores(self, triples: Tensor, column: int) -> Tensor:
+    def score(self, triples: Tensor, column: int) -> Tensor:
+        """Score each triple with every candidate in its `column`, and return (count, candidates)."""
         if column not in (HEAD, TAIL):
-            return self.embeddings.scores(triples, column)
+            return self.embeddings.score(triples, column)
         queries = self.as_queries(triples, column)
         weights = self.weights[queries[:, RELATION]]
-        features = self.features(queries)
+        features = self.compute_features(queries)
         scores = torch.zeros_like(features[0])
         for place, feature in enumerate(features):
             scores.addcmul_(feature, weights[:, place, None])
         return scores
 
     def as_queries(self, triples: Tensor, column: int) -> Tensor:
-        """Facts that have the wanted entity as their tail."""
+        """Return the `triples` as facts that have the wanted entity as their tail."""
         if column == TAIL:
             return triples
-        return reciprocals(triples, self.edges.relations // 2)
+        return reverse_facts(triples, self.edges.relations // 2)
 
-    def features(self, queries: Tensor) -> list[Tensor]:
-        """Each is (queries, entities)."""
-        scores = self.embeddings.scores(queries, TAIL)
+    def compute_features(self, queries: Tensor) -> list[Tensor]:
+        """Return the features of every candidate tail, each of shape (queries, entities)."""
+        scores = self.embeddings.score(queries, TAIL)
         features = [scores, torch.zeros_like(scores)]
-        for length, walks in enumerate(self.edges.walks(queries, len(self.confidences)), 1):
+        for length, walks in enumerate(self.edges.walk_from(queries, len(self.confidences)), 1):
             cells = walks.queries * scores.shape[1] + walks.ends
             if length == 1:
                 features[1].view(-1).index_fill_(0, cells, 1)
-            keys = queries[walks.queries, RELATION] * self.edges.kinds(length) + walks.kinds
-            confidences = self.confidences[length - 1].at(keys) / FAINT
+            keys = queries[walks.queries, RELATION] * self.edges.count_kinds(length) + walks.kinds
+            confidences = self.confidences[length - 1].look_up(keys) / FAINT
             best = scores.new_zeros(scores.numel()).scatter_reduce_(0, cells, confidences, "amax")
             for pooled in (best, add_by_group(torch.zeros_like(best), cells, confidences)):
                 pooled[cells] = pooled[cells].log1p_()
                 features.append(pooled.view_as(scores))
         return features
+
+
+def _compute_keys(subjects: Tensor, branches: Tensor | int) -> Tensor:
+    return subjects * (MOST_BRANCHES + 2) + branches
+
+
+def _classify_lags(lags: Tensor) -> Tensor:
+    """Return the class of each gap between two times, as `LAGS` describes."""
+    return torch.bucketize(lags.abs(), 2 ** torch.arange(LAGS - 1, device=lags.device), right=True)

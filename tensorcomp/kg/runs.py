@@ -10,25 +10,51 @@ import torch
 from torch import Tensor
 
 from tensorcomp.kg import ranking
-from tensorcomp.kg.graph import Graph, shape_of
+from tensorcomp.kg.graph import Graph, get_tensor_shape
 from tensorcomp.kg.n3 import N3
 from tensorcomp.kg.scorers import HEAD, TAIL, Embeddings, Scorer
+from tensorcomp.models.summary import Phase
 
-# A batch is this share of the triples, within bounds.
-BATCH_SHARE, SMALLEST_BATCH, LARGEST_BATCH = 1 / 32, 32, 500
-# A round takes this many epochs, within bounds on its steps.
-ROUND_EPOCHS, SHORTEST_ROUND, LONGEST_ROUND = 2, 150, 500
+# A batch is this share of the triples, within the two bounds that follow.
+BATCH_SHARE = 1 / 32
+SMALLEST_BATCH = 32
+LARGEST_BATCH = 500
+# A round, after which the run is scored, takes this many epochs, within the two bounds on its steps that follow.
+ROUND_EPOCHS = 2
+SHORTEST_ROUND = 150
+LONGEST_ROUND = 500
 # What is scored and kept is a running mean of the embeddings, in which each round has this weight.
 NEWEST = 0.5
-# A run ends when so many rounds have gained less than this over the best before them.
-PATIENCE, LEAST_GAIN = 4, 1e-3
+# A run ends after this many rounds without a gain over the best before them.
+PATIENCE = 4
+# A smaller rise of the validation MRR is no gain.
+LEAST_GAIN = 1e-3
+# A round is scored on at most this many validation facts, since each is ranked against every entity.
 MOST_VALID = 3000
 # Adagrad's sums start here, so that a slope of zero moves nothing.
 FIRST_SQUARES = 1e-14
 
 
+@dataclass(frozen=True)
+class Check:
+    """The state of one run after a round of steps."""
+
+    seconds: float
+    phase: Phase  # "search" in the short runs that compare settings
+    strength: float
+    relation_weight: float
+    epochs: float
+    loss: float  # the mean cross-entropy of the round's entities
+    valid_mrr: float | None
+
+    def __str__(self) -> str:
+        valid = "" if self.valid_mrr is None else f"  validation MRR {self.valid_mrr:.4f}"
+        setting = f"strength {self.strength:.3g}  relation weight {self.relation_weight:g}"
+        return f"{self.phase}  {setting}  epoch {self.epochs:.1f}  loss {self.loss:.4g}{valid}"
+
+
 class Setup(NamedTuple):
-    """What all runs share."""
+    """What all runs share: the graph, its facts on the device, the known answers and the seed."""
 
     graph: Graph
     train: Tensor
@@ -37,32 +63,41 @@ class Setup(NamedTuple):
     seed: int
 
     @classmethod
-    def of(cls, graph: Graph, device: torch.device, seed: int, most_valid: int = MOST_VALID) -> "Setup":
-        chosen = torch.randperm(len(graph.valid), generator=generator_for(seed), device="cpu")[:most_valid]
+    def from_graph(cls, graph: Graph, device: torch.device, seed: int, most_valid: int = MOST_VALID) -> "Setup":
+        """Move the training facts and a sample of the validation facts to the `device`, and index their answers."""
+        chosen = torch.randperm(len(graph.valid), generator=make_generator(seed), device="cpu")[:most_valid]
         known = torch.cat([graph.train, graph.valid]).to(device)
-        answers = tuple(ranking.Answers(known, column, shape_of(graph)) for column in (HEAD, TAIL))
+        answers = tuple(ranking.Answers(known, column, get_tensor_shape(graph)) for column in (HEAD, TAIL))
         return cls(graph, graph.train.to(device), graph.valid[chosen].to(device), answers, seed)
 
     @property
     def batch_size(self) -> int:
+        """The number of triples in a step."""
         return min(max(round(BATCH_SHARE * len(self.train)), SMALLEST_BATCH), LARGEST_BATCH)
 
     @property
     def epoch_steps(self) -> int:
+        """The number of steps in one pass over the training triples."""
         return math.ceil(len(self.train) / self.batch_size)
 
-    def batches(self, epoch: int) -> tuple[Tensor, ...]:
-        order = torch.randperm(len(self.train), generator=generator_for(self.seed, "epoch", epoch), device="cpu")
+    def shuffle_batches(self, epoch: int) -> tuple[Tensor, ...]:
+        """Return the training triples in this epoch's order, split into batches."""
+        order = torch.randperm(len(self.train), generator=make_generator(self.seed, "epoch", epoch), device="cpu")
         return self.train[order.to(self.train.device)].tensor_split(self.epoch_steps)
 
-    def valid_mrr(self, scorer: Scorer) -> float | None:
+    def measure_mrr(self, scorer: Scorer) -> float | None:
+        """Return the mean reciprocal rank of the validation sample's heads and tails, or None if it is empty."""
         if len(self.valid) == 0:
             return None
-        return ranking.measures(torch.cat([ranking.ranks(scorer, self.valid, each) for each in self.answers]))["mrr"]
+        return ranking.summarise_ranks(
+            torch.cat([ranking.rank_answers(scorer, self.valid, each) for each in self.answers])
+        )["mrr"]
 
 
 @dataclass
 class Run:
+    """The state of one run: its embeddings, Adagrad's sums of squares, their running mean, and each round's score."""
+
     solver: N3
     current: Embeddings
     squares: Embeddings
@@ -72,29 +107,30 @@ class Run:
 
     @classmethod
     def start(cls, solver: N3, setup: Setup) -> Self:
-        like, graph = torch.zeros(0, dtype=torch.float32, device=setup.train.device), setup.graph
-        first = solver.start(shape_of(graph), like, generator_for(setup.seed, "start"))
-        return cls(
-            solver,
-            first,
-            first.mapped(lambda table: torch.full_like(table, FIRST_SQUARES)),
-            first.mapped(torch.clone),
-        )
+        """Start a run from small random embeddings."""
+        like = torch.zeros(0, dtype=torch.float32, device=setup.train.device)
+        first = solver.start(get_tensor_shape(setup.graph), like, make_generator(setup.seed, "start"))
+        squares = first.map_tables(lambda table: torch.full_like(table, FIRST_SQUARES))
+        return cls(solver, first, squares, first.map_tables(torch.clone))
 
     @property
-    def stalled(self) -> bool:
+    def has_stalled(self) -> bool:
+        """Whether the last rounds have gained nothing on the validation facts."""
         scores = [score for score in self.scores if score is not None]
         return len(scores) > PATIENCE and max(scores[-PATIENCE:]) < max(scores[:-PATIENCE]) + LEAST_GAIN
 
-    def advance(self, setup: Setup, most_steps: int, late: Callable[[], bool]) -> float:
-        """One round, or less if it gets `late`. Returns the mean loss."""
+    def advance(self, setup: Setup, most_steps: int, is_late: Callable[[], bool]) -> float:
+        """Run one round, or less of it if time runs out, and return the mean loss."""
         length = min(max(ROUND_EPOCHS * setup.epoch_steps, SHORTEST_ROUND), LONGEST_ROUND)
-        generator, batches, losses = generator_for(setup.seed, "round", self.steps), tuple[Tensor, ...](), []
+        generator = make_generator(setup.seed, "round", self.steps)
+        batches: tuple[Tensor, ...] = ()
+        losses = []
         for step in range(self.steps, min(self.steps + length, most_steps)):
             epoch, place = divmod(step, setup.epoch_steps)
-            batches = batches if batches and place else setup.batches(epoch)
+            if place == 0 or not batches:
+                batches = setup.shuffle_batches(epoch)
             losses.append(self.solver.step(self.current, self.squares, batches[place], generator))
-            if late():
+            if is_late():
                 break
         loss = float(torch.stack(losses).mean())
         if not math.isfinite(loss):
@@ -103,10 +139,10 @@ class Run:
         weight = NEWEST if self.scores else 1.0
         for name, table in self.average.tables.items():
             table.lerp_(self.current.tables[name], weight)
-        self.scores.append(setup.valid_mrr(self.average))
+        self.scores.append(setup.measure_mrr(self.average))
         return loss
 
 
-def generator_for(*names: object) -> torch.Generator:
-    """The same for the same names."""
+def make_generator(*names: object) -> torch.Generator:
+    """Return a generator whose seed depends on the `names` alone."""
     return torch.Generator("cpu").manual_seed(zlib.crc32(repr(names).encode()))

@@ -1,24 +1,35 @@
-"""Choosing `N3`'s settings by short runs of low rank, making one long run, and averaging the good ones."""
+"""Choosing `N3`'s settings by short runs of low rank, making one long run, and averaging the good ones.
+
+A search can be written to a checkpoint, so that it goes on after an interruption.
+"""
 
 import math
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field, replace
+import os
+import zlib
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import asdict, dataclass, field, replace
 from time import perf_counter
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
+from torch import Tensor
 
 from tensorcomp.kg.graph import Graph
 from tensorcomp.kg.n3 import N3
-from tensorcomp.kg.runs import MOST_VALID, Run, Setup
-from tensorcomp.kg.scorers import Embeddings
-from tensorcomp.kg.settings import Setting, best_of, candidates, first_setting
-from tensorcomp.kg.summary import Check
+from tensorcomp.kg.runs import MOST_VALID, Check, Run, Setup
+from tensorcomp.kg.scorers import TABLES, Embeddings
 from tensorcomp.models.summary import Phase, Status
+from tensorcomp.support.files import Container
 
-# Short runs: their rank and samples at most, and their steps, or their epochs if that is more.
-SHORT_RANK, SHORT_SAMPLES, SHORT_STEPS, SHORT_EPOCHS = 64, 500, 1500, 2
-LONG_STEPS, LONG_EPOCHS = 6000, 10
+# A short run only compares settings, so its rank and its samples are at most these.
+SHORT_RANK = 64
+SHORT_SAMPLES = 500
+# It takes this many steps, or this many epochs if that is more.
+SHORT_STEPS = 1500
+SHORT_EPOCHS = 2
+# So does the long run, at an effort of 1.
+LONG_STEPS = 6000
+LONG_EPOCHS = 10
 # The long run, a mean of runs, and a fit without the softmax over relations are preferred unless they are behind by
 # this much MRR, which is two standard errors on a full validation sample.
 MARGIN = 0.01
@@ -26,10 +37,30 @@ MARGIN = 0.01
 SEARCH_SHARE = 0.5
 # Runs with this share of the best MRR are averaged.
 NEAR = 0.95
-# Paths are tried if less than this share of the pairs of entities are linked, with so many facts to validate on.
-SPARSE, FEWEST_VALID = 0.05, 50
-# The long run is then shorter by this factor, which pays for them.
+# Paths are tried if less than this share of the pairs of entities are linked.
+SPARSE = 0.05
+# They also need this many validation facts, on which they are weighed.
+FEWEST_VALID = 50
+# With paths the long run is shorter by this factor, which pays for them.
 BESIDE_PATHS = 0.6
+# The search starts amid the published strengths.
+FIRST_STRENGTH = 0.02
+# Facts with a time start lower, since a fact that recurs is penalised each time.
+FIRST_TIMED_STRENGTH = 0.008
+# The strength is multiplied or divided by this factor while that helps.
+STRIDE = 2.5
+# That is done at most this often, since each stride costs a run.
+MOST_STRIDES = 3
+CHECKPOINT_FILE = Container("tensorcomp.kg-checkpoint", 2)
+# The options that came with version 2, at the values that an earlier search had in effect.
+ADDED_OPTIONS = {"effort": 1.0, "paths": None}
+
+
+class Setting(NamedTuple):
+    """The options of `N3` that the short runs compare."""
+
+    strength: float
+    relation_weight: float
 
 
 class Best(NamedTuple):
@@ -50,103 +81,222 @@ class Search:
     best: Best | None = None
     members: list[Best] = field(default_factory=list)  # the finished runs that are near the best
 
-    def go_on(self, solver: N3, setup: Setup, time_limit: float | None) -> Iterator[Check | Status]:
-        """A check after each round, and last why the search ended. The time limit is for this call alone."""
-        began, earlier = perf_counter(), self.history[-1].seconds if self.history else 0.0
+    def advance(self, solver: N3, setup: Setup, time_limit: float | None) -> Iterator[Check | Status]:
+        """Go on with the search. Yield a check after each round, and last the reason why it ended.
+
+        The time limit is for this call alone.
+        """
+        began = perf_counter()
+        earlier = self.history[-1].seconds if self.history else 0.0
         status: Status = "converged"
 
-        def late(share: float = 1.0) -> bool:
+        def is_late(share: float = 1.0) -> bool:
             return time_limit is not None and perf_counter() - began > share * time_limit
 
-        for number, (phase, settings, steps) in enumerate(self._plan(solver, setup, lambda: late(SEARCH_SHARE))):
+        for number, (phase, settings, steps) in enumerate(
+            self._plan_runs(solver, setup, lambda: is_late(SEARCH_SHARE))
+        ):
             if number < self.finished:
                 continue
             if self.run is None or self.run.solver != settings:
                 self.run = Run.start(settings, setup)
             run = self.run
-            while run.steps < steps and not run.stalled:
-                loss = run.advance(setup, steps, late)
+            while run.steps < steps and not run.has_stalled:
+                loss = run.advance(setup, steps, is_late)
                 self._keep_if_best(run, phase)
-                seconds, epochs = earlier + perf_counter() - began, run.steps / setup.epoch_steps
+                seconds = earlier + perf_counter() - began
+                setting = guess_setting(settings, False)
                 self.history.append(
-                    Check(seconds, phase, *first_setting(settings, False), epochs, loss, run.scores[-1])
+                    Check(seconds, phase, *setting, run.steps / setup.epoch_steps, loss, run.scores[-1])
                 )
                 yield self.history[-1]
-                if late():
+                if is_late():
                     yield "time_limit"
                     return
-            status = "early_stop" if run.stalled else "max_iter"
+            status = "early_stop" if run.has_stalled else "max_iter"
             if phase == "search":
-                self.members = self._near_the_best([*self.members, _latest(run)])
-                self.finished, self.run = number + 1, None
+                self.members = self._select_near_best([*self.members, _get_latest(run)])
+                self.finished = number + 1
+                self.run = None
         yield status
 
-    def averaged(self, setup: Setup) -> Best:
-        """The mean of the runs that came near the best, unless that alone is clearly better.
+    def average_runs(self, setup: Setup) -> Best:
+        """Return the mean of the runs that came near the best, or the best if that alone is clearly better.
 
         Validation ranks are not filtered with the test facts, which on a small graph makes them too noisy to choose by.
         """
         assert self.best is not None
-        members = self._near_the_best(self.members if self.run is None else [*self.members, _latest(self.run)])
+        members = self._select_near_best(self.members if self.run is None else [*self.members, _get_latest(self.run)])
         if len(members) < 2:
             return self.best
-        model = Embeddings.mean([member.model for member in members])
-        score = setup.valid_mrr(model)
+        model = Embeddings.average([member.model for member in members])
+        score = setup.measure_mrr(model)
         margin = MARGIN * math.sqrt(MOST_VALID / len(setup.valid))
         if (score or 0) < (self.best.valid_mrr or 0) - margin:
             return self.best
         return Best(model, self.best.solver, score)
 
     def _keep_if_best(self, run: Run, phase: Phase) -> None:
+        """Keep a copy of the run's embeddings, unless their latest score is behind the best so far."""
         score = run.scores[-1]
         if self.best is not None and score is not None:
             handicap = MARGIN if phase == "fit" and self.best.solver != run.solver else 0.0
             if score < (self.best.valid_mrr or 0) - handicap:
                 return
-        self.best = Best(run.average.mapped(torch.clone), run.solver, score)
+        self.best = Best(run.average.map_tables(torch.clone), run.solver, score)
 
-    def _near_the_best(self, members: list[Best]) -> list[Best]:
+    def _select_near_best(self, members: list[Best]) -> list[Best]:
         assert self.best is not None
         return [member for member in members if (member.valid_mrr or 0) >= NEAR * (self.best.valid_mrr or 0)]
 
-    def _plan(self, solver: N3, setup: Setup, hurried: Callable[[], bool]) -> Iterator[tuple[Phase, N3, int]]:
-        """The runs, each with its most steps. What comes next follows from the history alone."""
-        long = _long_steps(solver, setup)
+    def _plan_runs(self, solver: N3, setup: Setup, is_hurried: Callable[[], bool]) -> Iterator[tuple[Phase, N3, int]]:
+        """Yield the phase, the options and the most steps of each run. The next one follows from the history alone."""
+        long = _count_long_steps(solver, setup)
         short = math.ceil(max(SHORT_STEPS, SHORT_EPOCHS * setup.epoch_steps) * min(solver.effort, 1))
-        rank, samples = min(solver.components, SHORT_RANK), min(solver.samples, SHORT_SAMPLES)
-        small = replace(solver, rank=rank, samples=samples, effort=1.0)
-        first, scores = first_setting(solver, bool(setup.graph.times)), dict[Setting, float]()
-        for number, setting in enumerate(candidates(solver, first, scores) if len(setup.valid) else ()):
+        rank = min(solver.components, SHORT_RANK)
+        small = replace(solver, rank=rank, samples=min(solver.samples, SHORT_SAMPLES), effort=1.0)
+        first = guess_setting(solver, bool(setup.graph.times))
+        scores: dict[Setting, float] = {}
+        for number, setting in enumerate(propose_settings(solver, first, scores) if len(setup.valid) else ()):
             committed = self.run is not None and self.history[-1].phase == "fit"
-            if number >= self.finished and (committed or (number and hurried())):
+            if number >= self.finished and (committed or (number and is_hurried())):
                 break
             yield "search", replace(small, **setting._asdict()), min(short, long)
-            scores[setting] = self._score_of(setting)
-        chosen = best_of(scores) if scores else first
+            scores[setting] = self._score_setting(setting)
+        chosen = find_best_setting(scores) if scores else first
         yield "fit", replace(solver, **chosen._asdict()), long
 
-    def _score_of(self, setting: Setting) -> float:
+    def _score_setting(self, setting: Setting) -> float:
+        """Return the best validation MRR of a setting's short run, less a margin if it has the second softmax."""
         searched = (check for check in self.history if check.phase == "search")
         best = max(check.valid_mrr or 0 for check in searched if (check.strength, check.relation_weight) == setting)
         return best - MARGIN if setting.relation_weight else best
 
 
-def tries_paths(solver: N3, graph: Graph) -> bool:
-    """Their weights come from the validation facts."""
+def wants_paths(solver: N3, graph: Graph) -> bool:
+    """Return whether paths are to be fitted beside the embeddings."""
     if solver.paths is not None:
         return solver.paths
     sparse = len(graph.train) < SPARSE * len(graph.entities) ** 2 * max(len(graph.times), 1)
     return sparse and len(graph.valid) >= FEWEST_VALID
 
 
-def _long_steps(solver: N3, setup: Setup) -> int:
+def _count_long_steps(solver: N3, setup: Setup) -> int:
+    """Return the most steps that the long run may take."""
     if solver.max_epochs is not None:
         return math.ceil(solver.max_epochs * setup.epoch_steps)
     steps = max(LONG_STEPS, LONG_EPOCHS * setup.epoch_steps) * math.sqrt(solver.effort)
-    if tries_paths(solver, setup.graph):
+    if wants_paths(solver, setup.graph):
         steps *= BESIDE_PATHS
     return math.ceil(steps)
 
 
-def _latest(run: Run) -> Best:
+def _get_latest(run: Run) -> Best:
     return Best(run.average, run.solver, run.scores[-1])
+
+
+def guess_setting(solver: N3, timed: bool) -> Setting:
+    """Return the setting that the `solver` gives, with a guess for what it leaves open."""
+    strength = solver.strength
+    if strength is None:
+        strength = FIRST_TIMED_STRENGTH if timed else FIRST_STRENGTH
+    return Setting(strength, solver.relation_weight or 0.0)
+
+
+def propose_settings(solver: N3, first: Setting, scores: Mapping[Setting, float]) -> Iterator[Setting]:
+    """Yield the settings to try, in order. The caller enters each in `scores` before it asks for the next."""
+    if solver.strength is None or solver.relation_weight is None:
+        yield first
+    if solver.strength is None:
+        yield from _walk_strengths(first, STRIDE, scores)
+        if find_best_setting(scores) == first:
+            yield from _walk_strengths(first, 1 / STRIDE, scores)
+    if solver.relation_weight is None:
+        strength = first.strength
+        if solver.strength is None:  # a second loss takes a stronger penalty to balance it
+            strength = round(find_best_setting(scores).strength * STRIDE, 10)
+        yield Setting(strength, 1.0)
+
+
+def find_best_setting(scores: Mapping[Setting, float]) -> Setting:
+    """Return the first setting with the highest score."""
+    return max(scores, key=scores.__getitem__)
+
+
+def _walk_strengths(first: Setting, factor: float, scores: Mapping[Setting, float]) -> Iterator[Setting]:
+    """Yield settings whose strength moves away from the `first` by this `factor`, while each is the best so far."""
+    for strides in range(1, MOST_STRIDES + 1):
+        tried = first._replace(strength=round(first.strength * factor**strides, 10))
+        yield tried
+        if find_best_setting(scores) != tried:
+            return
+
+
+def write_checkpoint(path: str | os.PathLike[str], search: Search, solver: N3, setup: Setup) -> None:
+    """Write a search that has made at least one round to a checkpoint."""
+    run, best = search.run, search.best
+    assert run is not None
+    assert best is not None
+    description = {
+        "task": _describe_task(solver, setup),
+        "history": [asdict(check) for check in search.history],
+        "finished": search.finished,
+        "run": {"solver": asdict(run.solver), "steps": run.steps, "scores": run.scores},
+        "best": _describe_best(best),
+        "members": [_describe_best(member) for member in search.members],
+    }
+    models = {"current": run.current, "squares": run.squares, "average": run.average, "best": best.model}
+    models |= {f"member{number}": member.model for number, member in enumerate(search.members)}
+    tensors = {f"{name}_{part}": table for name, each in models.items() for part, table in each.tables.items()}
+    CHECKPOINT_FILE.write(path, description, tensors)
+
+
+def read_checkpoint(path: str | os.PathLike[str], solver: N3, setup: Setup) -> Search:
+    """Read a search from a checkpoint. Raise a ValueError if that is of another graph, seed or solver."""
+    with CHECKPOINT_FILE.open_contents(path) as (description, tensors):
+        task = ADDED_OPTIONS | description["task"]
+        run = description["run"]
+
+        def read_embeddings(name: str) -> Embeddings:
+            tables = {part: tensors[f"{name}_{part}"] for part in TABLES if f"{name}_{part}" in tensors}
+            saved = Embeddings(**tables, complex=task["complex"], times=len(setup.graph.times))
+            return saved.map_tables(lambda table: table.to(setup.train.device))
+
+        def read_best(name: str, fields: dict[str, Any]) -> Best:
+            return Best(read_embeddings(name), N3(**fields["solver"]), fields["valid_mrr"])
+
+        search = Search(
+            [Check(**check) for check in description["history"]],
+            description["finished"],
+            Run(
+                N3(**run["solver"]),
+                read_embeddings("current"),
+                read_embeddings("squares"),
+                read_embeddings("average"),
+                run["steps"],
+                run["scores"],
+            ),
+            read_best("best", description["best"]),
+            [read_best(f"member{number}", fields) for number, fields in enumerate(description.get("members", ()))],
+        )
+    if changed := [name for name, value in _describe_task(solver, setup).items() if task.get(name, value) != value]:
+        raise ValueError(f"{path} is the checkpoint of a fit with another {changed[0]}. Give another folder.")
+    return search
+
+
+def _describe_best(kept: Best) -> dict[str, Any]:
+    return {"solver": asdict(kept.solver), "valid_mrr": kept.valid_mrr}
+
+
+def _describe_task(solver: N3, setup: Setup) -> dict[str, Any]:
+    """Describe what a checkpoint must have been written for, to be this fit's."""
+    graph = setup.graph
+    return {
+        "graph": [len(graph.entities), _compute_checksum(graph.train), _compute_checksum(graph.valid)],
+        "seed": setup.seed,
+        **asdict(solver),
+    }
+
+
+def _compute_checksum(triples: Tensor) -> int:
+    return zlib.crc32(triples.cpu().numpy().tobytes())

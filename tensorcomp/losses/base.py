@@ -10,7 +10,7 @@ from torch import Tensor
 
 from tensorcomp.losses.links import IdentityLink, Link
 from tensorcomp.observations import Observations, assemble, get_pattern, sum_in_chunks, weigh
-from tensorcomp.support.settings import Configurable
+from tensorcomp.support.packing import Configurable
 
 
 class Loss(Configurable, ABC):
@@ -41,49 +41,49 @@ class Loss(Configurable, ABC):
 
     @abstractmethod
     def pointwise(self, predicted: Tensor, values: Tensor) -> Tensor:
-        """The loss of each entry."""
+        """Return the loss of each entry."""
 
     @abstractmethod
     def derivative(self, predicted: Tensor, values: Tensor) -> Tensor:
-        """The derivative of each entry's loss in its prediction."""
+        """Return the derivative of each entry's loss in its prediction."""
 
     def majorise(self, predicted: Tensor, data: Observations) -> Observations:
-        """Targets and weights of a least-squares problem that bounds the loss and touches it at `predicted`."""
+        """Return a least-squares problem, as targets and weights, that bounds the loss and meets it at `predicted`."""
         targets = predicted - self.derivative(predicted, data.values) / self.smoothness
         return assemble(get_pattern(data), targets, weigh(torch.full_like(targets, self.smoothness), data))
 
     def value(self, predicted: Tensor, data: Observations) -> Tensor:
-        """The weighted sum over the entries."""
+        """Return the weighted sum of the loss over the entries."""
         return sum_in_chunks(
             lambda part, entries: weigh(self.pointwise(part, entries.values), entries), predicted, data
         )
 
     def gradient(self, predicted: Tensor, data: Observations) -> Tensor:
-        """The derivative of `value` in each prediction."""
+        """Return the derivative of `value` in each prediction."""
         return weigh(self.derivative(predicted, data.values), data)
 
     def pointwise_error(self, predicted: Tensor, data: Observations) -> Tensor:
-        """One number an entry, by whose mean fits are compared."""
+        """Return one number an entry, by whose mean fits are compared."""
         return weigh((self.link.expect(predicted) - data.values).square_(), data)
 
     def error(self, predicted: Tensor, data: Observations) -> float:
-        """The figure to report, for weights of mean 1."""
+        """Return the figure to report, for weights of mean 1."""
         return self.report_error(float(self.total_error(predicted, data)), data)
 
     def total_error(self, predicted: Tensor, data: Observations) -> Tensor:
-        """The sum of `pointwise_error`, still on the device."""
+        """Return the sum of `pointwise_error`, still on the device."""
         return sum_in_chunks(self.pointwise_error, predicted, data)
 
     def report_error(self, total: float, data: Observations) -> float:
-        """`error`, from `total_error`."""
+        """Turn `total_error` into `error`."""
         return math.sqrt(total / data.count)
 
     def tighten(self, current: Self | None, predicted: Tensor, data: Observations) -> Self:
-        """This loss with what it leaves open set for the next stage, given that of the `current` one."""
+        """Return this loss with what it leaves open set for the next stage, given that of the `current` one."""
         return current or self
 
     def settle(self, current: Self) -> Self:
-        """This loss for the final fit, with what it leaves open taken from the `current` one."""
+        """Return this loss for the final fit, with what it leaves open taken from the `current` one."""
         return self
 
     def measure_error(self, link: Link, predicted: Tensor, data: Observations) -> float:
@@ -111,7 +111,7 @@ class Loss(Configurable, ABC):
         return self
 
     def with_entry_loss(self, loss: "Loss") -> "Loss":
-        """Another loss of the entries, with the same graphs."""
+        """Return another loss of the entries, with the same graphs."""
         return loss
 
     def check(self, shape: tuple[int, ...]) -> None:

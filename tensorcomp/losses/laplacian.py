@@ -25,6 +25,15 @@ class Laplacian:
         weight: how much neighbouring slices must agree.
         decay: how fast a slice far from any observation returns to the mean.
         power: 1 penalises slopes along the graph, and 2 curvature.
+
+    Raises:
+        TypeError: if `graphs` is not a mapping, or `loss` is not a loss.
+        ValueError: if an option is out of range, an affinity matrix is not symmetric, or the loss is `Implicit`.
+
+    Example:
+        >>> smooth = tc.losses.Laplacian({0: tc.graphs.chain(6)}, weight=1e-4, decay=0, power=1)
+        >>> tc.complete(x, tc.CoreNORT(loss=smooth, strength=0.1)).predict([[2], [3]]).round()
+        tensor([12.])
     """
 
     graphs: Mapping[int, Any]
@@ -43,9 +52,9 @@ class Laplacian:
         for mode in self.graphs:
             require_integer("each mode in graphs", mode, at_least=0)
             for name in ("weight", "decay", "power"):
-                if (value := self.option(name, mode)) is not None:
+                if (value := self.get_option(name, mode)) is not None:
                     require_number(name, value, at_least=0)
-            if self.option("power", mode) not in (None, 1, 2):
+            if self.get_option("power", mode) not in (None, 1, 2):
                 raise ValueError(f"power must be 1 or 2, got {self.power!r}")
         graphs = {mode: each if isinstance(each, Graph) else from_affinity(each) for mode, each in self.graphs.items()}
         object.__setattr__(self, "graphs", graphs)
@@ -56,11 +65,11 @@ class Laplacian:
         return self.loss
 
     def with_entry_loss(self, loss: Loss) -> Self:
-        """Another loss of the entries, with the same graphs."""
+        """Return a copy with another loss of the entries, and the same graphs."""
         return replace(self, loss=loss)
 
-    def option(self, name: str, mode: int) -> float | None:
-        """The weight, decay or power that was given for this mode, if any."""
+    def get_option(self, name: str, mode: int) -> float | None:
+        """Return the weight, decay or power that was given for this mode, or None."""
         value = getattr(self, name)
         return value.get(mode) if isinstance(value, Mapping) else value
 

@@ -15,11 +15,13 @@ from tensorcomp.support.errors import require_number
 MEDIAN_TO_DEVIATION = 1.4826
 # A held-out residual is scored up to this many scales: 3 leaves normal noise nearly untouched.
 CLIP = 3.0
-# The least share of its scale that a loss keeps from one stage to the next, and the share that is no change.
-SLOWEST_FALL = 0.25
+# A loss keeps at least this share of its scale from one stage to the next, so that the fit can follow.
+LEAST_SHARE_KEPT = 0.25
+# An estimate above this share of the last scale counts as no change, so that the stages come to an end.
 SETTLED = 0.9
-# The default cap in scales, and its least height in units of the data's size. See `CappedL1`.
+# The default cap, in scales. It is high because real residuals have heavy tails.
 CAP = 8.0
+# The cap's least height, in units of the data's size: what the signal itself could explain is no gross error.
 LEAST_LEVEL = 2.0
 # A cap that no residual reaches. It is finite so that the loss can be written in a summary and rebuilt.
 UNREACHED_CAP = 1e12
@@ -28,7 +30,7 @@ WINSORISED = 5.0
 
 
 def estimate_robust_scale(residuals: Tensor) -> float:
-    """The standard deviation of the residuals that are not outliers."""
+    """Estimate the standard deviation of the residuals that are not outliers, from their median size."""
     return MEDIAN_TO_DEVIATION * float(residuals.abs().median())
 
 
@@ -40,6 +42,14 @@ class Huber(Loss):
         threshold: where the line begins, in scales.
         scale: the size of an ordinary residual, for data scaled to a size of 1. None estimates it from the median
             residual, and lowers it as the fit improves: the smoothing of Algorithm 3 in Yao et al. 2022.
+
+    Raises:
+        ValueError: if `threshold` or `scale` is not above 0.
+
+    Example:
+        >>> loss = tc.losses.Huber(threshold=1.0, scale=1.0)
+        >>> loss.pointwise(torch.tensor([0.5, 10.0]), torch.zeros(2))
+        tensor([0.1250, 9.5000])
     """
 
     threshold: float = 1.345  # loses 5% of the efficiency on normal noise
@@ -59,15 +69,14 @@ class Huber(Loss):
         return self.threshold * (self.scale or 1)
 
     def pointwise(self, predicted: Tensor, values: Tensor) -> Tensor:
-        return self._of_size((predicted - values).abs())
+        return self._evaluate_sizes((predicted - values).abs())
 
     def derivative(self, predicted: Tensor, values: Tensor) -> Tensor:
         return (predicted - values).clamp_(-self.knee, self.knee)
 
     def majorise(self, predicted: Tensor, data: Observations) -> Observations:
-        return assemble(
-            get_pattern(data), data.values, weigh(self._irls_weights((predicted - data.values).abs()), data)
-        )
+        weights = self._compute_irls_weights((predicted - data.values).abs())
+        return assemble(get_pattern(data), data.values, weigh(weights, data))
 
     def pointwise_error(self, predicted: Tensor, data: Observations) -> Tensor:
         return weigh((predicted - data.values).abs_().clamp_(max=CLIP * (self.scale or 1)).square_(), data)
@@ -79,7 +88,7 @@ class Huber(Loss):
         goal = self.scale or max(estimate_robust_scale(predicted - data.values), torch.finfo(data.dtype).eps)
         if self.scale is None and goal >= SETTLED * last:
             return replace(self, scale=last)
-        return replace(self, scale=max(goal, SLOWEST_FALL * last))
+        return replace(self, scale=max(goal, LEAST_SHARE_KEPT * last))
 
     def fit_link(self, data: Observations, centres_beyond: float) -> Link:
         median = float(data.values.median())
@@ -91,12 +100,13 @@ class Huber(Loss):
     def settle(self, current: Self) -> Self:
         return replace(self, scale=self.scale or current.scale)
 
-    def _of_size(self, sizes: Tensor) -> Tensor:
+    def _evaluate_sizes(self, sizes: Tensor) -> Tensor:
+        """Return the loss of residuals of these absolute values."""
         inner = sizes.clamp(max=self.knee)
         return inner * (sizes - inner / 2)
 
-    def _irls_weights(self, sizes: Tensor) -> Tensor:
-        """derivative / residual: the weight in reweighted least squares."""
+    def _compute_irls_weights(self, sizes: Tensor) -> Tensor:
+        """Return derivative / residual at these absolute residuals: the weights in reweighted least squares."""
         return self.knee / sizes.clamp(min=self.knee)
 
 
@@ -109,6 +119,14 @@ class CappedL1(Huber):
     Args:
         cap: where the loss becomes level, in scales. None is 8, but at least twice the data's size: real residuals
             have heavy tails, and one that the signal itself could explain is no gross error.
+
+    Raises:
+        ValueError: if `cap` is not above `threshold`.
+
+    Example:
+        >>> loss = tc.losses.CappedL1(threshold=1.0, scale=1.0, cap=4.0)
+        >>> loss.pointwise(torch.tensor([0.5, 10.0, 100.0]), torch.zeros(3))
+        tensor([0.1250, 3.5000, 3.5000])
     """
 
     cap: float | None = None
@@ -125,14 +143,15 @@ class CappedL1(Huber):
         # Before the final fit, the cap would shut out for good the entries that it has yet to reach.
         return replace(super().tighten(current, predicted, data), cap=UNREACHED_CAP)
 
-    def _of_size(self, sizes: Tensor) -> Tensor:
-        return super()._of_size(sizes.clamp(max=self._level))
+    def _evaluate_sizes(self, sizes: Tensor) -> Tensor:
+        return super()._evaluate_sizes(sizes.clamp(max=self._level))
 
-    def _irls_weights(self, sizes: Tensor) -> Tensor:
-        return super()._irls_weights(sizes) * (sizes < self._level)
+    def _compute_irls_weights(self, sizes: Tensor) -> Tensor:
+        return super()._compute_irls_weights(sizes) * (sizes < self._level)
 
     @property
     def _level(self) -> float:
+        """The absolute residual beyond which the loss is level."""
         scale = self.scale or 1
         if self.cap is None:
             return max(CAP * scale, LEAST_LEVEL, self.knee)

@@ -1,21 +1,142 @@
-"""What the pipeline and the race ask of a method."""
+"""What the pipeline and the race ask of a method, and what a method may use and spend."""
 
+import math
+import zlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass
-from typing import ClassVar, Generic, TypeVar
+from dataclasses import dataclass, field, replace
+from typing import ClassVar, Generic, Self, TypeVar
 
+import torch
 from torch import Tensor
 
+from tensorcomp.engine.monitor import MethodMonitor, Monitor
 from tensorcomp.losses import Loss
-from tensorcomp.methods.context import Context
+from tensorcomp.losses.links import Link
 from tensorcomp.models.forms import Form
-from tensorcomp.models.summary import Status
-from tensorcomp.observations import Observations
-from tensorcomp.support.packing import Saved
-from tensorcomp.support.settings import Configurable
+from tensorcomp.models.parts import FittedParts
+from tensorcomp.models.structure import Structure
+from tensorcomp.models.summary import Phase, Record, Status
+from tensorcomp.observations import Observations, thin_for_scoring
+from tensorcomp.support.packing import Configurable, Saved
 
+# A method is dropped if it would stay this far behind the best, were it to gain twice what its last third gained.
+BEHIND = 1.08
 T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Context:
+    """What a method is given beside the entries. The pipeline makes it.
+
+    Attributes:
+        loss: by which fits are judged.
+        generator: the source of all the method's randomness, on the CPU.
+        valid: entries to validate on, which must not be fitted; or None.
+        effort: how much time it may take, as a multiple of the usual.
+        max_rank: a bound on its ranks, or None.
+        structure: what the data were taken for. Its `ordered_modes` are those of time or of a picture's plane.
+    """
+
+    loss: Loss
+    generator: torch.Generator
+    valid: Observations | None
+    effort: float
+    max_rank: int | None
+    structure: Structure
+
+    # The rest is not public, but for `record` and `exhausted`.
+    seed: int
+    monitor: Monitor
+    link: Link
+    start: FittedParts | None = None  # an earlier model to go on from
+    is_trial: bool = False  # whether only `valid` will be predicted, since a refit to all the entries follows
+    folds: int = 1  # that the effort is shared among
+    best_error: float = math.inf  # on `valid` so far, if methods that cannot reach it are to be dropped
+
+    @property
+    def phase(self) -> Phase:
+        """The phase in the records of a method that has no stages of its own."""
+        return "fit" if self.valid is None else "search"
+
+    def record(self, data: Observations, form: Form) -> None:
+        """Count an iteration that has reached `form` on `data`, and report it to the caller's `progress`."""
+        data = thin_for_scoring(data)
+        predicted = form.values(data.indices)
+        record = Record(
+            iteration=0,
+            seconds=0.0,
+            phase=self.phase,
+            strength=0.0,
+            objective=float(self.loss.value(predicted, data)),
+            train_error=self.loss.measure_error(self.link, predicted, data),
+            valid_error=None if self.valid is None else self.score(form),
+            ranks=form.ranks,
+        )
+        self.monitor.record(record)
+
+    def exhausted(self) -> Status | None:
+        """Return why the method should now return the best that it has, or None if it may go on."""
+        return self.monitor.exhausted(1.0)
+
+    def predict(self, form: Form) -> Tensor:
+        """Return the form's values at the entries of `valid`."""
+        if self.valid is None:
+            return form.like.new_zeros(0)
+        return form.values(self.valid.indices)
+
+    def score(self, form: Form) -> float:
+        """Return the form's error on `valid`, in the user's units. It is NaN if there are no such entries."""
+        return self.measure_error(self.predict(form))
+
+    def measure_error(self, predicted: Tensor) -> float:
+        """Return the error of predictions for `valid`, in the user's units. It is NaN if there are no such entries."""
+        if self.valid is None:
+            return math.nan
+        return self.loss.measure_error(self.link, predicted, self.valid)
+
+    def measure_pointwise_errors(self, predicted: Tensor) -> Tensor:
+        """Return the terms of `measure_error`, one an entry, up to a common factor."""
+        assert self.valid is not None
+        return self.loss.pointwise_error(*self.link.compare(predicted, self.valid))
+
+    def with_link(self, link: Link, valid: Observations | None) -> Self:
+        """Return the context for entries that this link encodes, as it does `valid`."""
+        monitor = MethodMonitor(self.monitor, "", 1.0, link)
+        return replace(self, link=link, loss=self.loss.with_link(link), valid=valid, monitor=monitor)
+
+    def for_method(self, name: str, share: float) -> Self:
+        """Return the context of one of several methods, which must be done within `share` of the whole fit's limits.
+
+        Each has a generator of its own, so that leaving some out changes nothing for the others.
+        """
+        generator = torch.Generator("cpu").manual_seed(zlib.crc32(f"{self.seed} {name}".encode()))
+        monitor = MethodMonitor(self.monitor.whole, name, share, self.link)
+        return replace(self, generator=generator, monitor=monitor)
+
+    def limit_iterations(self, max_iter: int | None, probation: int | None = None) -> Self:
+        """Return the context for at most `max_iter` iterations. After `probation` of them, a hopeless fit stops."""
+        progress = None if probation is None else _Probation(probation, self.best_error)
+        return replace(self, monitor=MethodMonitor(self.monitor, "", 1.0, self.link, max_iter, progress))
+
+
+@dataclass
+class _Probation:
+    """A progress callback that stops a method whose held-out error will not come near `best_error`."""
+
+    iterations: int
+    best_error: float
+    lowest: list[float] = field(default_factory=list)  # the least error up to each iteration
+
+    def __call__(self, record: Record) -> None:
+        if not record.valid_error:
+            return
+        self.lowest.append(min([record.valid_error, *self.lowest[-1:]]))
+        if len(self.lowest) < self.iterations:
+            return
+        recent_gain = self.lowest[2 * len(self.lowest) // 3 - 1] / self.lowest[-1]
+        if self.lowest[-1] > BEHIND * self.best_error * recent_gain**2:
+            raise StopIteration
 
 
 @dataclass(frozen=True)

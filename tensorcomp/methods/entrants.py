@@ -5,10 +5,9 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import ClassVar
 
-from tensorcomp.linalg.factorisations import eigenpairs, qr
+from tensorcomp.linalg.factorisations import compute_eigenpairs, compute_qr
 from tensorcomp.losses import Laplacian, Loss
-from tensorcomp.methods.base import Fit, Method
-from tensorcomp.methods.context import Context
+from tensorcomp.methods.base import Context, Fit, Method
 from tensorcomp.methods.penalised.method import SolverMethod
 from tensorcomp.methods.variational.methods import Variational, VariationalMethod
 from tensorcomp.models.forms import CP, WithOffsets
@@ -52,19 +51,20 @@ class Entrant(Method):
         return self.method.solver.shards
 
     def fit(self, data: Observations, context: Context) -> Fit:
-        mean = self._mean_to_subtract(data, context.loss)
-        entries, context = self._centred(data, context, mean)
+        mean = self._choose_mean(data, context.loss)
+        entries, context = self._centre(data, context, mean)
         if context.valid is None:
-            return _with_mean(self.method.fit(entries, context.limit_iterations(self.method.solver.max_iter)), mean)
+            return _add_mean(self.method.fit(entries, context.limit_iterations(self.method.solver.max_iter)), mean)
         searched = self.method.search(entries, context.limit_iterations(self.method.solver.max_iter, self.probation))
-        return replace(_with_mean(searched, mean), refit=partial(self._refit, searched, mean))
+        return replace(_add_mean(searched, mean), refit=partial(self._refit, searched, mean))
 
     def _refit(self, searched: Fit, mean: float, data: Observations, context: Context) -> Fit:
         assert searched.refit is not None
-        entries, context = self._centred(data, context, mean)
-        return _with_mean(searched.refit(entries, context.limit_iterations(self.method.solver.max_iter)), mean)
+        entries, context = self._centre(data, context, mean)
+        return _add_mean(searched.refit(entries, context.limit_iterations(self.method.solver.max_iter)), mean)
 
-    def _mean_to_subtract(self, data: Observations, loss: Loss) -> float:
+    def _choose_mean(self, data: Observations, loss: Loss) -> float:
+        """Return the mean to subtract for this solver, or 0."""
         if not loss.link.is_additive:
             return 0.0
         mean = float(average_entries(weigh(data.values, data), data))
@@ -73,10 +73,11 @@ class Entrant(Method):
             return mean
         return 0.0
 
-    def _centred(self, data: Observations, context: Context, mean: float) -> tuple[Observations, Context]:
+    def _centre(self, data: Observations, context: Context, mean: float) -> tuple[Observations, Context]:
+        """Return the entries and the context with the `mean` subtracted."""
         link = replace(context.link, offset=context.link.offset + mean * context.link.scale)
-        valid = None if context.valid is None else _less(context.valid, mean)
-        return _less(data, mean), replace(context, link=link, valid=valid, start=None)
+        valid = None if context.valid is None else _subtract_mean(context.valid, mean)
+        return _subtract_mean(data, mean), replace(context, link=link, valid=valid, start=None)
 
 
 @dataclass(frozen=True)
@@ -88,8 +89,8 @@ class CoreEntrant(Entrant):
     probation: ClassVar[int] = 25
 
     @classmethod
-    def within(cls, base: Variational, effort: float, max_rank: int | None) -> "CoreEntrant":
-        """With 50 sweeps at an effort of 1, by which it has its ranks."""
+    def from_effort(cls, base: Variational, effort: float, max_rank: int | None) -> "CoreEntrant":
+        """Return the entrant with 50 sweeps at an effort of 1, by which it has its ranks."""
         return cls(
             SolverMethod(CoreNORT(max_rank=max_rank, tol=TOLERANCE / effort, max_iter=math.ceil(50 * effort))), base
         )
@@ -98,12 +99,12 @@ class CoreEntrant(Entrant):
         return is_tensor(data)
 
     def is_promising(self, data: Observations, context: Context) -> bool:
-        """Whether a core would hold the base model in far fewer numbers."""
+        """Return whether a core would hold the base model in far fewer numbers."""
         if self.base.get_model(data, context).is_outrun:
             return False
         base = self.base.get_model(data, context).grow()
         form = base.state.form
-        ranks = _multilinear_ranks(form, context.loss.error(base.state.predicted, data) / math.sqrt(data.density))
+        ranks = _count_multilinear_ranks(form, context.loss.error(base.state.predicted, data) / math.sqrt(data.density))
         numbers = math.prod(ranks) + sum(rank * (size - rank) for rank, size in zip(ranks, data.shape, strict=True))
         return numbers < FEWER_NUMBERS * form.rank * sum(data.shape)
 
@@ -112,8 +113,8 @@ class DenseEntrant(Entrant):
     """`ADMM`. It has added nothing to the other methods in any race, so it is fitted only where `blend` names it."""
 
     @classmethod
-    def within(cls, effort: float, max_rank: int | None) -> "DenseEntrant":
-        """With 140 iterations at an effort of 1, which is about five strengths."""
+    def from_effort(cls, effort: float, max_rank: int | None) -> "DenseEntrant":
+        """Return the entrant with 140 iterations at an effort of 1, which is about five strengths."""
         return cls(SolverMethod(ADMM(max_rank=max_rank, tol=TOLERANCE / effort, max_iter=math.ceil(140 * effort))))
 
     def is_promising(self, data: Observations, context: Context) -> bool:
@@ -121,35 +122,35 @@ class DenseEntrant(Entrant):
 
 
 def is_tensor(data: Observations) -> bool:
-    """Whether more than two modes have several slices."""
+    """Return whether more than two modes have several slices."""
     return sum(size > 1 for size in data.shape) > 2
 
 
 def suits_admm(data: Observations) -> bool:
-    """Whether the data are well observed, and an iteration is cheap."""
+    """Return whether the data are well observed, and an iteration of `ADMM` is cheap."""
     cells = math.prod(data.shape)
     work = sum(cells * min(size, cells // size) for size in data.shape)
     return data.density >= DENSE_ENOUGH and work <= SMALL_ENOUGH
 
 
-def _multilinear_ranks(form: CP, noise: float) -> list[int]:
-    """How many singular values of each unfolding stand out from a fit to noise of this size in every cell."""
+def _count_multilinear_ranks(form: CP, noise: float) -> list[int]:
+    """Count the singular values of each unfolding that stand out from a fit to noise of this size in every cell."""
     ranks = []
     for mode, factor in enumerate(form.factors):
-        triangle = qr((factor * form.weights).double())[1]
-        squares = eigenpairs(triangle @ form.multiply_grams(mode).double() @ triangle.T)[0]
+        triangle = compute_qr((factor * form.weights).double())[1]
+        squares = compute_eigenpairs(triangle @ form.multiply_grams(mode).double() @ triangle.T)[0]
         ranks.append(int((squares > noise**2 * (math.sqrt(len(factor)) + math.sqrt(form.rank)) ** 2).sum()))
     return ranks
 
 
-def _less(data: Observations, mean: float) -> Observations:
+def _subtract_mean(data: Observations, mean: float) -> Observations:
     if mean == 0:
         return data
     return replace_values(data, data.values - mean)
 
 
-def _with_mean(fit: Fit, mean: float) -> Fit:
-    """Using up its budget is the ordinary end of an entrant."""
+def _add_mean(fit: Fit, mean: float) -> Fit:
+    """Return the fit with the mean added back. Using up its budget is the ordinary end of an entrant."""
     share = mean / len(fit.form.shape)
     offsets = tuple(fit.form.like.new_full((size,), share) for size in fit.form.shape)
     status = "converged" if fit.status == "max_iter" else fit.status
@@ -162,7 +163,7 @@ class GraphEntrant(Entrant):
     name = GRAPH_PRIOR
 
     @classmethod
-    def within(cls, loss: Laplacian, data: Observations, effort: float, max_rank: int | None) -> "GraphEntrant":
+    def from_effort(cls, loss: Laplacian, data: Observations, effort: float, max_rank: int | None) -> "GraphEntrant":
         """Return the entrant with the graphs of the entries' axes, which have lost the empty slices."""
         axes = get_axes(data)
         loss = replace(loss, graphs={mode: axes[mode].graph or graph for mode, graph in loss.graphs.items()})

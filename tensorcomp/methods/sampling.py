@@ -1,4 +1,4 @@
-"""Gibbs sampling from the base model, within a budget."""
+"""Gibbs sampling of the model that `VariationalCP` approximates, from the base model and within a budget."""
 
 import math
 from dataclasses import dataclass, replace
@@ -9,14 +9,12 @@ import torch
 from torch import Tensor
 
 from tensorcomp import kernels
-from tensorcomp.engine.loop import Loop
+from tensorcomp.engine.loop import Iterate, Loop, Outcome, StoppingRule
 from tensorcomp.engine.problem import Problem, get_resolution
 from tensorcomp.engine.solver import Solver, State, require_form
-from tensorcomp.engine.stopping import Iterate, Outcome, StoppingRule
-from tensorcomp.linalg.subspace import gaussian, generator_on
+from tensorcomp.linalg.subspace import draw_gaussian, make_device_generator
 from tensorcomp.losses import Loss
-from tensorcomp.methods.base import Fit, Method
-from tensorcomp.methods.context import Context
+from tensorcomp.methods.base import Context, Fit, Method
 from tensorcomp.methods.entrants import is_tensor
 from tensorcomp.methods.kriging.method import Kriging
 from tensorcomp.methods.variational.methods import Variational
@@ -43,6 +41,8 @@ PROBATION = 10
 
 @dataclass(frozen=True)
 class GibbsState(State):
+    """The chain's last draw, and the mean of its samples so far."""
+
     form: CP  # the mean of the samples so far; before the first, the start
     samples: int
     drawn: tuple[Tensor, ...]  # the chain's factors
@@ -75,11 +75,11 @@ class Gibbs(Solver[GibbsState]):
     def resume(self, problem: Problem, form: Form) -> GibbsState:
         data, start = problem.data, require_form(form, CP)
         predicted = start.values(data.indices)
-        variance = _variance(predicted, data)
+        variance = _estimate_noise_variance(predicted, data)
         spare = (self.max_rank or start.rank) - start.rank
-        size = _faint(variance, data).sqrt()
+        size = _estimate_faint_size(variance, data).sqrt()
         drawn = tuple(
-            torch.cat([factor, size * gaussian(len(factor), spare, factor, problem.generator)], 1)
+            torch.cat([factor, size * draw_gaussian(len(factor), spare, factor, problem.generator)], 1)
             for factor in start.balance_factors()
         )
         return GibbsState(start, predicted, 0, drawn, variance)
@@ -97,38 +97,38 @@ class Gibbs(Solver[GibbsState]):
         return GibbsState(mean, predicted, count, sample.drawn, sample.variance)
 
     def move_state(self, problem: Problem, state: GibbsState) -> GibbsState:
-        """The chain goes on, but its samples were of other entries."""
+        """Let the chain go on, and forget its samples, which were of other entries."""
         return replace(state, predicted=torch.zeros_like(problem.data.values), samples=0)
 
 
 def sweep(problem: Problem, drawn: tuple[Tensor, ...], variance: Tensor) -> Sample:
     """Draw each mode's prior and rows given the rest, the longest mode last."""
     data, factors = problem.data, list(drawn)
-    generator = generator_on(data.device, problem.generator)
-    faint, precision = _faint(variance, data), variance.reciprocal()
+    generator = make_device_generator(data.device, problem.generator)
+    faint, precision = _estimate_faint_size(variance, data), variance.reciprocal()
     for mode in sorted(range(data.order), key=lambda mode: data.shape[mode]):
-        prior = AR1Prior.drawn(factors[mode], faint, generator)
-        grams, moments = kernels.all_row_systems(data, kernels.cp_design(factors, mode), mode)
-        systems = prior.systems(grams, moments, precision.expand(len(moments)))
+        prior = AR1Prior.draw(factors[mode], faint, generator)
+        grams, moments = kernels.build_row_systems(data, kernels.make_cp_design(factors, mode), mode)
+        systems = prior.build_systems(grams, moments, precision.expand(len(moments)))
         factors[mode], means = kernels.draw_rows(
-            systems, factors[mode], gaussian(len(moments), moments.shape[1], moments, generator)
+            systems, factors[mode], draw_gaussian(len(moments), moments.shape[1], moments, generator)
         )
     form = CP(means.new_ones(means.shape[1]), tuple(factors))
-    variance = _variance(form.values(data.indices), data)
+    variance = _estimate_noise_variance(form.values(data.indices), data)
     return Sample(form.factors, variance, form.with_factor(mode, means, form.weights))
 
 
-def sweep_work(data: Observations, rank: int) -> float:
-    """About the multiplications in a sweep."""
+def count_gibbs_work(data: Observations, rank: int) -> float:
+    """Return about how many multiplications a sweep takes."""
     return rank**2 / 2 * (data.count * data.order + sum(data.shape) * (rank / 2 + 30)) + 60 * rank * data.count
 
 
-def _variance(predicted: Tensor, data: Observations) -> Tensor:
+def _estimate_noise_variance(predicted: Tensor, data: Observations) -> Tensor:
     return weigh((predicted - data.values).square(), data).mean() + get_resolution(data) ** 2
 
 
-def _faint(variance: Tensor, data: Observations) -> Tensor:
-    """The mean square of each factor of a component that the noise would just hide."""
+def _estimate_faint_size(variance: Tensor, data: Observations) -> Tensor:
+    """Return the mean square of each factor of a component that the noise would just hide."""
     return (variance * math.fsum(data.shape) / (2 * data.count)) ** (1 / data.order)
 
 
@@ -155,30 +155,30 @@ class Sampling(Method):
         # A matrix with nothing ordered has a posterior that the approximation fits well.
         if not (is_tensor(data) or self.kriging.has_local_detail(data, context) or context.effort > 2):
             return False
-        return _most_samples(data, _rank(base.form.rank, data, context), context) > 1
+        return _count_most_samples(data, _choose_rank(base.form.rank, data, context), context) > 1
 
     def fit(self, data: Observations, context: Context) -> Fit:
         start = self.base.get_model(data, context).form
-        rank = _rank(start.rank, data, context)
-        affordable = CHAIN_WORK * context.effort / context.folds / (sweep_work(data, rank) + OVERHEAD)
+        rank = _choose_rank(start.rank, data, context)
+        affordable = CHAIN_WORK * context.effort / context.folds / (count_gibbs_work(data, rank) + OVERHEAD)
         sweeps = round(min(max(affordable, FEWEST_SWEEPS), MOST_SWEEPS * context.effort / context.folds))
         problem = Problem(data, 0.0, context.generator)
         state = Gibbs(max_rank=rank).resume(problem, start)
         trial = sweeps if context.valid is None else sweeps // 2  # a trial need only tell if the method is of use
-        iterate, status, _ = _sample(problem, state, trial, context)
+        iterate, status, _ = _run_chain(problem, state, trial, context)
         return Fit(iterate.state.form, status, refit=partial(_refit, iterate, sweeps))
 
 
 def _refit(start: Iterate, sweeps: int, data: Observations, context: Context) -> Fit:
     problem = replace(start.problem, data=data)
-    outcome = _sample(problem, Gibbs().move_state(problem, start.state), sweeps, context)
+    outcome = _run_chain(problem, Gibbs().move_state(problem, start.state), sweeps, context)
     return Fit(outcome.iterate.state.form, outcome.status)
 
 
-def _sample(problem: Problem, state: GibbsState, sweeps: int, context: Context) -> Outcome:
-    """Evenly spaced samples after the burn-in, the last at the last of so many sweeps."""
+def _run_chain(problem: Problem, state: GibbsState, sweeps: int, context: Context) -> Outcome:
+    """Average evenly spaced samples after the burn-in, the last at the last of so many sweeps."""
     sweeps = max(sweeps, 1)
-    most = max(_most_samples(problem.data, state.drawn[0].shape[1], context), 1)
+    most = max(_count_most_samples(problem.data, state.drawn[0].shape[1], context), 1)
     thinning = math.ceil(sweeps * (1 - BURN_IN) / most)
     kept = range(sweeps, math.ceil(BURN_IN * sweeps) - 1, -thinning)
     solver = Gibbs(burn_in=kept[-1], thinning=thinning)
@@ -189,13 +189,13 @@ def _sample(problem: Problem, state: GibbsState, sweeps: int, context: Context) 
     return outcome
 
 
-def _rank(least: int, data: Observations, context: Context) -> int:
-    """Well above the base model's, as far as the budget allows, so that there is room for weak components."""
+def _choose_rank(least: int, data: Observations, context: Context) -> int:
+    """Return a rank well above the `least`, as far as the budget allows, so that there is room for weak components."""
     rank = int(min(2 * least + 8, context.max_rank or math.inf))
-    while rank > least and sweep_work(data, rank) > context.effort * SWEEP_WORK:
+    while rank > least and count_gibbs_work(data, rank) > context.effort * SWEEP_WORK:
         rank -= 1
     return rank
 
 
-def _most_samples(data: Observations, rank: int, context: Context) -> int:
+def _count_most_samples(data: Observations, rank: int, context: Context) -> int:
     return min(MOST_SAMPLES, int(MOST_NUMBERS / (context.folds * sum(data.shape) * max(rank, 1))))

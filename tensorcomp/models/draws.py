@@ -7,8 +7,8 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from tensorcomp.kernels import running_sums
-from tensorcomp.linalg.subspace import gaussian
+from tensorcomp.kernels import compute_running_sums
+from tensorcomp.linalg.subspace import draw_gaussian
 from tensorcomp.models.calibration import Calibration, LocalErrors
 from tensorcomp.models.folding import find_slice_directions
 from tensorcomp.models.forms import Form
@@ -64,12 +64,12 @@ def _draw_slice_field(form: Form, calibration: Calibration, generator: torch.Gen
     moves = []
     for mode, size in enumerate(form.shape):
         directions = find_slice_directions(form, mode)
-        amounts = gaussian(size, directions.shape[1], like, generator)
+        amounts = draw_gaussian(size, directions.shape[1], like, generator)
         move = form.low_rank.mixed(mode, partial(_combine_directions, amounts, directions))
         moves.append((move, move.values(probes.to(like.device, torch.int32)).square().mean().sqrt()))
 
     def field(indices: Tensor) -> Tensor:
-        total = gaussian(indices.shape[1], 1, like, generator)[:, 0]
+        total = draw_gaussian(indices.shape[1], 1, like, generator)[:, 0]
         variance = torch.ones_like(total)
         for (move, size), variances, index in zip(moves, calibration.variances, indices, strict=True):
             share = variances.to(like)[index] * (size > 0)
@@ -126,8 +126,8 @@ def _draw_correlated(dense: Tensor, count: int, generator: torch.Generator) -> T
     changes = changes[torch.randint(len(changes), (CHANGES,), generator=generator, device="cpu").to(dense.device)]
     sizes = changes.abs().mean(0)
     # The jitter gives a fibre that never changes noise of its own.
-    changes = changes / sizes.where(sizes > 0, 1) + 1e-3 * gaussian(CHANGES, changes.shape[1], dense, generator)
-    amounts = gaussian(dense.shape[:count].numel(), CHANGES, dense, generator)
+    changes = changes / sizes.where(sizes > 0, 1) + 1e-3 * draw_gaussian(CHANGES, changes.shape[1], dense, generator)
+    amounts = draw_gaussian(dense.shape[:count].numel(), CHANGES, dense, generator)
     return (amounts @ (changes / changes.norm(dim=0))).view(dense.shape)
 
 
@@ -135,5 +135,5 @@ def _sum_windows(tensor: Tensor, mode: int, width: int) -> Tensor:
     """Sum over a centred window along `mode`. It wraps around, so that every sum has as many terms."""
     size = tensor.shape[mode]
     places = torch.arange(-(width // 2) - 1, size + width - 1 - width // 2, device=tensor.device) % size
-    totals = running_sums(tensor.index_select(mode, places), mode)
+    totals = compute_running_sums(tensor.index_select(mode, places), mode)
     return (totals.narrow(mode, width, size) - totals.narrow(mode, 0, size)).to(tensor)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from tensorcomp.observations import Axis, Observations, checks, foreign, frames
-from tensorcomp.observations.entries import is_sparse
+from tensorcomp.observations.foreign import is_sparse
 from tensorcomp.observations.kinds import Kind, Real
 
 if TYPE_CHECKING:
@@ -15,22 +15,23 @@ if TYPE_CHECKING:
 
 
 def fill_array(model: "Model", array: Any, mask: Any) -> Any:
-    """See `Model.fill`."""
+    """Return a copy of the array with its gaps filled, as `Model.fill` does but with no warning."""
     column = foreign.as_column(array)
-    turned = _arranged(model, column)
-    result = _filled(model, turned, _arranged(model, foreign.as_column(mask)))
+    turned = _arrange_modes(model, column)
+    result = _fill_arranged(model, turned, _arrange_modes(model, foreign.as_column(mask)))
     if turned is not column:
         result = result.transpose(*column.dims)
     return result if column is array else foreign.from_column(result, array)
 
 
-def _filled(model: "Model", array: Any, mask: Any) -> Any:
+def _fill_arranged(model: "Model", array: Any, mask: Any) -> Any:
+    """Fill an array whose modes are in the model's order."""
     if is_sparse(array):
         raise TypeError("fill takes a dense array; for sparse data, use predict at the positions that you need")
     if frames.is_frame(array):
-        return _filled_frame(model, array, mask)
+        return _fill_frame(model, array, mask)
     values = checks.as_tensor(array, "array")
-    places = _places(model, array)
+    places = _locate_array(model, array)
     if places is None and values.shape != model.shape:
         raise ValueError(f"array must have the model's shape {model.shape}, got {tuple(values.shape)}")
     gaps = ~checks.mark_observed_cells(values, mask)
@@ -43,7 +44,7 @@ def _filled(model: "Model", array: Any, mask: Any) -> Any:
         filled[gaps] = model.predict(gaps.nonzero().T).to(filled)
     else:
         torch.where(gaps, model.to_dense().to(filled), filled, out=filled)
-    if places is None and (whole := _whole_numbers(model)).any():
+    if places is None and (whole := _mark_discrete(model)).any():
         filled = torch.where(gaps & whole.to(gaps.device), filled.round(), filled)
     if isinstance(array, Tensor):
         return filled
@@ -53,15 +54,15 @@ def _filled(model: "Model", array: Any, mask: Any) -> Any:
 
 
 def align_to_model(model: "Model", array: Any) -> Observations | None:
-    """The entries of what `fill_array` takes, at their places in the model. None if there are none."""
+    """Return the entries of what `fill_array` takes, at their places in the model; or None if there are none."""
     if isinstance(array, Observations) or is_sparse(array):
         raise TypeError("draw takes a dense array or a table, whose gaps it fills")
-    array = _arranged(model, foreign.as_column(array))
+    array = _arrange_modes(model, foreign.as_column(array))
     if frames.is_frame(array):
-        places = _frame_places(model, array)
-        values = torch.from_numpy(frames.stack_columns(frames.read_columns(array), _variables(model, places[1])))
+        places = _locate_frame(model, array)
+        values = torch.from_numpy(frames.stack_columns(frames.read_columns(array), _get_kinds(model, places[1])))
     else:
-        values, places = checks.as_tensor(array, "array"), _places(model, array) or []
+        values, places = checks.as_tensor(array, "array"), _locate_array(model, array) or []
     if not places and values.shape != model.shape:
         raise ValueError(f"data must have the model's shape {model.shape}, got {tuple(values.shape)}")
     seen = checks.mark_observed_cells(values, None)
@@ -71,14 +72,14 @@ def align_to_model(model: "Model", array: Any) -> Observations | None:
     return Observations(cells, values[seen], model.shape) if seen.any() else None
 
 
-def _filled_frame(model: "Model", frame: Any, mask: Any) -> Any:
-    (rows, places), columns = _frame_places(model, frame), frames.read_columns(frame)
-    variables = _variables(model, places)
+def _fill_frame(model: "Model", frame: Any, mask: Any) -> Any:
+    (rows, places), columns = _locate_frame(model, frame), frames.read_columns(frame)
+    variables = _get_kinds(model, places)
     gaps = ~checks.mark_observed_cells(torch.from_numpy(np.stack([column.values for column in columns], 1)), mask)
     gaps[:, [place for place, variable in enumerate(variables) if not variable.is_fitted]] = False
     cells = gaps.nonzero().T
     predicted = model.predict([rows[cells[0]], places[cells[1]]]).double().cpu()
-    predicted = torch.where(_whole_numbers(model)[places[cells[1]]], predicted.round(), predicted)
+    predicted = torch.where(_mark_discrete(model)[places[cells[1]]], predicted.round(), predicted)
     fills = (
         torch.full(gaps.shape, torch.nan, dtype=torch.float64, device="cpu").index_put_(tuple(cells), predicted).numpy()
     )
@@ -86,55 +87,56 @@ def _filled_frame(model: "Model", frame: Any, mask: Any) -> Any:
     return frames.write_fills(frame, {place: fills[:, place] for place in changed}, variables)
 
 
-def _frame_places(model: "Model", frame: Any) -> list[Tensor]:
+def _locate_frame(model: "Model", frame: Any) -> list[Tensor]:
+    """Return the model's index for each of a frame's rows, and for each of its columns."""
     if model._axes:
-        return _matched(model, frames.read_axes(frame))
+        return _match_axes(model, frames.read_axes(frame))
     if tuple(frame.shape) != model.shape:
         raise ValueError(f"array must have the model's shape {model.shape}, got {tuple(frame.shape)}")
     return [torch.arange(size, device="cpu") for size in model.shape]
 
 
-def _variables(model: "Model", places: Tensor) -> list[Kind]:
+def _get_kinds(model: "Model", places: Tensor) -> list[Kind]:
     variables = model.axes[-1].variables
     return [Real() if variables is None else variables[place] for place in places.tolist()]
 
 
-def _whole_numbers(model: "Model") -> Tensor:
-    """The slices of the last mode in which a fraction means nothing. A matrix of labels keeps its probabilities."""
+def _mark_discrete(model: "Model") -> Tensor:
+    """Mark the slices of the last mode in which a fraction means nothing. Labels keep their probabilities."""
     variables = model.axes[-1].variables
     if variables is None or model._unpack("link").predicts_labels:
         return torch.zeros(model.shape[-1], dtype=torch.bool, device="cpu")
     return torch.tensor([variable.is_discrete for variable in variables], device="cpu")
 
 
-def _arranged(model: "Model", array: Any) -> Any:
-    """A DataArray with its dimensions in the model's order. Anything else is left as it is."""
+def _arrange_modes(model: "Model", array: Any) -> Any:
+    """Return a DataArray with its dimensions in the model's order, and anything else as it is."""
     names = [axis.name for axis in model.axes]
     if foreign.is_instance_of(array, "xarray", "DataArray") and sorted(map(str, array.dims)) == sorted(names):
         return array.transpose(*sorted(array.dims, key=lambda name: names.index(str(name))))
     return array
 
 
-def _places(model: "Model", array: Any) -> list[Tensor] | None:
-    """The model's index for each of a labelled array's slices, or of a Series's rows. None goes by position."""
+def _locate_array(model: "Model", array: Any) -> list[Tensor] | None:
+    """Return the model's index for each of a labelled array's slices, or of a Series's rows. None goes by position."""
     if foreign.is_instance_of(array, "pandas", "Series"):
         indices, axes = foreign.read_series_positions(array)
         return [
-            places[torch.tensor(index).long()] for places, index in zip(_matched(model, axes), indices, strict=True)
+            places[torch.tensor(index).long()] for places, index in zip(_match_axes(model, axes), indices, strict=True)
         ]
     if not foreign.is_labelled(array) or not model._axes or (axes := foreign.read_array_axes(array)) == model.axes:
         return None
-    return _matched(model, axes)
+    return _match_axes(model, axes)
 
 
-def _matched(model: "Model", axes: tuple[Axis, ...]) -> list[Tensor]:
+def _match_axes(model: "Model", axes: tuple[Axis, ...]) -> list[Tensor]:
     if len(axes) != len(model.axes):
         raise ValueError(f"array must have the model's {len(model.axes)} modes, got {len(axes)}")
-    return [_places_in(ours, theirs) for ours, theirs in zip(model.axes, axes, strict=True)]
+    return [_match_labels(ours, theirs) for ours, theirs in zip(model.axes, axes, strict=True)]
 
 
-def _places_in(ours: Axis, theirs: Axis) -> Tensor:
-    """Labels may repeat, as an hour does in autumn. A single series need not keep its name."""
+def _match_labels(ours: Axis, theirs: Axis) -> Tensor:
+    """Return our index for each of their labels. They may repeat, as an autumn hour does, or rename one series."""
     if ours.labels == theirs.labels or (len(ours) == len(theirs) == 1 and "variable" in (ours.kind, theirs.kind)):
         return torch.arange(len(ours), device="cpu")
     return torch.tensor(ours.require_labels(theirs.labels), device="cpu").long()

@@ -13,8 +13,8 @@ from torch import Tensor
 
 from tensorcomp import kernels
 from tensorcomp.kernels.designs import Lookup
-from tensorcomp.linalg.factorisations import left_singular
-from tensorcomp.linalg.multilinear import without
+from tensorcomp.linalg.factorisations import compute_left_svd
+from tensorcomp.linalg.multilinear import drop_modes
 from tensorcomp.models.forms import Form
 from tensorcomp.models.parts import FittedParts
 from tensorcomp.observations import (
@@ -29,8 +29,8 @@ from tensorcomp.observations import (
     replace_values,
     select_entries,
 )
-from tensorcomp.observations.entries import is_sparse
-from tensorcomp.observations.frames import date_rows
+from tensorcomp.observations.foreign import is_sparse
+from tensorcomp.observations.times import date_rows
 
 # The ways in which slices differ that are kept.
 DIRECTIONS = 64
@@ -57,7 +57,7 @@ def read_new_slices(parts: FittedParts, data: Any, mode: int) -> NewSlices:
     if (
         len(new.shape) != len(old_shape)
         or mode >= len(old_shape)
-        or without(new.shape, mode) != without(old_shape, mode)
+        or drop_modes(new.shape, mode) != drop_modes(old_shape, mode)
     ):
         raise ValueError(f"new slices must have the model's shape {old_shape} in all but mode {mode}, got {new.shape}")
     for other, (ours, theirs) in enumerate(zip(parts.axes or (), new.axes or (), strict=False)):
@@ -120,7 +120,7 @@ def find_slice_directions(form: Form, mode: int) -> Tensor:
     floor = 100 * torch.finfo(sample.dtype).eps * sample.norm()
     sample = sample - sample.mean(0)
     is_wide = size <= fibres
-    values, vectors = left_singular(sample if is_wide else sample.T)
+    values, vectors = compute_left_svd(sample if is_wide else sample.T)
     count = int((values[:DIRECTIONS] > floor).sum())
     vectors = vectors[:, :count]
     if not is_wide:
@@ -165,7 +165,7 @@ def _is_blank_array(data: Any) -> bool:
 
 def _condition_amounts(parts: FittedParts, directions: Tensor, data: Observations, mode: int) -> tuple[Tensor, Tensor]:
     """Return each new slice's amounts of the directions, and the variance that their doubt adds, over the noise's."""
-    (old_size, count), rows = directions.shape, kernels.rows_of(data, mode)
+    (old_size, count), rows = directions.shape, kernels.sort_by_mode(data, mode)
     # Each direction is added to the mean slice, since a form can only be averaged.
     averages = torch.nn.functional.pad(directions.T, (0, 0, 1, 0)) + 1 / old_size
 
@@ -173,7 +173,7 @@ def _condition_amounts(parts: FittedParts, directions: Tensor, data: Observation
         return torch.tensordot(averages.to(slices), slices, 1)
 
     basis = parts.form.mixed(mode, average)
-    slices = kernels.own_indices(rows.starts, data.count)
+    slices = kernels.expand_row_indices(rows.starts, data.count)
     indices, columns = torch.cat([rows.indices[:mode], slices[None], rows.indices[mode:]]), []
     for column in range(count + 1):
         indices[mode] = column
@@ -190,7 +190,7 @@ def _condition_amounts(parts: FittedParts, directions: Tensor, data: Observation
         squares = parts.link.linearise(predicted, entries)
         weights = None if squares.weights is None else squares.weights.double()
         residuals = assemble(pattern, (squares.values - mean).double(), weights)
-        grams, moments = kernels.all_row_systems(residuals, Lookup(design.double()[:, None], (0, 1), {}), 0)
+        grams, moments = kernels.build_row_systems(residuals, Lookup(design.double()[:, None], (0, 1), {}), 0)
         inverses = torch.linalg.inv(grams + ridge)
         amounts = (inverses @ moments[..., None])[..., 0].to(mean)
         predicted = mean + (design * amounts[pattern.indices[0]]).sum(1)

@@ -10,8 +10,7 @@ from torch import Tensor
 
 from tensorcomp.losses import Loss
 from tensorcomp.models.calibration import Calibration
-from tensorcomp.support.packing import pack, unpack
-from tensorcomp.support.settings import parse_setting
+from tensorcomp.support.packing import pack, parse_setting, unpack
 
 # A description, or a part of one, as it comes from JSON.
 Plain = dict[str, Any]

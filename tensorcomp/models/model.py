@@ -4,28 +4,22 @@ import math
 import os
 from collections.abc import Iterator, Sequence
 from html import escape
-from statistics import NormalDist
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from tensorcomp.losses import Square, estimate_robust_scale
 from tensorcomp.models import filling, folding, storage
 from tensorcomp.models.draws import Field
 from tensorcomp.models.forms import CP, Form, Tucker
+from tensorcomp.models.outliers import flag_outliers
 from tensorcomp.models.parts import FittedParts
 from tensorcomp.observations import Axis, Observations, as_observations, checks
 from tensorcomp.observations.axes import make_counting_axes
-from tensorcomp.observations.entries import is_sparse
-from tensorcomp.observations.sorting import mark_known_positions
-from tensorcomp.support.devices import disable_tf32
+from tensorcomp.observations.foreign import is_sparse
+from tensorcomp.support.devices import disable_tf32, require_memory
 from tensorcomp.support.errors import DataWarning, require_integer, require_number, warn
-from tensorcomp.support.memory import require_memory
 from tensorcomp.support.packing import pack, unpack
-
-# The chance that normal noise alone gets any entry called an outlier.
-FALSE_ALARM = 1e-3
 
 
 class Model(nn.Module):
@@ -310,7 +304,7 @@ class Model(nn.Module):
         entries = Observations.from_dense(data, mask) if is_dense else as_observations(data)
         if entries.shape != self.shape or not parts.link.is_additive:
             raise ValueError(f"outliers needs real values of the model's shape {self.shape}, got {entries.shape}")
-        flags = _flag_outliers(parts, self._check_indices(entries.indices), entries.values)
+        flags = flag_outliers(parts, self._check_indices(entries.indices), entries.values)
         if not is_dense:
             return flags
         marks = flags.new_zeros(self.shape).index_put_(tuple(entries.indices), flags)
@@ -448,26 +442,3 @@ def load(path: str | os.PathLike[str]) -> Model:
         (6, 5)
     """
     return Model(storage.read_model(path))
-
-
-def _flag_outliers(parts: FittedParts, indices: Tensor, values: Tensor) -> Tensor:
-    """Return, for each of the user's values at `indices`, whether it is an outlier."""
-    form, coding, summary = parts.form, parts.coding, parts.summary
-    if parts.calibration.local is not None:  # methods that interpolate pass through the outliers
-        form = form.smooth
-    residuals = values - parts.link.mean(form.values(indices)).to(values)
-    if coding is not None:
-        variables = indices[coding.mode].to(values.device)
-        residuals = (residuals - values + coding.encode_numbers(values, variables)) * coding.is_number[variables]
-    rounding = 100 * torch.finfo(parts.form.like.dtype).eps * parts.link.unit
-    scale = max(estimate_robust_scale(residuals), rounding)
-    if parts.calibration.local is not None:  # then the residuals are mostly what the base model cannot follow
-        scale = max(scale, float(residuals.abs().kthvalue(math.ceil(0.95 * len(values))).values) / 1.96)
-    # Fitted entries have smaller residuals than the noise, and held-out ones have not. But their plain RMSE would
-    # be swollen by the outliers themselves.
-    if summary.measure != Square.measure:
-        scale = max(scale, summary.valid_error or 0.0)
-    flags = residuals.abs() > -scale * NormalDist().inv_cdf(FALSE_ALARM / (2 * len(values)))
-    if parts.left_out is not None:
-        flags |= mark_known_positions(indices, parts.left_out, form.shape).to(flags.device)
-    return flags

@@ -37,7 +37,7 @@ def write_model(path: str | os.PathLike[str], parts: FittedParts) -> None:
 
 def read_model(path: str | os.PathLike[str]) -> FittedParts:
     """Read a model file of any version."""
-    with MODEL_FILE.reading(path) as (description, tensors):
+    with MODEL_FILE.open_contents(path) as (description, tensors):
         return restore_model(description, tensors)
 
 

@@ -77,7 +77,7 @@ class Outlier:
     expected: float
 
     def labels(self, axes: Sequence[Axis] | None) -> tuple[str | int, ...]:
-        """Those of its slices."""
+        """Return the labels of the entry's slices, or its indices if there are no axes."""
         if axes is None:
             return self.index
         return tuple(axis.labels[place] for axis, place in zip(axes, self.index, strict=True))

@@ -84,7 +84,7 @@ class Axis:
             taken["features"] = self.features[numbers]
             taken["features"][is_new] = np.nan
         if self.graph is not None and not is_new.any() and (np.diff(numbers) > 0).all():
-            taken["graph"] = self.graph.among(np.isin(np.arange(len(self)), numbers))
+            taken["graph"] = self.graph.select_nodes(np.isin(np.arange(len(self)), numbers))
         if self.first_columns is not None:
             _, firsts, groups = np.unique(self.first_columns[numbers], return_index=True, return_inverse=True)
             taken["first_columns"] = firsts[groups]

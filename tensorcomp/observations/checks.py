@@ -9,14 +9,14 @@ import torch
 from torch import Tensor
 
 from tensorcomp.observations import foreign
-from tensorcomp.support.memory import allocate
+from tensorcomp.support.devices import allocate
 
 # Indices and permutations are 32-bit, which halves the memory traffic of every kernel.
 MAX_INDEX = 2**31 - 1
 
 
 def as_tensor(array: Any, name: str) -> Tensor:
-    """A real tensor with the contents of `array`. It may share memory, so it must not be written to."""
+    """Return a real tensor with the contents of `array`. It may share memory, so it must not be written to."""
     if isinstance(array, Tensor):
         tensor = array.detach()
     elif isinstance(array, list | tuple) and array and all(isinstance(row, Tensor) for row in array):
@@ -24,15 +24,16 @@ def as_tensor(array: Any, name: str) -> Tensor:
             raise ValueError(f"the rows of {name} must have one length, got {[tuple(row.shape) for row in array]}")
         tensor = torch.stack(array).detach()
     else:
-        tensor = _from_numpy(foreign.read_numbers(array) if foreign.is_labelled(array) else array, name)
+        tensor = _convert_numpy(foreign.read_numbers(array) if foreign.is_labelled(array) else array, name)
     if tensor.is_complex():
         raise TypeError(f"{name} must be real, got {tensor.dtype}")
     if tensor.dtype in (torch.uint16, torch.uint32, torch.uint64):  # torch has few operators for these
-        return tensor.double() if tensor.dtype == torch.uint64 and (tensor.long() < 0).any() else tensor.long()
+        overflows = tensor.dtype == torch.uint64 and (tensor.long() < 0).any()
+        return tensor.double() if overflows else tensor.long()
     return tensor
 
 
-def _from_numpy(array: Any, name: str) -> Tensor:
+def _convert_numpy(array: Any, name: str) -> Tensor:
     try:
         plain = np.asarray(array)
     except ValueError as error:
@@ -48,11 +49,12 @@ def _from_numpy(array: Any, name: str) -> Tensor:
 
 
 def as_floats(values: Tensor) -> Tensor:
-    """`values` in float32, or in float64 if that is needed to hold them exactly."""
+    """Return `values` in float32, or in float64 if that is needed to hold them exactly."""
     return values.to(torch.float64 if values.dtype in (torch.float64, torch.int64, torch.int32) else torch.float32)
 
 
 def check_shape(shape: Any) -> tuple[int, ...]:
+    """Return `shape` as a tuple, or raise unless it has two or more positive sizes that fit in 32 bits."""
     try:
         sizes = tuple(operator.index(size) for size in shape)
     except TypeError:
@@ -65,7 +67,7 @@ def check_shape(shape: Any) -> tuple[int, ...]:
 
 
 def check_indices(indices: Any, shape: Sequence[int]) -> Tensor:
-    """`indices` as contiguous int32 of shape (order, count), all within `shape`."""
+    """Return `indices` as contiguous int32 of shape (order, count), or raise unless all are within `shape`."""
     tensor = as_tensor(indices, "indices")
     if tensor.ndim != 2 or len(tensor) != len(shape):
         hint = " Transpose them." if tensor.ndim == 2 and tensor.shape[1] == len(shape) else ""
@@ -87,8 +89,14 @@ def check_indices(indices: Any, shape: Sequence[int]) -> Tensor:
     return allocate(tensor.shape, tensor, torch.int32).copy_(tensor)
 
 
+def check_count(count: int) -> None:
+    """Raise if there are too many entries to number in 32 bits."""
+    if count > MAX_INDEX:
+        raise ValueError(f"at most {MAX_INDEX} entries are supported, got {count}")
+
+
 def check_per_entry(array: Any, name: str, indices: Tensor) -> Tensor:
-    """`array` as one finite float for each column of `indices`."""
+    """Return `array` as floats, or raise unless it has one finite number for each column of `indices`."""
     tensor = as_floats(as_tensor(array, name))
     if tensor.shape != indices.shape[1:]:
         raise ValueError(f"{name} must have shape ({indices.shape[1]},), one an entry, got {tuple(tensor.shape)}")
@@ -100,7 +108,7 @@ def check_per_entry(array: Any, name: str, indices: Tensor) -> Tensor:
 def check_entries(
     indices: Any, values: Any, shape: Sequence[int], weights: Any
 ) -> tuple[Tensor, Tensor, Tensor | None]:
-    """The arguments of `Observations` as tensors on the device of `values`, without the entries of weight 0."""
+    """Return the indices, values and weights as tensors on the device of `values`, without the entries of weight 0."""
     indices = check_indices(indices, shape)
     if values is None:
         values = torch.ones(indices.shape[1], device=indices.device)
@@ -115,17 +123,19 @@ def check_entries(
 
 
 def require_all(holds: Tensor, rule: str, values: Tensor, indices: Tensor) -> None:
+    """Raise a ValueError that states the `rule` and names the first entry for which it does not hold."""
     if not holds.all():
         entry = find_first_true(~holds)
         raise ValueError(f"{rule}, but entry {entry} at {tuple(indices[:, entry].tolist())} has {float(values[entry])}")
 
 
 def find_first_true(flags: Tensor) -> int:
+    """Return the place of the first flag that is set."""
     return int(flags.byte().argmax())
 
 
 def mark_observed_cells(values: Tensor, mask: Any) -> Tensor:
-    """Which cells of the dense `values` are observed: those that are not NaN, and that `mask` marks."""
+    """Mark the cells of the dense `values` that are observed: those that are not NaN, and that `mask` marks."""
     observed = ~values.isnan()
     if mask is None:
         return observed
@@ -138,7 +148,7 @@ def mark_observed_cells(values: Tensor, mask: Any) -> Tensor:
 
 
 def mark_positive_labels(labels: Tensor) -> Tensor:
-    """Which of the binary `labels` are the larger one."""
+    """Mark the binary `labels` that are the larger one, or raise if they are not binary."""
     signs = labels.float()
     negative = -1 if (signs == -1).any() else 0
     if (wrong := (labels != 1) & (signs != negative)).any():

@@ -13,9 +13,8 @@ from tensorcomp.observations.axes import Axis, make_counting_axes
 from tensorcomp.observations.kinds import GivenKinds
 from tensorcomp.observations.pattern import MaskPattern, Pattern
 from tensorcomp.observations.shards import Shard, gather_from_processes
-from tensorcomp.observations.sorting import mark_group_starts, sort_lexicographically, take_columns
-from tensorcomp.support.errors import DataWarning, warn
-from tensorcomp.support.memory import allocate, split_into_chunks
+from tensorcomp.observations.sorting import merge_repeats, sort_lexicographically, take_columns
+from tensorcomp.support.devices import allocate, split_into_chunks
 
 Labelled = TypeVar("Labelled", bound="Observations")
 
@@ -26,6 +25,9 @@ MANY_CELLS = 2**21
 class Observations:
     """The known entries of a tensor of order 2 or more.
 
+    The entries are copied, and kept in lexicographic order on the device of `values`. A position given
+    twice becomes one entry, with the weighted mean of the values and the sum of the weights.
+
     Args:
         indices: (order, count) integers, from 0.
         values: (count,) finite numbers. A zero is an observation like any other. None lists only what happened,
@@ -33,8 +35,13 @@ class Observations:
         shape: the size of each mode.
         weights: (count,) non-negative numbers, such as inverse variances. Entries of weight 0 are left out.
 
-    The entries are copied, and kept in lexicographic order on the device of `values`. A position given
-    twice becomes one entry, with the weighted mean of the values and the sum of the weights.
+    Raises:
+        TypeError: if the indices or the sizes are not integers, or the values or weights are not real numbers.
+        ValueError: if there are no entries, the lengths differ, or an index, value or weight is out of range.
+
+    Example:
+        >>> tc.Observations([[0, 1, 2], [1, 0, 1]], [4.0, 2.0, 5.0], shape=(3, 2)).density
+        0.5
     """
 
     _pattern: Pattern
@@ -48,29 +55,48 @@ class Observations:
         indices, values, weights = checks.check_entries(indices, values, shape, weights)
         if len(values) == 0:
             raise ValueError("there are no observed entries; at least one, of positive weight, is needed")
-        if len(values) > checks.MAX_INDEX:
-            raise ValueError(f"at most {checks.MAX_INDEX} entries are supported, got {len(values)}")
+        checks.check_count(len(values))
 
         order = sort_lexicographically(indices, shape, range(len(shape)))
         indices, values = take_columns(indices, order), take_columns(values[None], order)[0]
-        indices, values, weights = _merge_repeats(indices, values, _select(weights, order))
-        self._pattern, self.values, self.weights, self._sorted = Pattern(indices, shape), values, weights, {}
+        indices, values, weights = merge_repeats(indices, values, _select_weights(weights, order))
+        self._set_parts(Pattern(indices, shape), values, weights)
         self._listed = True
+
+    def _set_parts(self, pattern: Pattern, values: Tensor, weights: Tensor | None) -> Self:
+        self._pattern, self.values, self.weights = pattern, values, weights
+        self._sorted = {}
+        return self
 
     @classmethod
     def from_dense(cls, array: Any, mask: Any = None, *, kinds: GivenKinds | None = None) -> Self:
-        """The entries that are not NaN, not masked by `numpy.ma`, and True in `mask`.
+        """Take the entries of an array that are not NaN, not masked by `numpy.ma`, and True in `mask`.
 
-        `array` is of torch, NumPy, pandas, polars, Arrow or xarray. A Series has a level of its index for each mode.
-        One with a plain index, or a 1-D array, is a matrix of one column. `kinds` is as for `complete`.
+        Args:
+            array: an array or table of torch, NumPy, pandas, polars, Arrow or xarray. A Series has a level of its
+                index for each mode. One with a plain index, or a 1-D array, is a matrix of one column.
+            mask: True or 1 for each observed cell, in the array's shape.
+            kinds: the kinds of a table's columns, as for `complete`.
+
+        Returns:
+            The entries, with the array's labels as their `axes`.
+
+        Raises:
+            TypeError: if the array is sparse or not of real numbers, or has `kinds` and is not a table.
+            ValueError: if nothing is observed, a value is infinite, or the mask does not suit the array.
+
+        Example:
+            >>> tc.Observations.from_dense(x).count
+            29
         """
-        if is_sparse(array):
+        if foreign.is_sparse(array):
             raise TypeError("from_dense takes a dense array; for a sparse one, use Observations.from_sparse")
         array, mask = foreign.as_column(array), foreign.as_column(mask)
         axes: tuple[Axis, ...] | None = None
         if foreign.is_instance_of(array, "pandas", "Series"):
             indices, axes = foreign.read_series_positions(array)
-            known = checks.mark_observed_cells(values := checks.as_tensor(array, "array"), mask).numpy()
+            values = checks.as_tensor(array, "array")
+            known = checks.mark_observed_cells(values, mask).numpy()
             return with_axes(cls(indices[:, known], values[known], tuple(map(len, axes))), axes)
         if frames.is_frame(array):
             array, axes = frames.read_frame(array, kinds)
@@ -89,24 +115,37 @@ class Observations:
 
     @classmethod
     def _from_mask(cls, dense: Tensor, observed: Tensor) -> Self:
+        """Return the `observed` cells of `dense` as entries that keep that mask in place of indices."""
         pattern, flat = MaskPattern(observed), dense.reshape(-1)
-        if pattern.count > checks.MAX_INDEX:
-            raise ValueError(f"at most {checks.MAX_INDEX} entries are supported, got {pattern.count}")
+        checks.check_count(pattern.count)
         values = allocate((pattern.count,), checks.as_floats(flat[:0]))
         for entries, cells in pattern.iterate_pieces():
             values[entries] = flat[cells]
         if not values.sum().isfinite():
             checks.check_per_entry(values, "values", pattern.indices)
-        data = cls.__new__(cls)
-        data._pattern, data.values, data.weights, data._sorted = pattern, values, None, {}
-        return data
+        return cls.__new__(cls)._set_parts(pattern, values, None)
 
     @classmethod
     def from_sparse(cls, array: Any) -> Self:
-        """The stored entries, zeros included, of a sparse tensor of torch, SciPy, pydata sparse or torch_sparse."""
-        if not is_sparse(array):
+        """Take the stored entries of a sparse tensor, zeros included.
+
+        Args:
+            array: a sparse tensor of torch, SciPy, pydata sparse or torch_sparse.
+
+        Returns:
+            The entries that are not NaN. Those that are stored twice are summed.
+
+        Raises:
+            TypeError: if the array is not sparse.
+            ValueError: if it stores nothing, stores an infinite value, or has dense modes.
+
+        Example:
+            >>> tc.Observations.from_sparse(torch.eye(3).to_sparse()).count
+            3
+        """
+        if not foreign.is_sparse(array):
             raise TypeError(f"from_sparse takes a torch or SciPy sparse tensor, got {type(array).__name__}")
-        *stored, shape = _stored_by_torch(array) if isinstance(array, Tensor) else foreign.read_stored_entries(array)
+        *stored, shape = foreign.read_stored_entries(array)
         indices, values = (checks.as_tensor(each, "the sparse tensor") for each in stored)
         known = ~values.isnan()
         return cls(indices[:, known], values[known], shape)
@@ -122,7 +161,7 @@ class Observations:
 
     @property
     def indices(self) -> Tensor:
-        """(order, count), int32."""
+        """The entries' positions, as int32 of shape (order, count)."""
         return self._pattern.indices
 
     @property
@@ -147,16 +186,27 @@ class Observations:
 
     @property
     def device(self) -> torch.device:
-        """Where the entries are."""
+        """The device that holds the entries."""
         return self.values.device
 
     @property
     def dtype(self) -> torch.dtype:
-        """That of the values."""
+        """The precision of the values."""
         return self.values.dtype
 
     def to(self, device: torch.device | str) -> "Observations":
-        """The same entries on `device`."""
+        """Move the entries to a device.
+
+        Args:
+            device: a torch device, or its name.
+
+        Returns:
+            A copy on that device, or these entries themselves if they are already there.
+
+        Example:
+            >>> tc.Observations.from_dense(x).to("cpu").device
+            device(type='cpu')
+        """
         values = self.values.to(device)
         if values is self.values:
             return self
@@ -176,10 +226,8 @@ class Observations:
 
 
 def assemble(pattern: Pattern, values: Tensor, weights: Tensor | None) -> Observations:
-    """Observations from parts that are known to be valid."""
-    data = Observations.__new__(Observations)
-    data._pattern, data.values, data.weights, data._sorted = pattern, values, weights, {}
-    return data
+    """Return observations made of parts that are known to be valid."""
+    return Observations.__new__(Observations)._set_parts(pattern, values, weights)
 
 
 def with_axes(data: Labelled, axes: tuple[Axis, ...] | None) -> Labelled:
@@ -200,16 +248,17 @@ def replace_values(data: Observations, values: Tensor) -> Observations:
 
 
 def get_pattern(data: Observations) -> Pattern:
+    """Return the entries' positions."""
     return data._pattern
 
 
 def is_listed(data: Observations) -> bool:
-    """Whether the entries came as a list, and not as an array or a table with gaps."""
+    """Return whether the entries came as a list, and not as an array or a table with gaps."""
     return data._listed and not any(axis.kind == "variable" for axis in data.axes or ())
 
 
 def densify(data: Observations) -> Tensor:
-    """The whole tensor, with NaN in its gaps."""
+    """Return the whole tensor, with NaN in its gaps."""
     dense = data.values.new_full(data.shape, torch.nan)
     if isinstance(data._pattern, MaskPattern):
         for entries, cells in data._pattern.iterate_pieces():
@@ -221,7 +270,7 @@ def densify(data: Observations) -> Tensor:
 
 
 def mark_observed(data: Observations) -> Tensor:
-    """Which cells are observed. It must not be written to."""
+    """Return a boolean tensor that marks the observed cells. It must not be written to."""
     if isinstance(data._pattern, MaskPattern):
         return data._pattern.mask
     mask = data.values.new_zeros(data.shape, dtype=torch.bool)
@@ -229,7 +278,7 @@ def mark_observed(data: Observations) -> Tensor:
 
 
 def split_by_cells(data: Observations, cells: Tensor) -> tuple[Observations, Observations]:
-    """The entries outside the `cells`, which a boolean tensor of their shape marks, and those within."""
+    """Return the entries outside the `cells`, which a boolean tensor of the data's shape marks, and those within."""
     pattern = data._pattern
     if not isinstance(pattern, MaskPattern):
         within = cells[tuple(data.indices)]
@@ -241,51 +290,50 @@ def split_by_cells(data: Observations, cells: Tensor) -> tuple[Observations, Obs
 
 
 def thin_entries(data: Observations, most: int) -> Observations:
-    """Evenly spaced entries, at most so many."""
-    pattern, stride = data._pattern, -(-data.count // most)
+    """Return at most `most` evenly spaced entries."""
+    pattern = data._pattern
+    stride = -(-data.count // most)
     while stride > 1 and any(math.gcd(stride, size) > 1 for size in data.shape[1:]):
         stride += 1  # or whole slices would be passed over
     if stride == 1:
         return data
-    indices = (
-        pattern.make_indices(stride) if isinstance(pattern, MaskPattern) else data.indices[:, ::stride].contiguous()
-    )
+    if isinstance(pattern, MaskPattern):
+        indices = pattern.make_indices(stride)
+    else:
+        indices = data.indices[:, ::stride].contiguous()
     weights = None if data.weights is None else data.weights[::stride].contiguous()
     return assemble(Pattern(indices, data.shape, None, pattern.axes), data.values[::stride].contiguous(), weights)
 
 
 def thin_for_scoring(data: Observations) -> Observations:
-    """The entries; or if they have no indices yet, enough of them to measure an error on."""
+    """Return the entries; or if they have no indices yet, enough of them to measure an error on."""
     return thin_entries(data, MANY_CELLS // 8) if isinstance(data._pattern, MaskPattern) else data
 
 
 def select_entries(data: Observations, keep: Tensor) -> Observations:
-    """The entries that the boolean `keep` marks."""
+    """Return the entries that the boolean `keep` marks."""
     kept = keep.nonzero().squeeze(1)
-    shard = data._pattern.shard and Shard.of(len(kept), data.device)
+    shard = data._pattern.shard and Shard.from_count(len(kept), data.device)
     pattern = Pattern(take_columns(data.indices, kept), data.shape, shard, data.axes)
-    return assemble(pattern, take_columns(data.values[None], kept)[0], _select(data.weights, kept))
+    return assemble(pattern, take_columns(data.values[None], kept)[0], _select_weights(data.weights, kept))
 
 
 def gather_shards(data: Observations) -> Observations:
-    """Sharded entries on every process."""
+    """Return all the processes' entries, on every process."""
     if (shard := data._pattern.shard) is None:
         return data
     indices, values = gather_from_processes(data.indices, shard), gather_from_processes(data.values, shard)
-    return assemble(
-        Pattern(indices, data.shape, None, data.axes),
-        values,
-        None if data.weights is None else gather_from_processes(data.weights, shard),
-    )
+    weights = None if data.weights is None else gather_from_processes(data.weights, shard)
+    return assemble(Pattern(indices, data.shape, None, data.axes), values, weights)
 
 
 def is_sharded(data: Observations) -> bool:
-    """Whether this process holds only its part of the entries."""
+    """Return whether this process holds only its part of the entries."""
     return data._pattern.shard is not None
 
 
 def get_sorted_values(data: Observations) -> dict[int, tuple[Tensor, Tensor | None]]:
-    """Where the kernels keep the values and weights in the order of each mode."""
+    """Return the dictionary in which the kernels keep the values and weights in the order of each mode."""
     return data._sorted
 
 
@@ -296,54 +344,21 @@ def forget_orderings(data: Observations) -> None:
 
 
 def as_observations(data: Any, kinds: GivenKinds | None = None) -> Observations:
-    """`data` itself, or the entries of a dense or sparse array."""
+    """Return `data` itself if it is `Observations`, or else the entries of a dense or sparse array."""
     if kinds is not None:
         return Observations.from_dense(data, kinds=kinds)
     if isinstance(data, Observations):
         return data
-    return Observations.from_sparse(data) if is_sparse(data) else Observations.from_dense(data)
+    return Observations.from_sparse(data) if foreign.is_sparse(data) else Observations.from_dense(data)
 
 
 def convert_like(data: Any, axes: tuple[Axis, ...] | None) -> Observations:
-    """As `as_observations`. A table with the columns of `axes` gets their kinds, and their numbers for its levels."""
+    """Convert as `as_observations` does. A table with the columns of `axes` gets their kinds and levels' numbers."""
     if not (axes and axes[-1].variables and frames.is_frame(data) and frames.read_axes(data)[1] == axes[-1]):
         return as_observations(data)
     matrix = frames.stack_columns(frames.read_columns(data), axes[-1].variables)
     return with_axes(Observations.from_dense(matrix), (frames.read_axes(data)[0], axes[-1]))
 
 
-def _select(weights: Tensor | None, positions: Tensor) -> Tensor | None:
+def _select_weights(weights: Tensor | None, positions: Tensor) -> Tensor | None:
     return None if weights is None else weights.index_select(0, positions)
-
-
-def _merge_repeats(indices: Tensor, values: Tensor, weights: Tensor | None) -> tuple[Tensor, Tensor, Tensor | None]:
-    begins = mark_group_starts(indices, range(len(indices)))
-    if begins.all():
-        return indices, values, weights
-    example = tuple(indices[:, checks.find_first_true(~begins)].tolist())
-    distinct = indices[:, begins].contiguous()
-    warn(
-        f"{len(values) - distinct.shape[1]} entries repeat an earlier position, such as {example}; "
-        "each position takes the weighted mean of its values",
-        DataWarning,
-    )
-    starts = torch.nn.functional.pad(begins.nonzero()[:, 0], (0, 1), value=len(values))
-    each = torch.ones_like(values, dtype=torch.float64) if weights is None else weights.double()
-    total, weighted = (
-        torch.segment_reduce(terms, "sum", offsets=starts, unsafe=True) for terms in (each, each * values)
-    )
-    means = weighted / total
-    return distinct, means.to(values.dtype), total.to(values.dtype if weights is None else weights.dtype)
-
-
-def is_sparse(array: Any) -> bool:
-    if isinstance(array, Tensor):
-        return array.layout != torch.strided
-    return foreign.is_foreign_sparse(array)
-
-
-def _stored_by_torch(array: Tensor) -> tuple[Tensor, Tensor, tuple[int, ...]]:
-    if array.dense_dim():
-        raise ValueError(f"every mode of a sparse tensor must be sparse, but {array.dense_dim()} are dense")
-    summed = array.detach().to_sparse_coo().coalesce()
-    return summed.indices(), summed.values(), tuple(array.shape)

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from tensorcomp.observations.axes import Axis
 from tensorcomp.observations.shards import Shard, sum_over_processes
-from tensorcomp.support.memory import allocate, split_into_chunks
+from tensorcomp.support.devices import allocate, split_into_chunks
 
 
 class Pattern:
@@ -33,22 +33,23 @@ class Pattern:
 
     @property
     def count(self) -> int:
+        """The number of entries."""
         return self.indices.shape[1] if self.shard is None else self.shard.total
 
     @property
     def density(self) -> float:
+        """The share of the cells that are observed."""
         return self.count / math.prod(self.shape)
 
     def count_slice_entries(self, mode: int) -> Tensor:
-        """The number of entries in each slice of `mode`."""
+        """Return the number of entries in each slice of `mode`."""
         if mode not in self._counts:
-            self._counts[mode] = sum_over_processes(
-                torch.bincount(self.indices[mode], minlength=self.shape[mode]), self.shard
-            )
+            counts = torch.bincount(self.indices[mode], minlength=self.shape[mode])
+            self._counts[mode] = sum_over_processes(counts, self.shard)
         return self._counts[mode]
 
     def count_longest_slice(self, mode: int) -> int:
-        """The most entries in a slice of `mode`."""
+        """Return the most entries in a slice of `mode`."""
         if mode not in self._longest:
             self._longest[mode] = int(self.count_slice_entries(mode).max())
         return self._longest[mode]
@@ -88,18 +89,20 @@ class MaskPattern(Pattern):
         return self._counts[mode]
 
     def iterate_pieces(self) -> Iterator[tuple[slice, Tensor]]:
-        """Ranges of the entries, each with their flat cells."""
-        flat, first = self.mask.view(-1), 0
+        """Yield ranges of the entries, each with their flat cells."""
+        flat = self.mask.view(-1)
+        first = 0
         for part in split_into_chunks(len(flat), flat):
             cells = flat[part].nonzero()[:, 0].add_(part.start)
             yield slice(first, first + len(cells)), cells
             first += len(cells)
 
     def make_indices(self, stride: int) -> Tensor:
-        """Of every `stride`-th entry."""
+        """Return the indices of every `stride`-th entry."""
         if stride > 1 and ("every", stride) in self.cache:
             return self.cache["every", stride]
-        indices, done = allocate((self.mask.ndim, -(-self.count // stride)), self.mask, torch.int32), 0
+        indices = allocate((self.mask.ndim, -(-self.count // stride)), self.mask, torch.int32)
+        done = 0
         for entries, cells in self.iterate_pieces():
             cells = cells[-entries.start % stride :: stride]
             indices[:, done : done + len(cells)] = unravel_cells(cells, self.shape)
@@ -110,15 +113,16 @@ class MaskPattern(Pattern):
 
 
 def unravel_cells(cells: Tensor, shape: tuple[int, ...]) -> Tensor:
-    """Flat cells as indices."""
+    """Return the indices (order, count) of flat cells."""
     indices = cells.new_empty((len(shape), len(cells)), dtype=torch.int32)
     for mode in reversed(range(len(shape))):
-        indices[mode], cells = cells % shape[mode], cells // shape[mode]
+        indices[mode] = cells % shape[mode]
+        cells = cells // shape[mode]
     return indices
 
 
 def ravel_indices(indices: Tensor | list[Tensor], shape: tuple[int, ...]) -> Tensor:
-    """The inverse of `unravel_cells`, for a tensor that could be held whole."""
+    """Return the flat cells of `indices`, for a tensor that could be held whole."""
     cells = indices[0].long()
     for index, size in zip(indices[1:], shape[1:], strict=True):
         cells = cells * size + index

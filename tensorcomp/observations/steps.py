@@ -9,10 +9,14 @@ from numpy import ndarray
 HOUR = 3600e6  # microseconds
 DAY = 24 * HOUR
 YEAR = 365.25 * DAY
-# Times are regular if this share of their differences are whole steps, to within the second share of a step.
-REGULAR, JITTER = 0.9, 0.1
-# The most steps for each time: before those that are regularly absent are left out, and after.
-MOST_TICKS, MOST_STEPS = 20, 4
+# Times are regular if this share of their differences are whole steps.
+REGULAR = 0.9
+# A difference is a whole number of steps if it is within this share of a step of one.
+JITTER = 0.1
+# The most steps for each time, before those that are regularly absent are left out.
+MOST_TICKS = 20
+# The most steps for each time after that, so that the grid is not mostly empty.
+MOST_STEPS = 4
 # A phase, such as Sunday, is regularly absent if it has less than this share of the usual rows. That is above a half,
 # since in UTC the first hour of a working day is there for half of the year.
 RARELY = 0.65
@@ -30,11 +34,14 @@ class Steps(NamedTuple):
 
 
 def place_on_grid(moments: ndarray) -> Steps:
-    """For datetime64 or numbers, in any order. A time that is given twice takes two steps."""
+    """Give each of the `moments` a step of an even grid.
+
+    They are datetime64 or numbers, in any order. A time that is given twice takes two steps.
+    """
     distinct, places = np.unique(moments, return_inverse=True)
     if len(distinct) < 2:
         return Steps(np.arange(len(moments)), len(moments), (), distinct[:0])
-    steps = _distinct_steps(distinct)
+    steps = _place_distinct(distinct)
     if len(distinct) == len(moments):
         return steps._replace(numbers=steps.numbers[places])
     order = _order_with_repeats(moments, places)
@@ -43,7 +50,8 @@ def place_on_grid(moments: ndarray) -> Steps:
     return steps._replace(numbers=numbers, length=int(numbers.max()) + 1)
 
 
-def _distinct_steps(moments: ndarray) -> Steps:
+def _place_distinct(moments: ndarray) -> Steps:
+    """Lay sorted, distinct times on a grid, without the steps that are regularly absent."""
     dated = moments.dtype.kind == "M"
     monthly = dated and _is_monthly(moments)
     if dated:
@@ -51,36 +59,36 @@ def _distinct_steps(moments: ndarray) -> Steps:
     else:
         coordinates = moments
     coordinates = (coordinates - coordinates[0]).astype(float)
-    ticks, step, regular = _ticks(coordinates)
+    ticks, step, regular = _find_ticks(coordinates)
     if ticks[-1] > MOST_TICKS * len(ticks):
-        return _shortened(ticks, moments)
+        return _shorten_pauses(ticks, moments)
 
     lattice = np.interp(np.arange(ticks[-1] + 1), ticks, coordinates)
-    times = _times_at(lattice, moments, monthly)
+    times = _convert_to_times(lattice, moments, monthly)
     present = np.zeros(len(lattice), bool)
     present[ticks] = True
     kept = np.ones_like(present)
     if dated:
-        kept = present | ~_regularly_absent(times, present)
+        kept = present | ~_mark_regularly_absent(times, present)
     numbers = (np.cumsum(kept) - 1)[ticks]
     if numbers[-1] > MOST_STEPS * len(ticks):
-        return _shortened(numbers, moments)
+        return _shorten_pauses(numbers, moments)
 
     cycles: tuple[int, ...] = ()
     if dated:
-        cycles = _cycles(kept, [12 / step] if monthly else [DAY / step, 7 * DAY / step, YEAR / step])
+        cycles = _measure_cycles(kept, [12 / step] if monthly else [DAY / step, 7 * DAY / step, YEAR / step])
     return Steps(numbers, int(kept.sum()), cycles, times[kept & ~present & regular])
 
 
 def _is_monthly(moments: ndarray) -> bool:
-    """Whether no two share a month, and all are at about the same place in theirs."""
+    """Return whether no two dates share a month, and all are at about the same place in theirs."""
     months = moments.astype("datetime64[M]")
     days = (moments.astype("datetime64[D]") - months).astype(int)
     return bool((np.diff(months).astype(int) > 0).all() and np.ptp(days) <= 5)
 
 
-def _ticks(coordinates: ndarray) -> tuple[ndarray, float, bool]:
-    """A rising whole number for each coordinate, the size of a step, and whether the coordinates lie on whole steps."""
+def _find_ticks(coordinates: ndarray) -> tuple[ndarray, float, bool]:
+    """Return a rising whole number for each coordinate, the size of a step, and whether they lie on whole steps."""
     differences = np.diff(coordinates)
     for level in (0.5, 0.1):
         step = float(np.quantile(differences, level, method="lower"))
@@ -95,7 +103,8 @@ def _ticks(coordinates: ndarray) -> tuple[ndarray, float, bool]:
     return np.maximum.accumulate(ticks - count) + count, step, False  # times that crowd a step take the next ones
 
 
-def _times_at(coordinates: ndarray, moments: ndarray, monthly: bool) -> ndarray:
+def _convert_to_times(coordinates: ndarray, moments: ndarray, monthly: bool) -> ndarray:
+    """Return the times at these `coordinates`, which count from the first of the `moments`."""
     if moments.dtype.kind != "M":
         return moments[0] + coordinates
     moments = moments.astype("datetime64[us]")
@@ -108,10 +117,10 @@ def _times_at(coordinates: ndarray, moments: ndarray, monthly: bool) -> ndarray:
     return months + (moments[0] - own[0])
 
 
-def _regularly_absent(times: ndarray, present: ndarray) -> ndarray:
-    """Which of the evenly spaced `times` fall in a phase that seldom has a row, such as a night or a weekend."""
+def _mark_regularly_absent(times: ndarray, present: ndarray) -> ndarray:
+    """Mark the evenly spaced `times` that fall in a phase that seldom has a row, such as a night or a weekend."""
     absent = np.zeros_like(present)
-    for phases, cycles in _phases(times):
+    for phases, cycles in _iterate_phases(times):
         rest = ~absent
         if present[rest].all():
             break
@@ -121,34 +130,35 @@ def _regularly_absent(times: ndarray, present: ndarray) -> ndarray:
         possible = np.bincount(visits % (phases.max() + 1), minlength=phases.max() + 1)
         rates = np.bincount(visits % (phases.max() + 1), seen, len(possible)) / possible.clip(min=1)
         usual = min(float(rates[rates >= RARELY * np.quantile(rates[rates > 0], 0.75)].mean()), 0.95)
-        surprise = possible * _divergence(rates, usual) - np.log(np.count_nonzero(possible))
+        surprise = possible * _measure_divergence(rates, usual) - np.log(np.count_nonzero(possible))
         rare = (rates < RARELY * usual) & (surprise > UNLIKELY)
         absent |= rare[phases]
-    return absent | _weekends(times, present)
+    return absent | _mark_absent_weekends(times, present)
 
 
-def _weekends(times: ndarray, present: ndarray) -> ndarray:
-    """They need no long record to be believed."""
+def _mark_absent_weekends(times: ndarray, present: ndarray) -> ndarray:
+    """Mark the weekends, if none has a row. Their absence needs no long record to be believed."""
     weekend = ~np.is_busday(times.astype("datetime64[D]"))
     return weekend & ~present[weekend].any()
 
 
-def _phases(times: ndarray) -> Iterator[tuple[ndarray, ndarray]]:
-    """Each time's phase and the number of its cycle: in the day, the week by days and by minutes, and the year."""
+def _iterate_phases(times: ndarray) -> Iterator[tuple[ndarray, ndarray]]:
+    """Yield the times' phases and their cycles' numbers: in the day, the week by days and minutes, and the year."""
     minutes, days, months = (times.astype(f"datetime64[{unit}]").astype(np.int64) for unit in "mDM")
     for numbers, period in ((minutes, 1440), (days, 7), (minutes, 7 * 1440), (months, 12)):
         yield numbers % period, numbers // period - numbers[0] // period
 
 
-def _divergence(rates: ndarray, usual: float) -> ndarray:
-    """Kullback and Leibler's, of a coin with each rate from one with the usual rate."""
+def _measure_divergence(rates: ndarray, usual: float) -> ndarray:
+    """Return the Kullback-Leibler divergence of a coin with each rate from one with the usual rate."""
     rates = rates.clip(1e-9, 1 - 1e-9)
     return rates * np.log(rates / usual) + (1 - rates) * np.log((1 - rates) / (1 - usual))
 
 
-def _cycles(kept: ndarray, spans: list[float]) -> tuple[int, ...]:
-    """The usual number of kept ticks in each of these `spans` of ticks."""
-    totals, cycles = np.cumsum(kept), set()
+def _measure_cycles(kept: ndarray, spans: list[float]) -> tuple[int, ...]:
+    """Return the usual number of kept ticks in each of these `spans` of ticks."""
+    totals = np.cumsum(kept)
+    cycles = set()
     for span in map(round, spans):
         if 2 <= span < len(kept):
             counts = totals[span:] - totals[:-span]
@@ -156,8 +166,8 @@ def _cycles(kept: ndarray, spans: list[float]) -> tuple[int, ...]:
     return tuple(sorted(cycle for cycle in cycles if cycle > 1))
 
 
-def _shortened(ticks: ndarray, moments: ndarray) -> Steps:
-    """With the longest pauses cut, so that the grid is not mostly empty. That breaks any cycle."""
+def _shorten_pauses(ticks: ndarray, moments: ndarray) -> Steps:
+    """Return a grid with the longest pauses cut, so that it is not mostly empty. That breaks any cycle."""
     pauses = np.diff(ticks)
     longest = int(pauses.max())
     while pauses.clip(max=longest).sum() > MOST_STEPS * len(ticks):
@@ -167,7 +177,10 @@ def _shortened(ticks: ndarray, moments: ndarray) -> Steps:
 
 
 def _order_with_repeats(moments: ndarray, places: ndarray) -> ndarray:
-    """When clocks go back, a whole hour comes twice: first all of its first readings, and then the second."""
+    """Return the order of times that repeat.
+
+    When clocks go back, a whole hour comes twice: first all of its first readings, and then the second.
+    """
     order = np.argsort(places, kind="stable")
     if moments.dtype.kind != "M" or np.bincount(places).max() > 2:
         return order

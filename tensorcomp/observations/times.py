@@ -1,13 +1,15 @@
-"""The times of a mode's slices: from its labels, or from columns such as year, month and day."""
+"""The times of a mode's slices: from its labels, or from a table's columns, such as year, month and day."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping, Sequence, Set
+from dataclasses import replace
 from datetime import UTC, datetime
 
 import numpy as np
 from numpy import ndarray
 
 from tensorcomp.observations.axes import Axis
+from tensorcomp.observations.kinds import Column, Identifier, Kind, Time
 
 # The names of the columns that a date may be spread over, with the least and the largest value of each.
 PARTS = {
@@ -21,16 +23,25 @@ PARTS = {
 }
 MICROSECONDS = {"hour": 3600e6, "minute": 60e6, "second": 1e6}
 TIME_NAME = re.compile(r"(^|[^a-z])(time|date|year|yr|month|week|day|hour|minute|second|period|t)s?($|[^a-z])", re.I)
+COORDINATE = re.compile(r"(?i)(time|year|yr|month|week|day|hour|minute|second|period|t|timestamp)s?([ _(\[].*)?")
+# A series may have this share of its times twice.
+REPEATED = 0.02
+# A panel has rows for at least this share of its members' times.
+FULL_PANEL = 0.3
+# A panel has at least this many times.
+FEWEST_TIMES = 6
+# Only this many columns are tried alone as the names of a panel's members, since each try sorts the rows.
+MOST_CANDIDATES = 10
 
 
 def read_coordinates(axis: Axis) -> ndarray | None:
-    """Dates as datetime64, in UTC if they have a zone; or numbers. None if the labels have no order."""
+    """Return the slices' numbers, or their dates as datetime64 in UTC; or None if the labels have no order."""
     if axis.coordinates is not None:
         return axis.coordinates
     if isinstance(axis.labels, range):
         return np.arange(axis.labels.start, axis.labels.stop, dtype=float)
     try:
-        moments = _parsed(axis)
+        moments = _parse_labels(axis)
     except ValueError:
         return None
     if moments is None or not np.isfinite(moments).all():
@@ -44,7 +55,7 @@ def has_ordered_labels(axis: Axis) -> bool:
 
 
 def find_date_parts(names: Sequence[object]) -> dict[str, int]:
-    """The place among `names` of each part of a date. It is empty without a year, and its month or day."""
+    """Return the place among `names` of each part of a date. There are none without a year, and its month or day."""
     found: dict[str, int] = {}
     for part, (spellings, _, _) in PARTS.items():
         places = [place for place, name in enumerate(names) if re.fullmatch(spellings, str(name).strip(), re.I)]
@@ -63,7 +74,7 @@ def find_date_parts(names: Sequence[object]) -> dict[str, int]:
 
 
 def assemble_dates(parts: Mapping[str, ndarray]) -> ndarray | None:
-    """The datetime64 that the numbers of `find_date_parts` spell, or None if some are not in the calendar."""
+    """Return the datetime64 that the parts of `find_date_parts` spell, or None if some are not in the calendar."""
     for part, numbers in parts.items():
         _, least, largest = PARTS[part]
         if not ((numbers >= least) & (numbers <= largest)).all():
@@ -79,7 +90,7 @@ def assemble_dates(parts: Mapping[str, ndarray]) -> ndarray | None:
 
 
 def split_dates(moments: ndarray, parts: Sequence[str]) -> dict[str, ndarray]:
-    """The inverse of `assemble_dates`. The last part of the time of day keeps the fraction."""
+    """Split dates into these `parts`, which undoes `assemble_dates`. The last part of a time keeps the fraction."""
     years, months, days = (moments.astype(f"datetime64[{unit}]") for unit in "YMD")
     numbers = {
         "year": years.astype(float) + 1970,
@@ -94,7 +105,8 @@ def split_dates(moments: ndarray, parts: Sequence[str]) -> dict[str, ndarray]:
     return {part: numbers[part] for part in parts}
 
 
-def _parsed(axis: Axis) -> ndarray | None:
+def _parse_labels(axis: Axis) -> ndarray | None:
+    """Parse the labels as numbers, years or ISO 8601 dates. Return None if they look like none of these."""
     labels = [str(label) for label in axis.labels]
     if axis.kind == "number":
         return np.array(labels, float)
@@ -106,3 +118,98 @@ def _parsed(axis: Axis) -> ndarray | None:
         return np.array(labels, "datetime64[us]")
     zoned = (datetime.fromisoformat(label).astimezone(UTC) for label in labels)
     return np.array([moment.replace(tzinfo=None) for moment in zoned], "datetime64[us]")
+
+
+def date_rows(
+    rows: Axis, columns: Sequence[Column], variables: Sequence[Kind], declared: Set[str] = frozenset()
+) -> tuple[Axis, tuple[Kind, ...]]:
+    """Find when each row of a table was measured, and in a panel of whom.
+
+    Return the rows' axis with those times and members, and the variables with the columns that told them set aside.
+    Columns whose kind was `declared` keep it.
+    """
+    kinds = list(variables)
+    whole = [place for place, column in enumerate(columns) if not np.isnan(column.values).any()]
+    free = [place for place in whole if columns[place].name not in declared or kinds[place] == Time()]
+    moments = None
+    used: list[int] = []
+    if rows.kind == "date" or rows.coordinates is not None:
+        moments = read_coordinates(rows)
+    if moments is None:
+        moments, used = _find_times(columns, free, kinds)
+    if moments is None:
+        return rows, tuple(kinds)
+
+    members = rows.members
+    naming: list[int] = []
+    if members is None and len(np.unique(moments)) < (1 - REPEATED) * len(moments) - 1:
+        members, naming = _find_members(moments, columns, [place for place in whole if place not in used])
+        if members is None:  # many rows share a time, so they are records
+            return replace(rows, coordinates=None), tuple(kinds)
+    for place in used:
+        kinds[place] = Time()
+    for place in naming:
+        kinds[place] = Identifier()
+    return replace(rows, coordinates=moments, members=members), tuple(kinds)
+
+
+def is_panel(members: ndarray, moments: ndarray) -> bool:
+    """Return whether each member has most of the times, and none twice. `members` count from 0."""
+    times, places = np.unique(moments, return_inverse=True)
+    full = len(moments) >= FULL_PANEL * len(times) * (members.max() + 1)
+    return bool(full and len(times) >= FEWEST_TIMES and len(np.unique(members * len(times) + places)) == len(moments))
+
+
+def number_distinct_rows(columns: Sequence[ndarray]) -> ndarray:
+    """Return a number for each row of the columns. Equal rows share one, and they count from 0."""
+    return np.unique(np.stack(columns, 1), axis=0, return_inverse=True)[1].reshape(-1)
+
+
+def _find_times(columns: Sequence[Column], free: list[int], kinds: Sequence[Kind]) -> tuple[ndarray | None, list[int]]:
+    """Find the rows' times in a column of dates, in the parts of a date, or in numbers that are named like time.
+
+    Return the times or None, and the places of the `free` columns that were used.
+    """
+    for place in free:
+        if (moments := _read_dates(columns[place])) is not None:
+            return moments, [place]
+    numeric = [place for place in free if columns[place].holds == "numbers"]
+    found = find_date_parts([columns[place].name for place in numeric])
+    parts = {part: numeric[place] for part, place in found.items()}
+    if parts:
+        moments = assemble_dates({part: columns[place].values.astype(float) for part, place in parts.items()})
+        if moments is not None:
+            return moments, list(parts.values())
+    for place in numeric:
+        if kinds[place] == Time() or (COORDINATE.fullmatch(columns[place].name) and _is_coordinate(columns[place])):
+            return columns[place].values.astype(float), [place]
+    return None, []
+
+
+def _read_dates(column: Column) -> ndarray | None:
+    if column.holds != "text":
+        return column.moments
+    moments = read_coordinates(Axis(column.name, column.levels))  # in ISO 8601
+    return None if moments is None else moments[column.values.astype(np.int64)]
+
+
+def _is_coordinate(column: Column) -> bool:
+    """Return whether the column places the rows, and is not a measured time such as a runner's.
+
+    It must be sorted, or on whole numbers with few left out.
+    """
+    values = column.values
+    changes = np.diff(values)
+    if (changes >= 0).all() or (changes <= 0).all():
+        return True
+    return bool((values == np.floor(values)).all() and np.median(abs(np.diff(np.unique(values), 2))) == 0)
+
+
+def _find_members(moments: ndarray, columns: Sequence[Column], free: list[int]) -> tuple[ndarray | None, list[int]]:
+    """Find columns that make the rows a panel. Return each row's member or None, and those columns' places."""
+    labels = [place for place in free if columns[place].levels]
+    whole = [place for place in free if place not in labels and not (columns[place].values % 1).any()]
+    for naming in [*([place] for place in (labels + whole)[:MOST_CANDIDATES]), labels]:
+        if naming and is_panel(members := number_distinct_rows([columns[place].values for place in naming]), moments):
+            return members, naming
+    return None, []

@@ -8,10 +8,12 @@ from torch import Tensor
 from tensorcomp.observations.entries import Observations, assemble, get_pattern, is_sharded
 from tensorcomp.observations.pattern import MaskPattern, Pattern
 from tensorcomp.observations.shards import max_over_processes, sum_over_processes
-from tensorcomp.support.memory import allocate, split_into_chunks
+from tensorcomp.support.devices import allocate, split_into_chunks
 
-# Widening numbers is slow on a CPU, so those of a long sum are first added a few at a time, which rounds little.
-LONG_SUM, SUMMED_FIRST = 50_000, 16
+# Widening numbers to float64 is slow on a CPU, so a sum of this many terms is shortened first.
+LONG_SUM = 50_000
+# The terms of such a sum are first added this many at a time in float32, which rounds little.
+SUMMED_FIRST = 16
 
 
 def weigh(terms: Tensor, data: Observations) -> Tensor:
@@ -36,7 +38,7 @@ def measure_mean(function: Callable[[Tensor], Tensor], data: Observations) -> fl
 
 
 def sum_entries(terms: Tensor, data: Observations) -> Tensor:
-    """The sum of one number an entry, over all the processes, in float64."""
+    """Return the sum of one number an entry, over all the processes, in float64."""
     if terms.is_cpu and terms.dtype == torch.float32 and len(terms) >= LONG_SUM:
         even = len(terms) - len(terms) % SUMMED_FIRST
         terms = torch.cat([terms[:even].reshape(SUMMED_FIRST, -1).sum(0), terms[even:]])
@@ -44,27 +46,27 @@ def sum_entries(terms: Tensor, data: Observations) -> Tensor:
 
 
 def average_entries(terms: Tensor, data: Observations) -> Tensor:
-    """The mean of one number an entry, over all the processes."""
+    """Return the mean of one number an entry, over all the processes."""
     if not is_sharded(data):
         return terms.mean()
     return (sum_entries(terms, data) / data.count).to(terms.dtype)
 
 
 def sum_in_chunks(terms: Callable[[Tensor, Observations], Tensor], predicted: Tensor, data: Observations) -> Tensor:
-    """The `sum_entries` of `terms(predicted, data)`, which is worked out for a chunk of the entries at a time."""
+    """Return the `sum_entries` of `terms(predicted, data)`, worked out for a chunk of the entries at a time."""
     parts = split_into_chunks(len(predicted), predicted)
     if len(parts) == 1:
         return sum_entries(terms(predicted, data), data)
     sums = []
     for part in parts:
         weights = None if data.weights is None else data.weights[part]
-        chunk = assemble(_part_of(get_pattern(data), part), data.values[part], weights)
+        chunk = assemble(_slice_pattern(get_pattern(data), part), data.values[part], weights)
         sums.append(sum_entries(terms(predicted[part], chunk), chunk))
     return sum_over_processes(torch.stack(sums).sum(), get_pattern(data).shard)
 
 
 def map_in_chunks(function: Callable[[Tensor], Tensor], values: Tensor, dtype: torch.dtype) -> Tensor:
-    """An elementwise function of the values, a chunk at a time."""
+    """Apply an elementwise function to the values, a chunk at a time. Return the results in `dtype`."""
     parts = split_into_chunks(len(values), values)
     if values.ndim != 1 or len(parts) == 1:
         return function(values).to(dtype)
@@ -75,19 +77,17 @@ def map_in_chunks(function: Callable[[Tensor], Tensor], values: Tensor, dtype: t
 
 
 def find_extremes(terms: Tensor, data: Observations) -> tuple[float, float]:
-    """The least and the largest of one number an entry, over all the processes."""
+    """Return the least and the largest of one number an entry, over all the processes."""
     least, most = terms.aminmax() if len(terms) else terms.new_tensor([torch.inf, -torch.inf])
     lowest, highest = max_over_processes(torch.stack([-least, most]), get_pattern(data).shard).tolist()
     return -lowest, highest
 
 
-def _part_of(pattern: Pattern, part: slice) -> Pattern:
-    """A sum's terms do not depend on the positions, so none are made for it."""
+def _slice_pattern(pattern: Pattern, part: slice) -> Pattern:
+    """Return the pattern of a chunk. A sum's terms do not depend on the positions, so none are made from a mask."""
     if isinstance(pattern, MaskPattern):
-        return Pattern(
-            pattern.mask.new_zeros((), dtype=torch.int32).expand(len(pattern.shape), part.stop - part.start),
-            pattern.shape,
-        )
+        zero = pattern.mask.new_zeros((), dtype=torch.int32)
+        return Pattern(zero.expand(len(pattern.shape), part.stop - part.start), pattern.shape)
     return Pattern(pattern.indices[:, part], pattern.shape)
 
 

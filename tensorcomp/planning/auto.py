@@ -16,7 +16,7 @@ from tensorcomp.observations import Observations, is_sharded
 from tensorcomp.solvers import VariationalCP
 from tensorcomp.structures import METHOD_NAMES
 from tensorcomp.support.errors import require_flag, require_instance, require_integer, require_number
-from tensorcomp.support.settings import export_settings, parse_setting
+from tensorcomp.support.packing import export_settings, parse_setting
 
 # Below this effort there is no time for a second method that serves any structure.
 LEAST_EFFORT = 0.5
@@ -109,7 +109,7 @@ class Auto:
         methods = {method.name: method for method in self._list_built_in(structure, loss.entry_loss)}
         first = next(iter(methods))
         if isinstance(loss, Laplacian):
-            methods[GRAPH_PRIOR] = GraphEntrant.within(loss, data, self.effort, self.max_rank)
+            methods[GRAPH_PRIOR] = GraphEntrant.from_effort(loss, data, self.effort, self.max_rank)
         if not has_rivals:
             methods = {first: methods[first]}
         if self.effort < LEAST_EFFORT and self.blend is None:
@@ -134,7 +134,7 @@ class Auto:
 
     def _list_built_in(self, structure: Structure, loss: Loss) -> list[Method]:
         base = Variational()
-        core = CoreEntrant.within(base, self.effort, self.max_rank)
+        core = CoreEntrant.from_effort(base, self.effort, self.max_rank)
         if loss.robust:  # its scale changes as the fit improves, and the base model's loss is fixed
             solver = VariationalCP(max_rank=self.max_rank, tol=TOLERANCE / self.effort)
             return [Entrant(make_solver_method(solver)), *structure.build_methods(), Entrant(core.method)]
@@ -147,7 +147,7 @@ class Auto:
             kriging.make_guided(),
             Sampling(base, kriging),
             core,
-            DenseEntrant.within(self.effort, self.max_rank),
+            DenseEntrant.from_effort(self.effort, self.max_rank),
         ]
 
     def _check_blend(self, methods: Mapping[str, Method], loss: Loss) -> None:

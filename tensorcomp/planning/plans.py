@@ -11,8 +11,7 @@ from torch import Tensor
 from tensorcomp.engine.solver import SHARDED_SOLVERS, Solver
 from tensorcomp.losses import Implicit, Laplacian, Logistic, Loss, Square
 from tensorcomp.losses.links import Link, RootLink
-from tensorcomp.methods.base import Method
-from tensorcomp.methods.context import Context
+from tensorcomp.methods.base import Context, Method
 from tensorcomp.methods.penalised.method import SolverFit, SolverMethod
 from tensorcomp.methods.variational.methods import Variational, make_solver_method
 from tensorcomp.models.calibration import Calibration

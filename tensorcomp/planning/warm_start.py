@@ -15,8 +15,7 @@ from tensorcomp.planning.auto import Auto
 from tensorcomp.planning.plans import Choice
 from tensorcomp.structures import BY_NAME, GivenStructure
 from tensorcomp.support.errors import require_instance
-from tensorcomp.support.packing import convert_tensors
-from tensorcomp.support.settings import find_subclass, parse_setting
+from tensorcomp.support.packing import convert_tensors, find_subclass, parse_setting
 from tensorcomp.transforms.empty_slices import pad_form
 
 # The settings that a search chooses.

@@ -6,7 +6,7 @@ matplotlib is imported on first use.
 from tensorcomp.support.extras import import_lazily
 
 _MODULES = {
-    "before_after": "pictures",
+    "before_after": "fills",
     "convergence": "plots",
     "factors": "plots",
     "gaps": "plots",

@@ -1,4 +1,4 @@
-"""Plots of the gaps and of a fit."""
+"""Plots of where the gaps are, of how a fit went, and of what it found."""
 
 import math
 from typing import Any
@@ -15,47 +15,81 @@ from tensorcomp.models import Model
 from tensorcomp.models.folding import sample_fibres
 from tensorcomp.models.forms import Form
 from tensorcomp.models.model import get_parts
-from tensorcomp.observations import as_observations
-from tensorcomp.observations.axes import make_counting_axes
+from tensorcomp.observations import Observations, as_observations, densify, get_axes
+from tensorcomp.observations.kinds import Kind
 from tensorcomp.report import style
+from tensorcomp.report.baselines import is_fitted
 
-MOST_BINS, MOST_MODES, COMPONENTS, MOST_POINTS = 150, 6, 3, 2000
-# A larger tensor is judged by a sample of its fibres.
-WHOLE, SAMPLED_VALUES, FEWEST_FIBRES, MOST_FIBRES = 2**23, 2**20, 16, 2048
-MOST_VALUES = 40
+# These keep the plots legible at the page's width.
+MOST_BINS = 150  # along each side of the map of gaps
+MOST_MODES = 6  # whose spectra are shown
+MOST_VALUES = 40  # in a spectrum
+MOST_VECTORS = 3  # beside a spectrum
+MOST_POINTS = 2000  # of each vector
+MOST_HISTOGRAMS = 12
+MOST_LEVELS = 8  # of a category in its histogram
+# A histogram's shape is clear from this many fills, so no more are predicted.
+MOST_FILLS = 20_000
+# A tensor of more cells is too costly to unfold, so its spectrum is that of a sample of its fibres.
+MOST_DENSE_CELLS = 2**23
+# The sample has about this many cells, as long as its number of fibres is within the next two bounds.
+SAMPLED_CELLS = 2**20
+FEWEST_FIBRES = 16
+MOST_FIBRES = 2048
 
 
 def gaps(data: Any) -> Figure:
-    """The share of the cells that are observed, with the first mode against each other."""
+    """Plot the share of the cells that are observed, with the first mode against each other.
+
+    Args:
+        data: of any kind that `complete` takes.
+
+    Returns:
+        A figure with a map for each pair of modes. Only the four largest modes are shown.
+
+    Example:
+        >>> tc.report.gaps(x).savefig("gaps.png")
+    """
     data = as_observations(data).to("cpu")
-    axes, indices = data.axes or make_counting_axes(data.shape), data.indices.numpy()
+    axes = get_axes(data)
     first, *others = sorted(sorted(range(data.order), key=lambda mode: -data.shape[mode])[:4])
     others = [mode for mode in others if data.shape[mode] > 4] or others[:1]
-    figure, panels = style.panels(len(others), len(others), 3.2)
-    maps = [_density(indices, data.shape, first, other, data.count / data.density) for other in others]
+    figure, panels = style.make_panels(len(others), len(others), 3.2)
+    maps = [_map_density(data, first, other) for other in others]
     top = max(float(np.quantile(each, 0.995)) or float(each.max()) for each in maps)
     for panel, other, shares in zip(panels, others, maps, strict=True):
         extent = -0.5, data.shape[other] - 0.5, data.shape[first] - 0.5, -0.5
         image = panel.imshow(
             100 * shares, "Blues", aspect="auto", interpolation="nearest", vmin=0, vmax=100 * top, extent=extent
         )
-        style.label(panel.xaxis, axes[other], 6 // len(others))
-        style.label(panel.yaxis, axes[first])
+        style.label_side(panel.xaxis, axes[other], 6 // len(others))
+        style.label_side(panel.yaxis, axes[first])
     bar = figure.colorbar(image, ax=panels)
     bar.ax.tick_params(labelsize=8)
-    style.name(bar.ax.yaxis, "% observed")
+    style.name_side(bar.ax.yaxis, "% observed")
     return figure
 
 
 def convergence(model: Model | kg.Model) -> Figure:
-    """Errors against time, for each method that was tried. For a link predictor, the validation MRR of each run."""
-    figure, (panel,) = style.panels(1, 1, 3.2)
+    """Plot the error against time for each method that was tried, or for a link predictor each run's validation MRR.
+
+    Args:
+        model: from `complete` or from `kg.fit`.
+
+    Returns:
+        A figure with one panel.
+
+    Example:
+        >>> tc.report.convergence(model).axes[0].get_xlabel()
+        'seconds'
+    """
+    figure, (panel,) = style.make_panels(1, 1, 3.2)
     curves: dict[str, list[tuple[float, float]]] = {}
     if isinstance(model, kg.Model):
         for check in model.summary.history:
             run = f"{check.phase}: strength {check.strength:.3g}, relation weight {check.relation_weight:g}"
             curves.setdefault(run, []).append((check.seconds, check.valid_mrr or np.nan))
-        style.name(panel.yaxis, "validation MRR")
+        style.name_side(panel.yaxis, "validation MRR")
     else:
         for record in model.summary.history:
             if record.valid_error is not None and record.method != "trend":
@@ -64,98 +98,163 @@ def convergence(model: Model | kg.Model) -> Figure:
                 curves.setdefault("fitted entries", []).append((record.seconds, record.train_error))
         errors = [error for curve in curves.values() for _, error in curve if error > 0]
         if errors and max(errors) > 10 * min(errors):
-            style.logarithmic(panel)
-        style.name(panel.yaxis, ("held-out " if model.summary.trials else "") + model.summary.measure)
+            style.set_log_scale(panel)
+        prefix = "held-out " if model.summary.trials else ""
+        style.name_side(panel.yaxis, prefix + model.summary.measure)
     for run, curve in curves.items():
         panel.plot(*zip(*curve, strict=True), ".-", label=run, linewidth=1, markersize=9 if len(curve) < 3 else 3)
     if curves:
         figure.legend(loc="outside right upper", fontsize=8, frameon=False)
-    style.name(panel.xaxis, "seconds")
+    style.name_side(panel.xaxis, "seconds")
     return figure
 
 
 def factors(model: Model) -> Figure:
-    """For each mode, the singular values of the model's unfolding, and its leading singular vectors."""
+    """Plot the singular values and the leading singular vectors of each of the model's unfoldings.
+
+    Args:
+        model: from `complete` or `load`.
+
+    Returns:
+        A figure with a row of two panels for each mode, up to six.
+
+    Example:
+        >>> len(tc.report.factors(model).axes)
+        4
+    """
     modes = [mode for mode, size in enumerate(model.shape) if size > 1][:MOST_MODES] or [0]
-    figure, panels = style.panels(2 * len(modes), 2, 1.9)
+    figure, panels = style.make_panels(2 * len(modes), 2, 1.9)
     panels[0].get_gridspec().set_width_ratios([1, 2.2])
     for mode, left, right in zip(modes, panels[::2], panels[1::2], strict=True):
-        axis, (values, vectors) = model.axes[mode], compute_spectrum(get_parts(model).form, mode)
-        style.title(left, f"{axis.name[:20]}: singular values")
-        style.title(right, "Leading patterns" if len(values) else "The model is constant")
+        axis = model.axes[mode]
+        values, vectors = compute_spectrum(get_parts(model).form, mode)
+        style.set_title(left, f"{axis.name[:20]}: singular values")
+        style.set_title(right, "Leading patterns" if len(values) else "The model is constant")
         left.plot(range(1, len(values) + 1), (values / values[:1]).cpu(), ".", color=style.BLUE)
-        style.logarithmic(left)
+        style.set_log_scale(left)
         left.xaxis.get_major_locator().set_params(integer=True, min_n_ticks=1)
-        shown = np.arange(0, len(axis), -(-len(axis) // MOST_POINTS))
-        for number, vector in enumerate(vectors.T[:COMPONENTS].cpu(), 1):
-            line = ".-" if len(axis) < 30 else "." if axis.kind == "text" else "-"
-            right.plot(
-                shown, vector[shown] * torch.sign(vector.sum() + 1e-9), line, linewidth=1, markersize=3, label=number
-            )
-        style.label(right.xaxis, axis, 5)
-    if entries := max((panel.get_legend_handles_labels() for panel in panels), key=lambda pair: len(pair[0]))[0]:
-        figure.legend(handles=entries, loc="outside right upper", fontsize=8, frameon=False)
+
+        line = "-"
+        if len(axis) < 30:
+            line = ".-"
+        elif axis.kind == "text":  # names have no order for a line to follow
+            line = "."
+        shown = np.arange(0, len(axis), math.ceil(len(axis) / MOST_POINTS))
+        for number, vector in enumerate(vectors.T[:MOST_VECTORS].cpu(), 1):
+            sign = torch.sign(vector.sum() + 1e-9)
+            right.plot(shown, vector[shown] * sign, line, linewidth=1, markersize=3, label=number)
+        style.label_side(right.xaxis, axis, 5)
+    if handles := max((panel.get_legend_handles_labels()[0] for panel in panels), key=len):
+        figure.legend(handles=handles, loc="outside right upper", fontsize=8, frameon=False)
     return figure
 
 
 def predictions(model: Model) -> Figure:
-    """Predicted against actual values, and the errors, for entries that were held out. For labels, the calibration."""
-    contents = get_parts(model)
-    if not contents.calibration.sample:
+    """Plot predicted against actual values for entries that were held out. For labels, plot the calibration.
+
+    Args:
+        model: from `complete` or `load`.
+
+    Returns:
+        A figure with that plot, and a histogram of the errors beside it.
+
+    Raises:
+        ValueError: if the model kept no held-out entries.
+
+    Example:
+        >>> [panel.get_xlabel() for panel in tc.report.predictions(model).axes]
+        ['predicted', 'predicted less actual']
+    """
+    parts = get_parts(model)
+    if not parts.calibration.sample:
         raise ValueError("this model has no held-out entries of its own to plot")
-    actual, predicted = (each.cpu().double().numpy() for each in contents.calibration.sample[1:])
-    figure, (left, right) = style.panels(2, 2, 3.6)
-    if contents.link.predicts_labels:
+    actual, predicted = (each.cpu().double().numpy() for each in parts.calibration.sample[1:])
+    figure, (left, right) = style.make_panels(2, 2, 3.6)
+    if parts.link.predicts_labels:
         groups = np.array_split(predicted.argsort(), min(10, len(actual)))
-        left.plot(
-            [predicted[each].mean() for each in groups], [actual[each].mean() for each in groups], "o", color=style.BLUE
-        )
+        means = ([values[group].mean() for group in groups] for values in (predicted, actual))
+        left.plot(*means, "o", color=style.BLUE)
+        style.name_side(left.yaxis, "share of ones")
     else:
-        left.plot(
-            predicted,
-            actual,
-            ".",
-            color=style.BLUE,
-            markersize=4,
-            alpha=min(1, 0.15 + 200 / len(actual)),
-            markeredgewidth=0,
-        )
+        opacity = min(1, 0.15 + 200 / len(actual))
+        left.plot(predicted, actual, ".", color=style.BLUE, markersize=4, alpha=opacity, markeredgewidth=0)
+        style.name_side(left.yaxis, "actual")
     left.axline((float(predicted.mean()),) * 2, slope=1, color=style.GREY, linewidth=1)
+    style.name_side(left.xaxis, "predicted")
+
     errors = predicted - actual
     reach = float(np.quantile(abs(errors), 0.995)) or 1.0
     right.hist(errors.clip(-reach, reach), 41, range=(-reach, reach), color=style.BLUE)
-    style.name(left.xaxis, "predicted")
-    style.name(left.yaxis, "share of ones" if contents.link.predicts_labels else "actual")
-    style.name(right.xaxis, "predicted less actual")
-    style.name(right.yaxis, "entries")
+    style.name_side(right.xaxis, "predicted less actual")
+    style.name_side(right.yaxis, "entries")
     return figure
 
 
-def _density(indices: ndarray, shape: tuple[int, ...], first: int, second: int, cells: float) -> ndarray:
-    bins = [min(shape[mode], MOST_BINS) for mode in (first, second)]
-    rows, columns = (
-        indices[mode].astype(np.int64) * count // shape[mode] for mode, count in zip((first, second), bins, strict=True)
-    )
-    widths = [
-        np.diff(-(-np.arange(count + 1) * shape[mode] // count)) / shape[mode]
-        for mode, count in zip((first, second), bins, strict=True)
-    ]
-    return np.bincount(rows * bins[1] + columns, minlength=bins[0] * bins[1]).reshape(bins) / (
-        cells * np.outer(*widths)
-    )
+def plot_distributions(model: Model, data: Observations) -> Figure | None:
+    """Plot the observed values beside the filled ones, for the columns with most gaps. Return None if none has any."""
+    axis, table = model.axes[1], densify(data).numpy()
+    kinds = axis.variables or ()
+    is_gap = np.isnan(table)
+    columns = [column for column in np.argsort(-is_gap.sum(0), kind="stable").tolist() if is_fitted(kinds[column])]
+    columns = sorted(column for column in columns[:MOST_HISTOGRAMS] if is_gap[:, column].any())
+    if not columns:
+        return None
+    figure, panels = style.make_panels(len(columns), min(len(columns), 3), 1.9 + 0.3 / len(columns))
+    for panel, column in zip(panels, columns, strict=True):
+        rows = np.flatnonzero(is_gap[:, column])
+        rows = rows[:: math.ceil(len(rows) / MOST_FILLS)]
+        filled = model.predict(np.stack([rows, np.full_like(rows, column)])).cpu().numpy()
+        _draw_histograms(panel, kinds[column], table[~is_gap[:, column], column], filled)
+        style.set_title(panel, style.clean_text(axis.labels[column], 34))
+    style.add_legend(figure, panels[0])
+    return figure
 
 
 def compute_spectrum(form: Form, mode: int) -> tuple[Tensor, Tensor]:
-    """Values up to a common factor, without those of rounding's size; and vectors (size, count)."""
-    count = min(max(SAMPLED_VALUES // form.shape[mode], FEWEST_FIBRES), MOST_FIBRES)
-    fibres = unfold(form.dense(), mode) if math.prod(form.shape) <= WHOLE else sample_fibres(form, mode, count)
-    sketch = torch.randn(
-        fibres.shape[1],
-        min(2 * MOST_VALUES, *fibres.shape),
-        generator=torch.Generator("cpu").manual_seed(0),
-        device="cpu",
-    )
+    """Compute the leading singular values and vectors of an unfolding, by a randomised SVD.
+
+    Returns:
+        The values (count,) up to a common factor, without those of rounding's size; and the vectors (size, count).
+    """
+    if math.prod(form.shape) <= MOST_DENSE_CELLS:
+        fibres = unfold(form.dense(), mode)
+    else:
+        fibres = sample_fibres(form, mode, min(max(SAMPLED_CELLS // form.shape[mode], FEWEST_FIBRES), MOST_FIBRES))
+    generator = torch.Generator("cpu").manual_seed(0)
+    sketch = torch.randn(fibres.shape[1], min(2 * MOST_VALUES, *fibres.shape), generator=generator, device="cpu")
     basis = torch.linalg.qr(fibres @ sketch.to(fibres))[0]
     rotation, values, _ = torch.linalg.svd(basis.T @ fibres, full_matrices=False)
     kept = int((values[:MOST_VALUES] > 1e-5 * values[0]).sum())
     return values[:kept], basis @ rotation[:, :kept]
+
+
+def _map_density(data: Observations, first: int, second: int) -> ndarray:
+    """Return the share of the cells that are observed in each bin of a grid over two modes: (bins, bins)."""
+    bins, widths = [], []
+    for mode in (first, second):
+        size = data.shape[mode]
+        count = min(size, MOST_BINS)
+        bins.append(data.indices[mode].numpy().astype(np.int64) * count // size)
+        edges = -(-np.arange(count + 1) * size // count)  # rounded up
+        widths.append(np.diff(edges) / size)
+    cells = data.count / data.density * np.outer(*widths)
+    return np.bincount(bins[0] * cells.shape[1] + bins[1], minlength=cells.size).reshape(cells.shape) / cells
+
+
+def _draw_histograms(panel: Any, kind: Kind, observed: ndarray, filled: ndarray) -> None:
+    """Draw one column's observed and filled values: as shares of the commonest levels, or as densities."""
+    samples = (observed, style.BLUE, "observed"), (filled, style.ORANGE, "filled")
+    if kind.is_discrete:
+        names = kind.levels or ("no", "yes")
+        levels = np.sort(np.argsort(-np.bincount(observed.astype(int), minlength=len(names)))[:MOST_LEVELS])
+        for offset, (values, colour, label) in zip((-0.2, 0.2), samples, strict=True):
+            shares = [np.mean(values.round() == level) for level in levels]
+            panel.bar(np.arange(len(levels)) + offset, shares, 0.4, color=colour, label=label)
+        longest = 30 // len(levels) + 1
+        panel.set_xticks(range(len(levels)), [style.clean_text(names[level], longest) for level in levels])
+    else:
+        low, high = np.quantile(observed, [0.005, 0.995])
+        edges = np.linspace(low, high if high > low else low + 1, 26)
+        for values, colour, label in samples:
+            panel.hist(values.clip(edges[0], edges[-1]), edges, density=True, color=colour, alpha=0.6, label=label)
+    panel.set_yticks([])

@@ -114,7 +114,7 @@ def _estimate_noise_levels(indices: Tensor, errors: Tensor, shape: tuple[int, ..
     """
     errors, levels = errors / errors.mean().clamp(min=torch.finfo(errors.dtype).tiny), []
     for index, size in zip(indices, shape, strict=True):
-        sums, counts = (kernels.group_sums(index, each, size) for each in (errors, torch.ones_like(errors)))
+        sums, counts = (kernels.sum_groups(index, each, size) for each in (errors, torch.ones_like(errors)))
         level = (sums + PRIOR_ENTRIES) / (counts + PRIOR_ENTRIES)
         errors = errors / level.index_select(0, index)
         levels.append(level.square())

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import torch
 
-from tensorcomp.engine.stopping import Iterate
-from tensorcomp.methods.context import Context
+from tensorcomp.engine.loop import Iterate
+from tensorcomp.methods.base import Context
 from tensorcomp.metrics import is_clearly_lower
 from tensorcomp.observations import Observations, average_entries, normalise_weights, weigh
 

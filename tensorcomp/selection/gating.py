@@ -12,8 +12,7 @@ import torch
 from torch import Tensor
 
 from tensorcomp import kernels
-from tensorcomp.methods.base import Fit
-from tensorcomp.methods.context import Context
+from tensorcomp.methods.base import Context, Fit
 from tensorcomp.models.calibration import Calibration, Gate, LocalErrors
 from tensorcomp.models.forms import CP, Blend, Dense, Form, Patched
 from tensorcomp.models.structure import GapFeatures, Predictor, Structure
@@ -21,7 +20,7 @@ from tensorcomp.observations import Observations, densify, get_axes, get_pattern
 from tensorcomp.observations.pattern import unravel_cells
 from tensorcomp.selection.blend import Blended
 from tensorcomp.selection.folds import Fold
-from tensorcomp.support.memory import split_into_chunks
+from tensorcomp.support.devices import split_into_chunks
 
 # The prior deviation of each of the gate's logits.
 FREEDOM = 1.0
@@ -170,12 +169,12 @@ def measure_deviations(data: Observations, mode: int | None) -> Tensor:
     if mode is None:
         return data.values.new_ones(1)
     index, counts = data.indices[mode], get_pattern(data).count_slice_entries(mode)
-    means = kernels.group_sums(index, data.values, len(counts)) / counts
-    squares = kernels.group_sums(index, (data.values - means[index]).square_(), len(counts))
+    means = kernels.sum_groups(index, data.values, len(counts)) / counts
+    squares = kernels.sum_groups(index, (data.values - means[index]).square_(), len(counts))
     deviations = (squares / (counts - 1)).sqrt_().nan_to_num_(0, 0, 0)
     deviations = torch.where(counts > 1, deviations, deviations.mean())
     variables = find_variables(torch.arange(len(counts), device=data.device).expand(data.order, -1), data, mode)
-    return kernels.group_sums(variables, deviations.square(), len(counts)).sqrt_().clamp_(min=1e-6)
+    return kernels.sum_groups(variables, deviations.square(), len(counts)).sqrt_().clamp_(min=1e-6)
 
 
 def make_even_gate(shares: Mapping[str, float], variables: int, features: int, like: Tensor) -> Gate:
@@ -190,7 +189,7 @@ def fit_gate(even: Gate, errors: Tensor, held: HeldGaps) -> Gate:
     centre, spread = held.features.mean(0), held.features.std(0, correction=0).clamp(min=0.2)
     features = (held.features - centre) / spread
     squares = (errors * even.levels[0].softmax(0)).sum(1).square_()
-    totals, counts = (kernels.group_sums(variables, each, count) for each in (squares, torch.ones_like(squares)))
+    totals, counts = (kernels.sum_groups(variables, each, count) for each in (squares, torch.ones_like(squares)))
     errors = errors * (counts / totals.clamp(min=1e-20)).sqrt_()[variables, None]
 
     changes = torch.cat([torch.zeros_like(even.levels), even.slopes])
@@ -199,7 +198,7 @@ def fit_gate(even: Gate, errors: Tensor, held: HeldGaps) -> Gate:
         shares = Gate(even.methods, even.levels + changes[:count], changes[count:]).compute_shares(features, variables)
         blended = (shares * errors).sum(1, keepdim=True)
         pulls = weight * blended * shares * (errors - blended)
-        by_variable = torch.stack([kernels.group_sums(variables, each.contiguous(), count) for each in pulls.T], 1)
+        by_variable = torch.stack([kernels.sum_groups(variables, each.contiguous(), count) for each in pulls.T], 1)
         gradient = torch.cat([by_variable, features.T @ pulls]) + changes / FREEDOM**2
         turns, signs = signs * gradient.sign(), gradient.sign()
         lengths *= torch.where(turns > 0, FASTER, torch.where(turns < 0, SLOWER, 1.0))
@@ -215,7 +214,7 @@ def regress_error_sizes(errors: Tensor, held: HeldGaps, gaps: GapFeatures, devia
     """
     variables, weight = held.variables, held.weight
     expected, least = (held.features.new_tensor(each) for each in (gaps.slopes, gaps.least_slopes))
-    counts = kernels.group_sums(variables, torch.ones_like(errors), len(deviations))
+    counts = kernels.sum_groups(variables, torch.ones_like(errors), len(deviations))
     centre = held.features.mean(0)
     features = held.features - centre
     information = weight * features.T @ features + SLOPE_PRIOR * torch.eye(len(expected), device=errors.device)
@@ -225,7 +224,7 @@ def regress_error_sizes(errors: Tensor, held: HeldGaps, gaps: GapFeatures, devia
         ratios = errors / (features @ slopes + effects[variables]).exp_()
         ratios = (ratios / ratios.mean()).clamp_(max=LARGEST_RATIO)
         ratios /= ratios.mean()
-        totals = kernels.group_sums(variables, ratios, len(deviations))
+        totals = kernels.sum_groups(variables, ratios, len(deviations))
         change = ((weight * totals + LEVEL_PRIOR * (-effects).exp()) / (weight * counts + LEVEL_PRIOR)).log_()
         effects = effects + change
         gradient = weight * features.T @ (ratios / change[variables].exp_() - 1) - SLOPE_PRIOR * (slopes - expected)

@@ -8,10 +8,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from tensorcomp.engine.stopping import is_cut_short
+from tensorcomp.engine.loop import is_cut_short
 from tensorcomp.losses import Loss
-from tensorcomp.methods.base import Fit, Method
-from tensorcomp.methods.context import Context
+from tensorcomp.methods.base import Context, Fit, Method
 from tensorcomp.models.calibration import Calibration
 from tensorcomp.models.forms import CP, Blend, Form
 from tensorcomp.models.structure import Predictor

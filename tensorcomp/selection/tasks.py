@@ -9,7 +9,7 @@ from torch import Tensor
 
 from tensorcomp.losses import Loss
 from tensorcomp.losses.links import Bounds, Link
-from tensorcomp.methods.context import Context
+from tensorcomp.methods.base import Context
 from tensorcomp.metrics import auc
 from tensorcomp.models.forms import Form, WithOffsets
 from tensorcomp.models.parts import FittedParts

@@ -12,31 +12,33 @@ from torch import Tensor
 
 from tensorcomp.engine.problem import Problem
 from tensorcomp.engine.solver import require_form
-from tensorcomp.linalg.factorisations import left_singular_of_each
-from tensorcomp.linalg.multilinear import along, mode_product, unfold
+from tensorcomp.linalg.factorisations import compute_left_svds
+from tensorcomp.linalg.multilinear import broadcast_along, multiply_mode, unfold
 from tensorcomp.models.forms import Form, Tucker
 from tensorcomp.observations import Observations
-from tensorcomp.solvers.shared.overlapped import OverlappedSolver
-from tensorcomp.solvers.shared.shrinkage import ShrinkageState
-from tensorcomp.solvers.shared.tucker import (
-    empty_tucker,
-    max_strength,
+from tensorcomp.solvers.shared.factors import (
+    choose_wider_ranks,
+    estimate_tucker_strength,
+    make_zero_tucker,
     rotate_to_hosvd,
     solve_core,
     solve_factor,
     widen,
-    wider_ranks,
 )
+from tensorcomp.solvers.shared.shrinkage import OverlappedSolver, ShrinkageState
 
 # Conjugate-gradient steps on the core in a sweep. The preconditioner is nearly exact for scattered entries.
 CORE_STEPS = 2
-# In the penalty's units: a direction below COLLAPSED is dropped, and a new one is weighted as if it were at SEED.
+# A direction whose singular value is below this, in the penalty's units, is dropped.
 COLLAPSED = 0.02
+# A new direction is weighted as if it were at this, since the quadratic that touches at zero would hold it there.
 SEED = 1.0
 
 
 @dataclass(frozen=True)
 class CoreState(ShrinkageState):
+    """An iterate of `CoreNORT`."""
+
     form: Tucker  # a higher-order SVD
 
 
@@ -46,6 +48,10 @@ class CoreNORT(OverlappedSolver[CoreState]):
 
     Minimises loss(X) + strength * sum over modes n of share_n * regularizer(singular values of X_(n))
     (Yao, Wang, Han and Kwok 2022), over Tucker tensors X.
+
+    Example:
+        >>> round(float(tc.complete(x, tc.CoreNORT(strength=0.01)).fill(x)[2, 3]))
+        12
     """
 
     max_iter: int = 1000
@@ -54,13 +60,13 @@ class CoreNORT(OverlappedSolver[CoreState]):
     shards: ClassVar[bool] = True
 
     def max_strength(self, data: Observations, ranks: tuple[int, ...]) -> float:
-        return max_strength(data, ranks, self.shares(data.shape))
+        return estimate_tucker_strength(data, ranks, self.compute_shares(data.shape))
 
     def start(self, problem: Problem) -> CoreState:
-        return self._state(problem, empty_tucker(problem.data))
+        return self._make_state(problem, make_zero_tucker(problem.data))
 
     def resume(self, problem: Problem, form: Form) -> CoreState:
-        return self._state(problem, require_form(form, Tucker).orthonormalise())
+        return self._make_state(problem, require_form(form, Tucker).orthonormalise())
 
     def step(self, problem: Problem, state: CoreState) -> CoreState:
         model = state.form
@@ -68,52 +74,53 @@ class CoreNORT(OverlappedSolver[CoreState]):
             return state
         data = problem.loss.majorise(state.predicted, problem.data)
         for mode in range(data.order):
-            model = solve_factor(data, problem.smoothing, model, mode, self._row_ridge(problem, model.core, mode))
-        model, spectra = rotate_to_hosvd(model, self._floor(problem))
+            model = solve_factor(data, problem.smoothing, model, mode, self._build_row_ridge(problem, model.core, mode))
+        model, spectra = rotate_to_hosvd(model, self._compute_floor(problem))
         if model.core.numel():
-            model = solve_core(data, problem.smoothing, model, self._core_ridge(problem, spectra), CORE_STEPS)
-        return self._state(problem, model)
+            model = solve_core(data, problem.smoothing, model, self._build_core_ridge(problem, spectra), CORE_STEPS)
+        return self._make_state(problem, model)
 
     def grow(self, problem: Problem, state: CoreState) -> CoreState | None:
         ranks = state.form.ranks
-        wider = wider_ranks(problem.data.shape, ranks, self.max_rank)
+        wider = choose_wider_ranks(problem.data.shape, ranks, self.max_rank)
         if wider == ranks:
             return None
         data = problem.loss.majorise(state.predicted, problem.data)
         model = widen(state.form, data, problem.loss.gradient(state.predicted, problem.data), wider, problem.generator)
-        seed = SEED * self.penalty_for(problem).unit
+        seed = SEED * self.scale_penalty(problem).unit
         spectra = {
             mode: torch.nn.functional.pad(values, (0, wider[mode] - len(values)), value=seed)
             for mode, values in state.spectra.items()
         }
-        model = solve_core(data, problem.smoothing, model, self._core_ridge(problem, spectra), CORE_STEPS)
-        return self._state(problem, model)
+        model = solve_core(data, problem.smoothing, model, self._build_core_ridge(problem, spectra), CORE_STEPS)
+        return self._make_state(problem, model)
 
-    def _state(self, problem: Problem, model: Tucker) -> CoreState:
-        model, spectra = rotate_to_hosvd(model, self._floor(problem))
+    def _make_state(self, problem: Problem, model: Tucker) -> CoreState:
+        model, spectra = rotate_to_hosvd(model, self._compute_floor(problem))
         return CoreState(model, model.values(problem.data.indices), spectra)
 
-    def _floor(self, problem: Problem) -> float:
-        return COLLAPSED * self.penalty_for(problem).unit
+    def _compute_floor(self, problem: Problem) -> float:
+        return COLLAPSED * self.scale_penalty(problem).unit
 
-    def _curvatures(self, problem: Problem, singular_values: Tensor) -> Tensor:
-        """Of the quadratic that touches the penalty at each singular value."""
-        floored = singular_values.clamp(min=self._floor(problem))
-        return self.penalty_for(problem).derivative(floored) / floored
+    def _compute_curvatures(self, problem: Problem, singular_values: Tensor) -> Tensor:
+        """Return the curvature of the quadratic that touches the penalty at each singular value."""
+        floored = singular_values.clamp(min=self._compute_floor(problem))
+        return self.scale_penalty(problem).derivative(floored) / floored
 
-    def _core_ridge(self, problem: Problem, spectra: dict[int, Tensor]) -> Tensor:
+    def _build_core_ridge(self, problem: Problem, spectra: dict[int, Tensor]) -> Tensor:
+        """Return the bound on the penalty, as a ridge on each number of the core."""
         data = problem.data
         ridge = data.values.new_zeros(())
-        for mode, share in self.shares(data.shape).items():
-            ridge = ridge + share * along(self._curvatures(problem, spectra[mode]), mode, data.order)
+        for mode, share in self.compute_shares(data.shape).items():
+            ridge = ridge + share * broadcast_along(self._compute_curvatures(problem, spectra[mode]), mode, data.order)
         return ridge
 
-    def _row_ridge(self, problem: Problem, core: Tensor, mode: int) -> Tensor:
-        """The bound on the penalty, as a quadratic form in each row of one factor."""
+    def _build_row_ridge(self, problem: Problem, core: Tensor, mode: int) -> Tensor:
+        """Return the bound on the penalty, as a quadratic form (rank, rank) in each row of one factor."""
         ridge = core.new_zeros((core.shape[mode],) * 2)
-        shares = self.shares(problem.data.shape)
-        pairs = left_singular_of_each([unfold(core, other) for other in shares])
+        shares = self.compute_shares(problem.data.shape)
+        pairs = compute_left_svds([unfold(core, other) for other in shares])
         for (other, share), (values, vectors) in zip(shares.items(), pairs, strict=True):
-            weighted = mode_product(core, vectors * self._curvatures(problem, values) @ vectors.T, other)
+            weighted = multiply_mode(core, vectors * self._compute_curvatures(problem, values) @ vectors.T, other)
             ridge += share * unfold(weighted, mode) @ unfold(core, mode).T
         return ridge

@@ -12,21 +12,26 @@ from torch import Tensor
 from tensorcomp import kernels
 from tensorcomp.engine.problem import Problem
 from tensorcomp.engine.solver import Solver, State, require_form
-from tensorcomp.linalg.subspace import gaussian, leading_eigenvectors
+from tensorcomp.linalg.subspace import draw_gaussian, find_leading_eigenvectors
 from tensorcomp.models.forms import CP, Form
 from tensorcomp.observations import Observations, Pattern, assemble, get_pattern
 from tensorcomp.observations.checks import find_first_true
 from tensorcomp.observations.sorting import mark_group_starts, sort_lexicographically, take_columns
 from tensorcomp.support.errors import DataWarning, require_flag, require_integer, warn
 
-# The paper's step (for factors of length 1), restarts L and pruning threshold.
+# The paper's step, for factors of length 1.
 STEP = 0.2
+# The paper's number L of restarts.
 RESTARTS = 64
+# The paper's pruning threshold: a component is kept if its cosines with the others are this far below 1.
 PRUNING = 0.4
 # Without a rank, components are retrieved one at a time from a subspace of this width.
 WIDTH = 4
+# The blocks of the Krylov space in which that subspace is found.
 KRYLOV_STEPS = 10
+# The power steps for each restart's top singular vector.
 POWER_STEPS = 8
+# A step that raises the loss is halved at most this often, and then given up.
 HALVINGS = 20
 # Permutations of an entry may differ by this share of the data's size: rounding, but no noise of their own.
 SYMMETRY_TOLERANCE = 1e-4
@@ -34,6 +39,8 @@ SYMMETRY_TOLERANCE = 1e-4
 
 @dataclass(frozen=True)
 class SymmetricState(State):
+    """An iterate of `SymmetricGD`."""
+
     form: CP  # weights of 1, and one factor three times
 
 
@@ -48,6 +55,13 @@ class SymmetricGD(Solver[SymmetricState]):
         rank: the number of components. None adds them while the error on held-out entries falls.
         accelerated: scales the gradient by the factor's Gram matrix, so that weak components converge as fast as
             strong ones. False is the paper's plain gradient.
+
+    Example:
+        >>> u = torch.arange(1.0, 7.0)
+        >>> cube = torch.einsum("i,j,k->ijk", u, u, u)
+        >>> cube[2, 2, 2] = torch.nan
+        >>> round(float(tc.complete(cube, tc.SymmetricGD(rank=1)).fill(cube)[2, 2, 2]))
+        27
     """
 
     rank: int | None = None
@@ -72,12 +86,11 @@ class SymmetricGD(Solver[SymmetricState]):
             raise ValueError(f"SymmetricGD needs a symmetric tensor of shape (d, d, d), got {data.shape}. Use GCG.")
         unseen = torch.bincount(data.indices.flatten(), minlength=data.shape[0]) == 0
         if unseen.any():
-            warn(
-                f"index {find_first_true(unseen)} is in no entry of any mode, so nothing is learned of it", DataWarning
-            )
+            index = find_first_true(unseen)
+            warn(f"index {index} is in no entry of any mode, so nothing is learned of it", DataWarning)
 
     def prepare(self, data: Observations) -> Observations:
-        """One entry for each set of permutations, with ascending indices."""
+        """Return one entry for each set of permutations, with ascending indices. Raise if their values differ."""
         ascending = data.indices.sort(0).values
         order = sort_lexicographically(ascending, data.shape, range(data.order))
         ascending, values = take_columns(ascending, order), data.values[order]
@@ -88,83 +101,88 @@ class SymmetricGD(Solver[SymmetricState]):
             found = " and ".join(f"{tuple(data.indices[:, at].tolist())} is {float(data.values[at]):g}" for at in pair)
             raise ValueError(f"SymmetricGD needs symmetric data, but {found}. Average the permutations, or use GCG.")
         weights = None if data.weights is None else data.weights[order][begins]
-        return assemble(
-            Pattern(ascending[:, begins].contiguous(), data.shape, None, data.axes), values[begins], weights
-        )
+        pattern = Pattern(ascending[:, begins].contiguous(), data.shape, None, data.axes)
+        return assemble(pattern, values[begins], weights)
 
-    def given_strength(self, data: Observations) -> float | None:
+    def get_given_strength(self, data: Observations) -> float | None:
         return None if self.rank is None else 0.0
 
     def start(self, problem: Problem) -> SymmetricState:
-        return _state(problem, problem.data.values.new_zeros((problem.data.shape[0], 0)))
+        return _make_state(problem, problem.data.values.new_zeros((problem.data.shape[0], 0)))
 
     def resume(self, problem: Problem, form: Form) -> SymmetricState:
-        return _state(problem, require_form(form, CP).factors[0])
+        return _make_state(problem, require_form(form, CP).factors[0])
 
     def grow(self, problem: Problem, state: SymmetricState) -> SymmetricState | None:
         data, factor = problem.data, state.form.factors[0]
         room = (self.rank or self.max_rank or math.inf) - factor.shape[1]
         if room <= 0:
             return None
-        count, width = (int(room), int(room)) if self.rank else (1, WIDTH)
-        residual = assemble(get_pattern(data), -problem.loss.gradient(state.predicted, data) / _rate(data), None)
-        return _state(problem, torch.cat([factor, _retrieve(residual, count, width, problem.generator)], 1))
+        count = int(room) if self.rank else 1
+        width = count if self.rank else WIDTH
+        residual = assemble(
+            get_pattern(data), -problem.loss.gradient(state.predicted, data) / _compute_sampling_rate(data), None
+        )
+        return _make_state(
+            problem, torch.cat([factor, _retrieve_components(residual, count, width, problem.generator)], 1)
+        )
 
     def step(self, problem: Problem, state: SymmetricState) -> SymmetricState:
         data, factor = problem.data, state.form.factors[0]
         if factor.shape[1] == 0:
             return state
         slopes = assemble(get_pattern(data), problem.loss.gradient(state.predicted, data), None)
-        gradient = (
-            2 / _rate(data) * torch.stack([kernels.mttkrp(slopes, [factor] * 3, mode) for mode in range(3)]).sum(0)
-        )
+        pulls = torch.stack([kernels.compute_mttkrp(slopes, [factor] * 3, mode) for mode in range(3)])
+        gradient = 2 / _compute_sampling_rate(data) * pulls.sum(0)
         if self.accelerated:
-            # A component's length is three times as stiff as its direction.
-            direction = kernels.solve_rows(
-                kernels.Systems((factor.T @ factor).square().expand(len(factor), -1, -1), gradient)
-            )
+            grams = (factor.T @ factor).square().expand(len(factor), -1, -1)
+            direction = kernels.solve_rows(kernels.Systems(grams, gradient))
             units = torch.nn.functional.normalize(factor, dim=0)
+            # A component's length is three times as stiff as its direction.
             move = 4 * STEP * (direction - 2 / 3 * units * (units * direction).sum(0))
         else:
             move = STEP / factor.norm(dim=0).max() ** 4 * gradient  # the printed step of 0.2 diverges
         loss = problem.loss.value(state.predicted, data)
         for halvings in range(HALVINGS):
-            moved = _state(problem, factor - move / 2**halvings)
+            moved = _make_state(problem, factor - move / 2**halvings)
             if problem.loss.value(moved.predicted, data) <= loss:
                 return moved
         return state
 
 
-def _state(problem: Problem, factor: Tensor) -> SymmetricState:
+def _make_state(problem: Problem, factor: Tensor) -> SymmetricState:
     form = CP(factor.new_ones(factor.shape[1]), (factor,) * 3)
     return SymmetricState(form, form.values(problem.data.indices))
 
 
-def _rate(data: Observations) -> float:
-    """The sampling rate p."""
+def _compute_sampling_rate(data: Observations) -> float:
+    """Return the sampling rate p, which is the share of the sets of permutations that are observed."""
     return data.count / math.comb(data.shape[0] + 2, 3)
 
 
-def _retrieve(residual: Observations, count: int, width: int, generator: torch.Generator) -> Tensor:
-    """Up to `count` components of the symmetric tensor that `residual` estimates without bias."""
-    tensor, size = _all_permutations(residual), residual.shape[0]
-    guess = gaussian(size, min(width, size), tensor.values, generator)
-    apply = kernels.hollow_gram(tensor, 0)
-    subspace = leading_eigenvectors(apply, guess, guess[:, :0], KRYLOV_STEPS)  # Algorithm 2
-    thetas = subspace @ gaussian(subspace.shape[1], RESTARTS, subspace, generator)  # equation 7a
+def _retrieve_components(residual: Observations, count: int, width: int, generator: torch.Generator) -> Tensor:
+    """Return a factor with up to `count` components of the symmetric tensor that `residual` estimates without bias."""
+    tensor = _expand_permutations(residual)
+    size = residual.shape[0]
+    guess = draw_gaussian(size, min(width, size), tensor.values, generator)
+    apply = kernels.make_hollow_gram(tensor, 0)
+    subspace = find_leading_eigenvectors(apply, guess, guess[:, :0], KRYLOV_STEPS)  # Algorithm 2
+    thetas = subspace @ draw_gaussian(subspace.shape[1], RESTARTS, subspace, generator)  # equation 7a
 
-    def leading(avoid: Tensor | None) -> tuple[Tensor, Tensor]:
-        """The top singular value and vector of each M = T x_3 theta, all at once, without forming any."""
-        vectors = thetas if avoid is None else gaussian(size, RESTARTS, thetas, generator)
+    def find_leading(avoid: Tensor | None) -> tuple[Tensor, Tensor]:
+        """Return the top singular value and vector of each M = T x_3 theta, all at once, without forming any."""
+        vectors = thetas if avoid is None else draw_gaussian(size, RESTARTS, thetas, generator)
         for _ in range(POWER_STEPS):
-            vectors = kernels.mttkrp(tensor, [vectors, torch.nn.functional.normalize(vectors, dim=0), thetas], 0)
+            vectors = kernels.compute_mttkrp(
+                tensor, [vectors, torch.nn.functional.normalize(vectors, dim=0), thetas], 0
+            )
             if avoid is not None:
                 vectors = vectors - avoid * (avoid * vectors).sum(0)
         return vectors.norm(dim=0), torch.nn.functional.normalize(vectors, dim=0)
 
-    first, vectors = leading(None)
-    gaps = first - leading(vectors)[0]
-    sizes = (kernels.mttkrp(tensor, [vectors] * 3, 0) * vectors).sum(0)
+    first, vectors = find_leading(None)
+    gaps = first - find_leading(vectors)[0]
+    sizes = (kernels.compute_mttkrp(tensor, [vectors] * 3, 0) * vectors).sum(0)
     overlaps = (vectors.T @ vectors).abs().tolist()
     kept: list[int] = []
     for restart in gaps.argsort(descending=True, stable=True).tolist():  # PRUNE
@@ -173,7 +191,8 @@ def _retrieve(residual: Observations, count: int, width: int, generator: torch.G
     return (vectors * sizes.sign() * sizes.abs() ** (1 / 3))[:, kept]
 
 
-def _all_permutations(data: Observations) -> Observations:
+def _expand_permutations(data: Observations) -> Observations:
+    """Return the entries with each of them in every distinct permutation of its indices."""
     indices = torch.cat([data.indices[list(order)] for order in itertools.permutations(range(3))], 1)
     order = sort_lexicographically(indices, data.shape, range(3))
     indices = take_columns(indices, order)

@@ -10,21 +10,24 @@ from torch import Tensor
 
 from tensorcomp import kernels
 from tensorcomp.engine.problem import Problem, get_resolution
-from tensorcomp.engine.scoring import Scorer, read_all
-from tensorcomp.engine.solver import DERIVED, Solver, require_form
+from tensorcomp.engine.solver import DERIVED, Scorer, Solver, read_all, require_form
 from tensorcomp.models.forms import CP, Form
 from tensorcomp.observations import Observations, assemble, get_pattern, sum_entries, weigh
-from tensorcomp.solvers.shared.atoms import many_atoms
-from tensorcomp.solvers.shared.posterior import Posterior
-from tensorcomp.solvers.shared.statistics import LeastSquares, with_graphs
+from tensorcomp.solvers.shared.posterior import LeastSquares, Posterior, build_mean_form, with_graphs
+from tensorcomp.solvers.shared.ranks import fit_many_atoms
 from tensorcomp.support.errors import require_flag
 
-# Momentum starts here, and closes this share of its gap to the most with each sweep that raises the bound.
-FIRST_MOMENTUM, MOST_MOMENTUM, QUICKENING = 0.3, 0.9, 0.2
+# Momentum starts at the first of these, and rises towards the second.
+FIRST_MOMENTUM = 0.3
+MOST_MOMENTUM = 0.9
+# It closes this share of the gap with each sweep that raises the bound.
+QUICKENING = 0.2
 # Each growth adds as many components as there are, and at least this many.
 LEAST_GROWTH = 4
 # New components get some sweeps with the noise variance divided by this, or they would die before they are aligned.
-WARM_UP, WARM_UP_SWEEPS = 4.0, 5
+WARM_UP = 4.0
+# The warm-up lasts this many sweeps.
+WARM_UP_SWEEPS = 5
 # A component whose squared size is under this many noise variances explains nothing.
 NEGLIGIBLE = 2.0
 # Squared errors are found by subtraction, and are lost below this many roundings of the squared values.
@@ -42,7 +45,7 @@ class SummedError(NamedTuple):
 
 @dataclass(frozen=True)
 class VariationalState:
-    """It keeps nothing the size of the entries, since a fit holds several states at a time."""
+    """An iterate of `VariationalCP`. It keeps nothing the size of the entries, since a fit holds several at a time."""
 
     form: CP
     modes: tuple[Posterior, ...]
@@ -72,6 +75,10 @@ class VariationalCP(Solver[VariationalState]):
 
     Args:
         slice_noise: learn a noise level for each slice, as far as the residuals show that they differ.
+
+    Example:
+        >>> round(float(tc.complete(x, tc.VariationalCP()).fill(x)[2, 3]))
+        12
     """
 
     slice_noise: bool = False
@@ -93,57 +100,58 @@ class VariationalCP(Solver[VariationalState]):
         if self.strength is not None:
             raise ValueError(f"VariationalCP learns its priors, so strength must be None, got {self.strength}")
 
-    def variances(self, state: VariationalState) -> tuple[Tensor, ...]:
+    def estimate_variances(self, state: VariationalState) -> tuple[Tensor, ...]:
         return tuple(mode.entry_variances * state.precision for mode in state.modes)
 
     def start(self, problem: Problem) -> VariationalState:
         data = problem.data
         modes = tuple(Posterior.empty(size, data.values) for size in data.shape)
-        return _settled(problem, LeastSquares.of(data), modes, None, None)
+        return _make_state(problem, LeastSquares.from_data(data), modes, None, None)
 
     def resume(self, problem: Problem, form: Form) -> VariationalState:
-        state, least = self.start(problem), get_resolution(problem.data) ** 2
+        state = self.start(problem)
+        least = get_resolution(problem.data) ** 2
         modes = []
         for posterior, factor in zip(state.modes, require_form(form, CP).balance_factors(), strict=True):
             modes.append(posterior.plus(factor, factor.square().mean(0) + least))
-        return replace(_settled(problem, state.squares, tuple(modes), None, None), cost=math.inf)
+        return replace(_make_state(problem, state.squares, tuple(modes), None, None), cost=math.inf)
 
     def move_state(self, problem: Problem, state: VariationalState) -> VariationalState:
-        return replace(state, squares=LeastSquares.of(problem.data, state.squares), cost=math.inf, momentum=0.0)
+        return replace(state, squares=LeastSquares.from_data(problem.data, state.squares), cost=math.inf, momentum=0.0)
 
     def penalty(self, problem: Problem, state: VariationalState) -> Tensor:
         return torch.stack([mode.divergence for mode in state.modes]).sum()
 
     def objective(self, problem: Problem, state: VariationalState) -> float:
-        """The bound in the units of the loss: for noise alone, the sum of squares that would give it."""
+        """Return the bound in the units of the loss: for noise alone, the sum of squares that would give it."""
         count = problem.data.count
         if problem.loss.has_fixed_scale:
             return state.cost
         return count / 2 * math.exp(min(2 * state.cost / count - 1, 100))
 
     def grow(self, problem: Problem, state: VariationalState) -> VariationalState | None:
-        atoms = self.candidates(problem, state)
+        atoms = self.find_candidates(problem, state)
         if atoms is None:
             return None
         return self.with_components(problem, state, atoms)
 
-    def candidates(self, problem: Problem, state: VariationalState, fewest: int = LEAST_GROWTH) -> CP | None:
-        """New components that fit the residuals, with columns of length 1. None if the rank may not grow."""
+    def find_candidates(self, problem: Problem, state: VariationalState, fewest: int = LEAST_GROWTH) -> CP | None:
+        """Return new components that fit the residuals, with columns of length 1, or None if the rank may not grow."""
         rank = state.form.rank
-        room = min(max(rank, fewest), (self.max_rank or affordable_rank(problem.data)) - rank)
+        room = min(max(rank, fewest), (self.max_rank or find_affordable_rank(problem.data)) - rank)
         if room <= 0:
             return None
-        return many_atoms(self._residuals(problem, state), room, problem.generator)
+        return fit_many_atoms(self._compute_residuals(problem, state), room, problem.generator)
 
     def with_components(
         self, problem: Problem, state: VariationalState, atoms: CP, sweeps: int = WARM_UP_SWEEPS
     ) -> VariationalState:
-        """The state with the `candidates` too, after so many `sweeps` of warm-up."""
+        """Return the state with the `atoms` as further components, after this many `sweeps` of warm-up."""
         data = problem.data
         sizes = atoms.weights.square() * (math.prod(data.shape) / data.count**2)  # mean squares of the entries
         modes = []
         for mode, (posterior, factor) in enumerate(zip(state.modes, atoms.factors, strict=True)):
-            if mode == _sweep_order(data)[0]:  # it is fitted first, and so takes their sizes
+            if mode == _order_modes(data)[0]:  # it is fitted first, and so takes their sizes
                 modes.append(posterior.plus(torch.zeros_like(factor), sizes.clamp(min=get_resolution(data) ** 2)))
             else:
                 modes.append(posterior.plus(factor * math.sqrt(len(factor)), torch.ones_like(sizes)))
@@ -155,13 +163,16 @@ class VariationalCP(Solver[VariationalState]):
     def step(self, problem: Problem, state: VariationalState) -> VariationalState:
         return self._step(problem, state, None)
 
-    def scored_step(self, problem: Problem, state: VariationalState, scorer: Scorer) -> tuple[VariationalState, float]:
+    def step_and_score(
+        self, problem: Problem, state: VariationalState, scorer: Scorer
+    ) -> tuple[VariationalState, float]:
         state = self._step(problem, state, scorer)
         return state, self.objective(problem, state)
 
     def _step(self, problem: Problem, state: VariationalState, scorer: Scorer | None) -> VariationalState:
+        """Drop the faint components and sweep. If momentum made the bound worse, sweep again without it."""
         if state.age > 0 and state.has_faint:
-            state = _pruned(state, problem.data)
+            state = _drop_faint_components(state, problem.data)
         swept = self._sweep(problem, state, state.momentum, scorer)
         if state.momentum and not swept.cost < state.cost + state.slack:
             swept = self._sweep(problem, state, 0.0, scorer)
@@ -169,13 +180,13 @@ class VariationalCP(Solver[VariationalState]):
             return replace(swept, cost=state.cost)
         return swept
 
-    def _residuals(self, problem: Problem, state: VariationalState) -> Observations:
-        """Weighted, and in units of their slices' noise."""
+    def _compute_residuals(self, problem: Problem, state: VariationalState) -> Observations:
+        """Return the residuals, weighted and in units of their slices' noise."""
         data, predicted = problem.data, state.predicted
         bound = problem.loss.majorise(predicted, data)
         residuals = weigh(predicted.neg_().add_(bound.values), bound)
         if self.slice_noise:
-            residuals *= kernels.slice_products(data.indices, [mode.precisions.sqrt() for mode in state.modes])
+            residuals *= kernels.multiply_slice_numbers(data.indices, [mode.precisions.sqrt() for mode in state.modes])
         return assemble(get_pattern(data), residuals, None)
 
     def _sweep(
@@ -184,30 +195,31 @@ class VariationalCP(Solver[VariationalState]):
         """Update each mode in turn. Momentum carries each on at once, so that the next is fitted to that."""
         data, squares = problem.data, state.squares
         if not problem.loss.gaussian:
-            squares = LeastSquares.of(problem.loss.majorise(state.predicted, data), squares)
+            squares = LeastSquares.from_data(problem.loss.majorise(state.predicted, data), squares)
         uneven = self.slice_noise and problem.loss.gaussian
-        order = _sweep_order(data) if state.modes[0].means.shape[1] else []
-        modes, summed = list(state.modes), None
+        order = _order_modes(data) if state.modes[0].means.shape[1] else []
+        modes = list(state.modes)
+        summed = None
         for mode in order:
-            modes[mode], summed = _updated(problem, squares, modes, mode, state.precision, momentum, uneven)
-        swept = _settled(problem, squares, tuple(modes), summed, scorer, state.is_exact)
-        return replace(swept, momentum=_next_momentum(momentum, state.momentum), age=state.age + 1)
+            modes[mode], summed = _update_mode(problem, squares, modes, mode, state.precision, momentum, uneven)
+        swept = _make_state(problem, squares, tuple(modes), summed, scorer, state.is_exact)
+        return replace(swept, momentum=_adapt_momentum(momentum, state.momentum), age=state.age + 1)
 
 
-def sweep_work(data: Observations, rank: int) -> float:
-    """About the multiplications in a sweep."""
+def count_sweep_work(data: Observations, rank: int) -> float:
+    """Return about how many multiplications a sweep takes at this `rank`."""
     return rank**2 / 2 * (data.count * data.order * (data.order - 1) + 2 * sum(data.shape) * (rank + 30))
 
 
-def affordable_rank(data: Observations, work: float = LARGEST_SWEEP) -> int:
-    """The highest rank at which a sweep takes at most `work` multiplications."""
+def find_affordable_rank(data: Observations, work: float = LARGEST_SWEEP) -> int:
+    """Return the highest rank at which a sweep takes at most `work` multiplications."""
     rank = 4 * LEAST_GROWTH
-    while sweep_work(data, rank + 1) <= work:
+    while count_sweep_work(data, rank + 1) <= work:
         rank += 1
     return rank
 
 
-def _updated(
+def _update_mode(
     problem: Problem,
     squares: LeastSquares,
     modes: list[Posterior],
@@ -216,14 +228,15 @@ def _updated(
     momentum: float,
     uneven: bool,
 ) -> tuple[Posterior, SummedError | None]:
-    """One mode given the others, and the error if it is needed. Its normal equations are freed on return."""
-    data, statistics = problem.data, squares.statistics(modes, mode, uneven)
+    """Update one mode given the others. Return it, and the error if needed. Its normal equations are then freed."""
+    data = problem.data
+    statistics = squares.sum_statistics(modes, mode, uneven)
     if problem.smoothing.modes:
         statistics = with_graphs(statistics, problem.smoothing, modes, mode)
-    posterior, shrinkages = modes[mode].updated(statistics, squares.features[mode], precision, momentum)
-    if problem.smoothing.modes or not (uneven or mode == _sweep_order(data)[-1]):
+    posterior, shrinkages = modes[mode].refit(statistics, squares.features[mode], precision, momentum)
+    if problem.smoothing.modes or not (uneven or mode == _order_modes(data)[-1]):
         return posterior, None
-    errors = posterior.squared_errors(statistics, shrinkages, precision)
+    errors = posterior.sum_squared_errors(statistics, shrinkages, precision)
     floors = ROUNDINGS * torch.finfo(data.dtype).eps * statistics.energies
     lost = errors.sum() <= floors.sum()
     if uneven and not lost:
@@ -232,7 +245,7 @@ def _updated(
     return posterior, SummedError((errors * posterior.precisions).sum(), lost)
 
 
-def _settled(
+def _make_state(
     problem: Problem,
     squares: LeastSquares,
     modes: tuple[Posterior, ...],
@@ -240,14 +253,17 @@ def _settled(
     scorer: Scorer | None,
     is_exact: bool = False,
 ) -> VariationalState:
-    """With the best noise level. That the `summed` error `is_exact` is a guess, which costs a read if it is wrong."""
-    data, factors = problem.data, tuple(mode.means for mode in modes)
-    form = CP(factors[0].new_ones(factors[0].shape[1]), factors)
+    """Return the state of these `modes` at the best noise level.
+
+    That the `summed` error `is_exact` is a guess, which costs a second read if it is wrong.
+    """
+    data = problem.data
+    form = build_mean_form(modes)
     error = None if summed is None or is_exact else summed.error
     needs_values = scorer is not None or error is None or squares.data is not data
     predicted = form.values(data.indices) if needs_values else data.values[:0]
     if error is None or squares.data is not data:
-        error = _error_from_residuals(problem, squares, modes, predicted, error)
+        error = _sum_residual_error(problem, squares, modes, predicted, error)
     if problem.smoothing.modes:
         error = error + problem.smoothing.inner(form, form)
 
@@ -256,19 +272,20 @@ def _settled(
     else:
         precision = (error / data.count + get_resolution(data) ** 2).reciprocal_()
     divergence = torch.stack([mode.divergence for mode in modes]).sum()
-    faintest = _sizes(modes).min() if form.rank else precision
-    own = [precision, error, divergence, faintest, *([] if summed is None else [summed.lost])]
-    noise_precision, squared_error, nats, least, *lost = (
-        read_all(own) if scorer is None else scorer.read(form, predicted, own)
-    )
+    faintest = _measure_components(modes).min() if form.rank else precision
+    own = [precision, error, divergence, faintest]
+    if summed is not None:
+        own.append(summed.lost)
+    numbers = read_all(own) if scorer is None else scorer.read(form, predicted, own)
+    noise_precision, squared_error, nats, least, *lost = numbers
     if any(lost) and not is_exact:
-        return _settled(problem, squares, modes, summed, scorer, is_exact=True)
+        return _make_state(problem, squares, modes, summed, scorer, is_exact=True)
 
     return VariationalState(
         form,
         modes,
         precision.to(data.dtype),
-        (noise_precision * squared_error - data.count * _log(noise_precision)) / 2 + nats,
+        (noise_precision * squared_error - data.count * _take_log(noise_precision)) / 2 + nats,
         squares,
         slack=noise_precision * data.count * torch.finfo(data.dtype).eps / 2,
         is_exact=any(lost),
@@ -276,12 +293,15 @@ def _settled(
     )
 
 
-def _error_from_residuals(
+def _sum_residual_error(
     problem: Problem, squares: LeastSquares, modes: tuple[Posterior, ...], predicted: Tensor, error: Tensor | None
 ) -> Tensor:
-    """The expected squared error, with twice the loss in place of a bound on it. `error` is the bound's, if known."""
+    """Return the expected squared error, with twice the loss in place of a bound on it.
+
+    `error` is that of the bound, if it is known.
+    """
     data, bound = problem.data, squares.data
-    precisions = kernels.slice_products(data.indices, [mode.precisions for mode in modes])
+    precisions = kernels.multiply_slice_numbers(data.indices, [mode.precisions for mode in modes])
     misfit = sum_entries(weigh((predicted - bound.values).square_(), bound).mul_(precisions), data)
     if error is None:
         error = misfit + sum(mode.entry_variances @ mass for mode, mass in zip(modes, squares.masses, strict=True))
@@ -290,31 +310,31 @@ def _error_from_residuals(
     return error
 
 
-def _log(number: float) -> float:
-    """NaN for what an overflow has left, so that the loop reports it."""
+def _take_log(number: float) -> float:
+    """Return the logarithm, or NaN for what an overflow has left, so that the loop reports it."""
     return math.log(number) if number > 0 else math.nan
 
 
-def _sizes(modes: tuple[Posterior, ...]) -> Tensor:
-    """Each component's mean square at the entries."""
+def _measure_components(modes: tuple[Posterior, ...]) -> Tensor:
+    """Return each component's mean square at the entries."""
     return torch.stack([mode.products.diagonal() for mode in modes]).prod(0)
 
 
-def _next_momentum(used: float, planned: float) -> float:
-    """After a sweep with the momentum `used`, which is 0 if the `planned` one overshot."""
+def _adapt_momentum(used: float, planned: float) -> float:
+    """Return the momentum that follows a sweep with the one `used`, which is 0 if the `planned` one overshot."""
     if used:
         return used + QUICKENING * (MOST_MOMENTUM - used)
     return max(planned / 2, FIRST_MOMENTUM)
 
 
-def _sweep_order(data: Observations) -> list[int]:
-    """The longest mode is last: its sums, from which the bound is found, have the fewest terms to round."""
+def _order_modes(data: Observations) -> list[int]:
+    """Order the modes with the longest last: its sums, which give the bound, have the fewest terms to round."""
     return sorted(range(data.order), key=lambda mode: data.shape[mode])
 
 
-def _pruned(state: VariationalState, data: Observations) -> VariationalState:
-    """Without the components that explain nothing."""
-    kept = (_sizes(state.modes) * state.precision > NEGLIGIBLE / data.count).nonzero()[:, 0]
+def _drop_faint_components(state: VariationalState, data: Observations) -> VariationalState:
+    """Return the state without the components that explain nothing."""
+    kept = (_measure_components(state.modes) * state.precision > NEGLIGIBLE / data.count).nonzero()[:, 0]
     if len(kept) == state.modes[0].means.shape[1]:
         return state
     return replace(state, modes=tuple(mode.select(kept) for mode in state.modes), cost=math.inf)

@@ -15,11 +15,10 @@ import torch
 from torch import Tensor
 
 from tensorcomp.engine.monitor import Monitor
-from tensorcomp.linalg.multilinear import along
+from tensorcomp.linalg.multilinear import broadcast_along
 from tensorcomp.losses import Square
 from tensorcomp.losses.links import IdentityLink, Link
-from tensorcomp.methods.base import Fit, InterpolatingMethod, Method
-from tensorcomp.methods.context import Context
+from tensorcomp.methods.base import Context, Fit, InterpolatingMethod, Method
 from tensorcomp.metrics import root_mean_square
 from tensorcomp.models.calibration import Calibration
 from tensorcomp.models.folding import NewSlices, combine_slices
@@ -101,7 +100,9 @@ class NewTable:
         parts, units = self.parts, self.standardisation
         means, deviations = values.new_zeros(()), values.new_ones(())
         if units is not None and units.mode != self.new.mode:
-            means, deviations = (along(each, units.mode, values.ndim) for each in (units.means, units.deviations))
+            means, deviations = (
+                broadcast_along(each, units.mode, values.ndim) for each in (units.means, units.deviations)
+            )
         form = Dense((self.model_values - means) / deviations, self.model_values.shape)
         calibration = replace(Calibration.normal(form.shape, 0.0, form.like), variance=parts.calibration.variance)
         plain = FittedParts(form, IdentityLink(), parts.structure, calibration, parts.summary)
@@ -147,7 +148,7 @@ class NewTable:
         spread = self.model_values.std(self.new.mode, correction=0, keepdim=True)
         wanted = NormalDist().inv_cdf((1 + LEVEL) / 2) * spread / calibration.find_quantile(LEVEL).clamp(min=1e-30)
         for mode, noises in enumerate(calibration.noises):
-            wanted = wanted / along(noises.sqrt(), mode, is_blank.ndim)
+            wanted = wanted / broadcast_along(noises.sqrt(), mode, is_blank.ndim)
         sizes = calibration.local.sizes.dense()
         sizes = torch.where(is_blank, wanted.to(sizes).maximum(sizes), sizes)
         return replace(calibration, local=replace(calibration.local, sizes=Dense(sizes, sizes.shape)))

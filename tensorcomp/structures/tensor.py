@@ -9,7 +9,7 @@ from torch import Tensor
 
 from tensorcomp import kernels
 from tensorcomp.losses import Huber
-from tensorcomp.methods.context import Context
+from tensorcomp.methods.base import Context
 from tensorcomp.methods.variational.methods import VariationalMethod
 from tensorcomp.models.structure import Structure
 from tensorcomp.observations import Axis, Observations, replace_values, thin_entries
@@ -91,6 +91,6 @@ def _estimate_usual_sizes(sizes: Tensor, indices: Tensor, shape: tuple[int, ...]
     counts = [torch.bincount(index, minlength=size) for index, size in zip(indices, shape, strict=True)]
     for _ in range(ROUNDS):
         for index, count in zip(indices, counts, strict=True):
-            sums = kernels.group_sums(index, (sizes / levels).clamp_(max=CLIP), len(count))
+            sums = kernels.sum_groups(index, (sizes / levels).clamp_(max=CLIP), len(count))
             levels = levels * ((sums + PRIOR_ENTRIES) / (count + PRIOR_ENTRIES))[index]
     return levels

@@ -1,4 +1,4 @@
-"""The clock of a fit, which stands still while its thread compiles a kernel."""
+"""What ends a fit from outside: its clock, which stands still while its thread compiles a kernel, and Ctrl-C."""
 
 import signal
 import sys
@@ -9,20 +9,23 @@ from contextlib import contextmanager
 
 
 class _Lost(threading.local):
+    """The seconds that this thread has spent with its clock paused."""
+
     seconds = 0.0
 
 
 _LOST = _Lost()
+_INTERRUPTED = threading.Event()
 
 
 def read_clock() -> float:
-    """In seconds, from no particular moment."""
+    """Return the time in seconds from no particular moment, less this thread's pauses."""
     return time.perf_counter() - _LOST.seconds
 
 
 @contextmanager
 def pause_clock() -> Iterator[None]:
-    """The time in this block is not counted."""
+    """Leave the time that the block takes out of this thread's clock."""
     began = time.perf_counter()
     try:
         yield
@@ -30,30 +33,30 @@ def pause_clock() -> Iterator[None]:
         _LOST.seconds += time.perf_counter() - began
 
 
-_requested = threading.Event()
-
-
 def is_interrupted() -> bool:
-    """Whether Ctrl-C has been pressed within `defer_interrupts`."""
-    return _requested.is_set()
+    """Return whether Ctrl-C has been pressed within `defer_interrupts`."""
+    return _INTERRUPTED.is_set()
 
 
 @contextmanager
 def defer_interrupts() -> Iterator[None]:
-    """A second Ctrl-C interrupts as usual. Another program's handler is left alone."""
-    main = threading.current_thread() is threading.main_thread()
-    if not main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+    """Turn the first Ctrl-C in the block into a request to stop, which `is_interrupted` reports.
+
+    A second Ctrl-C interrupts as usual. Another program's handler is left alone.
+    """
+    is_main = threading.current_thread() is threading.main_thread()
+    if not is_main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
         yield
         return
 
-    def request(*_: object) -> None:
+    def request_stop(*_: object) -> None:
         signal.signal(signal.SIGINT, signal.default_int_handler)
-        _requested.set()
+        _INTERRUPTED.set()
         print("stopping with the best model so far; press Ctrl-C again to lose it", file=sys.stderr)
 
-    signal.signal(signal.SIGINT, request)
+    signal.signal(signal.SIGINT, request_stop)
     try:
         yield
     finally:
         signal.signal(signal.SIGINT, signal.default_int_handler)
-        _requested.clear()
+        _INTERRUPTED.clear()

@@ -1,20 +1,37 @@
-"""Keeping float32 products exact on a GPU."""
+"""The device of a fit: finding it, keeping its float32 products exact, and allocating its memory."""
 
 import functools
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
 from typing import ParamSpec, TypeVar
 
+import numpy as np
+import psutil
 import torch
+from torch import Tensor
 
 P = ParamSpec("P")
 T = TypeVar("T")
+# A container's limit, which psutil does not see (cgroups v2 and v1).
+_LIMIT_FILES = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+# From this size on, NumPy asks the system for huge pages.
+HUGE_BYTES = 2**22
+# In bytes. Large tensors begin at a multiple of it, as torch's own do.
+CACHE_LINE = 64
+# The temporaries of elementwise work on this many numbers stay in a CPU's cache.
+CHUNK = 2**18
 
 
 def disable_tf32(function: Callable[P, T]) -> Callable[P, T]:
-    """A user may have allowed TF32 for a network. Its 10 bits would be most of the error of a thin product."""
+    """Decorate a function so that its matrix products on a GPU have all of float32's precision.
+
+    A user may have allowed TF32 for a network. Its 10 bits would be most of the error of a thin product.
+    """
 
     @functools.wraps(function)
-    def exactly(*arguments: P.args, **options: P.kwargs) -> T:
+    def call_exactly(*arguments: P.args, **options: P.kwargs) -> T:
         products = torch.backends.cuda.matmul
         name, exact = ("fp32_precision", "ieee") if hasattr(products, "fp32_precision") else ("allow_tf32", False)
         before = getattr(products, name)
@@ -26,11 +43,11 @@ def disable_tf32(function: Callable[P, T]) -> Callable[P, T]:
         finally:
             setattr(products, name, before)
 
-    return exactly
+    return call_exactly
 
 
 def find_device(name: torch.device | str | None) -> torch.device:
-    """The device of that name, if it is there. None is the CPU, and "auto" a GPU if there is one."""
+    """Return the named device, or raise if it is not there. None is the CPU, and "auto" a GPU if there is one."""
     if name is None:
         return torch.device("cpu")
     if name == "auto":
@@ -44,3 +61,57 @@ def find_device(name: torch.device | str | None) -> torch.device:
     if device.type == "cuda" and (device.index or 0) >= torch.cuda.device_count():
         raise ValueError(f'device is "{device}", but torch finds {torch.cuda.device_count()} GPUs here. Use "cpu".')
     return device
+
+
+def allocate(shape: Sequence[int], like: Tensor, dtype: torch.dtype | None = None) -> Tensor:
+    """Return an empty tensor as `like.new_empty` does, but in huge pages if it is large and on the CPU.
+
+    Touching ordinary pages for the first time can take longer than a pass over the entries.
+    """
+    dtype = dtype or like.dtype
+    size = math.prod(shape) * dtype.itemsize
+    if size < HUGE_BYTES or not like.is_cpu:
+        return like.new_empty(shape, dtype=dtype)
+    room = np.empty(size + CACHE_LINE, np.uint8)
+    skipped = -room.ctypes.data % CACHE_LINE
+    return torch.from_numpy(room[skipped : skipped + size]).view(dtype).view(*shape)
+
+
+def split_into_chunks(count: int, like: Tensor) -> list[slice]:
+    """Return the ranges for elementwise work on `count` numbers: chunks on a CPU, and otherwise one range."""
+    if count <= CHUNK or not like.is_cpu:
+        return [slice(0, count)]
+    return [slice(first, min(first + CHUNK, count)) for first in range(0, count, CHUNK)]
+
+
+def count_free_bytes(device: torch.device) -> int:
+    """Return how many bytes can still be allocated on the device."""
+    if device.type == "cuda":
+        cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+        return torch.cuda.mem_get_info(device)[0] + cached
+    limits = [psutil.virtual_memory().available]
+    for name in _LIMIT_FILES:
+        try:
+            limits.append(int(Path(name).read_text()) - psutil.Process().memory_info().rss)
+        except (OSError, ValueError):  # absent, or "max"
+            continue
+    return min(limits)
+
+
+def require_memory(needed: int, device: torch.device, purpose: str, advice: str) -> None:
+    """Raise a ValueError that gives `advice` unless `needed` bytes are free on `device`."""
+    free = count_free_bytes(device)
+    if needed > free:
+        raise ValueError(f"{purpose} needs about {needed / 1e9:.3g} GB, and {free / 1e9:.3g} GB are free. {advice}")
+
+
+@contextmanager
+def explain_out_of_memory() -> Iterator[None]:
+    """Turn a GPU's lack of memory in the block into a MemoryError that says what to do."""
+    try:
+        yield
+    except torch.OutOfMemoryError as error:
+        advice = (
+            'Lower max_rank, use device="cpu", or share the entries among several GPUs with tensorcomp.distributed.'
+        )
+        raise MemoryError(f"the GPU ran out of memory. {advice}") from error

@@ -29,9 +29,14 @@ def require_number(name: str, value: object, *, above: float = -math.inf, at_lea
     """Raise unless `value` is a finite number within the bound."""
     if isinstance(value, bool) or not isinstance(value, Real):
         raise TypeError(f"{name} must be a number, got {value!r}")
-    if not (math.isfinite(value) and float(value) > above and float(value) >= at_least):
-        rule = f" and above {above:g}" if above > at_least else f" and at least {at_least:g}" * (at_least > -math.inf)
-        raise ValueError(f"{name} must be finite{rule}, got {value!r}")
+    if math.isfinite(value) and float(value) > above and float(value) >= at_least:
+        return
+    rule = ""
+    if above > at_least:
+        rule = f" and above {above:g}"
+    elif at_least > -math.inf:
+        rule = f" and at least {at_least:g}"
+    raise ValueError(f"{name} must be finite{rule}, got {value!r}")
 
 
 def require_integer(name: str, value: object, *, at_least: int) -> None:

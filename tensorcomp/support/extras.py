@@ -19,10 +19,12 @@ EXTRAS = {
     "sklearn": "sklearn",
     "xarray": "files",
 }
+# The name to install a library by, where that is not the name to import.
 DISTRIBUTIONS = {"sklearn": "scikit-learn"}
 
 
 def import_extra(module: str) -> Any:
+    """Import and return a module of an optional library. If that is absent, raise with the command to install it."""
     library = module.partition(".")[0]
     try:
         return importlib.import_module(module)
@@ -34,7 +36,7 @@ def import_extra(module: str) -> Any:
 
 
 def _name_requirement(extra: str) -> list[str]:
-    """The package is on no index, so this names the clone; or without one, the extra's own libraries."""
+    """Return pip's arguments for an extra: the clone, since the package is on no index, or else its libraries."""
     clone = Path(__file__).resolve().parents[2]
     if (clone / "pyproject.toml").exists():
         return ["--editable", f"{clone}[{extra}]"]
@@ -43,11 +45,11 @@ def _name_requirement(extra: str) -> list[str]:
 
 
 def import_lazily(package: str, modules: Mapping[str, str]) -> Callable[[str], Any]:
-    """A package's `__getattr__`, which imports each name from its module on first use."""
+    """Return a `__getattr__` for a package, which imports each name from its module on first use."""
 
-    def find(name: str) -> Any:
+    def import_name(name: str) -> Any:
         if name not in modules:
             raise AttributeError(f"{package} has no {name}, only {', '.join(modules)}")
         return getattr(importlib.import_module(f"{package}.{modules[name]}"), name)
 
-    return find
+    return import_name

@@ -1,4 +1,4 @@
-"""Writing a file so that it appears whole or not at all."""
+"""Writing a file so that it appears whole or not at all, and the container of saved models and checkpoints."""
 
 import json
 import os
@@ -15,10 +15,18 @@ import safetensors.torch
 import torch
 from torch import Tensor
 
+# What opens each format, for the message to someone who tries another.
+OPENERS = {
+    "tensorcomp.model": "tensorcomp.load",
+    "tensorcomp.checkpoint": "tensorcomp.complete(checkpoint=its folder)",
+    "tensorcomp.kg-model": "tensorcomp.kg.load_model",
+    "tensorcomp.kg-checkpoint": "tensorcomp.kg.fit(checkpoint=its folder)",
+}
+
 
 @contextmanager
 def replace_atomically(path: str | os.PathLike[str]) -> Iterator[Path]:
-    """A free name, of the same suffix, for a file or folder that replaces `path` if the block ends without an error."""
+    """Yield a free name of the same suffix, whose file or folder replaces `path` if the block ends with no error."""
     target = Path(path).resolve()
     target.parent.mkdir(parents=True, exist_ok=True)
     scratch, former = (target.with_name(f".{uuid.uuid4().hex}.part{target.suffix}") for _ in range(2))
@@ -32,31 +40,27 @@ def replace_atomically(path: str | os.PathLike[str]) -> Iterator[Path]:
         scratch.replace(target)
     finally:
         for left in (scratch, former):
-            shutil.rmtree(left) if left.is_dir() else left.unlink(missing_ok=True)
+            if left.is_dir():
+                shutil.rmtree(left)
+            else:
+                left.unlink(missing_ok=True)
 
 
 @contextmanager
 def write_atomically(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
-    """A stream to a file that appears whole or not at all."""
+    """Yield a stream to a file that appears whole or not at all."""
     with replace_atomically(path) as scratch, scratch.open("xb") as stream:
         yield stream
 
 
-OPENERS = {
-    "tensorcomp.model": "tensorcomp.load",
-    "tensorcomp.checkpoint": "tensorcomp.complete(checkpoint=its folder)",
-    "tensorcomp.kg-model": "tensorcomp.kg.load_model",
-    "tensorcomp.kg-checkpoint": "tensorcomp.kg.fit(checkpoint=its folder)",
-}
-
-
 class Container(NamedTuple):
-    """A format and its newest version. Every earlier version can be read too."""
+    """A format of safetensors files, and its newest version. Every earlier version can be read too."""
 
     format: str
     version: int
 
     def write(self, path: str | os.PathLike[str], description: Any, tensors: Mapping[str, Tensor]) -> None:
+        """Write the tensors, with a description that JSON can hold and a checksum of both."""
         plain = {
             name: each.detach().cpu().clone(memory_format=torch.contiguous_format) for name, each in tensors.items()
         }
@@ -71,13 +75,14 @@ class Container(NamedTuple):
             stream.write(safetensors.torch.save(plain, header))
 
     @contextmanager
-    def reading(self, path: str | os.PathLike[str]) -> Iterator[tuple[Any, dict[str, Tensor]]]:
-        """The description and the tensors. If the block cannot make sense of them, the error names the file."""
+    def open_contents(self, path: str | os.PathLike[str]) -> Iterator[tuple[Any, dict[str, Tensor]]]:
+        """Yield a file's description and tensors. If the block cannot make sense of them, the error names the file."""
         Path(path).open("rb").close()  # the usual errors for a missing file or a folder
         try:
             with safetensors.safe_open(path, "pt") as file:
-                header, names = file.metadata() or {}, file.keys()
-                self._check(path, header)
+                header = file.metadata() or {}
+                self._check_header(path, header)
+                names = file.keys()
                 tensors = {name: file.get_tensor(name).clone() for name in names}  # not views of the mapped file
         except safetensors.SafetensorError as error:
             raise ValueError(f"{path} is damaged, or is not a file that tensorcomp saved: {error}") from None
@@ -88,7 +93,7 @@ class Container(NamedTuple):
         except (KeyError, TypeError, ValueError) as error:
             raise ValueError(f"{path} holds something that this release cannot read ({error!r})") from None
 
-    def _check(self, path: str | os.PathLike[str], header: Mapping[str, str]) -> None:
+    def _check_header(self, path: str | os.PathLike[str], header: Mapping[str, str]) -> None:
         found, version = header.get("format", ""), header.get("version", "")
         if found not in OPENERS:
             raise ValueError(f"{path} is a safetensors file, but not a tensorcomp model")
@@ -101,7 +106,7 @@ class Container(NamedTuple):
 
 
 def read_format(path: str | os.PathLike[str]) -> str | None:
-    """None for a file that has none, or that cannot be read. Opening it then tells why."""
+    """Return a saved file's format, or None if it has none or cannot be read. Opening it then tells why."""
     try:
         with safetensors.safe_open(path, "pt") as file:
             return (file.metadata() or {}).get("format")

@@ -1,7 +1,15 @@
-"""A form as a JSON layout and a flat set of named tensors, and back."""
+"""Objects as plain data for files, and back.
 
+A `Saved` dataclass, such as a form, becomes a JSON layout and a flat set of named tensors.
+
+Settings become JSON. An object among them, such as a loss, is kept as the call that makes it:
+"Huber(threshold=1.345, scale=None)". That text may come from a file, so it is parsed and never run, and it can name
+only classes that are already defined.
+"""
+
+import ast
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, ClassVar, TypeVar
 
 import torch
@@ -18,7 +26,7 @@ class Saved:
     tag: ClassVar[str | None]
 
     def __init_subclass__(cls, tag: str | None = "", **options: Any) -> None:
-        """A tag of None is for a base class, which is never saved itself."""
+        """Register a subclass by its tag. A tag of None is for a base class, which is never saved itself."""
         super().__init_subclass__(**options)
         if tag == "":
             raise TypeError(f'{cls.__name__} needs a name for saved files: class {cls.__name__}(Form, tag="...")')
@@ -35,17 +43,17 @@ S = TypeVar("S", bound=Saved)
 
 
 def saved_as(name: str) -> dict[str, str]:
-    """Metadata for a field that has another name in files."""
+    """Return the metadata for a field that has another name in files."""
     return {"saved_as": name}
 
 
 def get_saved_names(kind: Any) -> dict[str, str]:
-    """For each field of a dataclass, its name in files."""
+    """Return the name in files of each field of a dataclass."""
     return {field.name: field.metadata.get("saved_as", field.name) for field in dataclasses.fields(kind)}
 
 
 def pack(whole: Saved | Tensor | tuple[Saved, ...] | None, *prefix: str) -> tuple[Any, dict[str, Tensor]]:
-    """The layout, and the tensors that it names. Their names begin with `prefix`."""
+    """Split an object into its layout and the tensors that the layout names. Their names begin with `prefix`."""
     tensors: dict[str, Tensor] = {}
 
     def describe(part: Any, path: tuple[str, ...]) -> Any:
@@ -73,7 +81,7 @@ def pack(whole: Saved | Tensor | tuple[Saved, ...] | None, *prefix: str) -> tupl
 
 
 def unpack(layout: Any, tensors: Mapping[str, Tensor]) -> Any:
-    """The inverse of `pack`."""
+    """Rebuild the object that `pack` has split."""
     if isinstance(layout, list):
         return tuple(unpack(element, tensors) for element in layout)
     if not isinstance(layout, dict):
@@ -90,9 +98,74 @@ def unpack(layout: Any, tensors: Mapping[str, Tensor]) -> Any:
 
 
 def convert_tensors(whole: S, convert: Callable[[Tensor], Tensor]) -> S:
-    """A copy with `convert` applied to each floating-point tensor. The others follow them to their device."""
+    """Return a copy with `convert` applied to each floating-point tensor. The others follow them to their device."""
     layout, tensors = pack(whole)
     floats = {name: convert(tensor) for name, tensor in tensors.items() if tensor.is_floating_point()}
     device = next(iter(floats.values())).device
     others = {name: tensor.to(device) for name, tensor in tensors.items() if name not in floats}
     return unpack(layout, floats | others)
+
+
+class Configurable:
+    """An object whose public attributes are its constructor's arguments. Its repr is the call that makes it."""
+
+    def __repr__(self) -> str:
+        options = (f"{name}={value!r}" for name, value in vars(self).items() if not name.startswith("_"))
+        return f"{type(self).__name__}({', '.join(options)})"
+
+
+def export_settings(options: Any) -> dict[str, Any]:
+    """Return the fields of a dataclass as values that JSON can hold."""
+    return {field.name: _export_value(getattr(options, field.name)) for field in dataclasses.fields(options)}
+
+
+def find_subclass(name: str, *bases: type) -> type | None:
+    """Return the subclass of any of `bases` with this name, or None. If it was defined again, return the latest."""
+    found = {}
+    pending = list(bases)
+    while pending:
+        kind = pending.pop(0)
+        pending.extend(kind.__subclasses__())
+        if kind.__name__ == name:
+            found[kind.__module__] = kind
+    if len(found) > 1:
+        raise ValueError(f"{name} is defined in both {' and '.join(found)}. Pass the object, not its name.")
+    return next(iter(found.values()), None)
+
+
+def parse_setting(option: Any, *bases: type) -> Any:
+    """Build the object that `option` describes, if it is the text of a call. Otherwise return `option` itself.
+
+    The call must name a subclass of `bases`, and have only literal keyword arguments.
+    """
+    if not isinstance(option, str):
+        return option
+    try:
+        call = ast.parse(option, mode="eval").body
+    except SyntaxError:
+        return option
+    if not isinstance(call, ast.Call) or not isinstance(call.func, ast.Name) or call.args:
+        return option
+    kind = find_subclass(call.func.id, *bases)
+    if kind is None:
+        raise ValueError(f"{option} names a class that is not defined. Import its module first, or pass the object.")
+    try:
+        arguments = {str(keyword.arg): ast.literal_eval(keyword.value) for keyword in call.keywords}
+    except ValueError:
+        raise ValueError(f"{option} cannot be rebuilt from its text. Pass the object.") from None
+    return kind(**arguments)
+
+
+def _export_value(value: Any) -> Any:
+    if value is None or isinstance(value, bool | int | float | str):
+        return value
+    if hasattr(value, "tolist"):  # NumPy and torch
+        return value.tolist()
+    if isinstance(value, Mapping):
+        return {key: _export_value(each) for key, each in value.items()}
+    if isinstance(value, Iterable):
+        return [_export_value(each) for each in value]
+    if hasattr(value, "settings"):  # a solver among the entrants of a race
+        options = (f"{name}={each!r}" for name, each in value.settings().items())
+        return f"{type(value).__name__}({', '.join(options)})"
+    return repr(value)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from tensorcomp.kernels import add_by_group
-from tensorcomp.linalg.factorisations import gram
+from tensorcomp.linalg.factorisations import compute_gram
 from tensorcomp.models.coding import OWN_SCALE, Coding, Discriminant
 from tensorcomp.models.forms import Dense
 from tensorcomp.models.parts import FittedParts
@@ -168,7 +168,7 @@ def fit_discriminant(variable: int, levels: Tensor, table: Tensor, usable: Tenso
     best = within.argsort(stable=True)[:MOST_TELLING_COLUMNS]
     between = (1 - within[best]).clamp(min=0)
     centres = centres[:, best] * between / (between + (within[best] + RIDGE) / counts.clamp(min=1))
-    covariance = gram(residuals[:, best]) / freedom
+    covariance = compute_gram(residuals[:, best]) / freedom
     covariance.diagonal().add_(RIDGE + len(best) / freedom * within[best])
     weights = torch.linalg.solve(covariance, centres.T)
     constants = counts[:, 0].log() - (weights * centres.T).sum(0) / 2

@@ -92,11 +92,11 @@ class Standardisation(Transform):
     def _fit_mode(cls, data: Observations, mode: int) -> Self | None:
         axis, index, values = get_axes(data)[mode], data.indices[mode], data.values.double()
         counts = get_pattern(data).count_slice_entries(mode)
-        means = torch.where(counts > 0, kernels.group_sums(index, values, len(axis)) / counts, values.mean())
-        deviations = (kernels.group_sums(index, (values - means[index]).square(), len(axis)) / counts).sqrt()
+        means = torch.where(counts > 0, kernels.sum_groups(index, values, len(axis)) / counts, values.mean())
+        deviations = (kernels.sum_groups(index, (values - means[index]).square(), len(axis)) / counts).sqrt()
         if axis.first_columns is not None:  # the indicators of a category have one unit
             groups = torch.tensor(axis.first_columns, device=data.device)
-            deviations = kernels.group_sums(groups, deviations.nan_to_num(0).square(), len(axis))[groups].sqrt()
+            deviations = kernels.sum_groups(groups, deviations.nan_to_num(0).square(), len(axis))[groups].sqrt()
             return cls(mode, axis.name, means, torch.where(deviations > 1e-12 * means.abs(), deviations, 1))
 
         varied = deviations > 1e-12 * means.abs()

@@ -41,8 +41,8 @@ def saving_every_iteration(monkeypatch):
 
 
 def counting_steps(solver, monkeypatch):
-    steps, step = [], solver.scored_step
-    monkeypatch.setattr(solver, "scored_step", lambda *arguments: steps.append(None) or step(*arguments))
+    steps, step = [], solver.step_and_score
+    monkeypatch.setattr(solver, "step_and_score", lambda *arguments: steps.append(None) or step(*arguments))
     return steps
 
 

@@ -55,7 +55,7 @@ def save_text(path, header, rows):
     path.write_text(header + "".join(" ".join(map(str, row)) + "\n" for row in rows))
 
 
-def rows_of(case, base=1):
+def sort_by_mode(case, base=1):
     return [(*position + base, case.array[tuple(position)]) for position in np.argwhere(case.seen)]
 
 
@@ -90,8 +90,11 @@ WRITERS = {
             path, {"MATLAB_sparse": 16}, x__data=sparse(c).data, x__ir=sparse(c).indices, x__jc=sparse(c).indptr
         ),
     ),
-    "frostt.tns": (CUBE, lambda path, c: save_text(path, "# a comment\n", rows_of(c))),
-    "sptensor.tns": (CUBE, lambda path, c: save_text(path, f"sptensor\n3\n9 8 7\n{c.seen.sum()}\n", rows_of(c, 0))),
+    "frostt.tns": (CUBE, lambda path, c: save_text(path, "# a comment\n", sort_by_mode(c))),
+    "sptensor.tns": (
+        CUBE,
+        lambda path, c: save_text(path, f"sptensor\n3\n9 8 7\n{c.seen.sum()}\n", sort_by_mode(c, 0)),
+    ),
     "tensor.txt": (CUBE, lambda path, c: save_text(path, "tensor\n3\n9 8 7\n", c.array.T.reshape(-1, 1))),
     "matrix.txt": (MATRIX, lambda path, c: save_text(path, "matrix\n2\n16 14\n", c.array)),
     "list.mtx": (MATRIX, lambda path, c: scipy.io.mmwrite(path, sparse(c))),

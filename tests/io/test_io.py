@@ -1,3 +1,5 @@
+"""Reading text and NumPy files however they were saved, and refusing bad ones with a useful message."""
+
 import gzip
 import io
 

@@ -13,38 +13,36 @@ import tensorcomp as tc
 from planted import generator, planted
 from tensorcomp import kernels
 from tensorcomp.kernels import gpu
-from tensorcomp.kernels.designs import Lookup, for_rows
-from tensorcomp.kernels.gpu import chain_programs, launches, programs, row_programs
+from tensorcomp.kernels.designs import Lookup, renumber_modes
+from tensorcomp.kernels.gpu import launches, programs
 from tensorcomp.solvers.shared import ar1
 from tensorcomp.solvers.shared.ar1 import AR1Prior
 
-PROGRAMS = dict.fromkeys(("values", "row_sums", "row_systems"), programs)
-PROGRAMS |= dict.fromkeys(("invert", "solve"), row_programs)
-PROGRAMS |= dict.fromkeys(("best_chains", "drawn_chains"), chain_programs)
+PROGRAMS = "evaluate_entries", "sum_rows", "build_row_systems", "invert", "solve", "fit_chains", "draw_chains"
 
 
-def passes(data, rank, draws):
+def run_passes(data, rank, draws):
     factors = [torch.randn(size, rank, generator=draws).to(data.values) for size in data.shape]
     narrow = [factor[:, :3] for factor in factors]
     core = torch.randn([3] * data.order, generator=draws).to(data.values)
     inner = Lookup(core.reshape(3, 3, -1), (0,) * data.order, {0: narrow[0]}) if data.order > 2 else None
-    designs = [kernels.cp_design(factors, 1), kernels.tucker_design(core, narrow, 1, 10**6), inner]
+    designs = [kernels.make_cp_design(factors, 1), kernels.make_tucker_design(core, narrow, 1, 10**6), inner]
     return [
-        kernels.cp_values(data.indices, factors),
-        kernels.tucker_values(data.indices, core, narrow),
-        kernels.mttkrp(data, factors, 1),
-        *(list(kernels.row_systems(data, design, 1)) for design in designs if design),
+        kernels.evaluate_cp(data.indices, factors),
+        kernels.evaluate_tucker(data.indices, core, narrow),
+        kernels.compute_mttkrp(data, factors, 1),
+        *(list(kernels.iterate_row_systems(data, design, 1)) for design in designs if design),
     ]
 
 
-def row_work(size, rank, device):
+def run_row_kernels(size, rank, device):
     draws = generator()
     designs = torch.randn(size, 3 * rank, rank, generator=draws).to(device)
     rows, moments, normal = torch.randn(3, size, rank, generator=draws).to(device)
-    prior, costs = AR1Prior.learned(rows.cumsum(0), normal.square() / 100)
+    prior, costs = AR1Prior.learn(rows.cumsum(0), normal.square() / 100)
     plain = kernels.Systems(designs.mT @ designs, moments)
-    coupled = prior.systems(*plain[:2], rows[:, 0].exp())
-    drawn = AR1Prior.drawn(rows.cumsum(0), rows.new_tensor(0.1), draws)
+    coupled = prior.build_systems(*plain[:2], rows[:, 0].exp())
+    drawn = AR1Prior.draw(rows.cumsum(0), rows.new_tensor(0.1), draws)
     return [
         costs,
         [drawn.levels, drawn.variances, drawn.correlations],
@@ -68,12 +66,12 @@ def agree(device):
         weights = torch.linspace(1, 2, data.count, dtype=dtype) if rank == 37 else None
         data, results = tc.Observations(data.indices, data.values, shape, weights), []
         for os.environ["TENSORCOMP_BACKEND"] in ("triton", "torch"):
-            results.append(passes(data, rank, generator()))
+            results.append(run_passes(data, rank, generator()))
         torch.testing.assert_close(*results, atol=1e-3, rtol=1e-4)
     for size, rank in ((1, 3), (5, 16), (4, 19)):
         results = []
         for os.environ["TENSORCOMP_BACKEND"] in ("triton", "torch"):
-            results.append(row_work(size, rank, device))
+            results.append(run_row_kernels(size, rank, device))
         torch.testing.assert_close(*results, atol=1e-4, rtol=1e-4)
     assert all(gpu.verdicts.values())
     assert {variant[0] for variant in gpu.verdicts} == set(PROGRAMS)
@@ -104,23 +102,25 @@ def build(_):
                 for spilled in re.findall(r"(\d+) bytes spill stores", report.getvalue()):  # unless it was cached
                     print(self.program.__name__, capability, spilled)
 
-    for name, module in PROGRAMS.items():
-        setattr(module, name, Compiling(getattr(module, name)))
+    for name in PROGRAMS:
+        setattr(programs, name, Compiling(getattr(programs, name)))
     data = tc.Observations.from_dense(planted().array.astype("float32"))
-    rows = kernels.rows_of(data, 1)
+    rows = kernels.sort_by_mode(data, 1)
     for rank in (16, 32):  # every lower rank is padded to one of them
         factors = [torch.ones(size, rank) for size in data.shape]
-        hadamard = for_rows(kernels.cp_design(factors, 1), 1)
-        launches.values(data.indices, Lookup(torch.ones(14, rank, rank), (1, 0, 0), {2: factors[2]}), 1, factors[1])
-        launches.row_sums(rows, hadamard)
-        launches.row_systems(rows._replace(weights=rows.values), hadamard)
+        hadamard = renumber_modes(kernels.make_cp_design(factors, 1), 1)
+        launches.evaluate_entries(
+            data.indices, Lookup(torch.ones(14, rank, rank), (1, 0, 0), {2: factors[2]}), 1, factors[1]
+        )
+        launches.sum_rows(rows, hadamard)
+        launches.build_row_systems(rows._replace(weights=rows.values), hadamard)
         row = factors[0][:1]
         systems = kernels.Systems(torch.ones(1, rank, rank), row, row[:, 0], row, row, row[0])
         launches.invert(systems, row, 1e-6)
         launches.solve(systems, row, row, 1e-6)
-    factor, table = factors[0], ar1._table(14, data.device)
-    launches.best_chains(factor, factor, table)
-    launches.drawn_chains(factor, factor[0, 0], kernels.ChainDraws(factor, factor), table)
+    factor, table = factors[0], ar1._build_table(14, data.device)
+    launches.fit_chains(factor, factor, table)
+    launches.draw_chains(factor, factor[0, 0], kernels.ChainDraws(factor, factor), table)
 
 
 if __name__ == "__main__":

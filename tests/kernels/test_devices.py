@@ -32,7 +32,7 @@ def test_auto_is_a_gpu_if_there_is_one(monkeypatch):
 def test_chunks_follow_the_free_memory_and_running_out_gives_advice(monkeypatch):
     for free, expected in ((2**40, chunking.GPU_CHUNK), (3 * 2**24, 2**20)):
         monkeypatch.setattr(chunking, "count_free_bytes", lambda _, free=free: free)
-        assert chunking.chunk_numbers(torch.device("cuda"), 4) == expected
+        assert chunking.count_chunk_numbers(torch.device("cuda"), 4) == expected
 
     def exhausted(_):
         raise torch.OutOfMemoryError

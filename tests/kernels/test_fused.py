@@ -34,7 +34,7 @@ def test_the_fused_kernels_agree_with_torch(place):
 @pytest.mark.slow
 def test_they_compile_for_three_generations_and_spill_no_registers(tmp_path):
     report = check("build", "cpu", TRITON_INTERPRET="0", TRITON_CACHE_DIR=str(tmp_path), TRITON_DUMP_PTXAS_LOG="1")
-    names = "values", "row_sums", "row_systems", "invert", "solve", "best_chains", "drawn_chains"
+    names = "evaluate_entries", "sum_rows", "build_row_systems", "invert", "solve", "fit_chains", "draw_chains"
     assert set(report.splitlines()) == {f"{name} {target} 0" for name in names for target in (80, 86, 90)}
 
 
@@ -44,8 +44,8 @@ def test_the_reference_is_within_the_tolerance_on_a_slice_of_millions(monkeypatc
     indices = torch.stack([torch.zeros(count, dtype=torch.int32), torch.arange(count, dtype=torch.int32)])
     data = tc.Observations(indices, torch.full((count,), 0.1), (1, count))
     factors = [torch.ones(1, 1), torch.full((count, 1), 0.7)]
-    grams, moments = kernels.all_row_systems(data, kernels.cp_design(factors, 0), 0)
-    found = [each.item() / count for each in (kernels.mttkrp(data, factors, 0), moments, grams)]
+    grams, moments = kernels.build_row_systems(data, kernels.make_cp_design(factors, 0), 0)
+    found = [each.item() / count for each in (kernels.compute_mttkrp(data, factors, 0), moments, grams)]
     assert found == pytest.approx([0.07, 0.07, 0.49], rel=gpu.TOLERANCE[torch.float32] / 10)
 
 
@@ -53,7 +53,7 @@ def test_the_reference_is_within_the_tolerance_on_a_slice_of_millions(monkeypatc
 def test_a_faulty_kernel_gives_way_to_torch_with_one_warning(fault, monkeypatch, recwarn):
     monkeypatch.setenv("TENSORCOMP_BACKEND", "triton")
     monkeypatch.setattr(gpu, "verdicts", {})
-    monkeypatch.setattr("tensorcomp.kernels.gpu.launches.values", fault)
+    monkeypatch.setattr("tensorcomp.kernels.gpu.launches.evaluate_entries", fault)
     for _ in range(2):
-        assert kernels.cp_values(torch.zeros(2, 1, dtype=torch.int32), [torch.full((1, 3), 2.0)] * 2).item() == 12
+        assert kernels.evaluate_cp(torch.zeros(2, 1, dtype=torch.int32), [torch.full((1, 3), 2.0)] * 2).item() == 12
     assert sum("values is not used" in str(each.message) for each in recwarn) == 1

@@ -37,8 +37,8 @@ def test_its_atomic_sums_do_not_repeat():
     assert len(sums) > 1
 
 
-def repeated(work):
-    """What `work` returns, which must not depend on the order of atomic additions."""
+def run_twice(work):
+    """Return the result of `work`, which must not depend on the order of atomic additions."""
     results = []
     for seed in range(2):
         with pretend_cuda(seed):
@@ -73,7 +73,7 @@ def test_a_solver_and_its_model(solver, options, tmp_path):
         results = *model.interval(entries.indices), model.fill(array), model.fold_in(array[:2]).to_dense()
         return [each.cpu().numpy() for each in (*results, tc.load(tmp_path / "model").to("cuda").to_dense())]
 
-    assert all(np.isfinite(result).all() for result in repeated(work))
+    assert all(np.isfinite(result).all() for result in run_twice(work))
 
 
 @pytest.mark.slow
@@ -103,14 +103,14 @@ def test_the_methods_for_series_tables_and_pictures(kind):
         results = model.fill(given), model.draw(given, 1)[0], model.fold_in(given[:2]).fill(given[:2])
         return [np.asarray(result) for result in results]
 
-    assert not any(np.any(pd.isna(result)) for result in repeated(work))
+    assert not any(np.any(pd.isna(result)) for result in run_twice(work))
 
 
 def test_positive_only_data():
     bought = torch.from_numpy(planted((30, 20), seen=1.0).array).gt(0.5).nonzero().T
     data = tc.Observations(bought, torch.ones(bought.shape[1]), (30, 20))
     solver = tc.VariationalCP(loss=tc.losses.Implicit(), max_rank=3, max_iter=8)
-    scores = repeated(lambda: tc.complete(data, solver, device="cuda").to_dense().cpu().numpy())
+    scores = run_twice(lambda: tc.complete(data, solver, device="cuda").to_dense().cpu().numpy())
     assert scores[tuple(bought)].mean() > scores.mean()
 
 
@@ -119,7 +119,7 @@ def test_empty_slices_along_a_graph():
     array = np.sin(3 * places @ np.random.default_rng(1).normal(size=(2, 40)))
     array[[3, 11]] = np.nan
     auto = tc.Auto(loss=tc.losses.Laplacian({0: tc.graphs.from_features(places)}), effort=0.05, max_iter=20, max_rank=2)
-    assert np.isfinite(repeated(lambda: tc.complete(array, auto, device="cuda").fill(array))).all()
+    assert np.isfinite(run_twice(lambda: tc.complete(array, auto, device="cuda").fill(array))).all()
 
 
 @pytest.mark.slow
@@ -133,7 +133,7 @@ def test_spikes_are_found_and_reported(tmp_path):
         tc.report.write(model, array, tmp_path / "report.html")
         return model.outliers(array)
 
-    found = repeated(work)
+    found = run_twice(work)
     assert found[spikes].any()
     np.testing.assert_array_equal(found, work("cpu"))
 
@@ -142,7 +142,7 @@ def test_spikes_are_found_and_reported(tmp_path):
 def test_robust_pca():
     array = planted((30, 20), seen=1.0).array
     array[3, 4] += 30
-    sparse = repeated(lambda: tc.robust_pca(array, strength=2.0, max_rank=2, device="cuda").sparse)
+    sparse = run_twice(lambda: tc.robust_pca(array, strength=2.0, max_rank=2, device="cuda").sparse)
     assert np.abs(sparse).argmax() == 3 * 20 + 4
 
 
@@ -155,7 +155,7 @@ def test_many_regressions(tmp_path):
         tc.multitask.fit(features, tasks, targets, strength=0.1, max_rank=2, device="cuda").save(tmp_path / "model")
         return tc.multitask.load(tmp_path / "model").predict(features, tasks).numpy()
 
-    assert np.corrcoef(repeated(work), targets)[0, 1] > 0.95
+    assert np.corrcoef(run_twice(work), targets)[0, 1] > 0.95
 
 
 def test_measures_and_adapters_take_tensors_on_the_device():
@@ -182,13 +182,13 @@ def test_a_link_predictor(paths, tmp_path):
         model.save(tmp_path / "model")
         return tc.kg.evaluate(model, there)["mrr"], model.top_tails("0-0", "next", new=True)
 
-    mrr, tails = repeated(work)
+    mrr, tails = run_twice(work)
     assert mrr > 0
     assert len(tails) == 10
 
 
-def counted_steps(solver, data, monkeypatch):
-    """The counts of all the iterations of a fit, and their number."""
+def count_steps(solver, data, monkeypatch):
+    """Return the counts of all the iterations of a fit, and their number."""
     counts, steps, step = Counts(), [], Loop._step
     with pretend_cuda() as device:
 
@@ -206,13 +206,13 @@ def counted_steps(solver, data, monkeypatch):
 def test_an_iteration_reads_little_back_however_many_chunks_there_are(solver, monkeypatch):
     monkeypatch.setattr(chunking, "CPU_CHUNK", 256)
     monkeypatch.setattr(chunking, "GPU_CHUNK", 2**13)
-    counts, steps = counted_steps(solver(max_iter=14), suited(solver).data, monkeypatch)
+    counts, steps = count_steps(solver(max_iter=14), suited(solver).data, monkeypatch)
     assert 0 < counts.reads / steps <= MOST_READS[solver]
 
 
 def test_a_sweep_of_the_default_method_is_few_launches(monkeypatch):
     data = planted((60, 50, 40), rank=5, seen=0.2, noise=0.1).data
-    counts, steps = counted_steps(tc.VariationalCP(max_iter=14), data, monkeypatch)
+    counts, steps = count_steps(tc.VariationalCP(max_iter=14), data, monkeypatch)
     assert counts.operators / steps <= 150
     assert counts.uploads == 0
     assert counts.share_in_float64 < 0.1

@@ -11,11 +11,10 @@ import torch
 import tensorcomp as tc
 from planted import generator, ring_triples
 from tensorcomp.kg import search
-from tensorcomp.kg.batches import draw_batch
-from tensorcomp.kg.graph import among
-from tensorcomp.kg.model import scorer_of
-from tensorcomp.kg.negatives import labelled
-from tensorcomp.kg.objective import Objective
+from tensorcomp.kg.fitting import draw_labelled_entries
+from tensorcomp.kg.graph import mark_known
+from tensorcomp.kg.model import get_scorer
+from tensorcomp.kg.n3 import Objective, draw_batch
 from tensorcomp.kg.scorers import Embeddings
 
 GRAPH = tc.kg.load(ring_triples())
@@ -32,7 +31,7 @@ def labels(graph, split):
 
 
 def with_tables(model, change):
-    return replace(model, _scorer=scorer_of(model).mapped(change))
+    return replace(model, _scorer=get_scorer(model).map_tables(change))
 
 
 @pytest.mark.parametrize("timed", [False, True])
@@ -40,9 +39,9 @@ def with_tables(model, change):
 def test_the_gradient_is_that_of_the_papers_objective(complex, timed):
     shape, facts = (9, 2, 9, 4)[: 3 + timed], torch.tensor([[0, 1, 4, 3], [4, 0, 4, 0], [7, 1, 0, 3]])[:, : 3 + timed]
     start = tc.kg.N3(rank=3, complex=complex).start(shape, torch.zeros(0, dtype=torch.float64), generator())
-    model = start.mapped(lambda table: 700 * table)
+    model = start.map_tables(lambda table: 700 * table)
     batch = draw_batch(model, facts, 100, generator())
-    _, slopes = Objective(0.3, 0.7, 0.2).gradient(replace(model, entities=model.entities[batch.rows]), batch)
+    _, slopes = Objective(0.3, 0.7, 0.2).compute_gradient(replace(model, entities=model.entities[batch.rows]), batch)
 
     leaves = [table.requires_grad_() for table in model.tables.values()]
     entities, relations, *timing = (
@@ -61,17 +60,17 @@ def test_the_gradient_is_that_of_the_papers_objective(complex, timed):
 
 def test_the_mean_of_embeddings_has_the_mean_of_their_scores():
     draws, facts = generator(), torch.tensor([[0, 1, 4, 3], [4, 0, 2, 0]])
-    models = [tc.kg.N3(rank=rank).start((9, 2, 9, 4), torch.zeros(0), draws).mapped(torch.sign) for rank in (2, 3)]
+    models = [tc.kg.N3(rank=rank).start((9, 2, 9, 4), torch.zeros(0), draws).map_tables(torch.sign) for rank in (2, 3)]
     for column in range(4):
-        expected = sum(model.scores(facts, column) for model in models) / 2
-        torch.testing.assert_close(Embeddings.mean(models).scores(facts, column), expected)
+        expected = sum(model.score(facts, column) for model in models) / 2
+        torch.testing.assert_close(Embeddings.average(models).score(facts, column), expected)
 
 
 def test_effort_sets_the_rank_and_the_steps(monkeypatch):
     monkeypatch.setattr(search, "LONG_STEPS", 20)
     monkeypatch.setattr(search, "LONG_EPOCHS", 0)
     low, high = (tc.kg.fit(GRAPH, replace(QUICK, max_epochs=None, effort=effort)) for effort in (0.25, 4))
-    assert (scorer_of(low).entities.shape[1], scorer_of(high).entities.shape[1]) == (8, 32)
+    assert (get_scorer(low).entities.shape[1], get_scorer(high).entities.shape[1]) == (8, 32)
     assert high.summary.history[-1].epochs == 4 * low.summary.history[-1].epochs
     with pytest.raises(ValueError, match="effort"):
         tc.kg.fit(GRAPH, tc.kg.N3(effort=0))
@@ -103,7 +102,7 @@ def test_a_tensor_solver_predicts_links_and_is_saved(solver, tmp_path):
 
 
 def test_negatives_are_distinct_and_never_known_triples():
-    train, valid = labelled(GRAPH, 2, generator())
+    train, valid = draw_labelled_entries(GRAPH, 2, generator())
     false = torch.cat([part.indices.T[part.values == 0] for part in (train, valid)]).long()
     assert len(false.unique(dim=0)) == len(false) > 1.95 * (len(GRAPH.train) + len(GRAPH.valid))
     assert not set(map(tuple, false.tolist())) & set(map(tuple, torch.cat([GRAPH.train, GRAPH.valid]).tolist()))
@@ -116,7 +115,7 @@ def test_ranks_equal_brute_force_with_ties(model, target, column, filtered, monk
     coarse = with_tables(model, torch.round)
     known = set(map(tuple, torch.cat([GRAPH.train, GRAPH.valid, GRAPH.test]).tolist())) if filtered else set()
     ranks = []
-    for triple, scores in zip(GRAPH.test.tolist(), scorer_of(coarse).scores(GRAPH.test, column).tolist(), strict=True):
+    for triple, scores in zip(GRAPH.test.tolist(), get_scorer(coarse).score(GRAPH.test, column).tolist(), strict=True):
         true = scores[triple[column]]
         others = (at for at in range(len(scores)) if at != triple[column])
         rivals = [scores[at] for at in others if (*triple[:column], at, *triple[column + 1 :]) not in known]
@@ -154,7 +153,7 @@ def test_questions_are_answered_by_label(model):
 
 def test_the_test_triples_change_nothing(model):
     other = tc.kg.fit(replace(GRAPH, test=GRAPH.test[:0]), QUICK)
-    assert torch.equal(scorer_of(other).entities, scorer_of(model).entities)
+    assert torch.equal(get_scorer(other).entities, get_scorer(model).entities)
 
 
 def test_an_interrupted_search_goes_on_to_the_same_model(tmp_path):
@@ -173,7 +172,7 @@ def test_an_interrupted_search_goes_on_to_the_same_model(tmp_path):
     assert [check.valid_mrr for check in resumed.summary.history] == [
         check.valid_mrr for check in whole.summary.history
     ]
-    assert torch.equal(scorer_of(resumed).entities, scorer_of(whole).entities)
+    assert torch.equal(get_scorer(resumed).entities, get_scorer(whole).entities)
     with pytest.raises(ValueError, match="another seed"):
         tc.kg.fit(GRAPH, solver, seed=1, checkpoint=tmp_path / "state")
     with pytest.raises(ValueError, match=r"Open it with tensorcomp\.kg\.fit"):
@@ -194,7 +193,7 @@ def test_drawn_splits_are_disjoint_seeded_and_leave_everything_a_training_triple
     assert len(graph.valid) == len(graph.test) == round(len(triples) / 10)
     assert (len(graph.train[:, ::2].unique()), len(graph.train[:, 1].unique())) == (110, 53)
     assert torch.equal(tc.kg.load(triples, seed=3).test, graph.test)
-    assert not among(tc.kg.load(triples, seed=4).test, graph.test).all()
+    assert not mark_known(tc.kg.load(triples, seed=4).test, graph.test).all()
 
 
 def test_the_most_frequent_entities_keep_their_triples():

@@ -9,8 +9,8 @@ import pytest
 import torch
 
 import tensorcomp as tc
-from tensorcomp.kg import path_fitting, search, walks
-from tensorcomp.kg.model import scorer_of
+from tensorcomp.kg import path_fitting, paths, search
+from tensorcomp.kg.model import get_scorer
 
 QUICK = tc.kg.N3(rank=2, strength=0.05, relation_weight=0, max_epochs=2)
 
@@ -47,7 +47,7 @@ def model():
 @pytest.mark.parametrize("seed", range(5))
 def test_the_walks_are_the_simple_paths(seed):
     facts = torch.tensor(np.random.default_rng(seed).integers((9, 3, 9), size=(20, 3))).unique(dim=0)
-    for length, found in enumerate(walks.Edges.of(facts, 3).walks(facts[:4], 3), 1):
+    for length, found in enumerate(paths.Edges.from_facts(facts, 3).walk_from(facts[:4], 3), 1):
         expected = [
             (query, end, number_of(kind, 3))
             for query, start in enumerate(facts[:4, 0].tolist())
@@ -57,16 +57,16 @@ def test_the_walks_are_the_simple_paths(seed):
 
 
 def test_no_path_fans_out_through_a_hub():
-    star = torch.tensor([[leaf, 0, 0] for leaf in range(1, walks.MOST_BRANCHES + 2)])
-    edges = walks.Edges.of(star, 1)
-    assert [len(each.ends) for each in edges.walks(star[:1], 2)] == [1, 0]
-    assert [len(each.ends) for each in edges.walks(star[:1].flip(1), 2)] == [len(star), 0]
+    star = torch.tensor([[leaf, 0, 0] for leaf in range(1, paths.MOST_BRANCHES + 2)])
+    edges = paths.Edges.from_facts(star, 1)
+    assert [len(each.ends) for each in edges.walk_from(star[:1], 2)] == [1, 0]
+    assert [len(each.ends) for each in edges.walk_from(star[:1].flip(1), 2)] == [len(star), 0]
 
 
 def test_a_confidence_is_the_share_of_paths_that_lead_to_a_fact():
     rng = np.random.default_rng(0)
     graph = tc.kg.load(rng.integers((12, 2, 12), size=(90, 3)).tolist())
-    facts, found = graph.train.tolist(), scorer_of(tc.kg.fit(graph, replace(QUICK, paths=True))).confidences[1]
+    facts, found = graph.train.tolist(), get_scorer(tc.kg.fit(graph, replace(QUICK, paths=True))).confidences[1]
     tried, hits = Counter(), Counter()
     for head, relation in {(h, r) for h, r, _ in facts}:
         for kind, end in simple_paths(facts, 2, head, 2):
@@ -74,7 +74,7 @@ def test_a_confidence_is_the_share_of_paths_that_lead_to_a_fact():
             tried[key] += 1
             hits[key] += [head, relation, end] in facts
     expected = [hits[key] / (tried[key] + path_fitting.PRIOR_PATHS) for key in range(32)]
-    np.testing.assert_allclose(found.at(torch.arange(32)), expected, rtol=1e-6)
+    np.testing.assert_allclose(found.look_up(torch.arange(32)), expected, rtol=1e-6)
 
 
 def test_paths_find_a_rule_that_the_embeddings_miss(model):
@@ -93,7 +93,7 @@ def test_a_model_with_paths_is_saved_whole(model, tmp_path):
 def test_paths_never_read_the_test_facts(model):
     graph = family()
     blind = tc.kg.fit(replace(graph, test=graph.test[:0]), QUICK)
-    assert torch.equal(scorer_of(blind).weights, scorer_of(model).weights)
+    assert torch.equal(get_scorer(blind).weights, get_scorer(model).weights)
 
 
 def test_paths_are_left_out_when_time_runs_out(monkeypatch):

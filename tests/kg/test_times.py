@@ -11,7 +11,7 @@ import torch
 
 import tensorcomp as tc
 from tensorcomp.kg import n3
-from tensorcomp.kg.model import scorer_of
+from tensorcomp.kg.model import get_scorer
 
 # Each of four groups meets the next in the first six months, and the one before it in the last six.
 FACTS = [
@@ -75,7 +75,7 @@ def test_answers_depend_on_the_time(model):
 @pytest.mark.parametrize(("target", "column"), [("head", 0), ("tail", 2), ("time", 3)])
 def test_ranks_are_filtered_by_the_facts_of_the_same_time(model, target, column):
     known, ranks = set(map(tuple, torch.cat([GRAPH.train, GRAPH.valid, GRAPH.test]).tolist())), []
-    for fact, scores in zip(GRAPH.test.tolist(), scorer_of(model).scores(GRAPH.test, column).tolist(), strict=True):
+    for fact, scores in zip(GRAPH.test.tolist(), get_scorer(model).score(GRAPH.test, column).tolist(), strict=True):
         rivals = (at for at in range(len(scores)) if (*fact[:column], at, *fact[column + 1 :]) not in known)
         ranks.append(1 + sum(scores[at] > scores[fact[column]] for at in rivals))
     assert tc.kg.evaluate(model, GRAPH, targets=[target])["mean_rank"] == pytest.approx(np.mean(ranks))
@@ -93,7 +93,7 @@ def test_a_timed_model_is_learned_and_saved(solver, tmp_path):
 def test_many_times_share_periods(monkeypatch):
     monkeypatch.setattr(n3, "MOST_PERIODS", 4)
     model = tc.kg.fit(GRAPH, QUICK)
-    assert len(scorer_of(model).periods) == 4
+    assert len(get_scorer(model).periods) == 4
     assert tc.kg.evaluate(model, GRAPH)["mrr"] > 0.9
 
 
@@ -102,7 +102,7 @@ def test_a_timed_fit_goes_on_from_its_checkpoint(model, tmp_path):
         raise StopIteration
 
     assert tc.kg.fit(GRAPH, QUICK, progress=interrupt, checkpoint=tmp_path).summary.status == "stopped"
-    assert torch.equal(scorer_of(tc.kg.fit(GRAPH, QUICK, checkpoint=tmp_path)).periods, scorer_of(model).periods)
+    assert torch.equal(get_scorer(tc.kg.fit(GRAPH, QUICK, checkpoint=tmp_path)).periods, get_scorer(model).periods)
 
 
 def test_the_command_answers_queries_from_a_fit_and_from_a_saved_model(run):

@@ -50,10 +50,10 @@ def test_each_variable_is_kriged_nearly_as_by_its_true_covariance():
 
 
 def test_leaving_out_equals_predicting_each_node_from_the_rest():
-    shapes, scores = graph_kriging.shapes_of(GRAPH, "cpu"), torch.tensor(field(0.5, 0.1, 5)[0])
+    shapes, scores = graph_kriging.build_covariance_shapes(GRAPH, "cpu"), torch.tensor(field(0.5, 0.1, 5)[0])
     weights, noises, every = torch.linspace(0.1, 1, len(shapes)).double(), torch.zeros(50).double(), torch.arange(50)
-    whole = graph_kriging._conditioned(shapes, every >= 0, scores, weights, noises)
-    without = graph_kriging._conditioned(shapes, every != 7, scores[every != 7], weights, noises[1:])
+    whole = graph_kriging._condition_on_seen(shapes, every >= 0, scores, weights, noises)
+    without = graph_kriging._condition_on_seen(shapes, every != 7, scores[every != 7], weights, noises[1:])
     torch.testing.assert_close(whole.left_out[7], scores[7] - without.fields[0])
 
 
@@ -96,13 +96,13 @@ def test_variational_cp_with_a_strong_graph_has_the_penalised_means():
     rng = np.random.default_rng(0)
     data = tc.Observations.from_dense(np.outer(1 + PLACES[:, 0], rng.standard_normal(200)))
     loss = Laplacian({0: GRAPH}, weight=0.5, decay=0, power=1)
-    smoothing = GraphChoice.first(loss).smoothing({0: torch.ones(50, dtype=torch.bool)}, data, 1.0)
+    smoothing = GraphChoice.from_loss(loss).build_smoothing({0: torch.ones(50, dtype=torch.bool)}, data, 1.0)
     problem, solver = Problem(data, 0.0, generator(), smoothing=smoothing), tc.VariationalCP(max_rank=1)
     state = solver.grow(problem, solver.start(problem))
     for _ in range(60):
         state = solver.step(problem, state)
     expected = np.linalg.solve(
-        np.eye(50) + 0.5 * GRAPH.laplacian(GRAPH.spacing).toarray(), data.values.view(50, 200).numpy()
+        np.eye(50) + 0.5 * GRAPH.build_laplacian(GRAPH.spacing).toarray(), data.values.view(50, 200).numpy()
     )
     assert rms(state.form.dense().numpy() - expected) < 0.05 * rms(data.values.view(50, 200).numpy() - expected)
 

@@ -11,7 +11,7 @@ import tensorcomp as tc
 from planted import generator, planted, rms
 from tensorcomp.engine.problem import Problem
 from tensorcomp.methods.kriging.covariances import Grid
-from tensorcomp.methods.kriging.method import neighbour_correlation
+from tensorcomp.methods.kriging.method import measure_neighbour_correlation
 from tensorcomp.methods.kriging.process import Conditioning, CovarianceLearning, Process
 from tensorcomp.models.forms import CP
 
@@ -30,13 +30,13 @@ def test_conditioning_reaches_the_dense_posterior_mean(guess, seen, monkeypatch)
     factors = tuple(torch.randn(length, 3, generator=draws, dtype=torch.float64) for length in data.shape)
     trend = CP(factors[0].new_full((3,), 0.1), factors)
     residuals = data.values - trend.values(data.indices)
-    process, grid = Process.from_model(trend), Grid.of(data, residuals / size)
+    process, grid = Process.from_model(trend), Grid.from_entries(data, residuals / size)
     solver = Conditioning(trend=trend, size=size, process=process, grid=grid, guess=0 * residuals + guess, max_iter=200)
     state = last_state(solver, Problem(data, 0.0, draws))
 
     covariance = 0
     for term in process.terms:
-        first, second, third = (mixture.matrix() for mixture in term.mixtures)
+        first, second, third = (mixture.build_matrix() for mixture in term.mixtures)
         covariance += term.variance * first.kron(second).kron(third)
     among = covariance[grid.cells][:, grid.cells] + process.noise * torch.eye(data.count)
     expected = covariance[:, grid.cells] @ torch.linalg.solve(among, residuals)
@@ -56,7 +56,7 @@ def test_the_learned_process_is_nearly_as_good_as_the_true_one():
     process = last_state(
         CovarianceLearning(trend=trend, size=1.0, process=Process.from_model(trend), max_iter=30), problem
     ).process
-    grid = Grid.of(data, data.values - data.values.mean())
+    grid = Grid.from_entries(data, data.values - data.values.mean())
     solver = Conditioning(trend=trend, size=1.0, process=process, grid=grid, guess=0 * grid.values, max_iter=60)
     ours = last_state(solver, problem).form.dense().numpy()
     assert rms((ours - field)[~seen]) < 1.15 * rms(oracle.predict(np.argwhere(~seen)) - field[~seen])
@@ -66,4 +66,4 @@ def test_the_screening_measures_the_correlation_of_neighbours():
     white = np.random.default_rng(0).standard_normal((201, 200))
     for array, expected in ((white, 0.0), (white[1:] + white[:-1], 0.5)):
         data = tc.Observations.from_dense(array)
-        assert neighbour_correlation(data, data.values) == pytest.approx(expected, abs=0.03)
+        assert measure_neighbour_correlation(data, data.values) == pytest.approx(expected, abs=0.03)

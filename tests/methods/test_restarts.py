@@ -45,7 +45,7 @@ def test_a_lost_fit_starts_over_and_the_best_attempt_is_kept(attempts, moves, le
     loop = Loop(tc.VariationalCP(), Problem(train, 0.0, generator()), held, Monitor(2000))
     *_, best = growth.grow_with_restarts(loop)
     assert attempts == left
-    assert loop.error(best.iterate) == pytest.approx(error, abs=0.05)
+    assert loop.measure_valid_error(best.iterate) == pytest.approx(error, abs=0.05)
     assert loop.iterate.state.form is best.iterate.state.form
 
 

@@ -14,8 +14,8 @@ from tensorcomp.solvers.shared.ar1 import AR1Prior
 def fix_the_prior(monkeypatch, correlation, variance):
     """Rows of mean 0.5 and variance 1, and a known noise level."""
     prior = AR1Prior(*torch.tensor([[0.5], [1.0], [correlation]], dtype=torch.float64))
-    monkeypatch.setattr(AR1Prior, "drawn", lambda *_: prior)
-    monkeypatch.setattr(sampling, "_variance", lambda *_: torch.tensor(variance, dtype=torch.float64))
+    monkeypatch.setattr(AR1Prior, "draw", lambda *_: prior)
+    monkeypatch.setattr(sampling, "_estimate_noise_variance", lambda *_: torch.tensor(variance, dtype=torch.float64))
 
 
 @pytest.mark.parametrize("correlation", [0.0, 0.8])
@@ -43,7 +43,7 @@ def test_a_drawn_prior_has_the_correlation_level_and_variance_of_the_rows():
     rng, rows = np.random.default_rng(0), np.zeros(4000)
     for place in range(1, len(rows)):
         rows[place] = 0.76 * rows[place - 1] + rng.normal(0, 2 * (1 - 0.76**2) ** 0.5)
-    prior = AR1Prior.drawn(torch.tensor(rows + 3)[:, None], torch.tensor(1.0), generator())
+    prior = AR1Prior.draw(torch.tensor(rows + 3)[:, None], torch.tensor(1.0), generator())
     assert float(prior.correlations) == pytest.approx(0.76, abs=0.02)
     assert float(prior.levels) == pytest.approx(3, abs=0.3)
     assert float(prior.variances) == pytest.approx(4, rel=0.15)

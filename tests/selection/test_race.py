@@ -9,8 +9,7 @@ import torch
 import tensorcomp as tc
 from tensorcomp.engine.monitor import Monitor
 from tensorcomp.losses.links import IdentityLink
-from tensorcomp.methods.base import Fit, Method
-from tensorcomp.methods.context import Context
+from tensorcomp.methods.base import Context, Fit, Method
 from tensorcomp.models.forms import Dense
 from tensorcomp.observations.splits import HeldOut, split_at_random
 from tensorcomp.selection import blend, gating

@@ -19,7 +19,7 @@ def test_the_slicing_oracle_finds_the_slice_of_largest_spectral_norm(shape, monk
     monkeypatch.setattr(kernels.slices, "POWER_STEPS", 200)
     case = planted(shape, noise=3)
     dense = np.nan_to_num(case.array)
-    vectors = kernels.best_slice(get_pattern(case.data), case.data.values, None, generator())
+    vectors = kernels.find_best_slice(get_pattern(case.data), case.data.values, None, generator())
     atom = tensorly.cp_to_tensor((None, [(vector / vector.norm()).numpy() for vector in vectors]))
     assert (atom * dense).sum() == pytest.approx(np.linalg.norm(dense, 2, axis=(-2, -1)).max())
 

@@ -7,7 +7,7 @@ import tensorcomp as tc
 from planted import generator, planted, rms
 from tensorcomp.engine.problem import Problem
 from tensorcomp.regularizers import LSP, Nuclear
-from tensorcomp.solvers.shared.gaps import rank_at_gap
+from tensorcomp.solvers.shared.ranks import find_rank_at_gap
 
 
 def tucker(shape, ranks, seen):
@@ -81,4 +81,4 @@ def test_a_loose_bound_on_the_rank_is_not_filled():
     [([9, 8, 7], 3), ([9, 8, 0.5, 0.4], 2), ([50, 9, 8, 0.01], 3), ([9, 2, 2], 3), ([9], 1), ([9, 0, 0], 1)],
 )
 def test_a_gap_needs_a_steep_fall_and_a_faint_tail(sizes, rank):
-    assert rank_at_gap(torch.tensor(sizes).float()) == rank
+    assert find_rank_at_gap(torch.tensor(sizes).float()) == rank

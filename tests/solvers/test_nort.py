@@ -7,10 +7,9 @@ import torch
 import tensorcomp as tc
 from planted import generator, iterates, planted, rms
 from reference import proximal_average, unfold
-from tensorcomp.engine.loop import Loop
+from tensorcomp.engine.loop import Loop, StoppingRule
 from tensorcomp.engine.monitor import Monitor
 from tensorcomp.engine.problem import Problem
-from tensorcomp.engine.stopping import StoppingRule
 from tensorcomp.regularizers import LSP, MCP, SCAD, TNN, CappedL1, Nuclear, Penalty
 
 OVERLAPPED = [tc.NORT, tc.CoreNORT, tc.ADMM]

@@ -43,7 +43,7 @@ def test_sweeps_over_coupled_rows_reach_the_posterior_mean_under_a_dense_ar1_pri
     grams, trend, moments = positive_matrices(size, 3, device)
     scales = torch.linspace(0.5, 2, size).to(moments)
     prior = AR1Prior(*moments.new_tensor([[1, -2, 0], [1, 0.5, 2], [0.7, 0, 0.3]]))
-    rows, systems = torch.zeros_like(moments), prior.systems(grams, moments, scales, trend)
+    rows, systems = torch.zeros_like(moments), prior.build_systems(grams, moments, scales, trend)
     for _ in range(60):
         rows = kernels.invert_rows(systems, rows).solutions
 

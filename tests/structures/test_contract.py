@@ -159,7 +159,7 @@ class TestAPositiveOnlyList:
     LISTED = LIKES & (np.random.default_rng(0).random(LIKES.shape) < 0.5)
     ARRAY = np.where(LISTED, 1.0, np.nan)
 
-    @pytest.fixture(scope="class")
+    @pytest.fixture
     def model(self):
         return tc.complete(self.ARRAY)
 

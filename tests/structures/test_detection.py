@@ -19,7 +19,7 @@ def test_the_structure_is_found_and_said(name):
 @pytest.mark.parametrize("name", ["series", "picture"])
 def test_too_little_memory_is_refused_with_advice_that_works(name, monkeypatch):
     array = CASES[name]().array
-    monkeypatch.setattr("tensorcomp.support.memory.count_free_bytes", lambda _: 5 * array.nbytes)
+    monkeypatch.setattr("tensorcomp.support.devices.count_free_bytes", lambda _: 5 * array.nbytes)
     with pytest.raises(ValueError, match=f'as (a )?{name} needs about .* structure="tensor"'):
         tc.complete(array)
     assert tc.complete(array, tc.Auto(effort=0.3), structure="tensor").summary.structure == "tensor"
@@ -27,7 +27,7 @@ def test_too_little_memory_is_refused_with_advice_that_works(name, monkeypatch):
 
 def test_kriging_is_not_dropped_in_silence_for_lack_of_memory(monkeypatch):
     array = picture().array
-    monkeypatch.setattr("tensorcomp.support.memory.count_free_bytes", lambda _: array.nbytes / 2)
+    monkeypatch.setattr("tensorcomp.support.devices.count_free_bytes", lambda _: array.nbytes / 2)
     with pytest.raises(ValueError, match=r"Kriging .* Auto\(effort=0.4\)"):
         tc.complete(array, structure="tensor")
 

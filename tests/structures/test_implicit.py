@@ -64,10 +64,10 @@ def test_rows_and_objective_equal_dense_least_squares(shape, device):
         return total / 2
 
     model = CP(torch.ones(3, device=device).double(), tuple(each.to(device) for each in factors))
-    ours = Implicit().value(model.values(data.indices), data) + zeros.penalty(data, model)
+    ours = Implicit().value(model.values(data.indices), data) + zeros.compute_penalty(data, model)
     assert float(ours) == pytest.approx(float(objective(factors)))
     for mode in range(len(shape)):
-        solved = [each.cpu().clone().requires_grad_() for each in zeros.improved(data, model, mode, 3).factors]
+        solved = [each.cpu().clone().requires_grad_() for each in zeros.improve_factor(data, model, mode, 3).factors]
         assert torch.autograd.grad(objective(solved), solved[mode])[0].abs().max() < 1e-6
 
 

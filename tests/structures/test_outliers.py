@@ -11,7 +11,7 @@ import torch
 import tensorcomp as tc
 from planted import planted, rms
 from tensorcomp.observations.sorting import mark_known_positions
-from tensorcomp.structures.records.outliers import strays_in_columns
+from tensorcomp.structures.records.outliers import find_strays
 
 QUICK = tc.Auto(effort=0.25)
 CASE = planted((24, 20, 16), noise=0.05)
@@ -105,7 +105,7 @@ def test_far_cells_stay_only_if_the_rest_of_their_records_bears_them_out(real, s
     age[20:24] = [120, 140, 160, 180]  # so that no gap sets them apart
     if real:
         strength[far] = rng.normal(1, 0.1, 20)
-    rows, columns = strays_in_columns(tc.Observations.from_dense(np.column_stack([age, strength])))
+    rows, columns = find_strays(tc.Observations.from_dense(np.column_stack([age, strength])))
     assert sorted(rows.tolist()) == ([] if real else far.tolist())
     assert not columns.any()
 
@@ -114,7 +114,7 @@ def test_the_end_of_a_heavy_tail_stays_and_a_slip_beyond_it_does_not():
     levels = (np.arange(5000) + 1) / 5001
     table = np.column_stack([levels ** (-1 / 3), np.random.default_rng(0).normal(size=5000)])  # Pareto's quantiles
     table[100, 0] = 9999
-    assert strays_in_columns(tc.Observations.from_dense(table)).tolist() == [[100], [0]]
+    assert find_strays(tc.Observations.from_dense(table)).tolist() == [[100], [0]]
 
 
 def test_a_slip_in_a_table_is_found_beside_a_category():

@@ -13,7 +13,7 @@ import tensorcomp as tc
 from planted import generator, rms
 from tensorcomp.observations import densify, entries, get_pattern, split_by_cells, thin_entries
 from tensorcomp.structures.pictures import smooth
-from tensorcomp.structures.pictures.gaps import copies_of_damage
+from tensorcomp.structures.pictures.gaps import copy_damage
 from tensorcomp.structures.pictures.patches import Patches, Scale
 
 RNG, (ROWS, COLUMNS) = np.random.default_rng(0), np.indices((72, 80))
@@ -55,9 +55,9 @@ def test_patches_carry_a_pattern_across_holes_and_work_only_where_they_are_wante
 
 
 def test_held_out_pixels_have_the_shape_of_the_damage():
-    holes = copies_of_damage(torch.tensor(~HOLES).repeat(3, 1, 1), 0.1, generator())[0].numpy()
+    holes = copy_damage(torch.tensor(~HOLES).repeat(3, 1, 1), 0.1, generator())[0].numpy()
     assert binary_erosion(holes, np.ones((6, 6))).any()
-    specks = copies_of_damage(torch.tensor(CLOUD.ravel().argsort().reshape(1, 72, 80) % 3 > 0), 0.1, generator())[0]
+    specks = copy_damage(torch.tensor(CLOUD.ravel().argsort().reshape(1, 72, 80) % 3 > 0), 0.1, generator())[0]
     assert specks.any()
     assert not binary_erosion(specks.numpy(), np.ones((3, 3))).any()
 
@@ -104,7 +104,7 @@ def test_a_large_array_keeps_a_mask_in_place_of_indices(monkeypatch):
     listed = tc.Observations.from_dense(given)
     filled = tc.complete(given, tc.Auto(blend={"smooth": 1})).fill(given)
     monkeypatch.setattr(entries, "MANY_CELLS", 1000)
-    monkeypatch.setattr("tensorcomp.support.memory.CHUNK", 700)
+    monkeypatch.setattr("tensorcomp.support.devices.CHUNK", 700)
     masked = tc.Observations.from_dense(given)
     np.testing.assert_array_equal(densify(masked), given)
     assert torch.equal(get_pattern(masked).count_slice_entries(1), get_pattern(listed).count_slice_entries(1))

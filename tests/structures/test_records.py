@@ -12,8 +12,7 @@ from scipy.stats import multivariate_normal
 
 import tensorcomp as tc
 from planted import generator, planted, rms
-from tensorcomp.structures.records.mixtures import FactorMixture, GaussianMixture
-from tensorcomp.structures.records.row_model import RowModel
+from tensorcomp.structures.records.mixtures import FactorMixture, GaussianMixture, RowModel
 from tensorcomp.structures.records.warp import Warp
 
 FAST = tc.Auto(effort=0.3)
@@ -84,12 +83,12 @@ def test_a_mixtures_fills_and_draws_are_the_conditional_ones(low_rank):
     gains = [c[~seen][:, seen] @ np.linalg.inv(c[seen][:, seen]) for c in covariances]
     centres = np.array([m[~seen] + gain @ (row - m)[seen] for m, gain in zip(means, gains, strict=True)])
     mean = weights @ centres / weights.sum()
-    np.testing.assert_allclose(rows.filled(torch.tensor(row)[None])[0, ~seen], mean, atol=1e-4)
+    np.testing.assert_allclose(rows.fill(torch.tensor(row)[None])[0, ~seen], mean, atol=1e-4)
     spreads = [
         c[~seen][:, ~seen] - gain @ c[seen][:, ~seen] + np.outer(at - mean, at - mean)
         for c, gain, at in zip(covariances, gains, centres, strict=True)
     ]
-    drawn = rows.drawn(torch.tensor(row).repeat(20_000, 1), [], generator())[:, ~seen]
+    drawn = rows.draw(torch.tensor(row).repeat(20_000, 1), [], generator())[:, ~seen]
     np.testing.assert_allclose(np.cov(drawn.T), np.average(spreads, 0, weights), atol=0.06)
 
 

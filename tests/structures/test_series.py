@@ -12,9 +12,9 @@ from scipy.signal import lfilter
 import tensorcomp as tc
 from planted import generator, rms
 from tensorcomp.structures.series import estimation, regression
-from tensorcomp.structures.series.arrays import interpolated
-from tensorcomp.structures.series.cycles import cycles_in
-from tensorcomp.structures.series.gaps import copies_of_gaps
+from tensorcomp.structures.series.arrays import interpolate_series
+from tensorcomp.structures.series.cycles import detect_cycles
+from tensorcomp.structures.series.gaps import copy_gaps
 from tensorcomp.structures.series.process import Directions
 
 
@@ -43,8 +43,8 @@ def error(filled):
 
 
 def fitted_process(series):
-    directions, calm = Directions.of(series, generator()), torch.ones_like(series[:1])
-    return estimation.estimated(series, (1, 2, 3), directions, calm, generator())[0]
+    directions, step_weights = Directions.fit(series, generator()), torch.ones_like(series[:1])
+    return estimation.estimate_process(series, (1, 2, 3), directions, step_weights, generator())[0]
 
 
 def test_the_coefficients_of_a_vector_autoregression_are_recovered():
@@ -61,29 +61,28 @@ def test_the_fill_and_the_draws_are_those_of_the_dense_gaussian():
     process, gaps = fitted_process(series), torch.zeros_like(series)
     gaps[0, 10:14] = gaps[1, 12:18] = 1
     units = torch.eye(80, dtype=torch.float64).view(80, 2, 40)
-    errors = [process.lags.innovations(unit) * process.weights for unit in units]
+    errors = [process.lags.compute_innovations(unit) * process.weights for unit in units]
     precision = (
-        torch.stack([process.innovations.weighted(each) for each in errors]).flatten(1)
-        @ torch.stack(errors).flatten(1).T
+        torch.stack([process.innovations.weigh(each) for each in errors]).flatten(1) @ torch.stack(errors).flatten(1).T
     )
     unknown = gaps.flatten() > 0
     covariance = precision[unknown][:, unknown].inverse()
     mean = -covariance @ precision[unknown][:, ~unknown] @ series.flatten()[~unknown]
-    torch.testing.assert_close(process.conditioned(series, gaps, 60).flatten()[unknown], mean)
-    shifts = torch.stack([process.conditioned(series, gaps, 60, unit).flatten()[unknown] - mean for unit in units])
+    torch.testing.assert_close(process.condition(series, gaps, 60).flatten()[unknown], mean)
+    shifts = torch.stack([process.condition(series, gaps, 60, unit).flatten()[unknown] - mean for unit in units])
     torch.testing.assert_close(shifts.T @ shifts, covariance)
 
 
 def test_the_bridge_is_the_conditional_mean_of_an_ar1_process(monkeypatch):
-    monkeypatch.setattr(regression, "autocorrelation", lambda series, lag: torch.tensor([0.8**lag]))
+    monkeypatch.setattr(regression, "measure_autocorrelation", lambda series, lag: torch.tensor([0.8**lag]))
     series = np.array([np.nan, 1, np.nan, np.nan, np.nan, -2, 0.5, np.nan, np.nan])
     covariance, seen = 0.8 ** abs(np.subtract.outer(range(9), range(9))), ~np.isnan(series)
     expected = covariance[:, seen] @ np.linalg.solve(covariance[seen][:, seen], series[seen])
-    np.testing.assert_allclose(regression.bridged(torch.tensor(series)[None])[0], expected, atol=1e-6)
+    np.testing.assert_allclose(regression.bridge_gaps(torch.tensor(series)[None])[0], expected, atol=1e-6)
 
 
 def test_interpolation_is_that_of_pandas():
-    ours = interpolated(torch.tensor(GAPPED.to_numpy().T)).T
+    ours = interpolate_series(torch.tensor(GAPPED.to_numpy().T)).T
     np.testing.assert_allclose(ours, GAPPED.interpolate(limit_direction="both"), atol=1e-5)
 
 
@@ -91,13 +90,13 @@ def test_interpolation_is_that_of_pandas():
 def test_a_cycle_is_found_without_dates_and_none_in_noise(period):
     rng = np.random.default_rng(period)
     noise = rng.normal(size=(3, 1500))
-    assert cycles_in(torch.tensor(noise + 3 * np.tile(rng.normal(size=period), 300)[:1500]))[0] == period
-    assert cycles_in(torch.tensor(noise.cumsum(1))) == ()
+    assert detect_cycles(torch.tensor(noise + 3 * np.tile(rng.normal(size=period), 300)[:1500]))[0] == period
+    assert detect_cycles(torch.tensor(noise.cumsum(1))) == ()
 
 
 def test_held_out_entries_have_the_shapes_of_the_real_gaps():
     seen = torch.tensor(~GAPS.T)
-    held = copies_of_gaps(seen, 0.1, generator())
+    held = copy_gaps(seen, 0.1, generator())
     assert not (held & ~seen).any()
     assert 0.05 < held.sum() / seen.sum() < 0.16
     assert ((held | ~seen).all(0) & held.any(0)).sum() >= 6

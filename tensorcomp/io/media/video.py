@@ -1,12 +1,12 @@
-"""Video files, through PyAV. They are written without loss, so that the observed pixels stay as they were decoded."""
+"""Reading video files through PyAV."""
 
 from pathlib import Path
 
 import numpy as np
 from numpy import ndarray
 
-from tensorcomp.io.guards import parsing, require_cells
-from tensorcomp.io.media.pixels import pixel_source
+from tensorcomp.io.guards import report_damage, require_cells
+from tensorcomp.io.media.images import make_pixel_source
 from tensorcomp.io.source import ReadOptions, Source
 from tensorcomp.support import extras
 
@@ -20,18 +20,22 @@ FORMATS = {
 
 
 def read_video(path: Path, options: ReadOptions) -> Source:
-    av, frames = extras.import_extra("av"), list[ndarray]()
+    """Read a video. It is written back without loss, so that the observed pixels stay as they were decoded."""
+    av = extras.import_extra("av")
+    frames: list[ndarray] = []
     container, codec, pixel_format = FORMATS[path.suffix.lower()]
     # The container is named, since some that could be guessed are playlists, which open other files and hosts.
     with path.open("rb") as stream:
-        with parsing("a video"):
+        with report_damage("a video"):
             video = av.open(stream, format=container)
             track = video.streams.video[0]
         with video:
-            rate, promised, decoded = track.average_rate or 25, track.frames, video.decode(track)
+            rate = track.average_rate or 25
+            promised = track.frames
+            decoded = video.decode(track)
             while True:
                 require_cells((max(promised, len(frames) + 1), track.height, track.width, 3))
-                with parsing("a whole video"):
+                with report_damage("a whole video"):
                     if (frame := next(decoded, None)) is None:
                         break
                     frames.append(frame.to_ndarray(format="rgb24"))
@@ -48,4 +52,4 @@ def read_video(path: Path, options: ReadOptions) -> Source:
                 output.mux(track.encode(av.VideoFrame.from_ndarray(np.ascontiguousarray(frame), format="rgb24")))
             output.mux(track.encode())
 
-    return pixel_source(pixels[..., 0] if grey else pixels, None, True, options, path.suffix, save)
+    return make_pixel_source(pixels[..., 0] if grey else pixels, None, True, options, path.suffix, save)

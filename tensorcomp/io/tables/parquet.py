@@ -1,4 +1,4 @@
-"""Parquet files."""
+"""Reading Parquet files, and writing them back with their types."""
 
 from pathlib import Path
 
@@ -7,19 +7,20 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet
 
-from tensorcomp.io.guards import parsing, require_cells
+from tensorcomp.io.guards import report_damage, require_cells
 from tensorcomp.io.source import ReadOptions
 from tensorcomp.io.tables.numbers import Notation, format_numbers, is_text
 from tensorcomp.io.tables.table import Changes, Table
-from tensorcomp.observations.frames.arrow_tables import fill_cells, restore_type
+from tensorcomp.observations.frames import fill_cells, restore_type
 from tensorcomp.observations.kinds import Real
 
 
-def parquet_table(path: Path, options: ReadOptions) -> Table:
-    with parsing("a Parquet file"):
+def open_parquet_table(path: Path, options: ReadOptions) -> Table:
+    """Return the table in a Parquet file, with the columns of any pandas index first."""
+    with report_damage("a Parquet file"):
         file = pyarrow.parquet.ParquetFile(path)
     require_cells([file.metadata.num_rows * file.metadata.num_columns])
-    with parsing("a Parquet file"):
+    with report_damage("a Parquet file"):
         stored = file.read()
         stored.validate(full=True)
         for column in stored.columns:
@@ -30,12 +31,10 @@ def parquet_table(path: Path, options: ReadOptions) -> Table:
     # pandas keeps its index, which labels the rows, in the last columns.
     index = [name for name in (stored.schema.pandas_metadata or {}).get("index_columns", ()) if isinstance(name, str)]
     order = sorted(range(stored.num_columns), key=lambda place: stored.column_names[place] not in index)
-    columns = [_decoded(stored.column(place)) for place in order]
+    columns = [_decode_dictionary(stored.column(place)) for place in order]
 
     def save(path: Path, changes: Changes) -> None:
-        changed = dict(
-            zip(order, (_changed(column, place, changes) for place, column in enumerate(columns)), strict=True)
-        )
+        changed = {order[place]: _apply_changes(column, place, changes) for place, column in enumerate(columns)}
         arrays = [
             restore_type(changed[place], old) if pa.types.is_dictionary(old.type) else changed[place]
             for place, old in enumerate(stored.columns)
@@ -43,24 +42,23 @@ def parquet_table(path: Path, options: ReadOptions) -> Table:
         extra = [pa.array(values, from_pandas=True) for values in changes.extra.values()]
         table = pa.table([*arrays, *extra], [*stored.column_names, *changes.extra])
         if changes.places is not None:
-            table = table.take(
-                np.insert(np.arange(stored.num_rows), changes.places, stored.num_rows + np.arange(changes.added))
-            )
+            added = stored.num_rows + np.arange(changes.added)
+            table = table.take(np.insert(np.arange(stored.num_rows), changes.places, added))
         alike = [new.type for new in arrays] == stored.schema.types
         metadata = stored.schema.metadata if (alike and not changes.added) or index else None
         pyarrow.parquet.write_table(table.replace_schema_metadata(metadata), path)
 
     header = [stored.column_names[place] for place in order]
-    return Table(
-        header, columns, Notation(options.decimal or ".", options.missing_marks), lambda row: f"row {row + 1}", save
-    )
+    notation = Notation(options.decimal or ".", options.missing_marks)
+    return Table(header, columns, notation, lambda row: f"row {row + 1}", save)
 
 
-def _decoded(column: pa.ChunkedArray) -> pa.ChunkedArray:
+def _decode_dictionary(column: pa.ChunkedArray) -> pa.ChunkedArray:
     return column.cast(column.type.value_type) if pa.types.is_dictionary(column.type) else column
 
 
-def _changed(column: pa.ChunkedArray, place: int, changes: Changes) -> pa.Array:
+def _apply_changes(column: pa.ChunkedArray, place: int, changes: Changes) -> pa.Array:
+    """Return the column at `place` with its added rows, and with its gaps filled."""
     added = changes.keys[place].cast(column.type) if place in changes.keys else pa.nulls(changes.added, column.type)
     cells = pa.concat_arrays([*column.chunks, added])
     if place not in changes.values or np.isnan(changes.values[place]).all():

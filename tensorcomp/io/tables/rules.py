@@ -1,153 +1,254 @@
-"""The rules that tell a table's keys from its values. The first that gives a plausible reading holds."""
+"""The rules that tell a table's keys from its values, by the profiles of its columns.
+
+The first rule that gives a plausible reading holds. Throughout, `named` says whether the table has a header.
+"""
 
 import math
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
-from tensorcomp.io.tables.profiles import Profile, besides, cells_of, distinct_rows, numeric, texts
-from tensorcomp.observations.frames.dating import COORDINATE
-from tensorcomp.observations.kinds import ID_NAME
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy import ndarray
 
-# Keys tell the rows apart by design if chance would repeat at least so many rows, and at most this share of those do.
-CHANCE_REPEATS, TOLERATED = 5.0, 0.05
+from tensorcomp.io.tables.dates import looks_like_date
+from tensorcomp.io.tables.numbers import Notation, is_text, read_affixed_numbers
+from tensorcomp.observations.kinds import ID_NAME
+from tensorcomp.observations.times import COORDINATE
+
+# Fractions can be keys, such as wavelengths, if at most this share of them are distinct.
+REPEATING = 0.75
+# Keys can be seen to tell the rows apart by design only if chance would repeat at least this many rows.
+CHANCE_REPEATS = 5.0
+# At most this share of those may repeat, since a real list has a few duplicates.
+TOLERATED = 0.05
+# A table with more columns like keys than this is likelier to hold records.
 MOST_KEYS = 8
 # With fewer rows than this, distinct numbers in a first column may be chance.
 FEW_ROWS = 30
-# A column labels the rows if this share of its cells are distinct. Keys that tell fewer than the second apart are none.
-NEARLY_UNIQUE, MERGING = 0.9, 0.5
-# A list that fills less of its tensor than this needs a reason to be taken for one: with two keys, and with more.
-ALMOST_EMPTY, MOSTLY_EMPTY = 0.05, 0.5
+# A column labels the rows if this share of its cells are distinct.
+NEARLY_UNIQUE = 0.9
+# Columns that tell less than this share of the rows apart are categories, and not keys.
+MERGING = 0.5
+# A list with two keys that fills less of its tensor than this needs a reason to be taken for a list.
+ALMOST_EMPTY = 0.05
+# With more keys, it needs one below this share.
+MOSTLY_EMPTY = 0.5
 INDEX_NAME = re.compile(r"(?i)[a-z]\d*|(user|item|movie|product|tag|mode|dim|axis|idx|col|column)s?_?\d*")
+
+
+class Profile(NamedTuple):
+    """What a sample of the rows shows of one column."""
+
+    place: int
+    name: str
+    codes: ndarray  # each row's number among the distinct cells
+    distinct: int  # how many of those there are
+    numbers: ndarray | None  # None for text and dates
+    gappy: bool  # whether any cell is missing
+    dated: bool = False
+
+    @classmethod
+    def from_cells(cls, place: int, name: str, cells: pa.Array, notation: Notation) -> "Profile":
+        """Profile a sample of a column. It is of numbers if they are most of its cells, or of its distinct cells."""
+        encoded = pc.dictionary_encode(cells.cast(pa.string()) if pa.types.is_null(cells.type) else cells, "encode")
+        spellings, codes = encoded.dictionary, np.asarray(encoded.indices)
+        numbers, wrong = read_affixed_numbers(spellings, notation)
+        known = ~np.isnan(numbers)
+        if wrong[codes].sum() < max(known[codes].sum(), 1) or 2 * wrong.sum() < known.sum():
+            return cls(place, name, codes, len(spellings), numbers[codes][known[codes]], not (known | wrong).all())
+        if not is_text(spellings):
+            return cls(place, name, codes, len(spellings), None, cells.null_count > 0, pa.types.is_temporal(cells.type))
+        blank = pc.is_in(spellings.fill_null(""), pa.array(["", "?"])).true_count > 0
+        return cls(place, name, codes, len(spellings), None, blank, looks_like_date(spellings[0].as_py() or ""))
+
+    @property
+    def is_countable(self) -> bool:
+        """Whether it holds text, dates or whole numbers, with no gap."""
+        return not self.gappy and (self.numbers is None or bool((self.numbers == np.floor(self.numbers)).all()))
+
+    @property
+    def is_keylike(self) -> bool:
+        """Whether it could be a key: it is countable, or has no gap and repeats its fractions."""
+        return self.is_countable or (not self.gappy and self.distinct <= REPEATING * len(self.codes))
+
+    @property
+    def is_unique(self) -> bool:
+        """Whether it has several rows, and no two of them are equal."""
+        return self.distinct == len(self.codes) > 1
+
+    @property
+    def is_rising(self) -> bool:
+        """Whether it holds numbers that strictly rise, with no gap."""
+        return self.numbers is not None and not self.gappy and bool((np.diff(self.numbers) > 0).all())
+
 
 Columns = Sequence[Profile]
 
 
+def _count_distinct_rows(columns: Columns) -> int:
+    """Return how many distinct rows these columns have together."""
+    groups = np.zeros(1, np.int64)
+    for column in columns:
+        groups = np.unique(groups * column.distinct + column.codes, return_inverse=True)[1]
+    return int(groups.max()) + 1
+
+
+def _count_cells(columns: Columns) -> float:
+    """Return the number of cells in the tensor that has these keys."""
+    return math.prod(float(each.distinct) for each in columns)
+
+
+def select_numeric(columns: Columns) -> list[Profile]:
+    """Return the columns of numbers."""
+    return [each for each in columns if each.numbers is not None]
+
+
+def _select_text(columns: Columns) -> list[Profile]:
+    """Return the columns of text or dates."""
+    return [each for each in columns if each.numbers is None]
+
+
+def exclude_columns(columns: Columns, others: Columns) -> list[Profile]:
+    """Return the `columns` that are not among the `others`."""
+    places = {each.place for each in others}
+    return [each for each in columns if each.place not in places]
+
+
 class Reading(NamedTuple):
-    """One way to take the columns."""
+    """One way to take the columns as keys and values."""
 
     keys: Columns
     values: Columns
-    by_design: bool = False
+    by_design: bool = False  # whether the keys tell the rows apart far better than chance would
 
 
-def inferred(columns: Columns, named: bool) -> Reading | None:
-    """`named` says whether the table has a header. None if it is not plain."""
-    columns = _without_remarks(columns)
-    rules: list[Callable[[Columns, bool], Reading | None]] = [
-        list_after_row_numbers,
-        keys_by_design,
-        labels_before_values,
-        keys_by_convention,
-        first_column_labels_rows,
-        records,
-    ]
-    for rule in rules:
+def infer_reading(columns: Columns, named: bool) -> Reading | None:
+    """Return the first plausible reading that a rule gives, or None if there is none."""
+    columns = _drop_constant_text(columns)
+    for rule in (
+        _try_numbered_list,
+        _try_keys_by_design,
+        _try_labels_before_values,
+        _try_keys_by_convention,
+        _try_wide_table,
+        _try_records,
+    ):
         reading = rule(columns, named)
-        if reading and reading.values and not merges_most_rows(reading) and not empties_a_full_table(reading, named):
+        if reading and reading.values and not merges_most_rows(reading) and not _is_false_list(reading, named):
             return reading
     return None
 
 
-def lists_what_happened(columns: Columns) -> bool:
-    """Two columns of labels, or three of text, that repeat and have no gap: a list with no values, and not records."""
-    if not (len(columns) == 2 or len(columns) == len(texts(columns)) == 3):
+def is_event_list(columns: Columns) -> bool:
+    """Return whether the columns are a list with no values, and not records.
+
+    Such a list has two columns of labels, or three of text, that repeat and have no gap.
+    """
+    if not (len(columns) == 2 or len(columns) == len(_select_text(columns)) == 3):
         return False
-    labelled = all(each.countable and 1 < each.distinct < NEARLY_UNIQUE * len(each.codes) for each in columns)
+    labelled = all(each.is_countable and 1 < each.distinct < NEARLY_UNIQUE * len(each.codes) for each in columns)
     named = all(ID_NAME.search(each.name) or INDEX_NAME.fullmatch(each.name) for each in columns)
     return labelled and (named or not merges_most_rows(Reading(columns, [])))
 
 
-def list_after_row_numbers(columns: Columns, named: bool) -> Reading | None:
-    """A first column may only count the rows of a list."""
+def _try_numbered_list(columns: Columns, named: bool) -> Reading | None:
+    """Read the table as a list whose first column only counts its rows."""
     first, *rest = columns
-    if not (first.unique and first.rising and first.countable and len(rest) > 2):
+    if not (first.is_unique and first.is_rising and first.is_countable and len(rest) > 2):
         return None
     nameless = named and not first.name
-    return _by_design(rest, named) or (_by_convention(rest, named) if nameless else None)
+    return _split_by_design(rest, named) or (_split_by_convention(rest, named) if nameless else None)
 
 
-def keys_by_design(columns: Columns, named: bool) -> Reading | None:
-    """The first columns that tell the rows apart far better than chance would, and the numbers that remain."""
-    return _by_design(columns, named) if _may_be_a_list(columns, named) else None
+def _try_keys_by_design(columns: Columns, named: bool) -> Reading | None:
+    """Take the first columns that tell the rows apart far better than chance as keys, if the table may be a list."""
+    return _split_by_design(columns, named) if _may_be_a_list(columns, named) else None
 
 
-def labels_before_values(columns: Columns, named: bool) -> Reading | None:
-    """Columns of text that together tell the rows apart, and after them only numbers."""
-    labels, values = texts(columns), numeric(columns)
+def _try_labels_before_values(columns: Columns, named: bool) -> Reading | None:
+    """Take the columns of text as keys, if together they tell the rows apart and only numbers follow them."""
+    labels, values = _select_text(columns), select_numeric(columns)
     if len(labels) < 2 or not values or values[0].place < labels[-1].place or any(each.gappy for each in labels):
         return None
-    keys = without_descriptions(labels)
-    return Reading(keys, values) if len(keys) > 1 and distinct_rows(keys) == len(keys[0].codes) else None
+    keys = _drop_descriptions(labels)
+    return Reading(keys, values) if len(keys) > 1 and _count_distinct_rows(keys) == len(keys[0].codes) else None
 
 
-def keys_by_convention(columns: Columns, named: bool) -> Reading | None:
-    """In a table too small to tell, the value is the one column that cannot be a key, or else the last of numbers."""
-    return _by_convention(columns, named) if _may_be_a_list(columns, named) else None
+def _try_keys_by_convention(columns: Columns, named: bool) -> Reading | None:
+    """Read a table that is too small to tell by convention, if it may be a list."""
+    return _split_by_convention(columns, named) if _may_be_a_list(columns, named) else None
 
 
-def first_column_labels_rows(columns: Columns, named: bool) -> Reading | None:
-    """Names, dates, ids or a rising coordinate, in a wide table."""
+def _try_wide_table(columns: Columns, named: bool) -> Reading | None:
+    """Read the table as wide, if its first column holds names, dates, ids or a rising coordinate."""
     first, *rest = columns
     distinct = first.distinct >= NEARLY_UNIQUE * len(first.codes)
     if first.numbers is None:
         labels = distinct and not (first.gappy and not first.dated)
     elif named:
         known = bool(ID_NAME.search(first.name) or COORDINATE.fullmatch(first.name) or "date" in first.name.lower())
-        labels = not first.gappy and (not first.name or (first.unique and (first.rising or known)))
+        labels = not first.gappy and (not first.name or (first.is_unique and (first.is_rising or known)))
     else:
-        labels = len(rest) == 1 and first.rising
-    return Reading([first], variables(rest)) if labels else None
+        labels = len(rest) == 1 and first.is_rising
+    return Reading([first], select_variables(rest)) if labels else None
 
 
-def records(columns: Columns, named: bool) -> Reading | None:
-    """Each row is a slice, labelled by a column of distinct text if there is one.
+def _try_records(columns: Columns, named: bool) -> Reading | None:
+    """Take each row as a slice, labelled by a column of distinct text if there is one.
 
     With no gap anywhere there would be nothing to fill, so a few columns of whole numbers are likelier a list.
     """
-    leading = len(columns) > 2 and columns[0].countable and columns[1].countable
-    if leading and len(columns) <= MOST_KEYS and not any(each.gappy for each in columns) and not texts(columns):
+    leading = len(columns) > 2 and columns[0].is_countable and columns[1].is_countable
+    if leading and len(columns) <= MOST_KEYS and not any(each.gappy for each in columns) and not _select_text(columns):
         return None
-    keys = [each for each in texts(columns) if each.unique and not each.gappy][:1]
-    return Reading(keys, variables(besides(columns, keys)))
+    keys = [each for each in _select_text(columns) if each.is_unique and not each.gappy][:1]
+    return Reading(keys, select_variables(exclude_columns(columns, keys)))
 
 
 def merges_most_rows(reading: Reading) -> bool:
-    """Such keys are categories, and their rows are records."""
-    return bool(reading.keys) and distinct_rows(reading.keys) < MERGING * len(reading.keys[0].codes)
+    """Return whether the keys tell few rows apart. Such keys are categories, and their rows are records."""
+    return bool(reading.keys) and _count_distinct_rows(reading.keys) < MERGING * len(reading.keys[0].codes)
 
 
-def empties_a_full_table(reading: Reading, named: bool) -> bool:
-    """Records whose other columns happen to be whole can pass for a list. A real one has keys named like ids."""
+def _is_false_list(reading: Reading, named: bool) -> bool:
+    """Return whether the reading spreads a full table of records over a tensor that is mostly empty.
+
+    Records whose other columns happen to be whole can pass for a list. A real list has keys that are named like ids.
+    """
     keys, values, by_design = reading
     if len(keys) < 2 or by_design or not named:
         return False
-    if len(keys[0].codes) >= (ALMOST_EMPTY if len(keys) == 2 else MOSTLY_EMPTY) * cells_of(keys):
+    if len(keys[0].codes) >= (ALMOST_EMPTY if len(keys) == 2 else MOSTLY_EMPTY) * _count_cells(keys):
         return False
     if all(ID_NAME.search(each.name) or INDEX_NAME.fullmatch(each.name) or each.dated for each in keys):
         return False
-    gappy, fractional = any(each.gappy for each in values), not all(each.countable for each in keys)
-    return fractional or (gappy and (len(keys) > 2 or len(values) > 1 or bool(numeric(keys))))
+    gappy = any(each.gappy for each in values)
+    fractional = not all(each.is_countable for each in keys)
+    return fractional or (gappy and (len(keys) > 2 or len(values) > 1 or bool(select_numeric(keys))))
 
 
-def without_descriptions(columns: Columns) -> list[Profile]:
-    """Less those that tell no more rows apart than the ones before them do, as a code beside its name."""
+def _drop_descriptions(columns: Columns) -> list[Profile]:
+    """Drop the columns that tell no more rows apart than those before them do, such as a code beside its name."""
     keys: list[Profile] = []
     for column in columns:
-        if not keys or distinct_rows([*keys, column]) > distinct_rows(keys):
+        if not keys or _count_distinct_rows([*keys, column]) > _count_distinct_rows(keys):
             keys.append(column)
     return keys
 
 
-def identifying(columns: Columns) -> list[Profile] | None:
-    """The first few that repeat far fewer rows than chance would."""
+def find_identifying_columns(columns: Columns) -> list[Profile] | None:
+    """Return the first few columns that together repeat far fewer rows than chance would, or None."""
     keys: list[Profile] = []
-    for column in [each for each in columns if each.keylike][: 2 * MOST_KEYS]:
-        distinct, rows = distinct_rows([*keys, column]), len(column.codes)
-        if distinct == distinct_rows(keys):
+    for column in [each for each in columns if each.is_keylike][: 2 * MOST_KEYS]:
+        distinct = _count_distinct_rows([*keys, column])
+        rows = len(column.codes)
+        if distinct == _count_distinct_rows(keys):
             continue
         keys.append(column)
-        by_chance = rows + cells_of(keys) * math.expm1(-rows / cells_of(keys))
+        by_chance = rows + _count_cells(keys) * math.expm1(-rows / _count_cells(keys))
         if len(keys) > 1 and by_chance >= CHANCE_REPEATS and rows - distinct <= TOLERATED * by_chance:
             return keys
         if distinct == rows:
@@ -155,49 +256,54 @@ def identifying(columns: Columns) -> list[Profile] | None:
     return None
 
 
-def _without_remarks(columns: Columns) -> Columns:
-    """Such as "ok" in every row."""
+def _drop_constant_text(columns: Columns) -> Columns:
+    """Drop the columns that have one word, such as "ok", in every row, if at least two others remain."""
     varied = [each for each in columns if each.numbers is not None or each.distinct > 1]
     return varied if len(varied) > 1 else columns
 
 
 def _may_be_a_list(columns: Columns, named: bool) -> bool:
-    """A first column that tells the rows apart labels a wide table, unless that may be chance."""
+    """Return False if the first column alone tells the rows apart, as a wide table's does, and not by chance."""
     first = columns[0]
     chance = first.numbers is not None and (not named or len(first.codes) < FEW_ROWS)
-    return not first.unique or chance or (len(columns) == 3 and columns[1].numbers is None and not columns[1].unique)
+    second_is_key = len(columns) == 3 and columns[1].numbers is None and not columns[1].is_unique
+    return not first.is_unique or chance or second_is_key
 
 
-def _by_design(columns: Columns, named: bool) -> Reading | None:
-    keys = identifying(columns[:-1] if columns[-1].numbers is not None else columns)
+def _split_by_design(columns: Columns, named: bool) -> Reading | None:
+    """Take the identifying columns as keys, and the numbers that remain as values."""
+    keys = find_identifying_columns(columns[:-1] if columns[-1].numbers is not None else columns)
     if keys is None:
         return None
-    rest = [each for each in besides(columns, keys) if each.place > keys[-1].place or not each.keylike]
-    if not named and len(numeric(rest)) > 1 and all(each.countable for each in rest[:-1]):
+    rest = [each for each in exclude_columns(columns, keys) if each.place > keys[-1].place or not each.is_keylike]
+    if not named and len(select_numeric(rest)) > 1 and all(each.is_countable for each in rest[:-1]):
         return None  # more indices, though the first already tell the rows apart
-    return Reading(keys, numeric(rest), by_design=True)
+    return Reading(keys, select_numeric(rest), by_design=True)
 
 
-def _by_convention(columns: Columns, named: bool) -> Reading | None:
-    last, unfit = numeric(columns)[-1:], [each for each in columns if not each.keylike]
-    if texts(unfit):
+def _split_by_convention(columns: Columns, named: bool) -> Reading | None:
+    """Take as values the columns that cannot be keys, or else the last column of numbers. The rest are keys."""
+    last = select_numeric(columns)[-1:]
+    unfit = [each for each in columns if not each.is_keylike]
+    if _select_text(unfit):
         return None
     if named:
-        values = unfit or [each for each in columns if not each.countable][-1:] or last
+        values = unfit or [each for each in columns if not each.is_countable][-1:] or last
     else:
-        values = [*besides(unfit, last), *last]
-    keys = besides(columns, values)
+        values = [*exclude_columns(unfit, last), *last]
+    keys = exclude_columns(columns, values)
     if not values or not 2 <= len(keys) <= MOST_KEYS:
         return None
     if len(values) == 1:
         return Reading(keys, values)
-    keys = without_descriptions(keys)
-    apart = distinct_rows(keys) == len(keys[0].codes)
-    return (
-        Reading(keys, values) if apart and len(keys) > 1 and texts(keys) and keys[-1].place < values[0].place else None
-    )
+    keys = _drop_descriptions(keys)
+    apart = _count_distinct_rows(keys) == len(keys[0].codes)
+    if apart and len(keys) > 1 and _select_text(keys) and keys[-1].place < values[0].place:
+        return Reading(keys, values)
+    return None
 
 
-def variables(columns: Columns) -> list[Profile]:
-    """The numbers, and then the text that may be categories."""
-    return [*numeric(columns), *(each for each in texts(columns) if not each.dated and not each.unique)]
+def select_variables(columns: Columns) -> list[Profile]:
+    """Return the columns of numbers, and then those of text that may be categories."""
+    categories = [each for each in _select_text(columns) if not each.dated and not each.is_unique]
+    return select_numeric(columns) + categories

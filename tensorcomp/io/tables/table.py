@@ -12,12 +12,14 @@ from numpy import ndarray
 
 from tensorcomp.io.tables.numbers import Notation, parse_numbers
 
-# What columns hold is judged from a sample of at most so many rows and cells.
-SAMPLE_ROWS, SAMPLE_CELLS = 50_000, 1_000_000
+# What the columns hold is judged from at most this many rows, so that a long table is not slow.
+SAMPLE_ROWS = 50_000
+# A wide table's sample has fewer rows, to keep it to about this many cells.
+SAMPLE_CELLS = 1_000_000
 
 
 class Changes(NamedTuple):
-    """The arrays of `values` and `extra` cover the table's rows and then the added ones."""
+    """What completes a table. The arrays of `values` and `extra` cover its rows and then the added ones."""
 
     added: int
     keys: Mapping[int, pa.Array]  # the cells of the added rows
@@ -29,31 +31,36 @@ class Changes(NamedTuple):
 
 @dataclass(frozen=True)
 class Table:
-    """Without titles, comments and empty rows. Text cells are trimmed."""
+    """A table's cells, without titles, comments and empty rows. Text cells are trimmed."""
 
     header: list[str] | None
     columns: list[pa.ChunkedArray]
     notation: Notation
-    row_name: Callable[[int], str]  # for messages, such as "line 7"
+    describe_row: Callable[[int], str]  # for messages, such as "line 7"
     save: Callable[[Path, Changes], None]
     notes: tuple[str, ...] = ()
 
     def __len__(self) -> int:
         return len(self.columns[0])
 
-    def label(self, column: int) -> str:
+    def get_label(self, column: int) -> str:
+        """Return the column's name in the header, or "column 3" if it has none."""
         return (self.header and self.header[column]) or f"column {column}"
 
-    def name(self, column: int) -> str:
+    def describe_column(self, column: int) -> str:
+        """Return how a message refers to the column, such as 'column "speed"'."""
         return f'column "{self.header[column]}"' if self.header and self.header[column] else f"column {column}"
 
-    def place(self, column: int, row: int) -> str:
-        return f"{self.row_name(row)}, {self.name(column)}"
+    def describe_cell(self, column: int, row: int) -> str:
+        """Return how a message refers to a cell, such as 'line 7, column "speed"'."""
+        return f"{self.describe_row(row)}, {self.describe_column(column)}"
 
-    def numbers(self, column: int) -> ndarray:
-        return parse_numbers(self.columns[column], self.notation, partial(self.place, column))
+    def parse_column(self, column: int) -> ndarray:
+        """Return the column's numbers (rows,), with NaN in its gaps. Raise at a cell that is no number."""
+        return parse_numbers(self.columns[column], self.notation, partial(self.describe_cell, column))
 
-    def find(self, name: str | int) -> int:
+    def find_column(self, name: str | int) -> int:
+        """Return the place of the column that has this name, or else this number."""
         if self.header and self.header.count(str(name)) == 1:
             return self.header.index(str(name))
         if isinstance(name, int) and 0 <= name < len(self.columns):
@@ -62,17 +69,18 @@ class Table:
         raise ValueError(f"no single column is {name!r}; give {names}a number from 0 to {len(self.columns) - 1}")
 
 
-def sampled(columns: list[pa.ChunkedArray]) -> list[pa.Array]:
-    """The same random rows of each column, in their order."""
-    count, size = len(columns[0]), min(SAMPLE_ROWS, max(SAMPLE_CELLS // len(columns), 100))
+def sample_rows(columns: list[pa.ChunkedArray]) -> list[pa.Array]:
+    """Return the same random rows of each column, in their order. A small table is returned whole."""
+    count = len(columns[0])
+    size = min(SAMPLE_ROWS, max(SAMPLE_CELLS // len(columns), 100))
     if count <= size:
         return [column.combine_chunks() for column in columns]
     rows = np.sort(np.random.default_rng(0).choice(count, size, replace=False))
-    return [_taken(column, rows) for column in columns]
+    return [_take_by_chunk(column, rows) for column in columns]
 
 
-def _taken(column: pa.ChunkedArray, rows: ndarray) -> pa.Array:
-    """Chunk by chunk, since `take` would first copy them all into one."""
+def _take_by_chunk(column: pa.ChunkedArray, rows: ndarray) -> pa.Array:
+    """Return the sorted `rows` of a column, chunk by chunk, since `take` would first copy all the chunks into one."""
     ends = np.cumsum([len(chunk) for chunk in column.chunks])
     parts = zip(column.chunks, np.split(rows, np.searchsorted(rows, ends[:-1])), ends, strict=True)
     return pa.concat_arrays([chunk.take(part - end + len(chunk)) for chunk, part, end in parts])

@@ -1,24 +1,22 @@
 """The tuned CPU back end: loops over explicit SIMD vectors, compiled by LLVM. See `backends.Backend`."""
 
-from tensorcomp.kernels.cpu.designs import padded_rank
-from tensorcomp.kernels.cpu.entries import scatter, values
-from tensorcomp.kernels.cpu.sorting import sorter
-from tensorcomp.kernels.cpu.sums import hollow_gram, row_sums, row_totals
-from tensorcomp.kernels.cpu.systems import row_systems
-from tensorcomp.kernels.cpu.triangles import invert, solve
-from tensorcomp.kernels.portable_rows import best_chains, drawn_chains
+from tensorcomp.kernels.cpu.designs import round_up_rank
+from tensorcomp.kernels.cpu.entries import evaluate_entries, make_sorter, scatter
+from tensorcomp.kernels.cpu.sums import build_row_systems, make_hollow_gram, sum_row_terms, sum_rows
+from tensorcomp.kernels.cpu.systems import invert, solve
+from tensorcomp.kernels.portable import draw_chains, fit_chains
 
 __all__ = [
-    "best_chains",
-    "drawn_chains",
-    "hollow_gram",
+    "build_row_systems",
+    "draw_chains",
+    "evaluate_entries",
+    "fit_chains",
     "invert",
-    "padded_rank",
-    "row_sums",
-    "row_systems",
-    "row_totals",
+    "make_hollow_gram",
+    "make_sorter",
+    "round_up_rank",
     "scatter",
     "solve",
-    "sorter",
-    "values",
+    "sum_row_terms",
+    "sum_rows",
 ]

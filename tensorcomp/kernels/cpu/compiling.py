@@ -1,23 +1,30 @@
-"""Turning a kernel's Python into machine code for this processor, and launching it.
+"""Turning a kernel's Python into machine code for this processor, keeping that on disk, and launching it.
 
-A kernel is compiled for each kind of arguments that it meets, in some tens of milliseconds.
+A kernel is compiled for each kind of arguments that it meets, in some tens of milliseconds. A file of code that is
+absent, damaged or cannot be written costs only that time. The code runs on torch's own OpenMP threads, so that no
+second pool competes with them.
 """
 
 import array
+import ctypes
 import functools
+import hashlib
 import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from pathlib import Path
 from typing import Any, NamedTuple
 
+import llvmlite
 import torch
 from llvmlite import binding, ir
 from torch import Tensor
 
-from tensorcomp.kernels.cpu import cache
 from tensorcomp.kernels.cpu.language import BUILDER, INTEGER, Array, Value, Variable, repeat_while
-from tensorcomp.kernels.cpu.threads import ENTRY_POINT, run_on_threads
 from tensorcomp.support import clock
+from tensorcomp.support.files import write_atomically
 
 # Unused room after each thread's scratch. Without it, one core's prefetcher takes cache lines from the next core.
 GUARD_BYTES = 4096
@@ -35,6 +42,15 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(
         before=_COMPILING.acquire, after_in_parent=_COMPILING.release, after_in_child=_COMPILING.release
     )
+# A file of code begins with its SHA-256, so that damage is noticed.
+DIGEST_BYTES = 32
+# Below this many vector operations a thread, waking it costs more than it saves.
+WORK_PER_THREAD = 20_000
+# A thread that is held up leaves its other tasks to the rest.
+TASKS_A_THREAD = 8
+SOFT_PAUSE = 1  # omp_pause_soft
+
+ENTRY_POINT = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 
 
 class Processor(NamedTuple):
@@ -46,8 +62,8 @@ class Processor(NamedTuple):
 
 
 @functools.cache
-def processor() -> Processor:
-    """This machine's. A vector has 64 bytes with AVX-512, 32 with AVX, and otherwise the 16 of NEON and SSE."""
+def detect_processor() -> Processor:
+    """Return this machine's processor. A vector has 64 bytes with AVX-512, 32 with AVX, and 16 with NEON or SSE."""
     try:
         name, features = binding.get_host_cpu_name(), binding.get_host_cpu_features().flatten()
     except RuntimeError:
@@ -57,9 +73,9 @@ def processor() -> Processor:
     return Processor(name, features, 32 if "+avx" in features else 16)
 
 
-def lanes(dtype: torch.dtype) -> int:
-    """The numbers in a vector."""
-    return processor().vector_bytes // dtype.itemsize
+def count_lanes(dtype: torch.dtype) -> int:
+    """Return how many numbers a vector holds."""
+    return detect_processor().vector_bytes // dtype.itemsize
 
 
 class Fixed(int):
@@ -82,7 +98,10 @@ class Task(NamedTuple):
 
 
 class Kernel:
-    """A decorator. The function's other arguments are contiguous tensors, integers, None, and tuples of these."""
+    """A decorator that compiles a function of a `Task` when it is first called.
+
+    The function's other arguments are contiguous tensors, integers, None, and tuples of these.
+    """
 
     def __init__(self, function: Callable[..., None]) -> None:
         self._function = function
@@ -92,36 +111,36 @@ class Kernel:
         """Do the tasks between successive `bounds`. Each thread takes the next one when it is free."""
         words = [0, 0, len(bounds) - 1]  # the tasks and the threads that have begun, and all the tasks
         rooms: list[Tensor] = []
-        kinds = _flattened(arguments, words, rooms, threads)
-        key = processor(), kinds
+        kinds = _flatten_arguments(arguments, words, rooms, threads)
+        key = detect_processor(), kinds
         compiled = self._compiled.get(key)
         if compiled is None:
             with _COMPILING, clock.pause_clock():
                 compiled = self._compiled[key] = self._compile(kinds, len(words))
         block = array.array("q", [*words, *bounds])
-        run_on_threads(compiled[0], block.buffer_info()[0], threads)
+        _run_on_threads(compiled[0], block.buffer_info()[0], threads)
 
     def _compile(self, kinds: Any, word_count: int) -> tuple[Any, Any]:
-        """The entry point, and the engine that owns its memory."""
-        machine = _target_machine()
-        variant = repr((self._function.__module__, self._function.__name__, kinds, machine.triple, processor()))
-        code = cache.load(variant)
+        """Load or compile a variant. Return its entry point, and the engine that owns its memory."""
+        machine = _create_target_machine()
+        variant = repr((self._function.__module__, self._function.__name__, kinds, machine.triple, detect_processor()))
+        code = _load_code(variant)
         if code is None:
-            code = _machine_code(_module(self._function, kinds, word_count), machine)
-            cache.save(variant, code)
+            code = _emit_machine_code(_build_module(self._function, kinds, word_count), machine)
+            _save_code(variant, code)
         engine = binding.create_mcjit_compiler(binding.parse_assembly(""), machine)
         engine.add_object_file(binding.ObjectFileRef.from_data(code))
         engine.finalize_object()
         return ENTRY_POINT(engine.get_function_address("run")), engine
 
 
-def even_bounds(count: int, tasks: int) -> list[int]:
-    """For tasks with equal numbers of items."""
+def split_evenly(count: int, tasks: int) -> list[int]:
+    """Return the bounds of tasks that have equal shares of `count` items."""
     return [count * task // tasks for task in range(tasks + 1)]
 
 
-def _flattened(arguments: Any, words: list[int], rooms: list[Tensor], threads: int) -> Any:
-    """What compiled code depends on. What it reads when it runs is added to `words`."""
+def _flatten_arguments(arguments: Any, words: list[int], rooms: list[Tensor], threads: int) -> Any:
+    """Return the arguments' kinds, which compiled code depends on. Add to `words` what it reads when it runs."""
     kinds: list[Any] = [type(arguments)]
     for argument in arguments:
         kind = type(argument)
@@ -136,33 +155,35 @@ def _flattened(arguments: Any, words: list[int], rooms: list[Tensor], threads: i
             words += rooms[-1].data_ptr(), length
             kinds.append((Scratch, argument.dtype))
         elif isinstance(argument, SEQUENCES):
-            kinds.append(_flattened(argument, words, rooms, threads))
+            kinds.append(_flatten_arguments(argument, words, rooms, threads))
         else:
             words.append(argument.data_ptr())
             kinds.append(argument.dtype)
     return tuple(kinds)
 
 
-def _rebuilt(kind: Any, words: Iterator[Value], thread: Value) -> Any:
-    """The argument as the kernel sees it."""
+def _rebuild_argument(kind: Any, words: Iterator[Value], thread: Value) -> Any:
+    """Return an argument as the kernel sees it, from its kind and the next `words`."""
     if isinstance(kind, torch.dtype):
-        return _array(next(words), kind)
+        return _make_array(next(words), kind)
     if kind is int:
         return next(words)
     if not isinstance(kind, tuple):
         return kind
     if kind[0] is Scratch:
-        return _array(next(words) + thread * next(words), kind[1])
-    parts = [_rebuilt(each, words, thread) for each in kind[1:]]
+        return _make_array(next(words) + thread * next(words), kind[1])
+    parts = [_rebuild_argument(each, words, thread) for each in kind[1:]]
     return parts if kind[0] in SEQUENCES else kind[0](*parts)
 
 
-def _array(address: Value, dtype: torch.dtype) -> Array:
-    return Array(BUILDER.get().inttoptr(address.code, ELEMENTS[dtype].as_pointer()), ELEMENTS[dtype], lanes(dtype))
+def _make_array(address: Value, dtype: torch.dtype) -> Array:
+    return Array(
+        BUILDER.get().inttoptr(address.code, ELEMENTS[dtype].as_pointer()), ELEMENTS[dtype], count_lanes(dtype)
+    )
 
 
-def _module(function: Callable[..., None], kinds: Any, word_count: int) -> ir.Module:
-    """A function of one pointer, to the words and then the bounds."""
+def _build_module(function: Callable[..., None], kinds: Any, word_count: int) -> ir.Module:
+    """Emit the kernel's loop over tasks, as a function of one pointer: to the words, and then the bounds."""
     module = ir.Module()
     entry = ir.Function(module, ir.FunctionType(ir.VoidType(), [INTEGER.as_pointer()]), "run")
     builder = ir.IRBuilder(entry.append_basic_block("variables"))
@@ -177,8 +198,9 @@ def _module(function: Callable[..., None], kinds: Any, word_count: int) -> ir.Mo
             )
 
         words = Array(entry.args[0], INTEGER, 1)
-        arguments = _rebuilt(kinds, (words[place] for place in range(3, word_count)), take_next(1))
-        bounds, task = words.after(word_count), Variable(take_next(0))
+        arguments = _rebuild_argument(kinds, (words[place] for place in range(3, word_count)), take_next(1))
+        bounds = words.after(word_count)
+        task = Variable(take_next(0))
         for _ in repeat_while(lambda: task < words[2]):
             function(Task(Value(task.code), bounds[task], bounds[task + 1]), *arguments)
             task.set(take_next(0))
@@ -188,14 +210,14 @@ def _module(function: Callable[..., None], kinds: Any, word_count: int) -> ir.Mo
     return module
 
 
-def _target_machine() -> Any:
+def _create_target_machine() -> Any:
     binding.initialize_native_target()
     binding.initialize_native_asmprinter()
     target = binding.Target.from_triple(binding.get_process_triple())
-    return target.create_target_machine(processor().name, processor().features, opt=2, jit=True)
+    return target.create_target_machine(detect_processor().name, detect_processor().features, opt=2, jit=True)
 
 
-def _machine_code(module: ir.Module, machine: Any) -> bytes:
+def _emit_machine_code(module: ir.Module, machine: Any) -> bytes:
     module.triple, module.data_layout = machine.triple, str(machine.target_data)
     parsed = binding.parse_assembly(str(module))
 
@@ -207,3 +229,76 @@ def _machine_code(module: ir.Module, machine: Any) -> bytes:
     passes.add_instruction_combine_pass()
     passes.run(parsed, binding.create_pass_builder(machine, binding.create_pipeline_tuning_options(speed_level=1)))
     return machine.emit_object(parsed)
+
+
+def _load_code(variant: str) -> bytes | None:
+    """Return the machine code that was saved for this variant of a kernel, or None if it is absent or damaged."""
+    try:
+        stored = _locate_code(variant).read_bytes()
+    except (OSError, RuntimeError):  # the second if there is no home folder
+        return None
+    code = stored[DIGEST_BYTES:]
+    return code if hashlib.sha256(code).digest() == stored[:DIGEST_BYTES] else None
+
+
+def _save_code(variant: str, code: bytes) -> None:
+    """Save a variant's machine code for later processes, if that can be done."""
+    with suppress(OSError, RuntimeError):
+        path = _locate_code(variant)
+        path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+        with write_atomically(path) as stream:
+            stream.write(hashlib.sha256(code).digest() + code)
+
+
+def _locate_code(variant: str) -> Path:
+    folder = os.environ.get("TENSORCOMP_CACHE_DIR") or os.environ.get("NUMBA_CACHE_DIR")
+    if not folder:
+        folder = str(Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "tensorcomp"))
+    return Path(folder, f"kernels-{_hash_sources()}", hashlib.sha256(variant.encode()).hexdigest()[:32])
+
+
+@functools.cache
+def _hash_sources() -> str:
+    """Return a digest that changes with the compiler, and with any source of the kernels."""
+    digest = hashlib.sha256(llvmlite.__version__.encode())
+    for source in sorted(Path(__file__).parent.glob("*.py*")):
+        digest.update(source.read_bytes())
+    return digest.hexdigest()[:16]
+
+
+def count_threads(work: int) -> int:
+    """Return how many threads `work` vector operations are worth."""
+    return max(1, min(torch.get_num_threads(), work // WORK_PER_THREAD))
+
+
+def _run_on_threads(function: Callable[[int], None], argument: int, threads: int) -> None:
+    """Call an `ENTRY_POINT` once on each of up to so many threads, and wait for them all."""
+    if threads == 1:
+        function(argument)
+    elif _PARALLEL is not None:
+        _PARALLEL(function, argument, threads, 0)
+    else:
+        with ThreadPoolExecutor(threads - 1) as pool:  # ctypes lets go of the interpreter's lock
+            for _ in range(threads - 1):
+                pool.submit(function, argument)
+            function(argument)
+
+
+def _find_openmp_function(name: str, *parameters: Any) -> Any:
+    """Return a function of the OpenMP runtime that torch has loaded, or None."""
+    try:
+        function = getattr(ctypes.CDLL(torch._C.__file__), name)
+    except (AttributeError, OSError):
+        return None
+    function.argtypes = parameters
+    return function
+
+
+# The runtimes of GCC, LLVM and Intel all have this name.
+_PARALLEL = _find_openmp_function("GOMP_parallel", ENTRY_POINT, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint)
+_PAUSE = _find_openmp_function("omp_pause_resource_all", ctypes.c_int)
+
+# A forked child has none of its parent's threads, and GCC's runtime would wait for them for ever. So they are ended
+# first. Parent and child each start new ones when they need them.
+if _PAUSE is not None and hasattr(os, "register_at_fork"):
+    os.register_at_fork(before=lambda: _PAUSE(SOFT_PAUSE))

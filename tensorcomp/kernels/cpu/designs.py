@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from tensorcomp.kernels.cpu.compiling import Fixed, lanes
+from tensorcomp.kernels.cpu.compiling import Fixed, count_lanes
 from tensorcomp.kernels.cpu.language import Array, Number, Value, Variable, span
 from tensorcomp.kernels.designs import Design, Hadamard, Lookup
 
@@ -27,7 +27,7 @@ class Factor(NamedTuple):
     width: Any
 
     def row(self, entry: Number) -> Array:
-        """That of the entry."""
+        """Return the entry's row of the matrix."""
         return self.rows.after(self.indices[entry] * self.width)
 
 
@@ -37,13 +37,14 @@ class Products(NamedTuple):
     factors: Sequence[Factor]
     width: Any
 
-    def vectors(self, entry: Number, columns: Sequence[Number]) -> list[Value]:
-        """The parts of the entry's vector that begin at these columns."""
+    def load_vectors(self, entry: Number, columns: Sequence[Number]) -> list[Value]:
+        """Return the parts of the entry's vector that begin at these columns."""
         rows = [factor.row(entry) for factor in self.factors]
         return [functools.reduce(operator.mul, (row.vector(column) for row in rows)) for column in columns]
 
+    @property
     def streams(self) -> list[Array]:
-        """The arrays of indices that it reads."""
+        """The arrays of indices that the design reads."""
         return [factor.indices for factor in self.factors]
 
 
@@ -55,35 +56,37 @@ class Table(NamedTuple):
     inner: Sequence[Factor]
     width: Any
 
-    def matrix(self, entry: Number) -> Array:
-        """The one that the entry looks up."""
+    def find_matrix(self, entry: Number) -> Array:
+        """Return the matrix that the entry looks up."""
         return self.numbers.after(sum(indices[entry] * stride for indices, stride in self.keys))
 
-    def levels(self, entry: Number) -> Iterator[tuple[Array, Number]]:
-        """A loop over the rows of the entry's matrix, each with its element of the Kronecker product."""
-        matrix, level = self.matrix(entry), Variable(0)
-        for scale in _kronecker([(factor.row(entry), factor.width) for factor in self.inner], 1):
+    def iterate_levels(self, entry: Number) -> Iterator[tuple[Array, Number]]:
+        """Emit a loop over the rows of the entry's matrix. Yield each with its element of the Kronecker product."""
+        matrix = self.find_matrix(entry)
+        level = Variable(0)
+        for scale in _iterate_kronecker([(factor.row(entry), factor.width) for factor in self.inner], 1):
             yield matrix.after(level), scale
             level.add(self.width)
 
-    def vectors(self, entry: Number, columns: Sequence[Number]) -> list[Value]:
-        """The parts of the entry's vector that begin at these columns."""
+    def load_vectors(self, entry: Number, columns: Sequence[Number]) -> list[Value]:
+        """Return the parts of the entry's vector that begin at these columns."""
         if not self.inner:
-            matrix = self.matrix(entry)
+            matrix = self.find_matrix(entry)
             return [matrix.vector(column) for column in columns]
         totals = [Variable(self.numbers.zeros()) for _ in columns]
-        for row, scale in self.levels(entry):
+        for row, scale in self.iterate_levels(entry):
             for total, column in zip(totals, columns, strict=True):
                 total.add(row.vector(column) * scale)
         return [Value(total.code) for total in totals]
 
+    @property
     def streams(self) -> list[Array]:
-        """The arrays of indices that it reads."""
+        """The arrays of indices that the design reads."""
         return [*(indices for indices, _ in self.keys), *(factor.indices for factor in self.inner)]
 
 
-def panels(width: Any, step: int) -> Iterator[list[Number]]:
-    """A loop over the columns, a few vectors of `step` numbers at a time."""
+def iterate_panels(width: Any, step: int) -> Iterator[list[Number]]:
+    """Emit a loop over the columns. Each turn yields the first columns of a few vectors of `step` numbers."""
     if isinstance(width, int):
         yield list(range(0, width, step))
         return
@@ -94,55 +97,56 @@ def panels(width: Any, step: int) -> Iterator[list[Number]]:
             done.set(first + count * step)
 
 
-def padded_rank(rank: int, dtype: torch.dtype) -> int:
-    """A whole number of vectors and of tiles."""
-    multiple = max(lanes(dtype), TILE)
+def round_up_rank(rank: int, dtype: torch.dtype) -> int:
+    """Round the rank up to a whole number of vectors and of tiles."""
+    multiple = max(count_lanes(dtype), TILE)
     return -(-rank // multiple) * multiple
 
 
-def padded(rows: Tensor) -> Tensor:
-    """`rows`, contiguous, with zeros appended up to their width."""
+def _pad_rows(rows: Tensor) -> Tensor:
+    """Return the `rows`, contiguous, with zeros appended up to their width."""
     rank = rows.shape[-1]
-    width = padded_rank(rank, rows.dtype)
+    width = round_up_rank(rank, rows.dtype)
     if width != rank:
         rows = pad(rows, (0, width - rank))
     return rows.contiguous()
 
 
-def width_of(rows: Tensor) -> int:
-    """That of padded rows, as an argument."""
+def _make_width_argument(rows: Tensor) -> int:
+    """Return the width of padded rows as an argument, which is compiled in if it fits one panel."""
     width = rows.shape[-1]
-    return Fixed(width) if width <= PANEL * lanes(rows.dtype) else width
+    return Fixed(width) if width <= PANEL * count_lanes(rows.dtype) else width
 
 
-def factor_of(indices: Tensor, rows: Tensor) -> Factor:
-    """With padded rows."""
-    rows = padded(rows)
-    return Factor(indices, rows, width_of(rows))
+def lay_out_factor(indices: Tensor, rows: Tensor) -> Factor:
+    """Return a matrix with padded rows, and the entries' `indices` in it, as an argument."""
+    rows = _pad_rows(rows)
+    return Factor(indices, rows, _make_width_argument(rows))
 
 
-def laid_out(design: Design, indices: Tensor) -> Products | Table:
-    """The design as an argument, for the entries at `indices`."""
+def lay_out_design(design: Design, indices: Tensor) -> Products | Table:
+    """Return the design as an argument, for the entries at `indices`."""
     along = (indices if indices.stride(1) == 1 else indices.contiguous()).unbind()
     if isinstance(design, Hadamard):
-        factors = [factor_of(along[mode], rows) for mode, rows in design.factors.items()]
+        factors = [lay_out_factor(along[mode], rows) for mode, rows in design.factors.items()]
         return Products(factors, factors[0].width)
-    return table_of(design, padded(design.table if design.padded is None else design.padded), along)
+    table = design.table if design.padded is None else design.padded
+    return lay_out_table(design, _pad_rows(table), along)
 
 
-def table_of(design: Lookup, numbers: Tensor, along: Sequence[Tensor]) -> Table:
-    """With these padded `numbers` in place of the design's table."""
+def lay_out_table(design: Lookup, numbers: Tensor, along: Sequence[Tensor]) -> Table:
+    """Return a lookup as an argument, with these padded `numbers` in place of its table."""
     size = numbers.shape[-2] * numbers.shape[-1]
     keys = [(along[mode], stride * size) for mode, stride in enumerate(design.strides) if stride]
     inner = [Factor(along[mode], rows.contiguous(), rows.shape[1]) for mode, rows in design.inner.items()]
-    return Table(numbers, keys, inner, width_of(numbers))
+    return Table(numbers, keys, inner, _make_width_argument(numbers))
 
 
-def _kronecker(rows: Sequence[tuple[Array, Number]], scale: Number) -> Iterator[Number]:
-    """Nested loops over the products of one number from each row, the last varying fastest."""
+def _iterate_kronecker(rows: Sequence[tuple[Array, Number]], scale: Number) -> Iterator[Number]:
+    """Emit nested loops over the products of one number from each row, the last varying fastest."""
     if not rows:
         yield scale
         return
     (row, length), *rest = rows
     for column in span(0, length):
-        yield from _kronecker(rest, row[column] * scale)
+        yield from _iterate_kronecker(rest, row[column] * scale)

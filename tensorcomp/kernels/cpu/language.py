@@ -28,36 +28,36 @@ class Value:
 
     @property
     def code(self) -> ir.Value:
-        """The LLVM instruction that gives it."""
+        """The LLVM instruction that gives the value."""
         return self._code
 
     def __add__(self, other: Number) -> "Value":
-        return _arithmetic("add", "fadd", self, other)
+        return _emit_arithmetic("add", "fadd", self, other)
 
     def __sub__(self, other: Number) -> "Value":
-        return _arithmetic("sub", "fsub", self, other)
+        return _emit_arithmetic("sub", "fsub", self, other)
 
     def __rsub__(self, other: Number) -> "Value":
-        return _arithmetic("sub", "fsub", other, self)
+        return _emit_arithmetic("sub", "fsub", other, self)
 
     def __mul__(self, other: Number) -> "Value":
-        return _arithmetic("mul", "fmul", self, other)
+        return _emit_arithmetic("mul", "fmul", self, other)
 
     def __rtruediv__(self, other: Number) -> "Value":
-        return _arithmetic("", "fdiv", other, self)
+        return _emit_arithmetic("", "fdiv", other, self)
 
     def __floordiv__(self, other: Number) -> "Value":
-        """For integers that are not negative."""
-        return _arithmetic("udiv", "", self, other)
+        """Divide integers that are not negative."""
+        return _emit_arithmetic("udiv", "", self, other)
 
     def __neg__(self) -> "Value":
         return self * -1
 
     def __lt__(self, other: Number) -> "Value":
-        return _compared("<", self, other)
+        return _compare("<", self, other)
 
     def __gt__(self, other: Number) -> "Value":
-        return _compared(">", self, other)
+        return _compare(">", self, other)
 
     def __bool__(self) -> bool:
         raise TypeError("a Value is not known until the kernel runs; use `when` or `where`")
@@ -65,14 +65,17 @@ class Value:
     __radd__ = __add__
     __rmul__ = __mul__
 
-    def masked(self, mask: "Value") -> "Value":
-        """A vector itself if the integer `mask` is -1, and zeros if it is 0. A choice would become a branch."""
+    def mask(self, mask: "Value") -> "Value":
+        """Return the vector itself if the integer `mask` is -1, and zeros if it is 0.
+
+        A choice would become a branch.
+        """
         code, builder = self.code, BUILDER.get()
         bits = ir.VectorType(INTEGER if code.type.element == ir.DoubleType() else LANE, code.type.count)
-        return Value(builder.bitcast(builder.and_(builder.bitcast(code, bits), _converted(mask, bits)), code.type))
+        return Value(builder.bitcast(builder.and_(builder.bitcast(code, bits), _convert(mask, bits)), code.type))
 
     def sqrt(self) -> "Value":
-        """Of each lane of a vector."""
+        """Return the square root of each lane of a vector."""
         code, builder = self.code, BUILDER.get()
         name = f"llvm.sqrt.v{code.type.count}{code.type.element.intrinsic_name}"
         function = builder.module.globals.get(name)
@@ -85,7 +88,7 @@ class Variable(Value):
     """A value that a loop can change. It lives in a register."""
 
     def __init__(self, initial: Number) -> None:
-        code, builder = _code(initial), BUILDER.get()
+        code, builder = _to_code(initial), BUILDER.get()
         with builder.goto_entry_block():
             self._place = builder.alloca(code.type)
         builder.store(code, self._place)
@@ -96,11 +99,11 @@ class Variable(Value):
         return BUILDER.get().load(self._place, typ=self._type)
 
     def set(self, value: Number) -> None:
-        """Assign to it."""
-        BUILDER.get().store(_converted(value, self._type), self._place)
+        """Assign a new value."""
+        BUILDER.get().store(_convert(value, self._type), self._place)
 
     def add(self, term: Number) -> None:
-        """Increase it."""
+        """Add `term` to the value."""
         self.set(self + term)
 
 
@@ -113,15 +116,15 @@ class Array:
         self.lanes = lanes  # the numbers in one of its vectors
 
     def after(self, count: Number) -> Self:
-        """The array without its first `count` numbers."""
-        return type(self)(self._address(count), self._element, self.lanes)
+        """Return the array without its first `count` numbers."""
+        return type(self)(self._locate(count), self._element, self.lanes)
 
-    def in_vectors_of(self, lanes: int) -> Self:
-        """The same memory, with vectors that match those of an array of another precision."""
+    def with_lanes(self, lanes: int) -> Self:
+        """Return the same memory, with vectors that match those of an array of another precision."""
         return type(self)(self._pointer, self._element, lanes)
 
     def __getitem__(self, place: Number) -> Value:
-        code = BUILDER.get().load(self._address(place), typ=self._element)
+        code = BUILDER.get().load(self._locate(place), typ=self._element)
         if isinstance(self._element, ir.IntType) and self._element != INTEGER:
             code = BUILDER.get().zext(code, INTEGER)
         return Value(code)
@@ -131,44 +134,44 @@ class Array:
         kind = self._element
         if isinstance(value, Value) and isinstance(value.code.type, ir.VectorType):
             kind = ir.VectorType(kind, value.code.type.count)
-        BUILDER.get().store(_converted(value, kind), self._typed(place, kind), align=1)
+        BUILDER.get().store(_convert(value, kind), self._locate_as(place, kind), align=1)
 
     def vector(self, place: Number) -> Value:
-        """The `lanes` numbers from `place` on."""
+        """Load the `lanes` numbers from `place` on."""
         kind = ir.VectorType(self._element, self.lanes)
-        return Value(BUILDER.get().load(self._typed(place, kind), align=1, typ=kind))
+        return Value(BUILDER.get().load(self._locate_as(place, kind), align=1, typ=kind))
 
     def zeros(self) -> Value:
-        """A vector of its type."""
+        """Return a vector of zeros of the array's type."""
         return Value(ir.Constant(ir.VectorType(self._element, self.lanes), None))
 
     def prefetch(self, place: Number) -> None:
         """Start to bring a number into the cache. It may be beyond the array's end."""
-        builder, address = BUILDER.get(), self._typed(place, ir.IntType(8))
+        builder, address = BUILDER.get(), self._locate_as(place, ir.IntType(8))
         function = builder.module.globals.get("llvm.prefetch.p0")
         if function is None:
             kind = ir.FunctionType(ir.VoidType(), [address.type, LANE, LANE, LANE])
             function = ir.Function(builder.module, kind, "llvm.prefetch.p0")
         builder.call(function, [address, LANE(0), LANE(3), LANE(1)])  # to read, into every level, as data
 
-    def _address(self, place: Number) -> ir.Value:
-        return BUILDER.get().gep(self._pointer, [_code(place)], inbounds=True)
+    def _locate(self, place: Number) -> ir.Value:
+        return BUILDER.get().gep(self._pointer, [_to_code(place)], inbounds=True)
 
-    def _typed(self, place: Number, kind: ir.Type) -> ir.Value:
-        return BUILDER.get().bitcast(self._address(place), kind.as_pointer())
+    def _locate_as(self, place: Number, kind: ir.Type) -> ir.Value:
+        return BUILDER.get().bitcast(self._locate(place), kind.as_pointer())
 
 
 def span(begin: Number, end: Number, step: Number = 1) -> Iterator[Value]:
-    """As `range`, for a positive step."""
+    """Emit a loop like one over `range`, for a positive step. Yield its counter."""
     counter = Variable(begin)
-    end = Value(_code(end))
+    end = Value(_to_code(end))
     for _ in repeat_while(lambda: counter < end):
         yield Value(counter.code)
         counter.add(step)
 
 
 def repeat_while(condition: Callable[[], Value]) -> Iterator[None]:
-    """A `while` loop."""
+    """Emit a `while` loop around the body of the caller's `for`."""
     builder = BUILDER.get()
     test, body, after = (builder.append_basic_block(name) for name in ("test", "body", "after"))
     builder.branch(test)
@@ -181,90 +184,92 @@ def repeat_while(condition: Callable[[], Value]) -> Iterator[None]:
 
 
 def when(condition: Value) -> AbstractContextManager[Any]:
-    """An `if` block."""
+    """Emit an `if` around the body of the caller's `with`."""
     return BUILDER.get().if_then(condition.code)
 
 
 def where(condition: Value, chosen: Number, other: Number) -> Value:
-    """A choice with no branch."""
-    return Value(BUILDER.get().select(condition.code, *_alike(chosen, other)))
+    """Return `chosen` if the condition holds and `other` if not, with no branch."""
+    return Value(BUILDER.get().select(condition.code, *_promote(chosen, other)))
 
 
 def least(left: Number, right: Number) -> Value:
-    """The lesser, in each lane."""
-    return where(_compared("<", left, right), left, right)
+    """Return the lesser number in each lane."""
+    return where(_compare("<", left, right), left, right)
 
 
 def greatest(left: Number, right: Number) -> Value:
-    """The greater, in each lane. NaN in `left` stays."""
-    return where(_compared("<", left, right), right, left)
+    """Return the greater number in each lane. NaN in `left` stays."""
+    return where(_compare("<", left, right), right, left)
 
 
-def lane_sums(vectors: Sequence[Value]) -> Value:
-    """The sum of each of four vectors' lanes, as one vector of four."""
+def sum_lanes(vectors: Sequence[Value]) -> Value:
+    """Sum the lanes of each of four vectors. Return the sums as one vector of four."""
     codes = [vector.code for vector in vectors]
     group = min(codes[0].type.count, 4)
-    low, high = _neighbours_added(codes[0], codes[1], group), _neighbours_added(codes[2], codes[3], group)
+    low, high = _add_neighbours(codes[0], codes[1], group), _add_neighbours(codes[2], codes[3], group)
     if group < 4:
-        return Value(_shuffled(low, high, range(4)))
-    sums = _neighbours_added(low, high, group)
+        return Value(_shuffle(low, high, range(4)))
+    sums = _add_neighbours(low, high, group)
     while (half := sums.type.count // 2) >= 4:
-        sums = BUILDER.get().fadd(_shuffled(sums, sums, range(half)), _shuffled(sums, sums, range(half, 2 * half)))
+        sums = BUILDER.get().fadd(_shuffle(sums, sums, range(half)), _shuffle(sums, sums, range(half, 2 * half)))
     return Value(sums)
 
 
-def _neighbours_added(left: ir.Value, right: ir.Value, group: int) -> ir.Value:
-    """Taken from each `group` of lanes in both vectors in turn: a horizontal add."""
+def _add_neighbours(left: ir.Value, right: ir.Value, group: int) -> ir.Value:
+    """Emit a horizontal add, which takes pairs from each `group` of lanes in both vectors in turn."""
     count = left.type.count
     groups = [first + side for first in range(0, count, group) for side in (0, count)]
     evens = [first + lane for first in groups for lane in range(0, group, 2)]
-    return BUILDER.get().fadd(_shuffled(left, right, evens), _shuffled(left, right, [lane + 1 for lane in evens]))
+    return BUILDER.get().fadd(_shuffle(left, right, evens), _shuffle(left, right, [lane + 1 for lane in evens]))
 
 
-def _shuffled(left: ir.Value, right: ir.Value, lanes: Sequence[int]) -> ir.Value:
+def _shuffle(left: ir.Value, right: ir.Value, lanes: Sequence[int]) -> ir.Value:
     return BUILDER.get().shuffle_vector(left, right, ir.Constant(ir.VectorType(LANE, len(lanes)), list(lanes)))
 
 
-def _arithmetic(on_integers: str, on_floats: str, left: Number, right: Number) -> Value:
-    first, second = _alike(left, right)
+def _emit_arithmetic(on_integers: str, on_floats: str, left: Number, right: Number) -> Value:
+    first, second = _promote(left, right)
     if first.type == INTEGER:
-        return Value(getattr(BUILDER.get(), on_integers)(first, second, flags=("nsw",) * (on_integers != "udiv")))
+        flags = () if on_integers == "udiv" else ("nsw",)
+        return Value(getattr(BUILDER.get(), on_integers)(first, second, flags=flags))
     return Value(getattr(BUILDER.get(), on_floats)(first, second, flags=FUSED))
 
 
-def _compared(relation: str, left: Number, right: Number) -> Value:
-    first, second = _alike(left, right)
+def _compare(relation: str, left: Number, right: Number) -> Value:
+    first, second = _promote(left, right)
     if first.type == INTEGER:
         return Value(BUILDER.get().icmp_signed(relation, first, second))
     return Value(BUILDER.get().fcmp_ordered(relation, first, second))
 
 
-def _code(number: Number) -> ir.Value:
+def _to_code(number: Number) -> ir.Value:
     return number.code if isinstance(number, Value) else INTEGER(number)
 
 
-def _alike(left: Number, right: Number) -> tuple[ir.Value, ir.Value]:
-    """Both in the wider of their types."""
+def _promote(left: Number, right: Number) -> tuple[ir.Value, ir.Value]:
+    """Return both numbers in the wider of their types."""
     operands = [Value(each.code) if isinstance(each, Value) else each for each in (left, right)]
     kinds = [each.code.type for each in operands if isinstance(each, Value)] or [INTEGER]
-    kind = max(kinds, key=lambda kind: (isinstance(kind, ir.VectorType), _scalar(kind) == ir.DoubleType()))
-    return _converted(operands[0], kind), _converted(operands[1], kind)
+    kind = max(kinds, key=lambda kind: (isinstance(kind, ir.VectorType), _get_scalar_type(kind) == ir.DoubleType()))
+    return _convert(operands[0], kind), _convert(operands[1], kind)
 
 
-def _scalar(kind: ir.Type) -> ir.Type:
+def _get_scalar_type(kind: ir.Type) -> ir.Type:
     return kind.element if isinstance(kind, ir.VectorType) else kind
 
 
-def _converted(number: Number, kind: ir.Type) -> ir.Value:
+def _convert(number: Number, kind: ir.Type) -> ir.Value:
+    """Return the number in another type. A scalar is spread over the lanes of a vector."""
     builder = BUILDER.get()
-    code = number.code if isinstance(number, Value) else ir.Constant(_scalar(kind), number)
+    code = number.code if isinstance(number, Value) else ir.Constant(_get_scalar_type(kind), number)
     if code.type == kind:
         return code
     if isinstance(kind, ir.VectorType) and not isinstance(code.type, ir.VectorType):
-        first = builder.insert_element(ir.Constant(kind, None), _converted(Value(code), kind.element), LANE(0))
-        return _shuffled(first, first, [0] * kind.count)
+        first = builder.insert_element(ir.Constant(kind, None), _convert(Value(code), kind.element), LANE(0))
+        return _shuffle(first, first, [0] * kind.count)
     if isinstance(kind, ir.IntType):
         return builder.trunc(code, kind)
-    if _scalar(kind) == ir.DoubleType():
+    if _get_scalar_type(kind) == ir.DoubleType():
         return builder.fpext(code, kind)
     return builder.fptrunc(code, kind)

@@ -8,19 +8,17 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from tensorcomp.engine.loop import Loop
+from tensorcomp.engine.loop import Loop, StoppingRule
 from tensorcomp.engine.problem import Problem
-from tensorcomp.engine.stopping import StoppingRule
 from tensorcomp.losses import Loss
-from tensorcomp.methods.base import Fit, Memo, Method
-from tensorcomp.methods.context import Context
+from tensorcomp.methods.base import Context, Fit, Memo, Method
 from tensorcomp.methods.kriging.covariances import Grid
-from tensorcomp.methods.kriging.process import Conditioning, CovarianceLearning, Process, product_work
+from tensorcomp.methods.kriging.process import Conditioning, CovarianceLearning, Process, count_product_work
 from tensorcomp.methods.variational.base_model import TREND_RANK, BaseModel
 from tensorcomp.methods.variational.methods import Variational
 from tensorcomp.models.forms import CP, Form
 from tensorcomp.observations import Observations
-from tensorcomp.support.memory import require_memory
+from tensorcomp.support.devices import require_memory
 
 # At an effort of 1: the steps of a solve, and the rounds of learning. Both grow as the root of the effort.
 STEPS = 20
@@ -75,7 +73,7 @@ class Kriging(Method):
         return self._details.compute_once(data, lambda: _find_local_detail(base, data, context))
 
     def cost(self, data: Observations) -> float:
-        return 2 * STEPS * product_work(data.shape) / WORK_A_SECOND
+        return 2 * STEPS * count_product_work(data.shape) / WORK_A_SECOND
 
     def takes(self, loss: Loss) -> bool:
         return loss.gaussian
@@ -92,11 +90,12 @@ class Kriging(Method):
     def fit(self, data: Observations, context: Context) -> Fit:
         _require_copies(DENSE_COPIES, data)
         trend = self.base.get_model(data, context).trend
-        size = float(residuals_of(trend, data).square().mean().sqrt()) or 1.0
-        process = self._process.compute_once("all folds", lambda: self._learned(trend, size, data, context))
-        return _conditioned(trend, size, process, None, data, context)
+        size = float(compute_residuals(trend, data).square().mean().sqrt()) or 1.0
+        process = self._process.compute_once("all folds", lambda: self._learn_process(trend, size, data, context))
+        return _condition_process(trend, size, process, None, data, context)
 
-    def _learned(self, trend: CP, size: float, data: Observations, context: Context) -> Process:
+    def _learn_process(self, trend: CP, size: float, data: Observations, context: Context) -> Process:
+        """Learn the covariance of the trend's residuals over `size`."""
         model = self.base.get_model(data, context).form if self.guided else trend
         process = Process.from_model(model.plus(CP.constant(model.shape, -data.values.mean())))
         cheapness = min(max(ROUND_CELLS / math.prod(data.shape), 1), CHEAPEST)
@@ -106,11 +105,11 @@ class Kriging(Method):
         return loop.run(StoppingRule("search", tol=-math.inf)).iterate.state.process
 
 
-def _conditioned(
+def _condition_process(
     trend: CP, size: float, process: Process, earlier: Tensor | None, data: Observations, context: Context
 ) -> Fit:
-    """`earlier` holds the coefficients of another solve, one a cell."""
-    grid = Grid.of(data, residuals_of(trend, data) / size)
+    """Condition the process on the entries. `earlier` holds the coefficients of another solve, one a cell."""
+    grid = Grid.from_entries(data, compute_residuals(trend, data) / size)
     guess = grid.values.new_zeros(data.count) if earlier is None else earlier[grid.cells]
     steps = math.ceil(STEPS * math.sqrt(context.effort) / ITERATIONS)
     solver = Conditioning(trend=trend, size=size, process=process, grid=grid, guess=guess, steps=steps)
@@ -119,36 +118,39 @@ def _conditioned(
     iterate, status, _ = loop.run(StoppingRule(context.phase, tol=0.0, early_stopping=False))
     if status == "max_iter":
         status = "converged"
-    refit = partial(_conditioned, trend, size, process, grid.spread(iterate.state.solve.solution))
+    refit = partial(_condition_process, trend, size, process, grid.spread(iterate.state.solve.solution))
     return Fit(iterate.state.form, status, refit)
 
 
-def residuals_of(form: Form, data: Observations) -> Tensor:
-    """The values less the form's."""
+def compute_residuals(form: Form, data: Observations) -> Tensor:
+    """Return the entries' values less the form's."""
     return data.values - form.values(data.indices)
 
 
 def _find_local_detail(base: BaseModel, data: Observations, context: Context) -> bool:
-    if product_work(data.shape) > context.effort * PRODUCT_WORK:
+    if count_product_work(data.shape) > context.effort * PRODUCT_WORK:
         return False
     if base.is_outrun:  # it needs only a trend, so it may still be the best
         return context.structure.suits_kriging(data)
-    if base.is_pinned_down and neighbour_correlation(data, residuals_of(base.form, data)) < LEAST_CORRELATION:
+    if (
+        base.is_pinned_down
+        and measure_neighbour_correlation(data, compute_residuals(base.form, data)) < LEAST_CORRELATION
+    ):
         return False
     # The leading components are a free but crude trend, which screens out most data without a fit.
     components = base.form.normalise()
     leading = components.select(components.weights.argsort(descending=True)[:TREND_RANK])
-    if neighbour_correlation(data, residuals_of(leading, data)) < LEAST_CORRELATION:
+    if measure_neighbour_correlation(data, compute_residuals(leading, data)) < LEAST_CORRELATION:
         return False
     if context.score(base.trend) > WORST_TREND * context.best_error:
         return False
-    return neighbour_correlation(data, residuals_of(base.trend, data)) > LEAST_CORRELATION
+    return measure_neighbour_correlation(data, compute_residuals(base.trend, data)) > LEAST_CORRELATION
 
 
-def neighbour_correlation(data: Observations, values: Tensor) -> float:
-    """The highest correlation along any mode between the values of adjacent entries, less twice its standard error."""
+def measure_neighbour_correlation(data: Observations, values: Tensor) -> float:
+    """Return the highest correlation along any mode between adjacent entries' values, less two standard errors."""
     _require_copies(2, data)
-    grid = Grid.of(data, values)
+    grid = Grid.from_entries(data, values)
     dense, seen = (grid.spread(each) for each in (values, torch.ones_like(values)))
     found = [values.new_zeros(())]
     for mode, size in enumerate(grid.shape):

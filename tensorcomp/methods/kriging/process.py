@@ -17,15 +17,15 @@ from tensorcomp.engine.problem import Problem
 from tensorcomp.engine.solver import Solver, State
 from tensorcomp.linalg.factorisations import ConjugateResiduals
 from tensorcomp.linalg.multilinear import unfold
-from tensorcomp.linalg.subspace import gaussian
+from tensorcomp.linalg.subspace import draw_gaussian
 from tensorcomp.methods.kriging.covariances import (
     LARGEST_MATRIX,
     Grid,
     Mixture,
     Operator,
-    kronecker,
-    longest_first,
-    multiplying,
+    make_multiplier,
+    multiply_kronecker,
+    order_longest_first,
 )
 from tensorcomp.models.forms import CP, Dense
 from tensorcomp.observations import Observations
@@ -63,26 +63,26 @@ class Process:
 
     @classmethod
     def from_model(cls, model: CP) -> Self:
-        """Each term goes without the model's bands in one long mode. With them in all, it would be the model itself."""
-        modes = longest_first(model.shape)
+        """Return a first guess. Each term lacks the model's bands in one long mode, or it would be the model itself."""
+        modes = order_longest_first(model.shape)
         variance = model.weights.new_tensor((1 - FIRST_NOISE) / TERMS)
         mixtures = (tuple(Mixture.from_model(model, mode, mode != plain) for mode in modes) for plain in modes[:TERMS])
         return cls(tuple(Term(variance, each) for each in mixtures), model.weights.new_tensor(FIRST_NOISE))
 
-    def improved(self, data: Observations, values: Tensor, pace: float, generator: torch.Generator) -> Self:
-        """One round of MacKay's fixed-point rule for the marginal likelihood, on a random window.
+    def improve(self, data: Observations, values: Tensor, pace: float, generator: torch.Generator) -> Self:
+        """Return the process after one round of MacKay's fixed-point rule for the likelihood, on a random window.
 
         Each weight is scaled by how much more its shape shows in the solution for the data than in that for a
         draw from the process. Both go through the same rough solve, so its error biases nothing.
         """
-        window = _window(data, generator)
-        grid = Grid.of(data, values, window)
+        window = _draw_window(data, generator)
+        grid = Grid.from_entries(data, values, window)
         sides = [window[mode] for mode in grid.modes]
-        terms = [Term(term.variance, tuple(map(Mixture.within, term.mixtures, sides))) for term in self.terms]
+        terms = [Term(term.variance, tuple(map(Mixture.restrict, term.mixtures, sides))) for term in self.terms]
         local = replace(self, terms=tuple(terms))
         targets = torch.stack([grid.values, local._draw(grid, generator)])
         solutions = local._solve_roughly(grid, targets)
-        overall = _ratio(*(solutions * targets).sum(1))
+        overall = _divide_safely(*(solutions * targets).sum(1))
         spread = [grid.spread(solution) for solution in solutions]
 
         def change(ratio: Tensor) -> Tensor:
@@ -90,19 +90,21 @@ class Process:
 
         improved = []
         for term, whole in zip(terms, self.terms, strict=True):
-            operators, mixtures = [mixture.operator() for mixture in term.mixtures], []
+            operators, mixtures = [mixture.build_operator() for mixture in term.mixtures], []
             for mode, mixture in enumerate(term.mixtures):
-                real, drawn = (mixture.overlaps(_quadratic(each, grid.shape, operators, mode)) for each in spread)
-                total = _ratio(real @ mixture.weights, drawn @ mixture.weights)
-                weights = (mixture.weights * change(_ratio(real, drawn) / total)).clamp(min=LEAST_WEIGHT)
+                real, drawn = (
+                    mixture.measure_overlaps(_form_quadratic(each, grid.shape, operators, mode)) for each in spread
+                )
+                total = _divide_safely(real @ mixture.weights, drawn @ mixture.weights)
+                weights = (mixture.weights * change(_divide_safely(real, drawn) / total)).clamp(min=LEAST_WEIGHT)
                 mixtures.append(replace(whole.mixtures[mode], weights=weights / weights.sum()))
             improved.append(Term(term.variance * overall * change(total / overall), tuple(mixtures)))
-        noise = self.noise * overall * change(_ratio(*(solutions.square() @ grid.noises)) / overall)
+        noise = self.noise * overall * change(_divide_safely(*(solutions.square() @ grid.noises)) / overall)
         return replace(self, terms=tuple(improved), noise=noise)
 
-    def operators(self, grid: Grid) -> tuple[Operator, Operator]:
-        """For coefficients of the entries: their product with the covariance, and their field in every cell."""
-        terms = [(term.variance, grid.smoother(term.mixtures)) for term in self.terms]
+    def build_operators(self, grid: Grid) -> tuple[Operator, Operator]:
+        """Return two functions of the entries' coefficients: their product with the covariance, and their field."""
+        terms = [(term.variance, grid.build_smoother(term.mixtures)) for term in self.terms]
         noises = self.noise * grid.noises
 
         def covariance(coefficients: Tensor) -> Tensor:
@@ -117,12 +119,12 @@ class Process:
         return covariance, field
 
     def is_solved(self, solve: ConjugateResiduals) -> bool:
-        """Whether the residual is far below the noise."""
+        """Return whether the residual of a solve is far below the noise."""
         return not solve.residual.square().sum() > SOLVED * float(self.noise) * solve.residual.numel()
 
     def _solve_roughly(self, grid: Grid, targets: Tensor) -> Tensor:
-        """The coefficients for each row of `targets`."""
-        covariance, _ = self.operators(grid)
+        """Return the entries' coefficients for each row of `targets`, after a few steps."""
+        covariance, _ = self.build_operators(grid)
         solve = ConjugateResiduals.start(torch.zeros_like(targets), targets)
         for _ in range(ROUGH_STEPS):
             if self.is_solved(solve):
@@ -131,39 +133,39 @@ class Process:
         return solve.solution
 
     def _draw(self, grid: Grid, generator: torch.Generator) -> Tensor:
-        """A sample of the process at the grid's entries, noise included."""
-        total = (self.noise * grid.noises).sqrt() * gaussian(1, len(grid.cells), grid.values, generator)[0]
+        """Draw a sample of the process at the grid's entries, noise included."""
+        total = (self.noise * grid.noises).sqrt() * draw_gaussian(1, len(grid.cells), grid.values, generator)[0]
         for term in self.terms:
-            roots = [_root(mixture.matrix()) for mixture in term.mixtures]
-            white = gaussian(math.prod(grid.shape), 1, grid.values, generator)
-            total += term.variance.sqrt() * kronecker(white, grid.shape, roots)[grid.cells]
+            roots = [_factorise_covariance(mixture.build_matrix()) for mixture in term.mixtures]
+            white = draw_gaussian(math.prod(grid.shape), 1, grid.values, generator)
+            total += term.variance.sqrt() * multiply_kronecker(white, grid.shape, roots)[grid.cells]
         return total
 
 
-def product_work(shape: Sequence[int]) -> float:
-    """About the multiplications in one product with the covariance."""
+def count_product_work(shape: Sequence[int]) -> float:
+    """Return about how many multiplications one product with the covariance takes."""
     return TERMS * math.prod(shape) * sum(min(size, LARGEST_MATRIX) + 30 for size in shape)
 
 
-def _quadratic(numbers: Tensor, shape: Sequence[int], operators: Sequence[Operator], mode: int) -> Tensor:
-    """The matrix whose inner product with a covariance of `mode` is the quadratic form of one number a cell."""
-    others = kronecker(numbers, shape, [*operators[:mode], Tensor.t, *operators[mode + 1 :]])
+def _form_quadratic(numbers: Tensor, shape: Sequence[int], operators: Sequence[Operator], mode: int) -> Tensor:
+    """Return the matrix whose inner product with a covariance of `mode` is the quadratic form of the numbers."""
+    others = multiply_kronecker(numbers, shape, [*operators[:mode], Tensor.t, *operators[mode + 1 :]])
     return unfold(numbers.view(shape), mode) @ unfold(others.view(shape), mode).T
 
 
-def _root(covariance: Tensor) -> Operator:
-    """Every mixture holds some of the identity, so it has a Cholesky factor."""
+def _factorise_covariance(covariance: Tensor) -> Operator:
+    """Return the product with the Cholesky factor, which exists since every mixture holds some of the identity."""
     upper = torch.linalg.cholesky_ex(covariance.double(), upper=True)[0].to(covariance).nan_to_num(0, 0, 0)
     upper *= upper.abs() > 1e-7
-    return multiplying(upper)
+    return make_multiplier(upper)
 
 
-def _ratio(real: Tensor, drawn: Tensor) -> Tensor:
+def _divide_safely(real: Tensor, drawn: Tensor) -> Tensor:
     return (real.clamp(min=0) + 1e-9) / (drawn.clamp(min=0) + 1e-9)
 
 
-def _window(data: Observations, generator: torch.Generator) -> list[slice]:
-    """A box around a random entry."""
+def _draw_window(data: Observations, generator: torch.Generator) -> list[slice]:
+    """Return a box of cells around a random entry."""
     side = WINDOW_SIDE
     while side > 2 and math.prod(min(side, size) for size in data.shape) > WINDOW_CELLS:
         side -= 1
@@ -174,6 +176,8 @@ def _window(data: Observations, generator: torch.Generator) -> list[slice]:
 
 @dataclass(frozen=True)
 class LearningState(State):
+    """The trend, with the covariance that has been learned so far."""
+
     process: Process
     rounds_left: int
 
@@ -193,12 +197,14 @@ class CovarianceLearning(Solver[LearningState]):
         left = state.rounds_left - 1
         pace = 1.0 if left > SLOW_ROUNDS * self.max_iter else 0.5
         residuals = (problem.data.values - state.predicted) / self.size
-        process = state.process.improved(problem.data, residuals, pace, problem.generator)
+        process = state.process.improve(problem.data, residuals, pace, problem.generator)
         return replace(state, process=process, rounds_left=left)
 
 
 @dataclass(frozen=True)
 class KrigingState(State):
+    """The trend plus the kriged residuals, with the solve that they come from."""
+
     solve: ConjugateResiduals  # for the entries' coefficients
 
 
@@ -221,7 +227,7 @@ class Conditioning(Solver[KrigingState]):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._covariance, self._field = self.process.operators(self.grid)
+        self._covariance, self._field = self.process.build_operators(self.grid)
 
     def start(self, problem: Problem) -> KrigingState:
         residual = self.grid.values

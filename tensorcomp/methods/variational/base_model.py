@@ -5,15 +5,14 @@ from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
 
-from tensorcomp.engine.loop import Loop
+from tensorcomp.engine.loop import Iterate, Loop, Outcome
 from tensorcomp.engine.problem import Problem
-from tensorcomp.engine.stopping import Iterate, Outcome
-from tensorcomp.methods.context import Context
+from tensorcomp.methods.base import Context
 from tensorcomp.methods.penalised.path import SEARCH_SHARE
 from tensorcomp.methods.variational.growth import grow_with_restarts
 from tensorcomp.models.forms import CP
 from tensorcomp.observations import Observations, thin_entries
-from tensorcomp.solvers.variational import VariationalCP, affordable_rank
+from tensorcomp.solvers.variational import VariationalCP, find_affordable_rank
 
 NAME = "VariationalCP"
 # The multiplications in a sweep, at an effort of 1. They bound the rank.
@@ -48,19 +47,21 @@ def make_base_model(data: Observations, context: Context) -> "BaseModel":
 
 
 class BaseModel:
-    """It is grown only as far as it is asked for."""
+    """A `VariationalCP` fit that is grown only as far as it is asked for."""
 
     def __init__(self, data: Observations, context: Context) -> None:
         self._data = data
         self._context = replace(context, best_error=context.structure.low_rank_lead * context.best_error)
-        self.loop = self._loop(NAME, context.max_rank or affordable_rank(data, context.effort * SWEEP_WORK), PROBATION)
+        self.loop = self._start_loop(
+            NAME, context.max_rank or find_affordable_rank(data, context.effort * SWEEP_WORK), PROBATION
+        )
         if context.start is not None:
             self.loop.restart(self.loop.problem, self.loop.solver.resume(self.loop.problem, context.start.form))
         self.outcome = Outcome(self.loop.iterate, "converged")
         self._growth = _grow_beyond_budget(self.loop, self._context)
 
     def grow(self, rank: float = math.inf) -> Iterate:
-        """Go on until it has this rank, or is done."""
+        """Go on until the model has this rank or is done, and return its best iterate."""
         while self.outcome.iterate.ranks[0] < rank and (outcome := next(self._growth, None)):
             self.outcome = outcome
         return self.outcome.iterate
@@ -72,7 +73,7 @@ class BaseModel:
 
     @property
     def form(self) -> CP:
-        """Fully grown."""
+        """The model, fully grown."""
         return self.grow().state.form
 
     @property
@@ -83,11 +84,11 @@ class BaseModel:
     @cached_property
     def trend(self) -> CP:
         """A second fit, of low rank."""
-        loop = self._loop("trend", min(TREND_RANK, self._context.max_rank or TREND_RANK))
+        loop = self._start_loop("trend", min(TREND_RANK, self._context.max_rank or TREND_RANK))
         *_, outcome = grow_with_restarts(loop)
         return outcome.iterate.state.form
 
-    def _loop(self, name: str, rank: int, probation: int | None = None) -> Loop:
+    def _start_loop(self, name: str, rank: int, probation: int | None = None) -> Loop:
         solver = VariationalCP(loss=self._context.loss, max_rank=rank)
         context = self._context.for_method(name, SHARE / SEARCH_SHARE).limit_iterations(solver.max_iter, probation)
         return Loop(solver, Problem(self._data, 0.0, context.generator, context.loss), context.valid, context.monitor)
@@ -100,16 +101,16 @@ def _grow_beyond_budget(loop: Loop, context: Context) -> Iterator[Outcome]:
             errors[max(outcome.iterate.ranks[0], 1)] = context.measure_error(outcome.iterate.held_out)
             yield outcome
         rank = max(errors)
-        if extension is None or outcome.cut_short or context.max_rank is not None:
+        if extension is None or outcome.is_cut_short or context.max_rank is not None:
             return
-        if rank != loop.solver.max_rank or not _falls_steeply(errors):
+        if rank != loop.solver.max_rank or not _is_falling_steeply(errors):
             return
-        wider = affordable_rank(loop.problem.data, extension * context.effort * SWEEP_WORK)
+        wider = find_affordable_rank(loop.problem.data, extension * context.effort * SWEEP_WORK)
         loop.solver = replace(loop.solver, max_rank=max(wider, round(1.5 * rank)))
 
 
-def _falls_steeply(errors: dict[int, float]) -> bool:
-    """For the held-out error at each rank so far."""
+def _is_falling_steeply(errors: dict[int, float]) -> bool:
+    """Return whether the held-out errors, by rank, still fall steeply at the highest rank."""
     rank = max(errors)
     earlier = max((each for each in errors if each < 0.9 * rank), default=rank)
     return errors[rank] < errors[earlier] * (earlier / rank) ** STEEP

@@ -1,4 +1,4 @@
-"""Growing a `VariationalCP` model for as long as its bound on the evidence rises."""
+"""Growing a `VariationalCP` model while its bound on the evidence rises, and starting over if it is lost."""
 
 import math
 from collections.abc import Iterator
@@ -8,8 +8,7 @@ import torch
 from torch import Tensor
 
 from tensorcomp import kernels
-from tensorcomp.engine.loop import Loop
-from tensorcomp.engine.stopping import Iterate, Outcome
+from tensorcomp.engine.loop import Iterate, Loop, Outcome
 from tensorcomp.methods.penalised import path
 from tensorcomp.metrics import is_clearly_lower
 from tensorcomp.models.forms import CP
@@ -47,21 +46,25 @@ WARM_UP_SWEEPS = 2
 
 
 def grow_rank(loop: Loop) -> Iterator[Outcome]:
-    """The best iterate so far, after each growth. Held-out entries overrule the bound only where they are clear."""
+    """Yield the best iterate so far after each growth. Held-out entries overrule the bound only if clear."""
     solver, rule = (
         loop.solver,
-        replace(path.stage_rule(loop), tol=max(loop.solver.tol, GROWTH_TOL), early_stopping=False),
+        replace(path.make_stage_rule(loop), tol=max(loop.solver.tol, GROWTH_TOL), early_stopping=False),
     )
     assert isinstance(solver, VariationalCP)
     # A slice that is not yet explained would be taken for a noisy one, and never explained.
     loop.solver = replace(solver, slice_noise=False)
     outcome = path.run_if_started(loop, rule)
     fruitless = 0
-    while not outcome.cut_short and fruitless < FRUITLESS_GROWTHS and grow_if_promising(loop):
+    while not outcome.is_cut_short and fruitless < FRUITLESS_GROWTHS and grow_if_promising(loop):
         best = outcome.iterate
         outcome = loop.run(rule)
         wider = outcome.iterate
-        fruitless = fruitless + 1 if loop.error(wider) > (1 - path.LEAST_GAIN) * loop.error(best) else 0
+        fruitless = (
+            fruitless + 1
+            if loop.measure_valid_error(wider) > (1 - path.LEAST_GAIN) * loop.measure_valid_error(best)
+            else 0
+        )
         gain = 1 - wider.objective / best.objective
         helps = _is_better(loop, wider, best, standard_errors=1.0)
         kept = helps or (gain > 0 and not _is_better(loop, best, wider, standard_errors=2.0))
@@ -73,7 +76,7 @@ def grow_rank(loop: Loop) -> Iterator[Outcome]:
     loop.solver = solver
     if outcome.iterate is not loop.iterate:
         loop.return_to(outcome.iterate)
-    if solver.slice_noise and not outcome.cut_short:
+    if solver.slice_noise and not outcome.is_cut_short:
         outcome = loop.run(rule)
     yield outcome
 
@@ -86,63 +89,69 @@ def _is_better(loop: Loop, iterate: Iterate, rival: Iterate, standard_errors: fl
 
 
 def grow_with_restarts(loop: Loop) -> Iterator[Outcome]:
-    """The best iterate of all the attempts so far, after each growth. A warm start has one attempt."""
+    """Yield the best iterate of all the attempts so far, after each growth. A warm start has one attempt.
+
+    A fit starts over when held-out entries show that it has settled in a bad place.
+    """
     solver = loop.solver
     stuck: list[Outcome] = []
     attempts = 1 if any(loop.iterate.ranks) else ATTEMPTS
     for retries in reversed(range(attempts)):
         for outcome in grow_rank(loop):
-            yield _best_of(loop, outcome, stuck)
+            yield _choose_best(loop, outcome, stuck)
         loop.solver = solver
-        if retries == 0 or outcome.cut_short:
+        if retries == 0 or outcome.is_cut_short:
             break
         if not _is_lost(loop, outcome.iterate, stuck):
             break
         stuck.append(outcome)
         loop.restart(loop.problem, solver.start(loop.problem))
     if stuck:
-        best = _best_of(loop, outcome, stuck)
+        best = _choose_best(loop, outcome, stuck)
         loop.return_to(best.iterate)
         yield best
 
 
 def _is_lost(loop: Loop, iterate: Iterate, earlier: list[Outcome]) -> bool:
-    data, error = loop.problem.data, loop.error(iterate)
+    """Return whether the fit has likely missed components. The data have a root mean square of 1."""
+    data, error = loop.problem.data, loop.measure_valid_error(iterate)
     sparse = data.order > 2 and data.count < min(FEW_A_SLICE * sum(data.shape), CHEAP)
     if not (sparse and loop.problem.loss.gaussian) or iterate.ranks[0] == loop.solver.max_rank:
         return False
-    agrees = any(math.isclose(error, loop.error(each.iterate), rel_tol=AGREEMENT) for each in earlier)
+    agrees = any(math.isclose(error, loop.measure_valid_error(each.iterate), rel_tol=AGREEMENT) for each in earlier)
     if agrees and loop.problem.loss.error(iterate.state.predicted, data) > NOISE_IN_FIT * error:
         return error > NOTHING_FOUND
     return error > UNEXPLAINED
 
 
-def _best_of(loop: Loop, latest: Outcome, earlier: list[Outcome]) -> Outcome:
-    return min([latest, *earlier], key=lambda each: loop.error(each.iterate))._replace(status=latest.status)
+def _choose_best(loop: Loop, latest: Outcome, earlier: list[Outcome]) -> Outcome:
+    return min([latest, *earlier], key=lambda each: loop.measure_valid_error(each.iterate))._replace(
+        status=latest.status
+    )
 
 
 def grow_if_promising(loop: Loop) -> bool:
-    """As `Loop.grow`. Where held-out entries can tell, only components that predict their residuals are added."""
+    """Grow as `Loop.grow` does. Where held-out entries can tell, add only components that predict their residuals."""
     if not _can_screen(loop):
         return loop.grow()
     solver, problem, state, valid = loop.solver, loop.problem, loop.iterate.state, loop.valid
     assert isinstance(solver, VariationalCP)
     assert valid is not None
-    atoms = solver.candidates(problem, state, FEWEST_CANDIDATES)
+    atoms = solver.find_candidates(problem, state, FEWEST_CANDIDATES)
     if atoms is None:
         return False
-    scores = z_scores(atoms, -problem.loss.gradient(loop.iterate.held_out, valid), valid)
+    scores = compute_z_scores(atoms, -problem.loss.gradient(loop.iterate.held_out, valid), valid)
     if not scores.max() > STRUCTURE:
         return False
     loop.restart(problem, solver.with_components(problem, state, atoms.select(scores > PROMISING), WARM_UP_SWEEPS))
     return True
 
 
-def z_scores(atoms: CP, residuals: Tensor, data: Observations) -> Tensor:
-    """Each component's inner product with the `residuals` at the entries, over its standard error."""
+def compute_z_scores(atoms: CP, residuals: Tensor, data: Observations) -> Tensor:
+    """Return each component's inner product with the `residuals` at the entries, over its standard error."""
 
     def inner(values: Tensor, factors: list[Tensor]) -> Tensor:
-        return (kernels.mttkrp(assemble(get_pattern(data), values, None), factors, 0) * factors[0]).sum(0)
+        return (kernels.compute_mttkrp(assemble(get_pattern(data), values, None), factors, 0) * factors[0]).sum(0)
 
     # Columns of mean square 1 keep the squares of the products within range.
     factors = [factor * len(factor) ** 0.5 for factor in atoms.factors]
@@ -154,4 +163,4 @@ def _can_screen(loop: Loop) -> bool:
     data = loop.problem.data
     if loop.valid is None or loop.valid.count < FEWEST_HELD_OUT or loop.problem.loss.robust:
         return False
-    return data.density * max(data.shape) >= 1 or loop.error(loop.iterate) < WARM_UP_ERROR
+    return data.density * max(data.shape) >= 1 or loop.measure_valid_error(loop.iterate) < WARM_UP_ERROR

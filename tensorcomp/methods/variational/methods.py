@@ -5,11 +5,9 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 from tensorcomp import kernels
-from tensorcomp.engine.loop import Loop
+from tensorcomp.engine.loop import Iterate, Loop, Outcome, StoppingRule
 from tensorcomp.engine.solver import Solver
-from tensorcomp.engine.stopping import Iterate, Outcome, StoppingRule
-from tensorcomp.methods.base import Fit, Memo, Method
-from tensorcomp.methods.context import Context
+from tensorcomp.methods.base import Context, Fit, Memo, Method
 from tensorcomp.methods.penalised import path
 from tensorcomp.methods.penalised.method import SolverMethod
 from tensorcomp.methods.penalised.path import STAGE_TOL
@@ -17,7 +15,7 @@ from tensorcomp.methods.variational.base_model import NAME, SWEEP_WORK, BaseMode
 from tensorcomp.methods.variational.growth import grow_with_restarts
 from tensorcomp.observations import Observations, assemble, average_entries, get_pattern, weigh
 from tensorcomp.observations.shards import sum_over_processes
-from tensorcomp.solvers.variational import VariationalCP, affordable_rank, sweep_work
+from tensorcomp.solvers.variational import VariationalCP, count_sweep_work, find_affordable_rank
 
 # The most sweeps that go on from the base model, at an effort of 1. It is nearly where they lead.
 SWEEPS = 30
@@ -44,7 +42,7 @@ class Variational(Method):
         return self._models.compute_once(data, lambda: make_base_model(data, context))
 
     def cost(self, data: Observations) -> float:
-        return TYPICAL_SWEEPS * sweep_work(data, affordable_rank(data, SWEEP_WORK)) / WORK_A_SECOND
+        return TYPICAL_SWEEPS * count_sweep_work(data, find_affordable_rank(data, SWEEP_WORK)) / WORK_A_SECOND
 
     def fit(self, data: Observations, context: Context) -> Fit:
         base = self.get_model(data, context)
@@ -53,8 +51,8 @@ class Variational(Method):
             iterate.state.form,
             base.outcome.status,
             refit=partial(_refit, solver, iterate),
-            variances=solver.variances(iterate.state),
-            evidence=_evidence(iterate),
+            variances=solver.estimate_variances(iterate.state),
+            evidence=_measure_evidence(iterate),
         )
 
 
@@ -73,7 +71,7 @@ class SliceNoise(Method):
 
     def fit(self, data: Observations, context: Context) -> Fit:
         start, solver = self.base.get_model(data, context).grow(), VariationalCP(loss=context.loss, slice_noise=True)
-        monitor = context.limit_iterations(_sweeps(context), PROBATION).monitor
+        monitor = context.limit_iterations(_count_sweeps(context), PROBATION).monitor
         loop = Loop(solver, start.problem, context.valid, monitor, start.state)
         iterate, status, _ = loop.run(StoppingRule("search", STAGE_TOL, early_stopping=False))
         if status == "max_iter":
@@ -87,7 +85,7 @@ def _refit(solver: VariationalCP, start: Iterate, data: Observations, context: C
         solver,
         problem,
         None,
-        context.limit_iterations(_sweeps(context)).monitor,
+        context.limit_iterations(_count_sweeps(context)).monitor,
         solver.move_state(problem, start.state),
     )
     outcome = loop.run(StoppingRule("fit", STAGE_TOL / max(context.effort, 1)))
@@ -95,14 +93,14 @@ def _refit(solver: VariationalCP, start: Iterate, data: Observations, context: C
 
 
 def _has_uneven_noise(iterate: Iterate) -> bool:
-    """Whether, along any mode, the slices' mean squared residuals differ by more than chance would have them."""
+    """Return whether, along any mode, the slices' mean squared residuals differ by more than chance."""
     data = iterate.problem.data
     squares = weigh(iterate.state.predicted.sub_(data.values).square_(), data)
     squares /= average_entries(squares, data)
     terms, shard = assemble(get_pattern(data), squares, None), get_pattern(data).shard
     for mode in range(data.order):
-        rows = kernels.rows_of(terms, mode)
-        sums = sum_over_processes(kernels.row_totals(rows.starts, rows.values), shard)
+        rows = kernels.sort_by_mode(terms, mode)
+        sums = sum_over_processes(kernels.sum_row_terms(rows.starts, rows.values), shard)
         counts = get_pattern(data).count_slice_entries(mode)
         # The mean of n squares of normal noise has the variance 2 / n.
         excess = ((sums - counts).square() / counts.clamp(min=1) - 2 * (counts > 0)).sum() / data.count
@@ -111,12 +109,12 @@ def _has_uneven_noise(iterate: Iterate) -> bool:
     return False
 
 
-def _sweeps(context: Context) -> int:
+def _count_sweeps(context: Context) -> int:
     return math.ceil(SWEEPS * max(context.effort, 1))
 
 
-def _evidence(iterate: Iterate) -> float:
-    """By how many nats the bound on the evidence exceeds the likelihood of the mean alone."""
+def _measure_evidence(iterate: Iterate) -> float:
+    """Return by how many nats the bound on the evidence exceeds the likelihood of the mean alone."""
     data, loss = iterate.problem.data, iterate.problem.loss
     flat = float(loss.value(loss.link.find_constant_score(data).expand_as(data.values), data))
     if loss.has_fixed_scale:
@@ -127,14 +125,14 @@ def _evidence(iterate: Iterate) -> float:
 class VariationalMethod(SolverMethod):
     """It has no strength to search for. Its rank grows instead, and a robust loss is tightened between growths."""
 
-    def best_stage(self, loop: Loop, data: Observations) -> Outcome:
+    def find_best_stage(self, loop: Loop, data: Observations) -> Outcome:
         while True:
             *_, outcome = grow_with_restarts(loop)
-            if path.enter_stage(loop, 0.0) or outcome.cut_short:
+            if path.enter_stage(loop, 0.0) or outcome.is_cut_short:
                 return outcome._replace(iterate=loop.iterate)
 
     def adapt(self, loop: Loop) -> None:
-        self.best_stage(loop, loop.problem.data)
+        self.find_best_stage(loop, loop.problem.data)
 
 
 def make_solver_method(solver: Solver) -> SolverMethod:

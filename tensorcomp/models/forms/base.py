@@ -9,8 +9,8 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from tensorcomp.linalg.multilinear import along
-from tensorcomp.support.memory import require_memory
+from tensorcomp.linalg.multilinear import broadcast_along
+from tensorcomp.support.devices import require_memory
 from tensorcomp.support.packing import Saved, pack
 
 # A linear function from slices (count, ...) to new ones (new count, ...).
@@ -106,7 +106,7 @@ class Form(Saved, ABC, tag=None):
 
     def scale_slices(self, mode: int, gains: Tensor) -> "Form":
         """Return the tensor with each slice along `mode` times its gain."""
-        return self.mixed(mode, lambda slices: slices * along(gains.to(slices), 0, slices.ndim))
+        return self.mixed(mode, lambda slices: slices * broadcast_along(gains.to(slices), 0, slices.ndim))
 
     def inner(self, other: Self) -> Tensor:
         """Return the sum of the products of corresponding entries."""
@@ -208,7 +208,7 @@ class Repeated(Form, tag="repeated"):
 
 @dataclass(frozen=True)
 class WithMeanSlice(Form, tag="with_mean_slice"):
-    """Another form, with one more slice along a mode. That is the mean of the others, worked out when it is asked for."""
+    """Another form, with one more slice along a mode. That is the mean of the others, worked out on request."""
 
     base: Form
     mode: int

@@ -8,7 +8,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from tensorcomp.linalg.multilinear import along
+from tensorcomp.linalg.multilinear import broadcast_along
 from tensorcomp.models.forms.base import Dense, Form, Mix, append_mean, require_fit
 from tensorcomp.models.forms.cp import CP
 from tensorcomp.observations.pattern import ravel_indices
@@ -126,7 +126,8 @@ class WithOffsets(Form, tag="with_offsets"):
 
     def dense(self) -> Tensor:
         return sum(
-            (along(offset, mode, len(self.shape)) for mode, offset in enumerate(self.offsets)), self.base.dense()
+            (broadcast_along(offset, mode, len(self.shape)) for mode, offset in enumerate(self.offsets)),
+            self.base.dense(),
         )
 
     def mixed(self, mode: int, mix: Mix) -> Self:
@@ -142,7 +143,7 @@ class WithOffsets(Form, tag="with_offsets"):
     def scale_slices(self, mode: int, gains: Tensor) -> Form:
         """The offsets become components, since those of the other modes then vary."""
         base = self.base.scale_slices(mode, gains)
-        offsets = CP.additive(self.offsets).scale_slices(mode, gains)
+        offsets = CP.from_offsets(self.offsets).scale_slices(mode, gains)
         if isinstance(base, CP) and isinstance(offsets, CP):
             return base.plus(offsets)
         return Dense(base.dense() + offsets.dense(), base.ranks)

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from tensorcomp import kernels
-from tensorcomp.linalg.factorisations import gram, left_singular, qr
+from tensorcomp.linalg.factorisations import compute_gram, compute_left_svd, compute_qr
 from tensorcomp.models.forms.base import Form, Mix, require_fit
-from tensorcomp.support.memory import allocate
+from tensorcomp.support.devices import allocate
 
 
 @dataclass(frozen=True)
@@ -48,7 +48,7 @@ class CP(Form, tag="cp"):
         return cls(value.reshape(1), tuple(value.new_ones((size, 1)) for size in shape))
 
     @classmethod
-    def additive(cls, offsets: Sequence[Tensor]) -> Self:
+    def from_offsets(cls, offsets: Sequence[Tensor]) -> Self:
         """Return the sum of a number for each slice of each mode."""
         own = torch.eye(len(offsets), dtype=torch.bool, device=offsets[0].device)
         factors = (torch.where(own[mode], offset[:, None], 1) for mode, offset in enumerate(offsets))
@@ -75,7 +75,7 @@ class CP(Form, tag="cp"):
     def values(self, indices: Tensor) -> Tensor:
         if self.rank == 0:
             return self.weights.new_zeros(indices.shape[1])
-        return kernels.cp_values(indices, [self.factors[0] * self.weights, *self.factors[1:]])
+        return kernels.evaluate_cp(indices, [self.factors[0] * self.weights, *self.factors[1:]])
 
     def differentiable_values(self, indices: Tensor) -> Tensor:
         rows = torch.stack([factor[index] for factor, index in zip(self.factors, indices, strict=True)])
@@ -97,10 +97,10 @@ class CP(Form, tag="cp"):
         return self.with_factor(mode, mix(self.factors[mode]), self.weights)
 
     def inner(self, other: Self) -> Tensor:
-        grams = [gram(mine, theirs) for mine, theirs in zip(self.factors, other.factors, strict=True)]
+        grams = [compute_gram(mine, theirs) for mine, theirs in zip(self.factors, other.factors, strict=True)]
         return self.weights.double() @ torch.stack(grams).prod(0) @ other.weights.double()
 
-    def mttkrp(self, factors: Sequence[Tensor], mode: int) -> Tensor:
+    def compute_mttkrp(self, factors: Sequence[Tensor], mode: int) -> Tensor:
         """Return the unfolding along `mode`, times the Khatri-Rao product of the other `factors`."""
         grams = [self.factors[other].T @ factor for other, factor in enumerate(factors) if other != mode]
         return self.factors[mode] * self.weights @ torch.stack(grams).prod(0)
@@ -152,9 +152,9 @@ class CP(Form, tag="cp"):
 
     def as_svd(self, floor: float) -> Self:
         """Return a matrix as its singular triplets above `floor`."""
-        (left, near), (right, far) = map(qr, self.factors)
+        (left, near), (right, far) = map(compute_qr, self.factors)
         small = near * self.weights @ far.T
-        values, vectors = left_singular(small)
+        values, vectors = compute_left_svd(small)
         rank = int((values > floor).sum())
         values, vectors = values[:rank], vectors[:, :rank]
         return replace(self, weights=values, factors=(left @ vectors, right @ (small.T @ vectors / values)))

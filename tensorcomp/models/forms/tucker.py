@@ -9,9 +9,8 @@ import torch
 from torch import Tensor
 
 from tensorcomp import kernels
-from tensorcomp.linalg.factorisations import gram, qr
-from tensorcomp.linalg.multilinear import fold, mode_product, without
-from tensorcomp.linalg.operators import Refolded
+from tensorcomp.linalg.factorisations import compute_gram, compute_qr
+from tensorcomp.linalg.multilinear import Refolded, drop_modes, fold, multiply_mode
 from tensorcomp.models.forms.base import Form, Mix, complete_ranks, mix_along, require_fit
 
 
@@ -36,7 +35,7 @@ class Tucker(Form, tag="tucker"):
     def values(self, indices: Tensor) -> Tensor:
         if self.core.numel() == 0:
             return self.core.new_zeros(indices.shape[1])
-        return kernels.tucker_values(indices, self.core, self.factors)
+        return kernels.evaluate_tucker(indices, self.core, self.factors)
 
     def differentiable_values(self, indices: Tensor) -> Tensor:
         rows = self.factors[0][indices[0]] @ self.core.flatten(1)
@@ -48,7 +47,7 @@ class Tucker(Form, tag="tucker"):
     def dense(self) -> Tensor:
         tensor = self.core
         for mode, factor in enumerate(self.factors):
-            tensor = mode_product(tensor, factor, mode)
+            tensor = multiply_mode(tensor, factor, mode)
         return tensor
 
     def mixed(self, mode: int, mix: Mix) -> Self:
@@ -57,15 +56,15 @@ class Tucker(Form, tag="tucker"):
     def inner(self, other: Self) -> Tensor:
         core = self.core.double()
         for mode, (mine, theirs) in enumerate(zip(self.factors, other.factors, strict=True)):
-            core = mode_product(core, gram(theirs, mine), mode)
+            core = multiply_mode(core, compute_gram(theirs, mine), mode)
         return (core * other.core).sum()
 
     def orthonormalise(self) -> Self:
         """Return the same tensor with orthonormal factors."""
         model = self
         for mode, factor in enumerate(self.factors):
-            basis, triangle = qr(factor)
-            model = model.with_factor(mode, basis, mode_product(model.core, triangle, mode))
+            basis, triangle = compute_qr(factor)
+            model = model.with_factor(mode, basis, multiply_mode(model.core, triangle, mode))
         return model
 
     def project(self, bases: Sequence[Tensor | None]) -> Tensor:
@@ -73,7 +72,7 @@ class Tucker(Form, tag="tucker"):
         core = self.core
         for mode, (factor, basis) in enumerate(zip(self.factors, bases, strict=True)):
             if basis is not None:
-                core = mode_product(core, basis.T @ factor, mode)
+                core = multiply_mode(core, basis.T @ factor, mode)
         return core
 
     def with_factor(self, mode: int, factor: Tensor, core: Tensor) -> Self:
@@ -93,7 +92,7 @@ class UnfoldedSum(Form, tag="unfolded_sum"):
     def __post_init__(self) -> None:
         for mode, left, right in self._list_terms():
             require_fit(mode in range(len(self.sizes)) and left.ndim == 2 and len(left) == self.sizes[mode])
-            require_fit(right.shape == (math.prod(without(self.sizes, mode)), left.shape[1]))
+            require_fit(right.shape == (math.prod(drop_modes(self.sizes, mode)), left.shape[1]))
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -107,14 +106,14 @@ class UnfoldedSum(Form, tag="unfolded_sum"):
         total = self.lefts[0].new_zeros(indices.shape[1])
         for mode, left, right in self._list_terms():
             if left.shape[1]:
-                total += kernels.unfolding_values(indices, self.sizes, mode, left, right)
+                total += kernels.evaluate_unfolding(indices, self.sizes, mode, left, right)
         return total
 
     def differentiable_values(self, indices: Tensor) -> Tensor:
         terms = []
         for mode, left, right in self._list_terms():
             others = [other for other in range(len(self.sizes)) if other != mode]
-            columns = right.reshape(*without(self.sizes, mode), right.shape[1])[tuple(indices[others])]
+            columns = right.reshape(*drop_modes(self.sizes, mode), right.shape[1])[tuple(indices[others])]
             terms.append((left[indices[mode]] * columns).sum(1))
         return torch.stack(terms).sum(0)
 
@@ -130,7 +129,7 @@ class UnfoldedSum(Form, tag="unfolded_sum"):
             if source == mode:
                 lefts[term] = mix(left)
             else:
-                tensor = right.reshape(*without(self.sizes, source), right.shape[1])
+                tensor = right.reshape(*drop_modes(self.sizes, source), right.shape[1])
                 rights[term] = mix_along(tensor, mode - (mode > source), mix).flatten(0, -2)
         size = len(mix(self.lefts[0].new_zeros(self.sizes[mode])))
         sizes = (*self.sizes[:mode], size, *self.sizes[mode + 1 :])
@@ -139,11 +138,11 @@ class UnfoldedSum(Form, tag="unfolded_sum"):
     def inner(self, other: Self) -> Tensor:
         total = self.lefts[0].new_zeros(()).double()
         for mode, left, right in self._list_terms():
-            for unfolding in other.unfoldings(mode) if left.shape[1] else ():
+            for unfolding in other.list_unfoldings(mode) if left.shape[1] else ():
                 total += (left * unfolding.times(right)).sum()
         return total
 
-    def unfoldings(self, mode: int) -> list[Refolded]:
+    def list_unfoldings(self, mode: int) -> list[Refolded]:
         """Return operators that add up to the unfolding along `mode`."""
         return [Refolded(self.sizes, *term, mode) for term in self._list_terms() if term[1].shape[1]]
 

@@ -1,1 +1,1 @@
-"""What several solvers use."""
+"""The parts that several solvers use."""

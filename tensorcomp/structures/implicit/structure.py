@@ -63,7 +63,7 @@ class PositiveOnly(Structure, tag="structure.positive-only"):
             listed = list_positives(new.entries)
             weights = None if listed.weights is None else listed.weights.to(mean)
             listed = assemble(get_pattern(listed), listed.values.to(mean), weights)
-            rows = WeakZeros(self.weight, self.ridge).improved(listed, model, mode, FOLDING_STEPS).factors[mode]
+            rows = WeakZeros(self.weight, self.ridge).improve_factor(listed, model, mode, FOLDING_STEPS).factors[mode]
             lists_any = get_pattern(listed).count_slice_entries(mode)[:, None] > 0
             model = model.with_factor(mode, rows.where(lists_any, mean), model.weights)
         return FittedParts(model, parts.link, self, Calibration.normal(model.shape, 0.0, mean), parts.summary, new.axes)

@@ -15,9 +15,11 @@ from tensorcomp.observations.pattern import ravel_indices
 # Damage is scattered if a pixel's being missing says less than this of its neighbours'.
 CLUSTERED = 0.3
 # Other damage is copied a square of this side at a time, in up to so many shifts.
-SIDE, MOST_SHIFTS = 48, 30
+SIDE = 48
+MOST_SHIFTS = 30
 # The copies are as large as the damage itself, within these numbers of pixels, since the work follows them.
-FEWEST_PIXELS, MOST_PIXELS = 5000, 12_000
+FEWEST_PIXELS = 5000
+MOST_PIXELS = 12_000
 # At each scale, the coarser one's variance counts as so many observed pixels.
 PRIOR_PIXELS = 4.0
 # No place counts as smoother than this share of the whole's variance.
@@ -25,8 +27,8 @@ FLATTEST = 1e-4
 STRIP = 128
 
 
-def copies_of_damage(seen: Tensor, share: float, generator: torch.Generator) -> Tensor:
-    """At most about this `share` of the `seen` cells (planes, rows, columns)."""
+def copy_damage(seen: Tensor, share: float, generator: torch.Generator) -> Tensor:
+    """Mark at most about this `share` of the `seen` cells (planes, rows, columns), in shifted copies of the gaps."""
     count, together = int(seen.count_nonzero()), bool((seen == seen[:1]).all())
     if together:  # as a pixel's colours are
         gaps, seen, count = ~seen[:1], seen[:1], count // len(seen)
@@ -39,18 +41,18 @@ def copies_of_damage(seen: Tensor, share: float, generator: torch.Generator) -> 
         lacking = wanted - int(held.count_nonzero())
         if lacking < 0.2 * wanted:
             break
-        chosen = _squares(seen, lacking * seen.numel() / (size * count), generator)
+        chosen = _mark_squares(seen, lacking * seen.numel() / (size * count), generator)
         shifts = [int(torch.randint(side, (), generator=generator, device="cpu")) for side in seen.shape]
         held |= (gaps & chosen).roll(shifts, (0, 1, 2)) & seen
     if not 0 < int(held.count_nonzero()) < count / 2:
         held = seen & (torch.rand(seen.shape, generator=generator, device="cpu").to(seen.device) < share)
-        fewer = held & _squares(seen, FEWEST_PIXELS / (share * count) if together else 1, generator)
+        fewer = held & _mark_squares(seen, FEWEST_PIXELS / (share * count) if together else 1, generator)
         held = fewer if fewer.any() else held
     return held
 
 
-def _squares(like: Tensor, chance: float, generator: torch.Generator) -> Tensor:
-    """Marks squares at random: the same in each colour, and others in each frame."""
+def _mark_squares(like: Tensor, chance: float, generator: torch.Generator) -> Tensor:
+    """Mark squares at random: the same in each colour, and others in each frame."""
     planes, height, width = like.shape
     shape = planes if planes > 4 else 1, math.ceil(height / SIDE), math.ceil(width / SIDE)
     chosen = torch.rand(shape, generator=generator, device="cpu").to(like.device) < chance
@@ -58,7 +60,7 @@ def _squares(like: Tensor, chance: float, generator: torch.Generator) -> Tensor:
 
 
 def is_clustered(gaps: Tensor) -> bool:
-    """Whether the gaps (planes, rows, columns) are holes or scratches, and not single pixels."""
+    """Return whether the gaps (planes, rows, columns) are holes or scratches, and not single pixels."""
     share = int(gaps.count_nonzero()) / gaps.numel()
     pairs = (gaps[:, 1:] & gaps[:, :-1]), (gaps[..., 1:] & gaps[..., :-1])
     both = max(int(each.count_nonzero()) / each.numel() for each in pairs)
@@ -67,35 +69,35 @@ def is_clustered(gaps: Tensor) -> bool:
 
 @dataclass(frozen=True)
 class Pyramid:
-    """For squares of side 2, 4, 8 and so on: how many pixels are observed, and their sum of squared deviations."""
+    """Planes at ever coarser scales. For squares of side 2, 4, 8 and so on, it has their pixels' count and scatter."""
 
     counts: tuple[Tensor, ...]  # each (planes, rows, columns)
     scatters: tuple[Tensor, ...]
 
     @classmethod
-    def of(cls, planes: Tensor) -> Self:
-        """For (..., rows, columns) with NaN in the gaps. A strip is halved at a time, to spare memory."""
+    def from_planes(cls, planes: Tensor) -> Self:
+        """Build it for (..., rows, columns) with NaN in the gaps. A strip is halved at a time, to spare memory."""
         flat = [planes[place] for place in itertools.product(*map(range, planes.shape[:-2]))]
         count, total, scatter = (
             planes.new_empty((len(flat), *(-(-size // 2) for size in planes.shape[-2:]))) for _ in range(3)
         )
         for (place, plane), top in itertools.product(enumerate(flat), range(0, planes.shape[-2], 2 * STRIP)):
             strip, at = plane[top : top + 2 * STRIP], (place, slice(top // 2, top // 2 + STRIP))
-            count[at], total[at], scatter[at] = _merged((~strip.isnan()).to(strip), strip.nan_to_num(0), None)
+            count[at], total[at], scatter[at] = _merge_squares((~strip.isnan()).to(strip), strip.nan_to_num(0), None)
         counts, scatters = [count], [scatter]
         while max(count.shape[1:]) > 1:
-            count, total, scatter = _merged(count, total, scatter)
+            count, total, scatter = _merge_squares(count, total, scatter)
             counts.append(count)
             scatters.append(scatter)
         return cls(tuple(counts), tuple(scatters))
 
-    def around(self, planes: Tensor, rows: Tensor, columns: Tensor) -> tuple[Tensor, Tensor]:
-        """The logs of about half the distance to an observed pixel, and of the deviation nearby over the whole's."""
+    def measure_around(self, planes: Tensor, rows: Tensor, columns: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the logs of about half the distance to an observed pixel, and of the relative deviation nearby."""
         whole = (self.scatters[-1].sum() / self.counts[-1].sum()).clamp(min=1e-30)
         distance = torch.full_like(rows, math.log(0.5), dtype=whole.dtype)
         variance = whole.expand_as(distance)
         for level in reversed(range(len(self.counts))):
-            count, scatter = _sampled(
+            count, scatter = _sample_bilinearly(
                 (self.counts[level], self.scatters[level]), 2 ** (level + 1), planes, rows, columns
             )
             distance += math.log(2) * (-count).exp()
@@ -104,21 +106,24 @@ class Pyramid:
         return distance, (variance / whole + FLATTEST).log() / 2
 
 
-def halved(planes: Tensor) -> Tensor:
-    """The sums over squares of side 2, of (..., rows, columns)."""
+def sum_squares_of_two(planes: Tensor) -> Tensor:
+    """Return the sums of planes (..., rows, columns) over squares of side 2."""
     sums = torch.nn.functional.avg_pool2d(planes.reshape(-1, *planes.shape[-2:]), 2, ceil_mode=True, divisor_override=1)
     return sums.view(*planes.shape[:-2], *sums.shape[1:])
 
 
-def _merged(count: Tensor, total: Tensor, scatter: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
+def _merge_squares(count: Tensor, total: Tensor, scatter: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the counts, the sums and the scatters of squares of twice the side."""
     squares = total.square().div_(count.clamp(min=1))
-    squares = halved(squares if scatter is None else squares.add_(scatter))
-    count, total = halved(count), halved(total)
+    squares = sum_squares_of_two(squares if scatter is None else squares.add_(scatter))
+    count, total = sum_squares_of_two(count), sum_squares_of_two(total)
     return count, total, squares.sub_(total.square().div_(count.clamp(min=1))).clamp_(min=0)
 
 
-def _sampled(maps: tuple[Tensor, ...], side: int, planes: Tensor, rows: Tensor, columns: Tensor) -> list[Tensor]:
-    """Bilinearly, between the centres of the squares."""
+def _sample_bilinearly(
+    maps: tuple[Tensor, ...], side: int, planes: Tensor, rows: Tensor, columns: Tensor
+) -> list[Tensor]:
+    """Return each map at these pixels, interpolated between the centres of its squares."""
     height, width = maps[0].shape[1:]
     down, across = ((each.to(maps[0]) + 0.5) / side - 0.5 for each in (rows, columns))
     found = [torch.zeros_like(down) for _ in maps]
@@ -133,14 +138,14 @@ def _sampled(maps: tuple[Tensor, ...], side: int, planes: Tensor, rows: Tensor, 
 def measure_plane_gaps(data: Observations, modes: tuple[int, int]) -> GapFeatures:
     """Return the features of each pixel: its distance from the data, the roughness there, and the other planes."""
     others = [mode for mode in range(data.order) if mode not in modes]
-    pyramid = Pyramid.of(densify(data).movedim(modes, (-2, -1)))
+    pyramid = Pyramid.from_planes(densify(data).movedim(modes, (-2, -1)))
     seen = mark_observed(data).movedim(modes, (-2, -1))
 
     def at(indices: Tensor) -> Tensor:
         rows, columns = indices[modes[0]], indices[modes[1]]
         planes = ravel_indices(indices[others], tuple(data.shape[mode] for mode in others)) if others else 0 * rows
         missing = 1 - seen[..., rows, columns].reshape(seen.shape[:-2].numel(), -1).sum(0) / seen.shape[:-2].numel()
-        return torch.stack([*pyramid.around(planes, rows, columns), missing.to(data.dtype)], 1)
+        return torch.stack([*pyramid.measure_around(planes, rows, columns), missing.to(data.dtype)], 1)
 
     return GapFeatures(at, slopes=(0.3, 0.7, 0.0), least_slopes=(0.05, 0.0, 0.0))
 

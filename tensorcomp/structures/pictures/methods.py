@@ -6,8 +6,7 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from tensorcomp.methods.base import Fit, InterpolatingMethod, Memo
-from tensorcomp.methods.context import Context
+from tensorcomp.methods.base import Context, Fit, InterpolatingMethod, Memo
 from tensorcomp.models.forms import Dense, Patched
 from tensorcomp.observations import Observations, densify, mark_observed
 from tensorcomp.observations.pattern import unravel_cells
@@ -16,15 +15,20 @@ from tensorcomp.structures.pictures.patches import KEPT, Patches, Scale
 from tensorcomp.structures.pictures.smooth import fill_smoothly
 
 # For scattered pixels, scratches, and holes. A patch must span a hole, and its structure must be drawn from afar.
-SCATTERED, THIN, WIDE = Scale(8, 6, 14, 1.0, 0.04), Scale(12, 6, 16, 1.0, 0.05), Scale(16, 7, 32, 2.5, 0.15)
-# Gaps are wide from this distance on, which squares of 12 pixels have. Beyond the second, patches cannot reach.
-WIDE_DISTANCE, FURTHEST = 1.05, 5.0
+SCATTERED = Scale(8, 6, 14, 1.0, 0.04)
+THIN = Scale(12, 6, 16, 1.0, 0.05)
+WIDE = Scale(16, 7, 32, 2.5, 0.15)
+# Gaps are wide from this distance on, which squares of 12 pixels have.
+WIDE_DISTANCE = 1.05
+# Beyond this distance, patches cannot reach.
+FURTHEST = 5.0
 # At an effort of 1. Both the iterations and the groups grow as its root.
 ITERATIONS = 30
 # The planes that are in a patch together, if they are not a picture's colours.
 PLANES_TOGETHER = 4
 # For `cost`: the gaps that are filled in a second, and how many times as long large patches take.
-GAPS_A_SECOND, LARGE_COST = 60_000, 2.0
+GAPS_A_SECOND = 60_000
+LARGE_COST = 2.0
 
 
 @dataclass(frozen=True)

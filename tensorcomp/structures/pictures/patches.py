@@ -24,7 +24,7 @@ BATCH_NUMBERS = 2**20
 
 
 class Scale(NamedTuple):
-    """Lengths are in pixels."""
+    """The sizes of patches and of their groups, in pixels, and the noise that is taken out of them."""
 
     side: int  # of a patch
     stride: int  # between groups
@@ -34,7 +34,7 @@ class Scale(NamedTuple):
 
 
 class Groups(NamedTuple):
-    """A batch of them."""
+    """A batch of groups of similar patches."""
 
     corners: Tensor  # (groups, members): the flat cell at which each patch begins
     filters: Tensor  # (groups, members, members): each patch becomes this mix of the group's
@@ -50,12 +50,13 @@ class Patches:
 
     @property
     def side(self) -> int:
+        """The side of a patch."""
         return self.scale.side
 
     def fill(self, planes: Tensor, levels: Tensor) -> Iterator[None]:
-        """In place, from a first fill. It yields after each of the `levels`: 0 is the first noise, and 1 the last."""
+        """Improve a first fill in place, and yield after each of the `levels`: 0 is the first noise, and 1 the last."""
         flat, gappy = planes.view(len(planes), -1), self.gaps.any(0)
-        cells, firsts = gappy.view(-1).nonzero()[:, 0], self._firsts()
+        cells, firsts = gappy.view(-1).nonzero()[:, 0], self._place_groups()
         if firsts.shape[1] == 0:
             return
         slots = torch.full_like(gappy.view(-1), len(cells), dtype=torch.int32)  # the last takes the observed pixels
@@ -68,24 +69,25 @@ class Patches:
             flat[:, cells] = current + MOMENTUM * (current - previous)
             if number % KEPT == 0:
                 size = max(BATCH_NUMBERS // (MEMBERS * self.side**2 * len(planes)), 1)
-                batches = [self._grouped(planes, gappy, part, noise) for part in firsts.split(size, 1)]
-                covers = self._summed(None, batches, slots, len(cells))
-            averaged = self._summed(flat, batches, slots, len(cells)) / covers
+                batches = [self._build_groups(planes, gappy, part, noise) for part in firsts.split(size, 1)]
+                covers = self._sum_patches(None, batches, slots, len(cells))
+            averaged = self._sum_patches(flat, batches, slots, len(cells)) / covers
             previous, current = current, torch.where(unknown & ~averaged.isnan(), averaged, current)
             flat[:, cells] = current
             yield
 
-    def _firsts(self) -> Tensor:
-        """The row and column (2, groups) of each patch on a grid that has a gap in it."""
+    def _place_groups(self) -> Tensor:
+        """Return the row and the column (2, groups) of each patch on a grid that has a gap in it."""
         gappy, stride = self.wanted, self.scale.stride
         ends = [size - self.side for size in gappy.shape]
         rows, columns = (torch.arange(0, end + stride, stride, device=gappy.device).clamp_(max=end) for end in ends)
         touched = gappy.unfold(0, self.side, 1)[rows].any(2).unfold(1, self.side, 1)[:, columns].any(2).nonzero().T
         return torch.stack([rows[touched[0]], columns[touched[1]]])
 
-    def _grouped(self, planes: Tensor, gappy: Tensor, firsts: Tensor, noise: float) -> Groups:
-        corners = self._similar(planes, gappy, firsts, noise)
-        patches = self._gathered(planes.view(len(planes), -1), self._cells(corners))
+    def _build_groups(self, planes: Tensor, gappy: Tensor, firsts: Tensor, noise: float) -> Groups:
+        """Find each group's patches, and the filter that shrinks their singular values."""
+        corners = self._find_similar(planes, gappy, firsts, noise)
+        patches = self._gather_patches(planes.view(len(planes), -1), self._list_cells(corners))
         patches -= patches.mean(2, keepdim=True)
         members = corners.shape[1]
         squares, vectors = torch.linalg.eigh((patches @ patches.mT).sum(0) / (noise**2 * members * len(planes)))
@@ -93,8 +95,8 @@ class Patches:
         filters = vectors * (REGULARIZER.prox(values, 1.0) / values)[:, None] @ vectors.mT
         return Groups(corners, filters - filters.mean(2, keepdim=True) + 1 / members)
 
-    def _similar(self, planes: Tensor, gappy: Tensor, firsts: Tensor, noise: float) -> Tensor:
-        """The patches nearest to each first, in the planes' mean. A filled pixel counts as off by the `noise`."""
+    def _find_similar(self, planes: Tensor, gappy: Tensor, firsts: Tensor, noise: float) -> Tensor:
+        """Find the patches nearest to each first, in the planes' mean. A filled pixel counts as off by the `noise`."""
         side, reach, shape = self.side, self.scale.reach, planes.shape[1:]
         height, width = (min(side + 2 * reach, size) for size in shape)
         tops, lefts = (firsts[0] - reach).clamp_(0, shape[0] - height), (firsts[1] - reach).clamp_(0, shape[1] - width)
@@ -105,44 +107,46 @@ class Patches:
         costs = windows.square() + noise**2 * gappy.unfold(0, height, 1).unfold(1, width, 1)[tops, lefts]
         spectra = torch.fft.rfft2(windows) * torch.fft.rfft2(own, (height, width)).conj()
         products = torch.fft.irfft2(spectra, (height, width))[:, : height - side + 1, : width - side + 1]
-        distances = _box(height, side, costs).T @ costs @ _box(width, side, costs) - 2 * products
+        distances = (
+            _build_box_filter(height, side, costs).T @ costs @ _build_box_filter(width, side, costs) - 2 * products
+        )
         distances[torch.arange(len(own), device=own.device), firsts[0] - tops, firsts[1] - lefts] = -math.inf
         nearest = distances.flatten(1).topk(min(MEMBERS, distances[0].numel()), largest=False, sorted=False).indices
         return (
             (tops[:, None] + nearest // distances.shape[2]) * shape[1] + lefts[:, None] + nearest % distances.shape[2]
         )
 
-    def _summed(self, flat: Tensor | None, batches: list[Groups], slots: Tensor, count: int) -> Tensor:
-        """At each gap, the sum of the filtered patches that cover it; or with no planes, their number."""
+    def _sum_patches(self, flat: Tensor | None, batches: list[Groups], slots: Tensor, count: int) -> Tensor:
+        """Return, at each gap, the sum of the filtered patches that cover it; or with no planes, their number."""
         totals = batches[0].filters.new_zeros((1 if flat is None else len(flat), count + 1))
         for corners, filters in batches:
-            cells = self._cells(corners)
+            cells = self._list_cells(corners)
             places = slots.index_select(0, cells.flatten()).long().expand(len(totals), -1)
             if flat is None:
                 totals.scatter_add_(1, places, totals.new_ones(()).expand_as(places))
                 continue
-            filtered = (filters @ self._gathered(flat, cells)).flatten(1)
+            filtered = (filters @ self._gather_patches(flat, cells)).flatten(1)
             if flat.is_cpu:  # which adds in order, and is faster along rows
                 totals.scatter_add_(1, places, filtered)
             else:
                 add_by_group(totals.T, places[0], filtered.T)
         return totals[:, :-1]
 
-    def _cells(self, corners: Tensor) -> Tensor:
-        """(groups, members, pixels)."""
+    def _list_cells(self, corners: Tensor) -> Tensor:
+        """Return the flat cells (groups, members, pixels) of the patches with these corners."""
         steps = torch.arange(self.side, dtype=torch.int32, device=corners.device)
         return corners.int()[..., None] + (steps[:, None] * self.gaps.shape[2] + steps).flatten()
 
     @staticmethod
-    def _gathered(flat: Tensor, cells: Tensor) -> Tensor:
-        """(planes, groups, members, pixels)."""
+    def _gather_patches(flat: Tensor, cells: Tensor) -> Tensor:
+        """Return the patches (planes, groups, members, pixels) at these cells."""
         patches = flat.new_empty((len(flat), cells.numel()))
         for plane, into in zip(flat, patches, strict=True):
             torch.index_select(plane, 0, cells.flatten(), out=into)
         return patches.view(len(flat), *cells.shape)
 
 
-def _box(size: int, side: int, like: Tensor) -> Tensor:
-    """The matrix that sums each run of `side` among so many numbers."""
+def _build_box_filter(size: int, side: int, like: Tensor) -> Tensor:
+    """Return the matrix that sums each run of `side` among so many numbers."""
     offsets = torch.arange(size, device=like.device)[:, None] - torch.arange(size - side + 1, device=like.device)
     return ((offsets >= 0) & (offsets < side)).to(like)

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from tensorcomp.linalg.factorisations import conjugate_gradient, eigenpairs
-from tensorcomp.structures.pictures.gaps import halved
+from tensorcomp.linalg.factorisations import compute_eigenpairs, run_conjugate_gradient
+from tensorcomp.structures.pictures.gaps import sum_squares_of_two
 
 # The weight of the gradient beside the curvature, in pixels. Without it, a plate overshoots in a wide hole.
 TENSION = 0.1
@@ -12,18 +12,20 @@ TENSION = 0.1
 STEPS = 30
 COARSEST = 4
 # Planes are solved together in groups of at most so many, and at a scale only if they have so many pairs in common.
-GROUP, FEWEST_PAIRS = 16, 30
+GROUP = 16
+FEWEST_PAIRS = 30
 # Their correlations are shrunk by this share, and no eigenvalue is less.
 SHRINKAGE = 0.02
 
 
 def fill_smoothly(planes: Tensor) -> None:
-    """In place, for (planes, rows, columns) with NaN in the gaps. The work follows the gaps."""
+    """Fill planes (planes, rows, columns) in place, where they have NaN. The work follows the gaps."""
     for group in planes.tensor_split(-(-len(planes) // GROUP)):
-        _fill(group, TENSION)
+        _fill_together(group, TENSION)
 
 
-def _fill(planes: Tensor, tension: float) -> None:
+def _fill_together(planes: Tensor, tension: float) -> None:
+    """Fill a group of planes in place, from a fill of the same at half the size."""
     gaps = planes.isnan()
     if not gaps.any():
         return
@@ -31,14 +33,16 @@ def _fill(planes: Tensor, tension: float) -> None:
         means = planes.nanmean((1, 2), keepdim=True)
         planes.copy_(planes.where(~gaps, means.where(~means.isnan(), means.nanmean().nan_to_num(0))))
         return
-    coupling = _coupling(planes, gaps)
-    coarse = torch.stack([halved(each.nan_to_num(0)) / halved((~each.isnan()).to(each)) for each in planes])
-    _fill(coarse, 4 * tension)
+    coupling = _estimate_coupling(planes, gaps)
+    coarse = torch.stack(
+        [sum_squares_of_two(each.nan_to_num(0)) / sum_squares_of_two((~each.isnan()).to(each)) for each in planes]
+    )
+    _fill_together(coarse, 4 * tension)
 
-    cells, neighbours = _stencil(gaps.any(0))
+    cells, neighbours = _build_stencil(gaps.any(0))
     flat, width = planes.view(len(planes), -1), planes.shape[2]
     unknown = gaps.view(len(planes), -1)[:, cells].T.contiguous()
-    start = torch.where(unknown, _enlarged(coarse, cells // width, cells % width), flat[:, cells].T)
+    start = torch.where(unknown, _enlarge_at(coarse, cells // width, cells % width), flat[:, cells].T)
 
     def laplacian(values: Tensor) -> Tensor:
         return 4 * values - values.index_select(0, neighbours).view(4, *values.shape).sum(0)
@@ -49,11 +53,11 @@ def _fill(planes: Tensor, tension: float) -> None:
         return (gradient if coupling is None else gradient @ coupling).mul_(unknown)
 
     steps = STEPS if coupling is None else 2 * STEPS
-    flat[:, cells] = (start + conjugate_gradient(energy_gradient, -energy_gradient(start), torch.clone, steps)).T
+    flat[:, cells] = (start + run_conjugate_gradient(energy_gradient, -energy_gradient(start), torch.clone, steps)).T
 
 
-def _coupling(planes: Tensor, gaps: Tensor) -> Tensor | None:
-    """The precision of the planes' slopes, by which each lends the others detail. None if all have the same gaps."""
+def _estimate_coupling(planes: Tensor, gaps: Tensor) -> Tensor | None:
+    """Return the precision of the planes' slopes, by which each lends the others detail; None if all share gaps."""
     if (gaps == gaps[:1]).all():
         return None
     slopes = torch.cat([planes.diff(dim=1).flatten(1), planes.diff(dim=2).flatten(1)], 1)
@@ -62,15 +66,15 @@ def _coupling(planes: Tensor, gaps: Tensor) -> Tensor | None:
     correlations = (slopes @ slopes.T / (energies * energies.T).sqrt()).nan_to_num_(0)
     correlations *= (1 - SHRINKAGE) * pairs / (pairs + FEWEST_PAIRS * (1 - correlations.square()).clamp(min=0.05))
     correlations.fill_diagonal_(1)
-    values, vectors = eigenpairs(correlations)
+    values, vectors = compute_eigenpairs(correlations)
     values = values.clamp(min=(-2 * values.min()).clamp(min=SHRINKAGE))  # pairs from different pixels may disagree
     sizes = (energies.diagonal() / pairs.diagonal()).sqrt()
     sizes = (sizes / sizes.nanmean()).nan_to_num_(1).clamp_(min=1e-3)
     return (vectors / values @ vectors.T).to(planes) / sizes / sizes[:, None]
 
 
-def _stencil(gaps: Tensor) -> tuple[Tensor, Tensor]:
-    """The flat cells within two steps of a gap; and in each direction, the place among them of each one's neighbour.
+def _build_stencil(gaps: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the flat cells within two steps of a gap, and in each direction the place among them of each neighbour.
 
     A cell with no neighbour there is its own, which mirrors the plane at its edges.
     """
@@ -92,8 +96,8 @@ def _stencil(gaps: Tensor) -> tuple[Tensor, Tensor]:
     return cells, torch.cat(neighbours).int()
 
 
-def _enlarged(coarse: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
-    """Planes of half the size, bilinearly at these pixels: (pixels, planes)."""
+def _enlarge_at(coarse: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
+    """Return planes of half the size at these pixels (pixels, planes), by bilinear interpolation."""
     places = torch.stack([(columns + 0.5) / coarse.shape[2], (rows + 0.5) / coarse.shape[1]], 1).to(coarse) - 1
     sampled = torch.nn.functional.grid_sample(
         coarse[None], places[None, None], padding_mode="border", align_corners=False

@@ -19,7 +19,7 @@ from tensorcomp.observations.splits import Splits, choose_held_out_share, count_
 from tensorcomp.observations.times import TIME_NAME, read_coordinates
 from tensorcomp.structures.new_slices import NewTable, make_slice_fill, race_fills
 from tensorcomp.structures.pictures.gaps import (
-    copies_of_damage,
+    copy_damage,
     from_planes,
     is_clustered,
     measure_plane_gaps,
@@ -28,7 +28,7 @@ from tensorcomp.structures.pictures.gaps import (
 from tensorcomp.structures.pictures.methods import PatchGroups, Smooth
 from tensorcomp.structures.pictures.smooth import fill_smoothly
 from tensorcomp.structures.series.structure import FOR_LESS_MEMORY, SHIFTED_COPIES, Series
-from tensorcomp.support.memory import require_memory
+from tensorcomp.support.devices import require_memory
 from tensorcomp.transforms.base import Transform
 
 SPACE_NAME = re.compile(r"(?i)(row|col|column|[xy]|lat|lon|latitude|longitude|height|width|northing|easting)s?")
@@ -135,7 +135,7 @@ class Picture(Structure, tag="structure.picture"):
         seen, share = to_planes(mark_observed(data), self.plane), choose_held_out_share(data.count)
         folds = []
         for _ in range(count_folds(data, effort)):
-            held = copies_of_damage(seen, share, generator).expand_as(seen).contiguous()
+            held = copy_damage(seen, share, generator).expand_as(seen).contiguous()
             folds.append(split_by_cells(data, from_planes(held, data.shape, self.plane)))
         sides = [size if size <= MOST_COLOURS else 1 for size in data.shape]
         for mode in self.plane:

@@ -8,18 +8,21 @@ from torch import Tensor
 
 from tensorcomp.kernels import add_by_group
 from tensorcomp.linalg.factorisations import solve_positive
-from tensorcomp.linalg.subspace import principal_components
-from tensorcomp.structures.records.mixtures import FactorMixture, GaussianMixture
-from tensorcomp.structures.records.row_model import Mixture
+from tensorcomp.linalg.subspace import find_principal_components
+from tensorcomp.structures.records.mixtures import FactorMixture, GaussianMixture, Mixture
 
 # Wider tables get covariances of this rank, or of one for so many rows if that is less.
-WIDEST, RANK, ROWS_A_FACTOR = 80, 16, 8
+WIDEST = 80
+RANK = 16
+ROWS_A_FACTOR = 8
 # The least variance of a number within a component, and of an indicator, whose values are never between 0 and 1.
-FLOOR, INDICATOR_FLOOR = 0.002, 0.05
+FLOOR = 0.002
+INDICATOR_FLOOR = 0.05
 # Each covariance is pulled towards the pooled one as if by so many rows, for every eight columns.
 PRIOR_ROWS = 3.0
 # A mixture starts from so many rounds of k-means, with this share of the whole table's covariance.
-CLUSTERING_ROUNDS, FIRST_SPREAD = 3, 0.4
+CLUSTERING_ROUNDS = 3
+FIRST_SPREAD = 0.4
 
 
 @dataclass(frozen=True)
@@ -31,18 +34,22 @@ class Table:
 
     @property
     def is_wide(self) -> bool:
+        """Whether it has too many columns for full covariances."""
         return self.scores.shape[1] > WIDEST
 
     @property
     def rank(self) -> int:
+        """The rank of each covariance, if the table is wide."""
         return max(min(RANK, len(self.scores) // ROWS_A_FACTOR), 1)
 
     @cached_property
     def indicators(self) -> Tensor:
-        return indicators_among(self.first_columns)
+        """Marks of the columns that are indicators of a category."""
+        return mark_indicators(self.first_columns)
 
     @cached_property
     def floors(self) -> Tensor:
+        """The least variance of each column within a component."""
         return torch.where(self.indicators, INDICATOR_FLOOR, FLOOR).to(self.scores)
 
     @cached_property
@@ -73,23 +80,23 @@ class Table:
         return float((2.5 * gaps**3 + 10 * gaps**2).mean()) + width**2 / 4 + 15 * width
 
 
-def indicators_among(first_columns: Tensor) -> Tensor:
-    """Which columns are among the several indicators of a category."""
+def mark_indicators(first_columns: Tensor) -> Tensor:
+    """Mark the columns that are among the several indicators of a category."""
     return torch.bincount(first_columns)[first_columns] > 1
 
 
-def single(table: Table, generator: torch.Generator) -> Mixture:
-    """One component, to start from."""
+def start_single(table: Table, generator: torch.Generator) -> Mixture:
+    """Return a mixture of one component, to start from."""
     known = table.scores.nan_to_num(0)
     count, means = known.new_full((1,), len(known)), torch.zeros_like(known[:1])
     if not table.is_wide:
         return GaussianMixture(count, means, torch.eye(known.shape[1], dtype=known.dtype, device=known.device)[None])
-    values, vectors = principal_components(known.T, table.rank, generator)
+    values, vectors = find_principal_components(known.T, table.rank, generator)
     return FactorMixture(count, means, (vectors * values.sqrt())[None], torch.full_like(known[0], 0.5))
 
 
-def split(whole: Mixture, filled: Tensor, components: int, generator: torch.Generator) -> Mixture:
-    """A start with so many components, from one that was fitted to the table, and its fill."""
+def split_mixture(whole: Mixture, filled: Tensor, components: int, generator: torch.Generator) -> Mixture:
+    """Return a start with so many components, from one Gaussian that was fitted to the table and from its fill."""
     centres = filled[torch.randperm(len(filled), generator=generator, device="cpu")[:components].to(filled.device)]
     for _ in range(CLUSTERING_ROUNDS):
         nearest = (filled @ centres.T - centres.square().sum(1) / 2).argmax(1)
@@ -101,18 +108,18 @@ def split(whole: Mixture, filled: Tensor, components: int, generator: torch.Gene
     return FactorMixture(counts, centres, FIRST_SPREAD**0.5 * whole.loadings.repeat(components, 1, 1), whole.noises)
 
 
-def improved(mixture: Mixture, table: Table) -> Mixture:
-    """One iteration."""
+def improve_mixture(mixture: Mixture, table: Table) -> Mixture:
+    """Return the mixture after one iteration of EM."""
     if isinstance(mixture, GaussianMixture):
-        return _improved_gaussians(mixture, table)
-    return _improved_factors(mixture, table)
+        return _improve_gaussians(mixture, table)
+    return _improve_factors(mixture, table)
 
 
-def _improved_gaussians(mixture: GaussianMixture, table: Table) -> GaussianMixture:
+def _improve_gaussians(mixture: GaussianMixture, table: Table) -> GaussianMixture:
     components, width = mixture.means.shape
     counts, sums = torch.zeros_like(mixture.counts), torch.zeros_like(mixture.means)
     products, unknown = torch.zeros_like(mixture.covariances), sums.new_zeros((width**2, components))
-    for _, columns, responsibilities, deviations, shifts, covariances in mixture.posteriors(table.scores):
+    for _, columns, responsibilities, deviations, shifts, covariances in mixture.iterate_posteriors(table.scores):
         deviations.scatter_(2, columns.T.expand(components, -1, -1), shifts.permute(2, 1, 0))
         pairs = (columns[:, None] * width + columns).flatten()
         add_by_group(unknown, pairs, covariances.mul_(responsibilities).view(-1, components))
@@ -132,13 +139,13 @@ def _improved_gaussians(mixture: GaussianMixture, table: Table) -> GaussianMixtu
     return GaussianMixture((counts + 0.5) * table.coverage, mixture.means + moves, (covariances + covariances.mT) / 2)
 
 
-def _improved_factors(mixture: FactorMixture, table: Table) -> FactorMixture:
-    """Each column is a ridge regression on each component's factors and a constant."""
+def _improve_factors(mixture: FactorMixture, table: Table) -> FactorMixture:
+    """Update each column by a ridge regression on each component's factors and a constant."""
     components, width, rank = mixture.loadings.shape
     counts = torch.zeros_like(mixture.counts)
     grams, moments = (counts.new_zeros((components, width, size)) for size in ((rank + 1) ** 2, rank + 1))
     seen, known = (~table.scores.isnan()).to(counts), table.scores.nan_to_num(0)
-    for rows, responsibilities, factors, covariances in mixture.posteriors(table.scores):
+    for rows, responsibilities, factors, covariances in mixture.iterate_posteriors(table.scores):
         factors = torch.nn.functional.pad(factors, (0, 1), value=1)
         seconds = torch.nn.functional.pad(covariances, (0, 1, 0, 1)) + factors[..., None] * factors[..., None, :]
         counts += responsibilities.sum(1)

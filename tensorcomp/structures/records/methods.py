@@ -10,30 +10,38 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from tensorcomp.methods.base import Fit, InterpolatingMethod, Memo, Method
-from tensorcomp.methods.context import Context
+from tensorcomp.methods.base import Context, Fit, InterpolatingMethod, Memo, Method
 from tensorcomp.models.forms import Dense
 from tensorcomp.observations import Observations, densify, get_axes
-from tensorcomp.structures.records import em, twins
-from tensorcomp.structures.records.row_model import Mixture, RowModel
+from tensorcomp.structures.records import donors, em
+from tensorcomp.structures.records.mixtures import Mixture, RowModel
 from tensorcomp.structures.records.warp import Warp
 
 # More rows than this, or more cells, teach a mixture little more.
-MOST_ROWS, MOST_CELLS = 20_000, 4_000_000
+MOST_ROWS = 20_000
+MOST_CELLS = 4_000_000
 # Iterations: of one Gaussian, of a mixture, and of a mixture that goes on to the held-out entries.
-SINGLE_ITERATIONS, ITERATIONS, REFIT_ITERATIONS = 12, 10, 2
-# A mixture has the root of the rows over the first number of components, but no more than the second, and the third
-# number of rows a column for each.
-ROWS_ROOT, MOST_COMPONENTS, ROWS_A_COLUMN = 1.5, 40, 2
+SINGLE_ITERATIONS = 12
+ITERATIONS = 10
+REFIT_ITERATIONS = 2
+# The number of a mixture's components is the root of the rows over this.
+ROWS_ROOT = 1.5
+MOST_COMPONENTS = 40
+# Each component needs so many rows for every column.
+ROWS_A_COLUMN = 2
 # The arithmetic of all the starts at an effort of 1, as in `Table.work`, and the most starts that it buys.
-WORK, MOST_STARTS = 4e10, 8
+WORK = 4e10
+MOST_STARTS = 8
 # More starts are made if the first is within this multiple of the best error so far. Their average gains about that.
-# Their number doubles for as long as that gains the second share.
-PROMISING, LEAST_GAIN = 1.08, 0.003
+PROMISING = 1.08
+# Their number doubles for as long as that gains this share.
+LEAST_GAIN = 0.003
 # Beside rivals, one Gaussian must be within this multiple for a mixture to be tried.
 BESIDE_RIVALS = 1.3
-# Twins are sought among at most so many rows, if this share of a sample of cells has one at the loosest threshold.
-MOST_TWIN_ROWS, TWINNED, SAMPLED = 30_000, 0.03, 400
+# Donors are sought among at most so many rows, if this share of a sample of cells has one at the loosest threshold.
+MOST_TWIN_ROWS = 30_000
+TWINNED = 0.03
+SAMPLED = 400
 THRESHOLDS = tuple(itertools.product((6.0, 3.0, 0.0, 10.0), (0.5, 0.0, 1.0, 1.5, 2.0, 3.0, 10.0)))
 
 
@@ -69,7 +77,7 @@ class Gaussian(InterpolatingMethod):
 
     def fit(self, data: Observations, context: Context) -> Fit:
         rows, warp, _, whole = self.prepare(data, context)
-        return _fit(RowModel.average(warp, [whole]), rows, data, context)
+        return _fill_rows(RowModel.average(warp, [whole]), rows, data, context)
 
     def prepare(self, data: Observations, context: Context) -> Prepared:
         """Return the warped table and its one Gaussian, which the methods that build on this one share."""
@@ -83,9 +91,11 @@ class Gaussian(InterpolatingMethod):
         if len(some) > most:
             some = some[torch.randperm(len(some), generator=generator, device="cpu")[:most].to(rows.device)]
         # One warp serves every fold, so that their mixtures can go on to all the entries, and be blended.
-        warp = self._warp.compute_once("all folds", lambda: Warp.of(some, em.indicators_among(first_columns)))
-        table = em.Table(warp.scores(some), first_columns)
-        return Prepared(rows, warp, table, _iterated(em.single(table, generator), table, SINGLE_ITERATIONS, context))
+        warp = self._warp.compute_once("all folds", lambda: Warp.fit(some, em.mark_indicators(first_columns)))
+        table = em.Table(warp.apply(some), first_columns)
+        return Prepared(
+            rows, warp, table, _run_em(em.start_single(table, generator), table, SINGLE_ITERATIONS, context)
+        )
 
 
 @dataclass(frozen=True)
@@ -104,29 +114,30 @@ class GaussianMixtures(InterpolatingMethod):
     def is_promising(self, data: Observations, context: Context) -> bool:
         if data.shape[0] < data.shape[1]:  # too few rows to tell the loadings of several components
             return False
-        if _components(self.base.prepare(data, context).table, context) < 2:
+        if _count_components(self.base.prepare(data, context).table, context) < 2:
             return False
         if not self.base.has_rivals:
             return True
         return context.score(self.base.fit(data, context).form) < BESIDE_RIVALS * context.best_error
 
     def fit(self, data: Observations, context: Context) -> Fit:
-        return self._fits.compute_once(data, lambda: self._from_new_starts(data, context))
+        return self._fits.compute_once(data, lambda: self._average_starts(data, context))
 
-    def _from_new_starts(self, data: Observations, context: Context) -> Fit:
+    def _average_starts(self, data: Observations, context: Context) -> Fit:
+        """Average mixtures from random starts, for as long as that gains."""
         rows, warp, table, whole = self.base.prepare(data, context)
-        components = _components(table, context)
+        components = _count_components(table, context)
         work = table.work * components * (ITERATIONS * len(table.scores) + 2 * len(rows))
         starts = int(min(max(context.effort * WORK / work, 1), math.ceil(MOST_STARTS * context.effort)))
         filled = table.scores.where(
-            ~table.scores.isnan(), warp.scores(warp.values(whole.expectations(table.scores, warp)))
+            ~table.scores.isnan(), warp.apply(warp.restore(whole.expect_gaps(table.scores, warp)))
         )
         mixtures: list[Mixture] = []
         total, error = torch.zeros_like(rows), PROMISING * context.best_error / (1 - LEAST_GAIN)
         while len(mixtures) < starts and not (mixtures and context.exhausted()):
-            start = em.split(whole, filled, components, context.generator)
-            mixtures.append(_iterated(start, table, ITERATIONS, context))
-            total += RowModel.average(warp, mixtures[-1:]).filled(rows)
+            start = em.split_mixture(whole, filled, components, context.generator)
+            mixtures.append(_run_em(start, table, ITERATIONS, context))
+            total += RowModel.average(warp, mixtures[-1:]).fill(rows)
             form = Dense(total / len(mixtures), data.shape)
             context.record(data, form)
             if len(mixtures).bit_count() == 1:
@@ -138,15 +149,15 @@ class GaussianMixtures(InterpolatingMethod):
     def _refit(self, warp: Warp, mixtures: Sequence[Mixture], data: Observations, context: Context) -> Fit:
         def refitted() -> Fit:
             rows, _, table, _ = self.base.prepare(data, context)
-            improved = [_iterated(mixture, table, REFIT_ITERATIONS, context) for mixture in mixtures]
-            return _fit(RowModel.average(warp, improved), rows, data, context)
+            improved = [_run_em(mixture, table, REFIT_ITERATIONS, context) for mixture in mixtures]
+            return _fill_rows(RowModel.average(warp, improved), rows, data, context)
 
         return self._fits.compute_once(data, refitted)
 
 
 @dataclass(frozen=True)
 class Twins(InterpolatingMethod):
-    """The mixture's fills, moved towards the values of rows that nearly repeat what is known of the row."""
+    """Hot-deck imputation: the mixture's fills, moved towards donors, which are rows that nearly repeat the row."""
 
     base: GaussianMixtures
 
@@ -162,21 +173,25 @@ class Twins(InterpolatingMethod):
     def is_promising(self, data: Observations, context: Context) -> bool:
         rows, warp, _, _ = self.base.base.prepare(data, context)
         some = torch.arange(0, len(rows), math.ceil(len(rows) / SAMPLED), device=data.device)
-        evidence = twins.copied(warp.scores(rows), rows.nan_to_num(0), some)[1]
-        return bool((twins.trust(evidence, _known(rows)[some], THRESHOLDS[0]) > 0.5).float().mean() > TWINNED)
+        evidence = donors.find_donors(warp.apply(rows), rows.nan_to_num(0), some)[1]
+        return bool(
+            (donors.weigh_donors(evidence, _count_known(rows)[some], THRESHOLDS[0]) > 0.5).float().mean() > TWINNED
+        )
 
     def fit(self, data: Observations, context: Context) -> Fit:
-        return self._beside(self.base.fit(data, context), None, data, context)
+        return self._add_donors(self.base.fit(data, context), None, data, context)
 
-    def _beside(self, mixture: Fit, threshold: tuple[float, float] | None, data: Observations, context: Context) -> Fit:
-        """With no `threshold`, held-out entries choose one."""
+    def _add_donors(
+        self, mixture: Fit, threshold: tuple[float, float] | None, data: Observations, context: Context
+    ) -> Fit:
+        """Move the mixture's fills towards their donors' values. With no `threshold`, held-out entries choose one."""
         (rows, warp, _, _), filled = self.base.base.prepare(data, context), mixture.form.dense()
-        copies, evidence = twins.copied(warp.scores(rows), filled, torch.arange(len(rows), device=data.device))
+        copies, evidence = donors.find_donors(warp.apply(rows), filled, torch.arange(len(rows), device=data.device))
 
-        known = _known(rows)
+        known = _count_known(rows)
 
         def form(each: tuple[float, float]) -> Dense:
-            return Dense(filled.lerp(copies, twins.trust(evidence, known, each) * rows.isnan()), data.shape)
+            return Dense(filled.lerp(copies, donors.weigh_donors(evidence, known, each) * rows.isnan()), data.shape)
 
         if threshold is None:
             tried = THRESHOLDS if context.valid is not None else THRESHOLDS[:1]
@@ -184,7 +199,7 @@ class Twins(InterpolatingMethod):
         context.record(data, form(threshold))
 
         def refit(entries: Observations, later: Context) -> Fit:
-            return self._beside((mixture.refit or self.base.fit)(entries, later), threshold, entries, later)
+            return self._add_donors((mixture.refit or self.base.fit)(entries, later), threshold, entries, later)
 
         return Fit(form(threshold), context.exhausted() or "converged", refit, predictor=mixture.predictor)
 
@@ -197,28 +212,28 @@ def _get_first_columns(data: Observations) -> Tensor:
     return torch.tensor(first_columns, device=data.device)
 
 
-def _known(rows: Tensor) -> Tensor:
-    """The observed columns of each row."""
+def _count_known(rows: Tensor) -> Tensor:
+    """Count the observed columns (rows, 1) of each row."""
     return (~rows.isnan()).sum(1, keepdim=True)
 
 
-def _components(table: em.Table, context: Context) -> int:
+def _count_components(table: em.Table, context: Context) -> int:
     rows, columns = table.scores.shape
     affordable = context.effort * WORK / 2 / (ITERATIONS * rows * table.work)
     parameters = table.rank if table.is_wide else columns
     return int(min(math.sqrt(rows) / ROWS_ROOT, MOST_COMPONENTS, rows / (ROWS_A_COLUMN * parameters), affordable))
 
 
-def _iterated(mixture: Mixture, table: em.Table, iterations: int, context: Context) -> Mixture:
-    """At least once, whatever the limits."""
+def _run_em(mixture: Mixture, table: em.Table, iterations: int, context: Context) -> Mixture:
+    """Improve the mixture so many times; and at least once, whatever the limits."""
     for _ in range(iterations):
-        mixture = em.improved(mixture, table)
+        mixture = em.improve_mixture(mixture, table)
         if context.exhausted():
             break
     return mixture
 
 
-def _fit(model: RowModel, rows: Tensor, data: Observations, context: Context) -> Fit:
-    form = Dense(model.filled(rows), data.shape)
+def _fill_rows(model: RowModel, rows: Tensor, data: Observations, context: Context) -> Fit:
+    form = Dense(model.fill(rows), data.shape)
     context.record(data, form)
     return Fit(form, predictor=model)

@@ -1,13 +1,13 @@
-"""A mixture of Gaussians with full covariances, for tables of few columns (Ghahramani and Jordan 1994)."""
+"""Distributions of a table's rows: mixtures of Gaussians, which complete rows and draw from them."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
 
-from tensorcomp.linalg.subspace import gaussian
+from tensorcomp.linalg.subspace import draw_gaussian
 from tensorcomp.structures.records.warp import Warp
 from tensorcomp.support.packing import Saved
 
@@ -20,7 +20,7 @@ FACTOR_BATCH_NUMBERS = 2**22
 
 
 class Posterior(NamedTuple):
-    """Of some rows with equally many gaps, under each component."""
+    """The distribution of the gaps of some rows with equally many, under each component."""
 
     rows: Tensor
     columns: Tensor  # (gaps, rows)
@@ -32,75 +32,78 @@ class Posterior(NamedTuple):
 
 @dataclass(frozen=True)
 class GaussianMixture(Saved, tag="gaussian_mixture"):
-    """The gaps are integrated out through the missing block of each precision matrix, which is small."""
+    """A mixture with full covariances, for tables of few columns (Ghahramani and Jordan 1994).
+
+    The gaps are integrated out through the missing block of each precision matrix, which is small.
+    """
 
     counts: Tensor  # (components,): the complete rows that each is worth
     means: Tensor  # (components, columns)
     covariances: Tensor
 
-    def posteriors(self, scores: Tensor) -> Iterator[Posterior]:
-        """For rows (count, columns) with NaN in their gaps."""
+    def iterate_posteriors(self, scores: Tensor) -> Iterator[Posterior]:
+        """Yield the posteriors of rows (count, columns) with NaN in their gaps, a batch at a time."""
         components, width = self.means.shape
         lower = torch.linalg.cholesky_ex(self.covariances.double())[0]  # float64: columns may be nearly collinear
         precisions = torch.cholesky_inverse(lower).to(scores).contiguous()
         priors = (self.counts.log() - lower.diagonal(dim1=1, dim2=2).log().sum(1)).to(scores)
         by_pair = precisions.view(components, -1).T.contiguous()
-        for rows, columns in _batches(scores.isnan(), components):
+        for rows, columns in _batch_rows(scores.isnan(), components):
             gaps, count = columns.shape
             deviations = (scores[rows] - self.means[:, None]).nan_to_num_(0)
             pulls = deviations @ precisions
             costs = (pulls * deviations).sum(2).T
             pairs = (columns[:, None] * width + columns).flatten()
-            covariances, logs = _inverted(by_pair.index_select(0, pairs).view(gaps, gaps, count, components))
+            covariances, logs = _invert_by_sweeps(by_pair.index_select(0, pairs).view(gaps, gaps, count, components))
             pulls = pulls.gather(2, columns.T.expand(components, count, gaps)).permute(2, 1, 0).contiguous()
             shifts = (covariances * pulls).sum(1).neg_()
             responsibilities = (priors - (costs + logs + (shifts * pulls).sum(0)) / 2).softmax(1)
             responsibilities *= responsibilities > NEGLIGIBLE
             yield Posterior(rows, columns, responsibilities, deviations, shifts, covariances)
 
-    def expectations(self, scores: Tensor, warp: Warp) -> Tensor:
-        """`Warp.expectation` in the gaps, and zero elsewhere."""
+    def expect_gaps(self, scores: Tensor, warp: Warp) -> Tensor:
+        """Return `Warp.expect` in the gaps, and zero elsewhere."""
         expected = torch.zeros_like(scores)
-        for rows, columns, responsibilities, _, shifts, covariances in self.posteriors(scores):
+        for rows, columns, responsibilities, _, shifts, covariances in self.iterate_posteriors(scores):
             variances = covariances.diagonal().permute(2, 0, 1)
-            each = warp.expectation(columns[..., None], shifts + self.means.T[columns], variances)
+            each = warp.expect(columns[..., None], shifts + self.means.T[columns], variances)
             expected[rows, columns] = (each * responsibilities).sum(2)
         return expected
 
-    def sampled(self, scores: Tensor, generator: torch.Generator) -> Tensor:
-        """The rows with their gaps drawn jointly."""
+    def draw_gaps(self, scores: Tensor, generator: torch.Generator) -> Tensor:
+        """Return the rows with their gaps drawn jointly."""
         drawn = scores.clone()
-        for rows, columns, responsibilities, _, shifts, covariances in self.posteriors(scores):
-            chosen, each = choices(responsibilities, generator), torch.arange(len(rows), device=rows.device)
+        for rows, columns, responsibilities, _, shifts, covariances in self.iterate_posteriors(scores):
+            chosen, each = draw_categories(responsibilities, generator), torch.arange(len(rows), device=rows.device)
             lower = torch.linalg.cholesky_ex(covariances[:, :, each, chosen].permute(2, 0, 1).double())[0]
-            noise = lower.to(scores) @ gaussian(len(rows), len(columns), scores, generator)[..., None]
+            noise = lower.to(scores) @ draw_gaussian(len(rows), len(columns), scores, generator)[..., None]
             drawn[rows, columns] = self.means[chosen, columns] + shifts[:, each, chosen] + noise[..., 0].T
         return drawn
 
-    def perturbed(self, generator: torch.Generator) -> Self:
-        """Parameters as uncertain as the `counts` leave them: nearly a draw from a normal-inverse-Wishart."""
+    def draw_parameters(self, generator: torch.Generator) -> Self:
+        """Draw parameters as uncertain as the `counts` leave them, nearly from a normal-inverse-Wishart."""
         components, width = self.means.shape
         counts = self.counts.double()[:, None] + 2
-        noise = gaussian(components * width, width + 1, self.means, generator).double().view(components, width, -1)
+        noise = draw_gaussian(components * width, width + 1, self.means, generator).double().view(components, width, -1)
         # Bartlett's factor of a Wishart matrix. A normal logarithm stands in for the chi-square's.
         factor = (noise[..., 1:] / counts.sqrt()[..., None]).tril(-1)
         factor += (noise[..., 1:].diagonal(dim1=1, dim2=2) / (2 * counts).sqrt()).exp().diag_embed()
         lower = torch.linalg.cholesky_ex(self.covariances.double())[0]
         root = torch.linalg.solve_triangular(factor, lower.mT, upper=False).mT
         means = self.means + ((root @ noise[..., :1])[..., 0] / counts.sqrt()).to(self.means)
-        weights = self.counts * (gaussian(components, 1, self.means, generator) / counts.sqrt()).exp()[:, 0]
+        weights = self.counts * (draw_gaussian(components, 1, self.means, generator) / counts.sqrt()).exp()[:, 0]
         return replace(self, counts=weights.to(self.counts), means=means, covariances=(root @ root.mT).to(means))
 
 
-def choices(probabilities: Tensor, generator: torch.Generator) -> Tensor:
-    """One column for each row, by weights that need not add up to 1."""
+def draw_categories(probabilities: Tensor, generator: torch.Generator) -> Tensor:
+    """Draw one column for each row, by weights that need not add up to 1."""
     totals = probabilities.cumsum(1)
     draws = torch.rand((len(totals), 1), generator=generator, device="cpu").to(totals) * totals[:, -1:]
     return (totals <= draws).sum(1).clamp_(max=totals.shape[1] - 1)
 
 
-def _batches(gaps: Tensor, components: int) -> Iterator[tuple[Tensor, Tensor]]:
-    """Rows with equally many gaps, and the columns (gaps, rows) of those."""
+def _batch_rows(gaps: Tensor, components: int) -> Iterator[tuple[Tensor, Tensor]]:
+    """Yield rows with equally many gaps, and the columns (gaps, rows) of those gaps."""
     counts, order = gaps.sum(1).sort(stable=True)
     for count, rows in enumerate(order.split(torch.bincount(counts).tolist())):
         size = max(BATCH_NUMBERS // (components * max(count**2, gaps.shape[1])), 8)
@@ -109,8 +112,8 @@ def _batches(gaps: Tensor, components: int) -> Iterator[tuple[Tensor, Tensor]]:
             yield rows[first : first + size], columns[first : first + size].T
 
 
-def _inverted(matrices: Tensor) -> tuple[Tensor, Tensor]:
-    """The inverses and log-determinants of positive matrices (size, size, ...), which are used up.
+def _invert_by_sweeps(matrices: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the inverses and the log-determinants of positive matrices (size, size, ...), which are used up.
 
     The sweep operator (Goodnight 1979) takes the whole batch in each step, where LAPACK would take one tiny matrix.
     """
@@ -127,7 +130,7 @@ def _inverted(matrices: Tensor) -> tuple[Tensor, Tensor]:
 
 
 class FactorPosterior(NamedTuple):
-    """Of some rows' factors, under each component."""
+    """The distribution of some rows' factors, under each component."""
 
     rows: slice
     responsibilities: Tensor  # (components, rows)
@@ -137,15 +140,18 @@ class FactorPosterior(NamedTuple):
 
 @dataclass(frozen=True)
 class FactorMixture(Saved, tag="factor_mixture"):
-    """A row is a component's mean, plus its loadings times standard normal factors, plus noise in each column."""
+    """A mixture of low rank, for tables of many columns (Ghahramani and Hinton 1996).
+
+    A row is a component's mean, plus its loadings times standard normal factors, plus noise in each column.
+    """
 
     counts: Tensor  # (components,): the complete rows that each is worth
     means: Tensor  # (components, columns)
     loadings: Tensor  # (components, columns, rank)
     noises: Tensor  # (columns,): variances
 
-    def posteriors(self, scores: Tensor) -> Iterator[FactorPosterior]:
-        """For rows (count, columns) with NaN in their gaps."""
+    def iterate_posteriors(self, scores: Tensor) -> Iterator[FactorPosterior]:
+        """Yield the posteriors of rows (count, columns) with NaN in their gaps, a batch at a time."""
         components, width, rank = self.loadings.shape
         weighted = self.loadings / self.noises[:, None]
         products = (weighted[..., None] * self.loadings[:, :, None]).flatten(2)
@@ -163,28 +169,86 @@ class FactorMixture(Saved, tag="factor_mixture"):
             responsibilities = (self.counts.log()[:, None] - logs - costs / 2).softmax(0)
             yield FactorPosterior(rows, responsibilities * (responsibilities > NEGLIGIBLE), factors, covariances)
 
-    def expectations(self, scores: Tensor, warp: Warp) -> Tensor:
-        """`Warp.expectation` in every cell. It takes the factors as known, as many columns make them."""
+    def expect_gaps(self, scores: Tensor, warp: Warp) -> Tensor:
+        """Return `Warp.expect` in every cell. It takes the factors as known, as many columns make them."""
         expected, columns = torch.empty_like(scores), torch.arange(scores.shape[1], device=scores.device)
-        for rows, responsibilities, factors, _ in self.posteriors(scores):
-            each = warp.expectation(columns, factors @ self.loadings.mT + self.means[:, None], self.noises)
+        for rows, responsibilities, factors, _ in self.iterate_posteriors(scores):
+            each = warp.expect(columns, factors @ self.loadings.mT + self.means[:, None], self.noises)
             expected[rows] = (each * responsibilities[..., None]).sum(0)
         return expected
 
-    def sampled(self, scores: Tensor, generator: torch.Generator) -> Tensor:
-        """The rows with their gaps drawn jointly."""
-        drawn = gaussian(len(scores), scores.shape[1], scores, generator).mul_(self.noises.sqrt())
-        for rows, responsibilities, factors, covariances in self.posteriors(scores):
-            chosen = choices(responsibilities.T, generator)
+    def draw_gaps(self, scores: Tensor, generator: torch.Generator) -> Tensor:
+        """Return the rows with their gaps drawn jointly."""
+        drawn = draw_gaussian(len(scores), scores.shape[1], scores, generator).mul_(self.noises.sqrt())
+        for rows, responsibilities, factors, covariances in self.iterate_posteriors(scores):
+            chosen = draw_categories(responsibilities.T, generator)
             each = torch.arange(len(chosen), device=chosen.device)
-            noise = gaussian(len(chosen), factors.shape[2], scores, generator)[..., None]
+            noise = draw_gaussian(len(chosen), factors.shape[2], scores, generator)[..., None]
             factors = factors + (torch.linalg.cholesky_ex(covariances)[0] @ noise)[..., 0]
             drawn[rows] += (factors @ self.loadings.mT + self.means[:, None])[chosen, each]
         return torch.where(scores.isnan(), drawn, scores)
 
-    def perturbed(self, generator: torch.Generator) -> Self:
-        """With the means and loadings as uncertain as a regression on so many rows leaves them."""
+    def draw_parameters(self, generator: torch.Generator) -> Self:
+        """Draw means and loadings as uncertain as a regression on so many rows leaves them."""
         components, width, rank = self.loadings.shape
-        noise = gaussian(components * width, rank + 1, self.means, generator).view(components, width, -1)
+        noise = draw_gaussian(components * width, rank + 1, self.means, generator).view(components, width, -1)
         noise *= (self.noises / (self.counts[:, None] + rank)).sqrt()[..., None]
         return replace(self, means=self.means + noise[..., 0], loadings=self.loadings + noise[..., 1:])
+
+
+Mixture = GaussianMixture | FactorMixture
+
+
+@dataclass(frozen=True)
+class RowModel(Saved, tag="row_model"):
+    """The distribution of a table's rows: several mixtures of the same warped columns, averaged.
+
+    Rows are (count, columns), with NaN in their gaps and a category as one indicator column for each level.
+    """
+
+    warp: Warp
+    mixtures: tuple[Mixture, ...]
+    shares: Tensor  # (mixtures, columns)
+
+    @classmethod
+    def average(cls, warp: Warp, mixtures: Sequence[Mixture]) -> Self:
+        """Return the average of the mixtures, with equal shares."""
+        return cls(warp, tuple(mixtures), warp.means.new_full((len(mixtures), len(warp.means)), 1 / len(mixtures)))
+
+    @classmethod
+    def blend(cls, models: Sequence[Self], shares: Tensor) -> Self:
+        """Return the blend of models with one warp. The `shares` (models, columns) need not add up to 1."""
+        weights = torch.cat([model.shares * own for model, own in zip(models, shares + 1e-9, strict=True)])
+        return cls(models[0].warp, tuple(each for model in models for each in model.mixtures), weights / weights.sum(0))
+
+    def rescale(self, gains: Tensor | float, shifts: Tensor | float) -> Self:
+        """Return the model of the same table in other units."""
+        return replace(self, warp=self.warp.rescale(gains, shifts))
+
+    def fill(self, rows: Tensor) -> Tensor:
+        """Return the rows with each gap at its conditional mean."""
+        gappy = rows.isnan().any(1).nonzero()[:, 0]
+        scores = self.warp.apply(rows[gappy])
+        expected = torch.zeros_like(scores)
+        for mixture, shares in zip(self.mixtures, self.shares, strict=True):
+            expected.addcmul_(mixture.expect_gaps(scores, self.warp), shares)
+        return torch.where(rows.isnan(), rows.index_copy(0, gappy, self.warp.restore(expected).to(rows)), rows)
+
+    def draw(self, rows: Tensor, categories: Sequence[Tensor], generator: torch.Generator) -> Tensor:
+        """Return one imputation, with parameters that are drawn too. `categories` has the indicator columns of each.
+
+        The categories are drawn in turn from their conditional probabilities, and then the numbers together.
+        """
+        mixture = self.mixtures[int(draw_categories(self.shares.mean(1)[None], generator))].draw_parameters(generator)
+        model, rows = self.average(self.warp, [mixture]), rows.clone()
+        for columns in categories:
+            gappy = rows[:, columns[0]].isnan().nonzero()
+            chances = model.fill(rows[gappy[:, 0]])[:, columns].clamp_(1e-6, 1)
+            if len(columns) == 1:  # a boolean
+                chances = torch.cat([chances, 1 - chances], 1)
+            chosen = draw_categories(chances, generator)[:, None] == torch.arange(len(columns), device=rows.device)
+            rows[gappy, columns] = chosen.to(rows)
+        scores = mixture.draw_gaps(self.warp.apply(rows), generator)
+        columns = torch.arange(rows.shape[1], device=rows.device)
+        values = self.warp.restore(self.warp.expect(columns, scores, torch.zeros_like(scores[:1])))
+        return torch.where(rows.isnan(), values.to(rows), rows)

@@ -18,28 +18,28 @@ APART = 0.6
 BORNE_OUT = 4.0
 
 
-def strays_in_columns(data: Observations) -> Tensor:
-    """The indices of cells further from their column's bulk than it is wide, in otherwise ordinary rows."""
+def find_strays(data: Observations) -> Tensor:
+    """Return the indices of cells further from their column's bulk than it is wide, in otherwise ordinary rows."""
     columns = densify(data).T.contiguous()
     low, high = find_row_quantiles(columns, TAIL, 1 - TAIL)
     bulk = columns.clamp(low, high)
     beyond = ((columns - bulk) / (high - low)).nan_to_num_(0, 0, 0)
     marks = mark_standing_apart(beyond.abs())
-    marks &= ~_borne_out(marks, bulk)
-    marks |= _beyond_a_gap(beyond) | _beyond_a_gap(-beyond)
+    marks &= ~_mark_borne_out(marks, bulk)
+    marks |= _mark_beyond_a_gap(beyond) | _mark_beyond_a_gap(-beyond)
     unusual = beyond.abs() > WIDTHS
     marks &= (unusual & ~marks).sum(0) == 0
     return marks.T.nonzero().T
 
 
 def mark_standing_apart(sizes: Tensor) -> Tensor:
-    """Marks the sizes above 1, in the rows where those are not just the end of a heavy tail."""
+    """Mark the sizes above 1, in the rows where those are not just the end of a heavy tail."""
     large = sizes > 1
     return large & (large.sum(1, keepdim=True) >= APART * (sizes > 0.5).sum(1, keepdim=True))
 
 
-def _borne_out(marks: Tensor, bulk: Tensor) -> Tensor:
-    """(columns, 1): whether the records that a column marks differ from the rest in another column, by a z-test."""
+def _mark_borne_out(marks: Tensor, bulk: Tensor) -> Tensor:
+    """Mark each column (columns, 1) whose marked records differ from the rest in another column, by a z-test."""
     others = bulk.masked_fill(marks, torch.nan)
     deviations = others - others.nanmean(1, keepdim=True)
     scores = deviations / deviations.square().nanmean(1, keepdim=True).sqrt()
@@ -52,8 +52,8 @@ def _borne_out(marks: Tensor, bulk: Tensor) -> Tensor:
     return borne_out[:, None]
 
 
-def _beyond_a_gap(distances: Tensor) -> Tensor:
-    """Marks what lies beyond an empty stretch, for each row's distances above its bulk.
+def _mark_beyond_a_gap(distances: Tensor) -> Tensor:
+    """Mark what lies beyond an empty stretch, for each row's distances above its bulk.
 
     The stretch must be longer than 1 and than the tail before it, since a heavy tail thins out towards its end.
     """
@@ -65,7 +65,7 @@ def _beyond_a_gap(distances: Tensor) -> Tensor:
 
 
 def find_row_quantiles(rows: Tensor, *levels: float) -> Tensor:
-    """(levels, rows, 1). They are NaN for a row with too few values."""
+    """Return each row's quantiles (levels, rows, 1). They are NaN for a row with too few values."""
     ordered = rows[:, :: -(-rows.shape[1] // SAMPLED)].sort(1).values  # NaN goes last
     counts = (~ordered.isnan()).sum(1, keepdim=True)
     found = torch.stack([ordered.gather(1, (level * (counts - 1).clamp(min=0)).round().long()) for level in levels])

@@ -19,8 +19,8 @@ from tensorcomp.observations.kinds import NO_LEVEL, SPARSEST
 from tensorcomp.observations.splits import Splits, count_folds, keep_categories_whole, mark_at_random, split_by_marks
 from tensorcomp.selection.folds import Pilot
 from tensorcomp.structures.records.methods import Gaussian, GaussianMixtures, Twins
-from tensorcomp.structures.records.outliers import strays_in_columns
-from tensorcomp.structures.records.row_model import RowModel
+from tensorcomp.structures.records.mixtures import RowModel
+from tensorcomp.structures.records.outliers import find_strays
 
 FEWEST_ROWS = 10
 # An unlabelled matrix is a table if it has at most so many columns.
@@ -78,7 +78,7 @@ class Records(Structure, tag="structure.records"):
         return hold_out_cells(data, count_folds(data, effort), generator)
 
     def find_outliers(self, data: Observations, pilot: Pilot | None) -> Tensor:
-        return strays_in_columns(data)
+        return find_strays(data)
 
     def keep_predictors(self, predictors: Mapping[str, Predictor], data: Observations) -> Self:
         """The methods' distributions of the rows are blended as the gate blends their fills in a typical row."""
@@ -92,7 +92,7 @@ class Records(Structure, tag="structure.records"):
         return replace(self, rows=RowModel.blend(models, torch.stack(shares)))
 
     def rescale(self, gains: Tensor | float, shifts: Tensor | float, mode: int | None = None) -> Self:
-        return replace(self, rows=self.rows and self.rows.affine(gains, shifts))
+        return replace(self, rows=self.rows and self.rows.rescale(gains, shifts))
 
     def fold_in(self, parts: FittedParts, new: NewSlices) -> FittedParts:
         """New rows are completed by the distribution of the rows. The base model still lends its factors."""
@@ -102,9 +102,9 @@ class Records(Structure, tag="structure.records"):
         base, coding = folded.form, folded.coding
         table = densify_or_blank(new.entries, base).double()
         if coding is None:
-            table = self.rows.filled(table)
+            table = self.rows.fill(table)
         else:
-            coded = self.rows.filled(coding.encode_table(table))
+            coded = self.rows.fill(coding.encode_table(table))
             table = coded[:, coding.first_columns]
             coding = replace(coding, coded=coding.coded and Dense(coded.float(), base.ranks))
         form = Blend((Dense(folded.link.encode(table, base.like.dtype), base.ranks),), (1.0,), base)
@@ -118,7 +118,7 @@ class Records(Structure, tag="structure.records"):
         coding = parts.coding or Coding.identity(1, table.shape[1], table.device)
         indicated = coding.variables[coding.levels != NO_LEVEL].unique().tolist()
         categories = [(coding.variables == variable).nonzero()[:, 0] for variable in indicated]
-        coded = self.rows.drawn(coding.encode_table(table.double()), categories, generator)
+        coded = self.rows.draw(coding.encode_table(table.double()), categories, generator)
 
         coding = replace(coding, coded=Dense(coded, table.shape))
         variables = torch.arange(table.shape[1], device=table.device)

@@ -9,11 +9,14 @@ from torch import Tensor
 
 from tensorcomp.support.packing import Saved
 
-# The widths to choose among, in deviations. The first is as good as linear.
-LINEAR, WIDTHS = 100.0, (1.0, 0.3, 0.1, 0.03)
-# The nats an entry that a warp must gain. One whose centre more than the second share of the values lie on gains
-# without bound, and is not tried.
-LEAST_GAIN, MOST_TIES = 0.05, 0.1
+# A warp of this width, in deviations, is as good as linear.
+LINEAR = 100.0
+# The other widths to choose among.
+WIDTHS = (1.0, 0.3, 0.1, 0.03)
+# The nats an entry that a warp must gain.
+LEAST_GAIN = 0.05
+# A warp whose centre more than this share of the values lie on gains without bound, and is not tried.
+MOST_TIES = 0.1
 # Fills may lie so many deviations beyond the observed range.
 REACH = 1.0
 
@@ -33,18 +36,18 @@ class Warp(Saved, tag="warp"):
     highs: Tensor
 
     @classmethod
-    def of(cls, rows: Tensor, indicators: Tensor) -> Self:
-        """The likeliest for each column. Those of a category keep their sizes beside each other."""
+    def fit(cls, rows: Tensor, indicators: Tensor) -> Self:
+        """Return the likeliest warp for each column. A category's indicators keep their sizes beside each other."""
         median = rows.nanmedian(0).values.nan_to_num(0)
         known = torch.where(rows.isnan(), median, rows)
         low, high = known.aminmax(dim=0)
-        spread = _deviations(rows).maximum(1e-6 * median.abs()).clamp(min=1e-12)
+        spread = _measure_deviations(rows).maximum(1e-6 * median.abs()).clamp(min=1e-12)
         centres, widths = median, LINEAR * spread
-        best = _cost(rows, centres, widths) - LEAST_GAIN
+        best = _measure_cost(rows, centres, widths) - LEAST_GAIN
         for centre in (low, high, median):
             allowed = ~indicators & ((rows == centre).sum(0) <= MOST_TIES * (~rows.isnan()).sum(0))
             for width in WIDTHS:
-                cost = _cost(rows, centre, width * spread)
+                cost = _measure_cost(rows, centre, width * spread)
                 better = allowed & (cost < best)
                 best, centres, widths = (
                     cost.where(better, best),
@@ -52,37 +55,39 @@ class Warp(Saved, tag="warp"):
                     (width * spread).where(better, widths),
                 )
         bent = ((rows - centres) / widths).asinh_()
-        deviations = torch.where(indicators, (high - low) / 2 / widths, _deviations(bent)).clamp(min=1e-3 / LINEAR)
+        deviations = torch.where(indicators, (high - low) / 2 / widths, _measure_deviations(bent)).clamp(
+            min=1e-3 / LINEAR
+        )
         reach = REACH * spread
         return cls(centres, widths, bent.nanmean(0).nan_to_num(0), deviations, low - reach, high + reach)
 
-    def scores(self, rows: Tensor) -> Tensor:
-        """In the precision of the fit."""
+    def apply(self, rows: Tensor) -> Tensor:
+        """Return the rows as nearly normal scores, in the precision of the fit."""
         bent = ((rows - self.centres) / self.widths).asinh_().to(self.means)
         return bent.sub_(self.means).div_(self.deviations).clamp_(-1e3, 1e3)
 
-    def expectation(self, columns: Tensor, means: Tensor, variances: Tensor) -> Tensor:
-        """Of the values less their centres, over their widths, for normal scores of the `columns`, which broadcast."""
+    def expect(self, columns: Tensor, means: Tensor, variances: Tensor) -> Tensor:
+        """Return the mean of (value - centre) / width, for normal scores of the `columns`, which broadcast."""
         deviations = self.deviations[columns]
         bent = (means * deviations + self.means[columns]).clamp_(-20, 20)
         return bent.sinh_().mul_((variances * deviations.square() / 2).clamp_(max=3).exp_())
 
-    def values(self, expectations: Tensor) -> Tensor:
-        """From `expectation`'s units (rows, columns) to the table's."""
+    def restore(self, expectations: Tensor) -> Tensor:
+        """Map numbers (rows, columns) from the units of `expect` to the table's."""
         return (expectations * self.widths + self.centres).clamp_(self.lows, self.highs)
 
-    def affine(self, gains: Tensor | float, shifts: Tensor | float) -> Self:
-        """For the values times the positive `gains`, plus the `shifts`: in float64, since a shift may be large."""
+    def rescale(self, gains: Tensor | float, shifts: Tensor | float) -> Self:
+        """Return the warp for the values times `gains` plus `shifts`, in float64 since a shift may be large."""
         centres, lows, highs = (each.double() * gains + shifts for each in (self.centres, self.lows, self.highs))
         return replace(self, centres=centres, widths=self.widths.double() * gains, lows=lows, highs=highs)
 
 
-def _deviations(rows: Tensor) -> Tensor:
+def _measure_deviations(rows: Tensor) -> Tensor:
     return (rows - rows.nanmean(0)).square_().nanmean(0).sqrt_().nan_to_num_(0)
 
 
-def _cost(rows: Tensor, centres: Tensor, widths: Tensor) -> Tensor:
-    """Minus the log-likelihood of an entry of each column, less a constant."""
+def _measure_cost(rows: Tensor, centres: Tensor, widths: Tensor) -> Tensor:
+    """Return minus the log-likelihood of an entry of each column, less a constant."""
     relative = (rows - centres) / widths
     stretch = relative.square().log1p_().nanmean(0) / 2 + widths.log()
-    return (_deviations(relative.asinh_()).log() + stretch).nan_to_num_(math.inf)
+    return (_measure_deviations(relative.asinh_()).log() + stretch).nan_to_num_(math.inf)

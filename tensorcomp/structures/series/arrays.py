@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from tensorcomp.kernels import running_sums
+from tensorcomp.kernels import compute_running_sums
 from tensorcomp.observations import Observations, densify
 from tensorcomp.support.packing import Saved
 
@@ -38,8 +38,8 @@ class Timeline(Saved, tag="series.timeline"):
         return series.reshape([shape[mode] for mode in order]).movedim(tuple(range(len(shape))), tuple(order))
 
 
-def standardised(series: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The scores, and each series' mean and deviation as columns. A constant series has a tiny deviation."""
+def standardise_series(series: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the scores, and each series' mean and deviation as columns. A constant series has a tiny deviation."""
     means = series.nanmean(1, keepdim=True)
     means = torch.where(means.isnan(), means.nanmean(), means)
     deviations = (series - means).square_().nanmean(1, keepdim=True).sqrt_().nan_to_num_(0)
@@ -47,8 +47,8 @@ def standardised(series: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     return (series - means).div_(deviations), means, deviations
 
 
-def neighbours(seen: Tensor) -> tuple[Tensor, Tensor]:
-    """The nearest seen step at or before each, or -1; and at or after it, or the length."""
+def find_neighbours(seen: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the nearest seen step at or before each step, or -1; and that at or after it, or the length."""
     length = seen.shape[1]
     steps = torch.arange(length, device=seen.device)
     before = torch.where(seen, steps, -1).cummax(1).values
@@ -56,27 +56,27 @@ def neighbours(seen: Tensor) -> tuple[Tensor, Tensor]:
     return before, after
 
 
-def interpolated(series: Tensor) -> Tensor:
-    """Straight across each gap, and level beyond the ends. A series with no value is zero."""
+def interpolate_series(series: Tensor) -> Tensor:
+    """Fill each gap with a straight line, and go on level beyond the ends. A series with no value is zero."""
     length = series.shape[1]
-    before, after = neighbours(~series.isnan())
+    before, after = find_neighbours(~series.isnan())
     left = torch.where(before < 0, after, before).clamp_(0, length - 1)
     right = torch.where(after >= length, left, after)
     along = (torch.arange(length, device=series.device) - left) / (right - left).clamp_(min=1)
     return series.gather(1, left).lerp_(series.gather(1, right), along.clamp_(0, 1).to(series)).nan_to_num_(0)
 
 
-def moving_mean(series: Tensor, width: int) -> Tensor:
-    """Of series with no gaps, over a centred window that stays within them."""
+def compute_moving_mean(series: Tensor, width: int) -> Tensor:
+    """Return the mean of series with no gaps over a centred window that stays within them."""
     length = series.shape[1]
     width = min(width, length)
-    totals = torch.nn.functional.pad(running_sums(series, 1), (1, 0))  # float32 would drift
+    totals = torch.nn.functional.pad(compute_running_sums(series, 1), (1, 0))  # float32 would drift
     means = (totals[:, width:] - totals[:, :-width]).div_(width).to(series)
     return torch.nn.functional.pad(means[None], (width // 2, width - 1 - width // 2), "replicate")[0]
 
 
-def autocorrelation(scores: Tensor, lag: int) -> Tensor:
-    """Each series' own, from the differences of observed pairs; NaN if it has none."""
+def measure_autocorrelation(scores: Tensor, lag: int) -> Tensor:
+    """Return each series' autocorrelation, from the differences of observed pairs. It is NaN if there are none."""
     differences = (scores[:, lag:] - scores[:, :-lag]).square_().nanmean(1)
     return 1 - differences / (2 * scores.square().nanmean(1))
 

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from tensorcomp.linalg.factorisations import eigenpairs
-from tensorcomp.structures.series.arrays import moving_mean
+from tensorcomp.linalg.factorisations import compute_eigenpairs
+from tensorcomp.structures.series.arrays import compute_moving_mean
 from tensorcomp.structures.series.process import Directions, Innovations, Lags, Process
 
 OWN_LAGS = (1, 2, 3, 4, 6, 9, 14)
@@ -27,7 +27,7 @@ CHUNK_NUMBERS = 2**22
 
 
 class Sums(NamedTuple):
-    """Of products over the steps, in float64. Each series' own regressors end with its target."""
+    """Sums of products over the steps, in float64. Each series' own regressors end with its target."""
 
     own: Tensor  # (series, lags + 1, lags + 1)
     mixed: Tensor  # (series, lags + 1, cross regressors)
@@ -35,80 +35,80 @@ class Sums(NamedTuple):
     steps: int
 
 
-def lags_for(cycles: tuple[int, ...], length: int) -> tuple[int, ...]:
-    """The first few, and those around each cycle; for the shortest also around its half and its double."""
+def choose_lags(cycles: tuple[int, ...], length: int) -> tuple[int, ...]:
+    """Return the first few lags and those around each cycle; for the shortest, also around its half and its double."""
     lags = {*OWN_LAGS, *(cycle + offset for cycle in cycles for offset in (-1, 0, 1))}
     for cycle in cycles[:1]:
         lags |= {cycle // 2, cycle - 2, cycle + 2, 2 * cycle - 1, 2 * cycle, 2 * cycle + 1}
     return tuple(sorted(lag for lag in lags if 0 < lag <= max(LONGEST_LAG * length, 1)))
 
 
-def estimated(
-    series: Tensor, own_lags: tuple[int, ...], directions: Directions, calm: Tensor, generator: torch.Generator
+def estimate_process(
+    series: Tensor, own_lags: tuple[int, ...], directions: Directions, step_weights: Tensor, generator: torch.Generator
 ) -> tuple[Process, Tensor]:
-    """The process, and a new `calm` (1, steps): each step's weight, as under Student's t innovations."""
+    """Return the process of series with no gaps, and new Student-t weights (1, steps) for its steps."""
     cross_lags = tuple(lag for lag in CROSS_LAGS if lag <= own_lags[-1] and len(series) > 1)
-    own, cross = _coefficients(_sums(series, own_lags, cross_lags, directions, calm))
-    own = _for_lags(own)
+    own, cross = _solve_coefficients(_sum_products(series, own_lags, cross_lags, directions, step_weights))
+    own = _convert_to_lags(own)
     own[:, 0] += 1
-    cross = _for_lags(cross.view(len(series), len(cross_lags), directions.own.shape[1]))
+    cross = _convert_to_lags(cross.view(len(series), len(cross_lags), directions.own.shape[1]))
     lags = Lags(own_lags, own.to(series), cross_lags, cross.transpose(0, 1).to(series).contiguous(), directions)
 
-    first, errors = own_lags[-1], lags.innovations(series)
-    innovations = Innovations.of((errors * calm)[:, first:], generator)
-    sizes = innovations.weighted(errors).mul_(errors).mean(0, keepdim=True).clamp_(min=0)
+    first, errors = own_lags[-1], lags.compute_innovations(series)
+    innovations = Innovations.fit((errors * step_weights)[:, first:], generator)
+    sizes = innovations.weigh(errors).mul_(errors).mean(0, keepdim=True).clamp_(min=0)
     sizes[:, :first] = 1
-    calm = (2 / (1 + moving_mean(sizes, VOLATILITY_STEPS))).sqrt_()
-    weights = calm.repeat(len(series), 1)
+    step_weights = (2 / (1 + compute_moving_mean(sizes, VOLATILITY_STEPS))).sqrt_()
+    weights = step_weights.repeat(len(series), 1)
     weights[:, :first] *= lags.weigh_start(series.var(1) / errors[:, first:].square().mean(1).clamp(min=1e-8))
-    return Process(lags, innovations, weights), calm
+    return Process(lags, innovations, weights), step_weights
 
 
-def _sums(
-    series: Tensor, own_lags: tuple[int, ...], cross_lags: tuple[int, ...], directions: Directions, calm: Tensor
+def _sum_products(
+    series: Tensor, own_lags: tuple[int, ...], cross_lags: tuple[int, ...], directions: Directions, step_weights: Tensor
 ) -> Sums:
-    """The regressors are the last value and the changes from lag to lag, and the target is the next change.
+    """Sum the products of the regressors: the last value and the changes from lag to lag, and then the next change.
 
     Those are far less alike than the lagged values, so float32 products keep their digits.
     """
     (count, length), first = series.shape, own_lags[-1]
-    sums, size = directions.summed(series), max(CHUNK_NUMBERS // (count * (len(own_lags) + 1)), 16)
+    sums, size = directions.project(series), max(CHUNK_NUMBERS // (count * (len(own_lags) + 1)), 16)
     totals: list[Tensor] = []
     for begin in range(first, length, size):
         steps = slice(begin, min(begin + size, length))
-        target = _lagged(series, steps, 0) - _lagged(series, steps, 1)
-        own = torch.stack([*_changes(series, steps, own_lags), target], 1).mul_(calm[:, steps])
-        cross = torch.cat([sums[:0, steps], *_changes(sums, steps, cross_lags)]).mul_(calm[:, steps])
+        target = _take_lagged(series, steps, 0) - _take_lagged(series, steps, 1)
+        own = torch.stack([*_list_changes(series, steps, own_lags), target], 1).mul_(step_weights[:, steps])
+        cross = torch.cat([sums[:0, steps], *_list_changes(sums, steps, cross_lags)]).mul_(step_weights[:, steps])
         parts = [(own @ own.mT).double(), (own @ cross.T).double(), (cross @ cross.T).double()]
         totals = [total + part for total, part in zip(totals, parts, strict=True)] if totals else parts
     return Sums(totals[0], totals[1], totals[2], length - first)
 
 
-def _lagged(series: Tensor, steps: slice, lag: int) -> Tensor:
+def _take_lagged(series: Tensor, steps: slice, lag: int) -> Tensor:
     return series[:, steps.start - lag : steps.stop - lag]
 
 
-def _changes(series: Tensor, steps: slice, lags: tuple[int, ...]) -> list[Tensor]:
-    values = [_lagged(series, steps, lag) for lag in lags]
+def _list_changes(series: Tensor, steps: slice, lags: tuple[int, ...]) -> list[Tensor]:
+    values = [_take_lagged(series, steps, lag) for lag in lags]
     return values[:1] + [later - earlier for later, earlier in itertools.pairwise(values)]
 
 
-def _for_lags(coefficients: Tensor) -> Tensor:
-    """From coefficients of `_changes`, along dimension 1, to those of the lagged values."""
+def _convert_to_lags(coefficients: Tensor) -> Tensor:
+    """Turn coefficients of `_list_changes`, along dimension 1, into those of the lagged values."""
     lagged = -coefficients
     lagged[:, :1] = coefficients[:, :1]
     lagged[:, :-1] += coefficients[:, 1:]
     return lagged
 
 
-def _coefficients(sums: Sums) -> tuple[Tensor, Tensor]:
-    """Own and cross, for the pair of ridges with the best penalised likelihood.
+def _solve_coefficients(sums: Sums) -> tuple[Tensor, Tensor]:
+    """Return the own and the cross coefficients, for the pair of ridges with the best penalised likelihood.
 
     All the series share the cross regressors, so one eigendecomposition eliminates those for every ridge.
     """
-    steps, pooled = sums.steps, _pooled(sums)
+    steps, pooled = sums.steps, _pool_coefficients(sums)
     sizes = (sums.cross.diagonal() / steps).sqrt().clamp(min=1e-6)
-    values, vectors = eigenpairs(sums.cross / sizes / sizes[:, None])
+    values, vectors = compute_eigenpairs(sums.cross / sizes / sizes[:, None])
     values, vectors = values.clamp(min=0), vectors / sizes[:, None]
     mixed = sums.mixed @ vectors
     scales = sums.own.diagonal(dim1=1, dim2=2)[:, :-1] / steps + 1e-12
@@ -132,8 +132,8 @@ def _coefficients(sums: Sums) -> tuple[Tensor, Tensor]:
     return own, cross @ vectors.T
 
 
-def _pooled(sums: Sums) -> Tensor:
-    """The own coefficients that suit all the series together, with each counting alike."""
+def _pool_coefficients(sums: Sums) -> Tensor:
+    """Return the own coefficients that suit all the series together, with each counting alike."""
     total = (sums.own / sums.own[:, -1:, -1:].clamp(min=1e-6 * sums.steps)).sum(0)
     gram = total[:-1, :-1]
     ridges = gram.diagonal() * (len(gram) / (sums.steps * len(sums.own)) / 10 + 1e-6) + 1e-9

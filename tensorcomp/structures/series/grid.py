@@ -15,8 +15,8 @@ from tensorcomp.models.parts import FittedParts
 from tensorcomp.observations import Axis, Observations, get_axes, with_axes
 from tensorcomp.observations.steps import place_on_grid
 from tensorcomp.observations.times import TIME_NAME, read_coordinates
-from tensorcomp.structures.series.arrays import Timeline, autocorrelation, standardised
-from tensorcomp.structures.series.cycles import FEWEST_REPEATS, cycles_in
+from tensorcomp.structures.series.arrays import Timeline, measure_autocorrelation, standardise_series
+from tensorcomp.structures.series.cycles import FEWEST_REPEATS, detect_cycles
 from tensorcomp.transforms.base import Transform
 
 # Sparser data are events, such as ratings with a date, and not series.
@@ -81,11 +81,11 @@ class TimeGrid(Transform):
         """Return the grid with the cycles that the values show, unless the calendar has given it some."""
         if self.time.cycles and self.is_dated:
             return self
-        return replace(self, time=replace(self.time, cycles=cycles_in(self.standardise(data))))
+        return replace(self, time=replace(self.time, cycles=detect_cycles(self.standardise(data))))
 
     def standardise(self, data: Observations) -> Tensor:
         """Return the entries as series (series, steps) of mean 0 and deviation 1, with NaN in their gaps."""
-        return standardised(self.time.to_series(self.apply(data)))[0]
+        return standardise_series(self.time.to_series(self.apply(data)))[0]
 
     def fill_series(self, fill: Callable[[Tensor], Tensor], tensor: Tensor) -> Tensor:
         """Fill a dense tensor of the data's shape, by a function that fills series (series, steps) on the grid."""
@@ -184,7 +184,7 @@ def _is_unnamed(axis: Axis) -> bool:
 
 def _is_smooth(scores: Tensor) -> bool:
     """Return whether a good part of the series have like neighbours, beyond what chance gives so few steps."""
-    correlations = autocorrelation(scores, 1)
+    correlations = measure_autocorrelation(scores, 1)
     pairs = (~(scores[:, 1:] + scores[:, :-1]).isnan()).sum(1)
     judged = ~correlations.isnan()
     alike = judged & (correlations > (2 / pairs.sqrt()).clamp(ALIKE, 0.75))

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tensorcomp.linalg.multilinear import along
+from tensorcomp.linalg.multilinear import broadcast_along
 from tensorcomp.observations import Axis, Observations, densify
 from tensorcomp.observations.times import read_coordinates
 from tensorcomp.structures.new_slices import NewTable
@@ -53,7 +53,7 @@ class History(Saved, tag="series.history"):
             return self
         gain, shift = (torch.as_tensor(each, dtype=torch.float64, device=like.device) for each in (gains, shifts))
         if mode is not None:
-            gain, shift = along(gain, mode, len(self.shape)), along(shift, mode, len(self.shape))
+            gain, shift = broadcast_along(gain, mode, len(self.shape)), broadcast_along(shift, mode, len(self.shape))
         recent = None if self.recent is None else self.recent.double() * gain + shift
         dynamics = self.dynamics and self.dynamics.rescale(self._list_by_series(gain), self._list_by_series(shift))
         return replace(self, dynamics=dynamics, recent=recent)

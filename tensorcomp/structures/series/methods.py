@@ -8,13 +8,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from tensorcomp.linalg.subspace import gaussian
-from tensorcomp.methods.base import Fit, InterpolatingMethod, Memo
-from tensorcomp.methods.context import Context
+from tensorcomp.linalg.subspace import draw_gaussian
+from tensorcomp.methods.base import Context, Fit, InterpolatingMethod, Memo
 from tensorcomp.models.forms import Dense
 from tensorcomp.observations import Observations
 from tensorcomp.structures.series import estimation, regression
-from tensorcomp.structures.series.arrays import Timeline, count_steps_to_last, interpolated, standardised
+from tensorcomp.structures.series.arrays import Timeline, count_steps_to_last, interpolate_series, standardise_series
 from tensorcomp.structures.series.cycles import fit_seasons, repeat_seasons
 from tensorcomp.structures.series.process import Directions, Dynamics
 
@@ -57,8 +56,8 @@ class Interpolation(SeriesMethod):
         return 0.0
 
     def fit(self, data: Observations, context: Context) -> Fit:
-        scores, means, deviations = standardised(self.time.to_series(data))
-        fit = self._make_fit(interpolated(scores) * deviations + means, data, context)
+        scores, means, deviations = standardise_series(self.time.to_series(data))
+        fit = self._make_fit(interpolate_series(scores) * deviations + means, data, context)
         return replace(fit, status="converged")  # it cannot be cut short
 
 
@@ -101,19 +100,19 @@ class Regression(SeriesMethod):
         return self._fits.compute_once(data, lambda: self._chain_regressions(data, context))
 
     def _chain_regressions(self, data: Observations, context: Context) -> Regressed:
-        scores, means, deviations = standardised(self.time.to_series(data))
+        scores, means, deviations = standardise_series(self.time.to_series(data))
         units = [(means, deviations)]
         if self.logarithmic:
             least = scores.nan_to_num(0).amin(1, keepdim=True)
-            scores, *inner = standardised((scores - least).log1p_())
+            scores, *inner = standardise_series((scores - least).log1p_())
             units = [(means + least * deviations, deviations), (inner[0], inner[1])]
         seasons = fit_seasons(scores, self.time.cycles)
         residuals = scores - repeat_seasons(seasons, scores)
-        filled = regression.bridged(residuals)
-        directions = Directions.of(filled, torch.Generator("cpu").manual_seed(context.seed))
+        filled = regression.bridge_gaps(residuals)
+        directions = Directions.fit(filled, torch.Generator("cpu").manual_seed(context.seed))
         for _ in range(REGRESSION_ROUNDS):
             if not context.exhausted():
-                filled = regression.improved(residuals, filled, directions)
+                filled = regression.improve_fills(residuals, filled, directions)
         return Regressed(residuals, filled, directions, seasons, units)
 
 
@@ -136,7 +135,7 @@ class Autoregression(SeriesMethod):
     def is_promising(self, data: Observations, context: Context) -> bool:
         if not self.base.logarithmic:
             return True
-        skews = standardised(self.time.to_series(data))[0].pow(3).nanmean(1)
+        skews = standardise_series(self.time.to_series(data))[0].pow(3).nanmean(1)
         return bool(3 * (skews > SKEWED).sum() >= len(skews))
 
     def fit(self, data: Observations, context: Context) -> Fit:
@@ -145,22 +144,22 @@ class Autoregression(SeriesMethod):
         if length < 4:
             return self._make_fit(start.restore(start.filled), data, context)
         mean, gaps = start.filled[:, :length], start.residuals[:, :length].isnan().to(data.dtype)
-        lags = estimation.lags_for(self.time.cycles, length)
+        lags = estimation.choose_lags(self.time.cycles, length)
         estimate = partial(
-            estimation.estimated, own_lags=lags, directions=start.directions, generator=context.generator
+            estimation.estimate_process, own_lags=lags, directions=start.directions, generator=context.generator
         )
         pace = math.sqrt(context.effort)
 
         # Fills at their mean would be too smooth to estimate from. The noise is drawn once, so that the draws settle.
-        drawn, white = mean, gaussian(len(mean), length, mean, context.generator)
-        process, calm = estimate(drawn, calm=torch.ones_like(mean[:1]))
+        drawn, white = mean, draw_gaussian(len(mean), length, mean, context.generator)
+        process, step_weights = estimate(drawn, step_weights=torch.ones_like(mean[:1]))
         for _ in range(ROUNDS):
             if context.exhausted():
                 return self._make_fit(start.restore(start.filled), data, context)
-            drawn = process.conditioned(drawn, gaps, math.ceil(DRAW_STEPS * pace), white)
-            process, calm = estimate(drawn, calm=calm)
-        mean = process.conditioned(mean, gaps, math.ceil(MEAN_STEPS * pace))
-        filled = start.restore(process.lags.continued(mean, self.time.length - length))
+            drawn = process.condition(drawn, gaps, math.ceil(DRAW_STEPS * pace), white)
+            process, step_weights = estimate(drawn, step_weights=step_weights)
+        mean = process.condition(mean, gaps, math.ceil(MEAN_STEPS * pace))
+        filled = start.restore(process.lags.forecast(mean, self.time.length - length))
         if self.base.logarithmic:
             return self._make_fit(filled, data, context)
         dynamics = Dynamics(*start.units[0], start.seasons, process.lags, process.innovations, drawn.var(1))

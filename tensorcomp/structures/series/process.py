@@ -6,9 +6,9 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from tensorcomp.linalg.factorisations import conjugate_gradient
-from tensorcomp.linalg.subspace import principal_components
-from tensorcomp.structures.series.arrays import count_steps_to_last, interpolated
+from tensorcomp.linalg.factorisations import run_conjugate_gradient
+from tensorcomp.linalg.subspace import find_principal_components
+from tensorcomp.structures.series.arrays import count_steps_to_last, interpolate_series
 from tensorcomp.structures.series.cycles import match_phases, repeat_seasons
 from tensorcomp.support.packing import Saved
 
@@ -29,42 +29,42 @@ class Directions(Saved, tag="series.directions"):
     own: Tensor  # (series, directions): whether the series has a weight in the direction
 
     @classmethod
-    def of(cls, filled: Tensor, generator: torch.Generator) -> Self:
-        """For series with no gaps."""
+    def fit(cls, filled: Tensor, generator: torch.Generator) -> Self:
+        """Return the directions of series with no gaps."""
         count = len(filled)
         if count <= MOST_DIRECTIONS:
             return cls(None, torch.eye(count, dtype=torch.bool, device=filled.device))
         each = min(MOST_DIRECTIONS // GROUPS, filled.shape[1])
         weights = filled.new_zeros((GROUPS, each, count))
         for group in range(GROUPS):
-            weights[group, :, group::GROUPS] = principal_components(filled[group::GROUPS], each, generator)[1].T
+            weights[group, :, group::GROUPS] = find_principal_components(filled[group::GROUPS], each, generator)[1].T
         weights = weights.flatten(0, 1) / (count / MOST_DIRECTIONS) ** 0.5
         groups = torch.arange(count, device=filled.device) % GROUPS
         return cls(weights, groups[:, None] == torch.arange(len(weights), device=filled.device) // each)
 
-    def summed(self, series: Tensor) -> Tensor:
-        """(series, steps) -> (directions, steps)."""
+    def project(self, series: Tensor) -> Tensor:
+        """Turn series (series, steps) into their weighted sums (directions, steps)."""
         return series if self.weights is None else self.weights @ series
 
     def spread(self, sums: Tensor) -> Tensor:
-        """The adjoint of `summed`."""
+        """Apply the adjoint of `project`."""
         return sums if self.weights is None else self.weights.T @ sums
 
 
 @dataclass(frozen=True)
 class Innovations(Saved, tag="series.innovations"):
-    """Their precision is S (I - V diag(shrinkages) V^T) S: a few common factors, and noise of each series' own."""
+    """The innovations' precision, S (I - V diag(shrinkages) V^T) S: a few common factors, and noise by series."""
 
     scales: Tensor  # S, as a column
     vectors: Tensor  # V, orthonormal columns
     shrinkages: Tensor  # a column
 
     @classmethod
-    def of(cls, errors: Tensor, generator: torch.Generator) -> Self:
-        """With the correlations shrunk by the share of them that chance would give (Ledoit and Wolf 2004)."""
+    def fit(cls, errors: Tensor, generator: torch.Generator) -> Self:
+        """Fit the precision, with correlations shrunk by the share that chance would give (Ledoit and Wolf 2004)."""
         count, length = errors.shape
         deviations = errors.square().mean(1, keepdim=True).sqrt_().clamp_(min=1e-4)
-        values, vectors = principal_components(errors / deviations, min(MOST_DIRECTIONS, length), generator)
+        values, vectors = find_principal_components(errors / deviations, min(MOST_DIRECTIONS, length), generator)
         chance = count * (count - 1) / length / (values.square().sum() - count).clamp(min=1e-9)
         loadings = vectors * (values * (1 - chance.clamp(LEAST_NOISE, 1))).sqrt()
         noises = (1 - loadings.square().sum(1, keepdim=True)).clamp_(min=LEAST_NOISE).sqrt_()
@@ -74,17 +74,17 @@ class Innovations(Saved, tag="series.innovations"):
 
     @property
     def diagonal(self) -> Tensor:
-        """Of the precision, as a column."""
+        """The diagonal of the precision, as a column."""
         return self.scales.square() * (1 - self.vectors.square() @ self.shrinkages).clamp(min=1e-6)
 
-    def weighted(self, errors: Tensor) -> Tensor:
-        """The precision times `errors`."""
+    def weigh(self, errors: Tensor) -> Tensor:
+        """Multiply the `errors` by the precision."""
         scaled = self.vectors * self.scales
         common = (scaled * self.shrinkages.T).T @ errors
         return (errors * self.scales.square()).addmm_(scaled, common, alpha=-1)
 
-    def coloured(self, white: Tensor) -> Tensor:
-        """Noise whose covariance is the precision."""
+    def colour(self, white: Tensor) -> Tensor:
+        """Turn white noise into noise whose covariance is the precision."""
         common = (1 - (1 - self.shrinkages).sqrt()) * (self.vectors.T @ white)
         return white.addmm(self.vectors, common, alpha=-1).mul_(self.scales)
 
@@ -99,17 +99,17 @@ class Lags(Saved, tag="series.lags"):
     cross: Tensor  # (lags, series, directions)
     directions: Directions
 
-    def innovations(self, series: Tensor) -> Tensor:
-        """Before the first step, the series are taken to be at their means."""
-        errors, sums = series.clone(), self.directions.summed(series)
+    def compute_innovations(self, series: Tensor) -> Tensor:
+        """Return what the lags leave unexplained. Before the first step, the series are taken to be at their means."""
+        errors, sums = series.clone(), self.directions.project(series)
         for lag, coefficients in zip(self.own_lags, self.own.split(1, 1), strict=True):
             errors[:, lag:].addcmul_(series[:, :-lag], coefficients, value=-1)
         for lag, coefficients in zip(self.cross_lags, self.cross, strict=True):
             errors[:, lag:].addmm_(coefficients, sums[:, :-lag], alpha=-1)
         return errors
 
-    def adjoint(self, errors: Tensor) -> Tensor:
-        """Of `innovations`."""
+    def apply_adjoint(self, errors: Tensor) -> Tensor:
+        """Apply the adjoint of `compute_innovations`."""
         sums = errors.new_zeros((self.cross.shape[2], errors.shape[1]))
         for lag, coefficients in zip(self.cross_lags, self.cross, strict=True):
             sums[:, :-lag].addmm_(coefficients.T, errors[:, lag:], alpha=-1)
@@ -127,8 +127,8 @@ class Lags(Saved, tag="series.lags"):
         unknown = own_lags[:, None] > torch.arange(self.own_lags[-1], device=variances.device)
         return (1 + variances[:, None] * (self.own.square() @ unknown.to(variances))).rsqrt_()
 
-    def continued(self, series: Tensor, horizon: int) -> Tensor:
-        """With so many more steps of no innovation. A fit may be slightly explosive, so they stay near the past."""
+    def forecast(self, series: Tensor, horizon: int) -> Tensor:
+        """Append so many steps with no innovation. A fit may be slightly explosive, so they stay near the past."""
         length, device = series.shape[1], series.device
         low, high = series.aminmax(dim=1)
         reach = (high - low) * (1 + 2 * horizon / length)
@@ -137,31 +137,31 @@ class Lags(Saved, tag="series.lags"):
         cross = self.cross.permute(1, 2, 0).flatten(1)
         for step in range(length, length + horizon):
             own = (steps[step - own_lags] * self.own.T).sum(0)
-            sums = self.directions.summed(steps[step - cross_lags].T)
+            sums = self.directions.project(steps[step - cross_lags].T)
             steps[step] = own.addmv_(cross, sums.flatten()).clamp_(low - reach, high + reach)
         return steps.T
 
 
 @dataclass(frozen=True)
 class Process:
-    """The density of the series x is that of the innovations `weights * lags.innovations(x)`."""
+    """A Gaussian prior, under which the series x have the density of `weights * lags.compute_innovations(x)`."""
 
     lags: Lags
     innovations: Innovations
     weights: Tensor  # (series, steps): lower where the past is unknown, and where the series are volatile
 
-    def conditioned(self, filled: Tensor, gaps: Tensor, steps: int, white: Tensor | None = None) -> Tensor:
-        """The series with their `gaps` moved towards the conditional mean; or with `white` noise, towards a draw."""
+    def condition(self, filled: Tensor, gaps: Tensor, steps: int, white: Tensor | None = None) -> Tensor:
+        """Move the series' `gaps` towards their conditional mean; or with `white` noise, towards a draw."""
 
         def precision(series: Tensor) -> Tensor:
-            errors = self.lags.innovations(series).mul_(self.weights)
-            return self.lags.adjoint(self.innovations.weighted(errors).mul_(self.weights)).mul_(gaps)
+            errors = self.lags.compute_innovations(series).mul_(self.weights)
+            return self.lags.apply_adjoint(self.innovations.weigh(errors).mul_(self.weights)).mul_(gaps)
 
         target = precision(filled).neg_()
         if white is not None:
-            target.addcmul_(self.lags.adjoint(self.innovations.coloured(white).mul_(self.weights)), gaps)
+            target.addcmul_(self.lags.apply_adjoint(self.innovations.colour(white).mul_(self.weights)), gaps)
         diagonal = self.innovations.diagonal * (1 + self.lags.own.square().sum(1, keepdim=True))
-        return filled + conjugate_gradient(precision, target, lambda residual: residual / diagonal, steps)
+        return filled + run_conjugate_gradient(precision, target, lambda residual: residual / diagonal, steps)
 
 
 @dataclass(frozen=True)
@@ -196,5 +196,5 @@ class Dynamics(Saved, tag="series.dynamics"):
         weights = torch.ones_like(known)
         weights[:, :longest] = self.lags.weigh_start(self.variances * self.innovations.diagonal[:, 0])[:, :length]
         process = Process(self.lags, self.innovations, weights)
-        filled = process.conditioned(interpolated(known), known.isnan().to(known), FILL_STEPS)
-        return (self.lags.continued(filled, residuals.shape[1] - length) + seasons) * self.deviations + self.means
+        filled = process.condition(interpolate_series(known), known.isnan().to(known), FILL_STEPS)
+        return (self.lags.forecast(filled, residuals.shape[1] - length) + seasons) * self.deviations + self.means

@@ -4,13 +4,14 @@ import torch
 from torch import Tensor
 
 from tensorcomp.linalg.factorisations import solve_positive
-from tensorcomp.structures.series.arrays import autocorrelation, neighbours
+from tensorcomp.structures.series.arrays import find_neighbours, measure_autocorrelation
 from tensorcomp.structures.series.process import Directions
 
 # The others are seen at these lags, which lets one series lead another.
 LAGS = (-2, 0, 2)
 # The ridge, over a series' variance; and what each regressor adds to it, which matters where the steps are few.
-RIDGE, RIDGE_A_REGRESSOR = 0.02, 0.1
+RIDGE = 0.02
+RIDGE_A_REGRESSOR = 0.1
 # All the series are updated at once, so they go only this far, or two alike would swap their errors for ever.
 DAMPING = 0.7
 UPDATES = 2
@@ -20,25 +21,25 @@ PERSISTENCE_LAG = 4
 BATCH_NUMBERS = 2**22
 
 
-def improved(scores: Tensor, filled: Tensor, directions: Directions) -> Tensor:
-    """One round of chained equations, from the series as they are `filled` so far."""
+def improve_fills(scores: Tensor, filled: Tensor, directions: Directions) -> Tensor:
+    """Return the series after one round of chained equations, from those that are `filled` so far."""
     if len(scores) == 1:
         return filled
-    coefficients = _coefficients(scores, _design(filled, directions), directions)
+    coefficients = _solve_coefficients(scores, _build_design(filled, directions), directions)
     for _ in range(UPDATES):
-        predicted = coefficients @ _design(filled, directions)
-        filled = filled.lerp(predicted + bridged(scores - predicted), DAMPING)
+        predicted = coefficients @ _build_design(filled, directions)
+        filled = filled.lerp(predicted + bridge_gaps(scores - predicted), DAMPING)
     return filled
 
 
-def bridged(residuals: Tensor) -> Tensor:
-    """The conditional mean in the gaps of an AR(1) process: it decays towards zero from both sides."""
+def bridge_gaps(residuals: Tensor) -> Tensor:
+    """Fill the gaps with their conditional mean under an AR(1) process, which decays towards zero from both sides."""
     length, seen, known = residuals.shape[1], ~residuals.isnan(), residuals.nan_to_num(0)
     lag = max(min(PERSISTENCE_LAG, length // 8), 1)
-    correlations = autocorrelation(residuals, lag)
+    correlations = measure_autocorrelation(residuals, lag)
     correlations = torch.where(correlations.isnan(), correlations.nanmean(), correlations).nan_to_num_(0.5)
     rates = correlations.clamp_(0.01, 0.9999).log_()[:, None] / lag
-    before, after = neighbours(seen)
+    before, after = find_neighbours(seen)
     steps = torch.arange(length, device=residuals.device)
     left = (rates * (steps - before)).clamp_(min=-30).exp_() * (before >= 0)
     right = (rates * (after - steps)).clamp_(min=-30).exp_() * (after < length)
@@ -47,15 +48,15 @@ def bridged(residuals: Tensor) -> Tensor:
     return torch.where(seen, known, bridge / (1 - (left * right).square()).clamp_(min=1e-6))
 
 
-def _design(filled: Tensor, directions: Directions) -> Tensor:
-    """(regressors, steps), with a constant last."""
+def _build_design(filled: Tensor, directions: Directions) -> Tensor:
+    """Return the regressors (regressors, steps), with a constant last."""
     reach, length = max(LAGS), filled.shape[1]
-    padded = torch.nn.functional.pad(directions.summed(filled)[None], (reach, reach), "replicate")[0]
+    padded = torch.nn.functional.pad(directions.project(filled)[None], (reach, reach), "replicate")[0]
     return torch.cat([*(padded[:, reach + lag : reach + lag + length] for lag in LAGS), torch.ones_like(filled[:1])])
 
 
-def _coefficients(scores: Tensor, design: Tensor, directions: Directions) -> Tensor:
-    """(series, regressors). Each series is fitted where it is observed, and not on a direction that it is part of."""
+def _solve_coefficients(scores: Tensor, design: Tensor, directions: Directions) -> Tensor:
+    """Return coefficients (series, regressors). Each series is fitted where it is seen, on directions without it."""
     width, length = design.shape
     allowed = torch.nn.functional.pad(~directions.own.repeat(1, len(LAGS)), (0, 1), value=True).to(design)
     moments = scores.nan_to_num(0) @ design.T * allowed

@@ -25,14 +25,14 @@ from tensorcomp.selection.folds import Pilot
 from tensorcomp.structures.new_slices import Fill, NewTable, make_slice_fill, race_fills
 from tensorcomp.structures.records.structure import Records, hold_out_cells
 from tensorcomp.structures.series import gaps
-from tensorcomp.structures.series.arrays import Timeline, autocorrelation, interpolated
+from tensorcomp.structures.series.arrays import Timeline, interpolate_series, measure_autocorrelation
 from tensorcomp.structures.series.grid import FEWEST_STEPS, TimeGrid, detect_time, list_named_times
 from tensorcomp.structures.series.history import History
 from tensorcomp.structures.series.methods import Autoregression, Interpolation, Regression
 from tensorcomp.structures.series.process import Dynamics
-from tensorcomp.structures.series.regression import bridged
+from tensorcomp.structures.series.regression import bridge_gaps
 from tensorcomp.structures.tensor import PlainTensor
-from tensorcomp.support.memory import require_memory
+from tensorcomp.support.devices import require_memory
 from tensorcomp.transforms.base import Transform
 
 # Series get more folds than other data, since they are held out in few, long gaps, and their methods are quick.
@@ -85,7 +85,9 @@ class Series(Structure, tag="structure.series"):
         require_memory(needed, data.device, "The search of these data for their time", FOR_LESS_MEMORY)
         named = [mode for mode in list_named_times(axes) if mode in modes]
         grids = [TimeGrid.lay_out(axes, mode, data.device) for mode in named[:1] or modes]
-        grid = max(grids, key=lambda grid: float(autocorrelation(grid.standardise(data), 1).nanmean().nan_to_num(-1)))
+        grid = max(
+            grids, key=lambda grid: float(measure_autocorrelation(grid.standardise(data), 1).nanmean().nan_to_num(-1))
+        )
         return cls.from_grid(grid.find_cycles(data), data)
 
     @classmethod
@@ -138,7 +140,7 @@ class Series(Structure, tag="structure.series"):
         """Entries are held out in copies of the real gaps, shifted in time, if enough is observed for that."""
         folds = max(int(effort * min(FOLDED_ENTRIES / data.count, MOST_FOLDS)), 1)
         seen, share = ~self.time.to_series(data).isnan(), choose_held_out_share(data.count)
-        copies = [gaps.copies_of_gaps(seen, share, generator) for _ in range(folds)]
+        copies = [gaps.copy_gaps(seen, share, generator) for _ in range(folds)]
         if not all(each.any() for each in copies):
             fallback = hold_out_like_gaps if self.records is None else hold_out_cells
             return fallback(data, folds, generator)
@@ -146,7 +148,7 @@ class Series(Structure, tag="structure.series"):
         sides = [1] * data.order
         if self.time.within is not None:
             sides[self.time.within] = data.shape[self.time.within]
-        sides[self.time.mode] = math.ceil(BLOCK_GAPS * gaps.mean_length(copies[0]) / math.prod(sides))
+        sides[self.time.mode] = math.ceil(BLOCK_GAPS * gaps.measure_typical_length(copies[0]) / math.prod(sides))
         if get_axes(data)[-1].first_columns is not None:
             sides[-1] = data.shape[-1]
         marks = (self.time.from_series(each, data.shape)[tuple(data.indices)] for each in copies)
@@ -155,7 +157,7 @@ class Series(Structure, tag="structure.series"):
         )
 
     def find_outliers(self, data: Observations, pilot: Pilot | None) -> Tensor:
-        return gaps.spikes_in_series(data, self.time)
+        return gaps.find_spikes(data, self.time)
 
     def measure_gaps(self, data: Observations) -> GapFeatures:
         return gaps.measure_series_gaps(data, self.time, self.variables)
@@ -183,7 +185,7 @@ class Series(Structure, tag="structure.series"):
             return self._fold_in_steps(table)
         structure = Series(self.time, self.steps, self.variables)
         grid = TimeGrid(self.time, self.steps, table.axes)
-        return race_fills(table, structure, {"slices": make_slice_fill(table, partial(grid.fill_series, bridged))})
+        return race_fills(table, structure, {"slices": make_slice_fill(table, partial(grid.fill_series, bridge_gaps))})
 
     def _fold_in_steps(self, table: NewTable) -> FittedParts:
         parts, mode, device = table.parts, self.time.mode, self.steps.device
@@ -200,10 +202,10 @@ class Series(Structure, tag="structure.series"):
         dynamics = own.history and own.history.dynamics
         if dynamics and len(dynamics.means) * grid.time.length == math.prod(grid.shape):
             fills["autoregression"] = partial(grid.fill_series, partial(dynamics.fill, first=first))
-        fills["interpolation"] = partial(grid.fill_series, interpolated)
-        fills["slices"] = make_slice_fill(table, partial(grid.fill_series, bridged))
+        fills["interpolation"] = partial(grid.fill_series, interpolate_series)
+        fills["slices"] = make_slice_fill(table, partial(grid.fill_series, bridge_gaps))
         if own.records is not None and own.records.rows is not None:
-            fills["mixture"] = own.records.rows.filled
+            fills["mixture"] = own.records.rows.fill
         folded = race_fills(
             table, Series(grid.time, grid.steps, self.variables), fills, can_race=grid.time.length >= FEWEST_STEPS
         )

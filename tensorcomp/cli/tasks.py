@@ -1,0 +1,243 @@
+"""What one run does: complete some data, fit a knowledge graph, or ask a saved model. Each task returns its metrics."""
+
+import math
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, cast
+
+import torch
+from hydra.core.hydra_config import HydraConfig
+from hydra.types import RunMode
+from omegaconf import DictConfig, OmegaConf
+
+from tensorcomp import distributed, kg, report
+from tensorcomp.cli import config, display, results
+from tensorcomp.cli.config import Options, to_path
+from tensorcomp.cli.results import Metrics, Writers
+from tensorcomp.completion import complete
+from tensorcomp.io.source import Extras, ReadOptions, Source, advise_for_command_line
+from tensorcomp.kg.files import read_queries, write_answers
+from tensorcomp.kg.graph import get_tensor_shape
+from tensorcomp.models import Model, load
+from tensorcomp.observations import Axis, Observations, get_axes
+from tensorcomp.planning.auto import Auto
+from tensorcomp.planning.plans import make_plan
+from tensorcomp.structures import parse_structure
+from tensorcomp.structures.implicit.structure import list_positives
+from tensorcomp.support.errors import require_flag, require_integer
+from tensorcomp.support.files import read_format
+
+DTYPES = {"float32": torch.float32, "float64": torch.float64}
+# A matrix with too many gaps to list gets the top of each row. One with more cells than this would take too long.
+MOST_CELLS_RANKED_UNASKED = 10**9
+# The length of a ranking if `top` is not given, as in Hits@10.
+DEFAULT_TOP = 10
+NOT_FOR_GRAPHS = ("inspect", "draws", "bounds", "mark", "interval", "structure")
+
+
+def run_job(job: DictConfig) -> display.Run:
+    """Run the task that one of Hydra's configs describes, once its output folder has been checked."""
+    options = cast(Options, OmegaConf.to_container(job, resolve=True, throw_on_missing=True))
+    hydra = HydraConfig.get()
+    folder = to_path(options["output"])
+    if hydra.mode == RunMode.MULTIRUN:
+        folder /= str(hydra.job.num)
+    inputs = [*(options["dataset"].get(name) for name in ("path", "mask")), options["queries"], options["model"]]
+    require_flag("inspect", options["inspect"])
+    require_integer("draws", options["draws"], at_least=0)
+    if not options["inspect"]:
+        results.check_folder(folder, options["overwrite"], [to_path(name) for name in inputs if name])
+    task = _choose_task(options, hydra.runtime.choices["dataset"])
+    metrics = task(options, folder)
+    if metrics.get("status") == "stopped":  # by Ctrl-C, which should end a sweep too
+        raise KeyboardInterrupt
+    return display.Run(str(folder), tuple(hydra.overrides.task), metrics)
+
+
+def _choose_task(options: Options, dataset: str) -> Callable[[Options, Path], Metrics]:
+    if dataset == "shards":
+        return _complete_shards
+    if options["model"] and read_format(to_path(options["model"])) == kg.model.MODEL_FILE.format:
+        return _ask_graph_model
+    if options["model"]:
+        return _ask_model
+    return _fit_graph if dataset == "kg" else _complete_source
+
+
+def _complete_source(options: Options, folder: Path) -> Metrics:
+    """Read a file or a bundled data set, fit it, and write the completed data, the model and the report."""
+    extras = config.parse_extras(options)
+    with _record_warnings() as warned:
+        with advise_for_command_line():
+            source: Source = config.build_object(options["dataset"])
+        data = source.data
+        display.show_source(source)
+        if options["inspect"]:
+            display.show_gaps(data)
+            return {}
+        solver = config.build_solver(options, data)
+        is_ranking = make_plan(solver, data, parse_structure(options["structure"])).loss.positive_only
+        if is_ranking:  # its scores do not belong among the values
+            if options["mark"] or options["interval"] or options["draws"]:
+                raise ValueError("positive-only data get scores to rank by, so mark, interval and draws do not apply")
+            source = replace(source, data=list_positives(data), write=None, test=None)
+        writers = _choose_writers(options, source, extras)
+        if options["draws"] and source.write is None:
+            raise ValueError("there are too many cells to write, so there can be no draws")
+        model = _fit_model(options | {"bounds": options["bounds"] or source.bounds}, data, solver)
+    metrics = results.measure_fit(model, source)
+    files = results.write_fit(folder, model, metrics) + results.write_all(folder, model, writers, extras)
+    files += results.write_draws(folder, model, source, options["draws"], options["seed"])
+    report.write(model, source.data, folder / results.REPORT, config.get_title(options), [*source.notes, *warned])
+    display.show_structure(model.summary)
+    display.show_result(model, metrics)
+    display.show_files([*files, folder / results.REPORT], unlisted=source.write is None and not is_ranking)
+    return metrics
+
+
+def _complete_shards(options: Options, folder: Path) -> Metrics:
+    """Fit entries that several processes share. None has them all, so the first writes only the model and metrics."""
+    config.refuse_options(options, "shards", "inspect", "draws", "mark", "interval", "queries", "top", "model")
+    dataset = dict(options["dataset"])
+    data = distributed.read(str(dataset.pop("path")), **dataset)
+    solver = config.build_solver(options, data)
+    is_first = torch.distributed.get_rank() == 0
+    if not is_first:
+        options = options | {"logger": None}
+    model = _fit_model(options, data, None if solver == Auto() else solver)
+    torch.distributed.destroy_process_group()
+    metrics = results.describe_fit(model, data)
+    if is_first:
+        display.show_structure(model.summary, is_sharded=True)
+        display.show_line("Fit", "; ".join(str(model.summary).splitlines()))
+        display.show_files(results.write_fit(folder, model, metrics))
+    return metrics
+
+
+def _ask_model(options: Options, folder: Path) -> Metrics:
+    """Answer queries from a saved model, with no fit. A bare FILE is taken for the queries."""
+    if options["inspect"] or options["draws"]:
+        raise ValueError("inspect and draws are not options beside model")
+    _refuse_structure(options)
+    model = load(to_path(options["model"]))
+    options = options | {"queries": options["queries"] or options["dataset"].get("path")}
+    writers = _make_answer_writers(options, model.axes, None)
+    if not writers:
+        raise ValueError("with model, give queries=FILE, a table of the labels to predict; or top=K")
+    display.show_files(results.write_all(folder, model, writers, config.parse_extras(options)))
+    return {}
+
+
+def _fit_graph(options: Options, folder: Path) -> Metrics:
+    """Fit a knowledge graph, evaluate the model, and answer any queries."""
+    from tensorcomp.report.page import write_links
+
+    config.refuse_options(options, "kg", *NOT_FOR_GRAPHS)
+    if options["queries"] is None and options["top"] is not None:
+        raise ValueError("for dataset=kg, top is the number of answers to each of queries=FILE")
+    dataset = options["dataset"]
+    graph = kg.load(str(dataset["path"]), options["seed"], encoding=dataset["encoding"])
+    display.show_line("Data", repr(graph))
+    top = _parse_top(options)
+    queries = []
+    if options["queries"] is not None:
+        queries = read_queries(to_path(options["queries"]), bool(graph.times), dataset["encoding"])
+    solver = config.build_link_solver(options, get_tensor_shape(graph))
+    with config.track_fit(options) as arguments:
+        model = kg.fit(graph, solver, **arguments, negatives=dataset["negatives"])
+
+    scores = {split: kg.evaluate(model, graph, split) for split in ("valid", "test") if len(getattr(graph, split))}
+    relations = kg.evaluate(model, graph, by_relation=True) if "test" in scores else {}
+    metrics = {name: getattr(model.summary, name) for name in ("solver", "settings", "status", "seconds")}
+    metrics |= {f"{split}_{name}": value for split, each in scores.items() for name, value in each.items()}
+    files = results.write_fit(folder, model, metrics | scores.get("test", {}) | {"by_relation": relations})
+    rows = scores | {f"test: {name}": each for name, each in relations.items()}
+    write_links(model, graph, rows, folder / results.REPORT, config.get_title(options))
+    display.show_line("Fit", str(model.summary))
+    for split, each in scores.items():
+        display.show_line(split.title(), ", ".join(f"{name} {value:.4g}" for name, value in each.items()))
+    if queries:
+        write_answers(model, queries, top, folder / results.ANSWERS)
+        files.append(folder / results.ANSWERS)
+    display.show_files([*files, folder / results.REPORT])
+    return metrics
+
+
+def _ask_graph_model(options: Options, folder: Path) -> Metrics:
+    """Answer queries from the saved model of a knowledge graph, with no fit."""
+    _refuse_structure(options)
+    config.refuse_options(options, "kg", *NOT_FOR_GRAPHS)
+    model = kg.load_model(to_path(options["model"]))
+    name = options["queries"] or options["dataset"].get("path")
+    if name is None:
+        raise ValueError("with the model of a graph, give queries=FILE: facts that each have one label as ?")
+    queries = read_queries(to_path(name), bool(model.times), options["dataset"].get("encoding"))
+    write_answers(model, queries, _parse_top(options), folder / results.ANSWERS)
+    display.show_files([folder / results.ANSWERS])
+    return {}
+
+
+def _refuse_structure(options: Options) -> None:
+    if options["structure"] is not None:
+        raise ValueError("structure is not an option beside model, since a saved model is not fitted again")
+
+
+def _parse_top(options: Options) -> int:
+    if options["top"] is None:
+        return DEFAULT_TOP
+    require_integer("top", options["top"], at_least=1)
+    return options["top"]
+
+
+def _fit_model(options: Options, data: Observations, solver: Any) -> Model:
+    if options["dtype"] not in DTYPES:
+        raise ValueError(f"dtype must be float32 or float64, got {options['dtype']}")
+    dtype = DTYPES[options["dtype"]]
+    with config.track_fit(options) as arguments:
+        return complete(
+            data, solver, **arguments, dtype=dtype, bounds=options["bounds"], structure=options["structure"]
+        )
+
+
+def _choose_writers(options: Options, source: Source, extras: Extras) -> Writers:
+    """Return the writers of the completed data and of any answers. A matrix with neither gets the top of each row."""
+    data, axes = source.data, get_axes(source.data)
+    writers = results.make_source_writers(source, extras) | _make_answer_writers(options, axes, data)
+    if not writers and data.order == 2 and math.prod(data.shape) <= MOST_CELLS_RANKED_UNASKED:
+        return _make_answer_writers(options | {"top": DEFAULT_TOP}, axes, data)
+    return writers
+
+
+def _make_answer_writers(options: Options, axes: tuple[Axis, ...], data: Observations | None) -> Writers:
+    """Return the writers for `top` and `queries`. The queries are read at once, so that a mistake costs no fit."""
+    if options["queries"] is None and options["top"] is None:
+        return {}
+    from tensorcomp.io.tables import queries
+
+    writers = {}
+    if options["top"] is not None:
+        writers[results.TOP] = queries.make_top_writer(tuple(map(len, axes)), options["top"], data)
+    if options["queries"] is not None:
+        style = {name: options["dataset"].get(name) for name in ("day_first", "decimal", "encoding")}
+        with advise_for_command_line():
+            suffix, write = queries.read_queries(to_path(options["queries"]), axes, ReadOptions(**style))
+        writers[f"predictions{suffix}"] = write
+    return writers
+
+
+@contextmanager
+def _record_warnings() -> Iterator[list[str]]:
+    """Yield a list that gets a line for each warning in the block. The warnings are still shown."""
+    lines = []
+    show = warnings.showwarning
+
+    def record(message: Warning | str, *where: Any, **more: Any) -> None:
+        lines.append(f"warning: {message}")
+        show(message, *where, **more)
+
+    with warnings.catch_warnings():
+        warnings.showwarning = record
+        yield lines
