@@ -338,8 +338,8 @@ class Model(nn.Module):
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a safetensors file for `load`. It appears whole or not at all.
 
-        The file of a series, a table or a picture holds the observed values too; so does any model's in part, since
-        it keeps some held-out entries for the report. See docs/architecture.md before you share one.
+        The file of series, records or a picture holds every observed value, and most others hold some thousands of
+        held-out entries for the report. See docs/architecture.md before you share one.
 
         Raises:
             OSError: if the file cannot be written.

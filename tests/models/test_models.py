@@ -8,6 +8,7 @@ import torch
 
 import tensorcomp as tc
 from planted import planted
+from tensorcomp.models.model import get_parts
 
 CASE = planted()
 SAVED = Path(__file__).parents[1] / "saved"
@@ -55,6 +56,8 @@ def test_files_of_every_format_version_open_whole(path):
     assert list(model.ranks) == expected["ranks"]
     assert model.summary.solver == expected["solver"]
     assert len(model.summary.history) == model.summary.iterations == expected["iterations"]
+    if model.summary.structure == "positive-only":  # which has no intervals
+        return
     low, high = model.interval(np.indices(model.shape).reshape(len(model.shape), -1)[:, :3])
     assert not (low > high).any()  # a category has no interval
     if "highs" in expected:  # from version 2
@@ -99,3 +102,25 @@ def test_a_damaged_or_foreign_file_is_a_clear_error(model, tmp_path, damage, mes
     path.write_bytes(damage(path.read_bytes()))
     with pytest.raises(ValueError, match=message):
         tc.load(path)
+
+
+@pytest.mark.parametrize(
+    ("name", "structure", "link"),
+    [
+        ("v1-cp", "tensor", "IdentityLink"),
+        ("v1-labels", "tensor", "LogitLink"),
+        ("v3-records", "records", "IdentityLink"),
+        ("v3-series", "series", "IdentityLink"),
+        ("v3-picture", "picture", "IdentityLink"),
+        ("v3-positive", "positive-only", "IdentityLink"),
+        ("v3-root", "tensor", "RootLink"),
+        ("v4-series", "series", "IdentityLink"),
+    ],
+)
+def test_an_earlier_file_has_its_structure_and_link_and_can_be_used_and_saved_again(name, structure, link, tmp_path):
+    tc.load(SAVED / f"{name}.safetensors").save(tmp_path / "model")
+    model = tc.load(tmp_path / "model")
+    assert (model.summary.structure, type(get_parts(model).link).__name__) == (structure, link)
+    if "new" in (expected := json.loads((SAVED / f"{name}.json").read_text())):  # as the release that saved it found
+        new = np.array(expected["new"], float)
+        np.testing.assert_allclose(model.fold_in(new).to_dense(), expected["folded"], rtol=1e-3, atol=1e-4)
