@@ -1,6 +1,6 @@
 """The one pipeline: detect, transform, hold out, screen, race, calibrate and invert."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
@@ -42,6 +42,7 @@ def complete(
     checkpoint: Folder | None = None,
     kinds: GivenKinds | None = None,
     structure: str | Structure | type[Structure] | None = None,
+    key_columns: Sequence[str | int] | None = None,
 ) -> Model:
     """Fit a model that predicts every entry of a matrix or tensor from the observed ones.
 
@@ -66,6 +67,8 @@ def complete(
         kinds: the kinds of some columns of a table, such as {"zip": "categorical"}. The others are inferred.
         structure: what the data are: "tensor", "series", "records", "picture", or an `extend.Structure`. None infers
             it, and `summary.structure` tells the answer.
+        key_columns: a frame's columns of labels, as for `read`: each becomes a mode. With [], each row is a slice. None
+            infers them, as for a file.
 
     Returns:
         The fitted model. Its `summary` says what the data were taken for, and what error to expect.
@@ -83,7 +86,7 @@ def complete(
         tensor([ 3.,  6.,  9., 12., 15.])
     """
     request = Request(seed, device, time_limit, progress, dtype, bounds, checkpoint)
-    data = request.convert_entries(data, kinds)
+    data = request.convert_entries(data, kinds, key_columns)
     valid = convert_valid(valid, data)
     given, earlier = parse_structure(structure), None
     if start is not None:

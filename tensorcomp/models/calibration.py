@@ -80,6 +80,16 @@ class Calibration(Saved, tag="spread"):
             return sizes
         return sizes * self.local.sizes.values(indices)
 
+    def compute_reach(self, indices: Tensor, level: float) -> Tensor:
+        """Return the size that the error at each position stays within, with the probability `level`."""
+        return self.compute_sizes(indices) * self.find_quantile(level)
+
+    def draw_errors(self, indices: Tensor, normal: Tensor) -> Tensor:
+        """Return signed errors at the positions, which lie at the quantiles of these standard normal numbers."""
+        levels = torch.special.erf(normal.abs() / math.sqrt(2))
+        places = (levels * len(self.quantiles)).long().clamp_(max=len(self.quantiles) - 1)
+        return normal.sign() * self.quantiles[places] * self.compute_sizes(indices)
+
     def find_quantile(self, level: float) -> Tensor:
         """Return the multiple of the size that holds this share of the errors: the conformal one, or a normal tail."""
         count = len(self.quantiles)

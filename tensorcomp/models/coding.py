@@ -112,6 +112,13 @@ class Coding(Saved, tag="coding"):
                 values = values.index_copy(0, cells, levels.to(values))
         return values
 
+    def decode_dense(self, fitted: Tensor) -> Tensor:
+        """Map the fitted numbers of every cell to the table's values."""
+        dense = self.decode_within_limits(fitted, torch.arange(fitted.shape[-1], device=fitted.device))
+        for variable in self.categories:
+            dense[:, variable] = self.choose_levels(variable, torch.arange(len(dense), device=dense.device)).to(dense)
+        return dense
+
     def choose_levels(self, variable: int, rows: Tensor, generator: torch.Generator | None = None) -> Tensor:
         """Return the likeliest level of a category in each of these rows; or with a `generator`, a random one."""
         discriminant = next((each for each in self.discriminants if each.variable == variable), None)

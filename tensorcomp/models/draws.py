@@ -1,6 +1,5 @@
 """Multiple imputation: values for the gaps that differ as much as they are uncertain, and that err together."""
 
-import math
 from collections.abc import Callable
 from functools import partial
 
@@ -37,10 +36,8 @@ def draw_around_predictions(parts: FittedParts, entries: Observations | None, ge
         normal_field = _draw_slice_field(form, calibration, generator)
 
     def draw_values(indices: Tensor) -> Tensor:
-        scores, normal, quantiles = form.values(indices), normal_field(indices), calibration.quantiles
-        levels = torch.special.erf(normal.abs() / math.sqrt(2))
-        places = (levels * len(quantiles)).long().clamp_(max=len(quantiles) - 1)
-        drawn = link.draw(scores, normal, normal.sign() * quantiles[places] * calibration.compute_sizes(indices))
+        scores, normal = form.values(indices), normal_field(indices)
+        drawn = link.draw(scores, normal, calibration.draw_errors(indices, normal))
         if coding is None:
             return drawn
         is_boolean = coding.is_number & (coding.levels[coding.first_columns] != NO_LEVEL)

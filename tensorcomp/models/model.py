@@ -182,7 +182,7 @@ class Model(nn.Module):
         indices = self._check_indices(indices)
         link, calibration, coding = parts.link, parts.calibration, parts.coding
         scores = parts.form.values(indices)
-        reach = calibration.compute_sizes(indices) * calibration.find_quantile(level)
+        reach = calibration.compute_reach(indices, level)
         low = link.add_errors(scores, -reach)
         high = link.add_errors(scores, reach).maximum(link.mean(scores))
         if coding is None:
@@ -330,10 +330,7 @@ class Model(nn.Module):
         dense = link.mean(self._form.dense())
         if coding is None:
             return dense
-        dense = coding.decode_within_limits(dense, torch.arange(self.shape[-1], device=dense.device))
-        for variable in coding.categories:
-            dense[:, variable] = coding.choose_levels(variable, torch.arange(len(dense), device=dense.device)).to(dense)
-        return dense
+        return coding.decode_dense(dense)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a safetensors file for `load`. It appears whole or not at all.

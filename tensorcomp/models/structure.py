@@ -136,6 +136,11 @@ class Structure(Saved, tag=None):
         return GapFeatures(lambda indices: features.index_select(0, indices[0]), (0.0, 0.5), (0.0, 0.0))
 
     @property
+    def usual_blend(self) -> Mapping[str, float]:
+        """The shares of its methods on typical data. A blend leaves them only as far as held-out entries show."""
+        return {}
+
+    @property
     def low_rank_lead(self) -> float:
         """The share of the best error so far that a low-rank model must be heading for, if it is to be finished."""
         return 1.0

@@ -104,6 +104,7 @@ class Summary:
         structure_given: whether the user said so. Otherwise it was inferred.
         found_structure: False if nothing predicted the entries better than their mean.
         in_deviations: whether each variable has units of its own, so that errors are in its standard deviations.
+        clean_error: if outliers were left out, the error to expect on gaps that hide none. `valid_error` counts them.
     """
 
     solver: str
@@ -124,25 +125,37 @@ class Summary:
     structure_given: bool = False
     found_structure: bool = True
     in_deviations: bool = False
+    clean_error: float | None = None
 
     @property
     def expected_error(self) -> float | None:
         """The error to expect on the missing entries, if they are like the held-out ones."""
         return self.valid_error
 
+    def describe_error(self) -> str:
+        """Return the sentence that states the expected error. The printout and the report show this same one."""
+        if self.valid_error is None:
+            return "No entries were held out, so there is no error to state."
+        words = f"Expected {self.measure} in the gaps: {self.valid_error:.4g}"
+        if self.in_deviations:
+            words += " standard deviations"
+        if self.clean_error is not None:
+            words += f" if they hide outliers as often as the data do, and {self.clean_error:.4g} without those"
+        if self.valid_auc is not None:
+            words += f", with an AUC of {self.valid_auc:.4f}"
+        return f"{words}."
+
     def add_note(self, note: str) -> Self:
         """Return the summary with one more note."""
         return replace(self, notes=(*self.notes, note))
 
     def __str__(self) -> str:
-        valid = "" if self.valid_error is None else f", {self.valid_error:.4g} on held-out ones"
-        valid += "" if self.valid_auc is None else f", where the AUC is {self.valid_auc:.4f}"
         structure = f"The data were taken for {self.structure_words or self.structure}."
         if not self.structure_given and self.solver == "Auto":
             structure += " To overrule that, pass structure=."
         lines = [
             f"{self.solver}: {self.status.replace('_', ' ')} after {self.iterations} iterations, {self.seconds:.1f} s",
-            f"{self.measure} {self.train_error:.4g} on the fitted entries{valid}",
+            self.describe_error(),
             *(f"  {trial}" for trial in self.trials),
         ]
         return "\n".join([*lines, structure, *self.notes])

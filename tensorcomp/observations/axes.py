@@ -1,5 +1,6 @@
 """What the slices of a tensor's modes are: their labels, their coordinates and their kinds."""
 
+import itertools
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -135,3 +136,12 @@ def format_label(label: Any) -> str:
     if hasattr(label, "isoformat"):
         return label.isoformat().removesuffix("T00:00:00")
     return str(label.item() if getattr(label, "ndim", None) == 0 else label)
+
+
+def find_twin_modes(axes: Sequence[Axis]) -> tuple[int, int] | None:
+    """Return the first two modes that have the same labels, other than mere counting, or None."""
+    for first, second in itertools.combinations(range(len(axes)), 2):
+        labels = axes[first].labels
+        if len(labels) > 1 and not isinstance(labels, range) and labels == axes[second].labels:
+            return first, second
+    return None

@@ -343,7 +343,9 @@ def forget_orderings(data: Observations) -> None:
     data._sorted.clear()
 
 
-def as_observations(data: Any, kinds: GivenKinds | None = None) -> Observations:
+def as_observations(
+    data: Any, kinds: GivenKinds | None = None, key_columns: Sequence[str | int] | None = None
+) -> Observations:
     """Return `data` itself if it is `Observations`, or else the entries of a dense or sparse array."""
     if kinds is not None:
         return Observations.from_dense(data, kinds=kinds)

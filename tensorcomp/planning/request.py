@@ -129,9 +129,11 @@ class Request:
             return _print_record
         return self.progress or None
 
-    def convert_entries(self, given: Any, kinds: GivenKinds | None = None) -> Observations:
+    def convert_entries(
+        self, given: Any, kinds: GivenKinds | None = None, key_columns: Sequence[str | int] | None = None
+    ) -> Observations:
         """Return the user's data as entries on the device of the fit."""
-        data = as_observations(given, kinds)
+        data = as_observations(given, kinds, key_columns)
         if self.device is None:
             return data
         device = find_device(self.device)

@@ -46,6 +46,7 @@ def choose_shares(
     evidence: float,
     generator: torch.Generator,
     blocks: Tensor | None = None,
+    usual: Mapping[str, float] = MappingProxyType({}),
 ) -> dict[str, float]:
     """Return the share of each method that has one. None has if nothing predicts better than the `mean`.
 

@@ -176,7 +176,8 @@ class Race:
         blocks = number_blocks(held, first.fold.block) if context.structure.ordered_modes else None
         measure_errors = _make_error_function(held, first.fold.train, context)
         generator = torch.Generator("cpu").manual_seed(context.seed)
-        return blend.choose_shares(sample, measure_errors, mean, evidence, generator, blocks)
+        usual = context.structure.usual_blend
+        return blend.choose_shares(sample, measure_errors, mean, evidence, generator, blocks, usual)
 
     def _blend_evenly(
         self, rounds: Sequence[Round], shares: dict[str, float], predictions: dict[str, Tensor], data: Observations

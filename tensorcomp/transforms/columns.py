@@ -14,6 +14,7 @@ from tensorcomp.models.coding import OWN_SCALE, Coding, Discriminant
 from tensorcomp.models.forms import Dense
 from tensorcomp.models.parts import FittedParts
 from tensorcomp.observations import Axis, Observations, Pattern, assemble, densify, get_axes
+from tensorcomp.observations.axes import find_twin_modes
 from tensorcomp.observations.kinds import (
     NO_LEVEL,
     Categorical,
@@ -64,7 +65,8 @@ class Columns(Transform):
         table = densify(data).view(-1, len(axis))
         are_unlike = needs_coding or Standardisation.fit(data, automatic) is not None
         kinds = _replace_empty_kinds(axis, are_unlike)
-        coding = _choose_coding(table, kinds, data.order - 1, has_ordered_labels(axis))
+        are_alike = has_ordered_labels(axis) or find_twin_modes(get_axes(data)) is not None
+        coding = _choose_coding(table, kinds, data.order - 1, are_alike)
         if coding is None:
             return None
         many = [place for place, kind in enumerate(kinds) if isinstance(kind, Categorical) and kind.has_many_levels]
