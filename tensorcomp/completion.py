@@ -18,6 +18,8 @@ from tensorcomp.planning import warm_start
 from tensorcomp.planning.outliers import list_outliers, remove_outliers
 from tensorcomp.planning.plans import Choice, Plan, Setup, make_plan
 from tensorcomp.planning.request import Folder, Request, convert_valid, impose_bounds, resolve_bounds
+from tensorcomp.planning.user_error import restate_error
+from tensorcomp.selection.stated_error import sample_gaps
 from tensorcomp.selection.tasks import Task, invert_transforms
 from tensorcomp.structures import parse_structure
 from tensorcomp.support import clock
@@ -65,8 +67,8 @@ def complete(
             old entries and the new, and its modes may have grown at their ends.
         checkpoint: a folder that is kept up to date. The same call goes on from it, to the same result.
         kinds: the kinds of some columns of a table, such as {"zip": "categorical"}. The others are inferred.
-        structure: what the data are: "tensor", "series", "records", "picture", or an `extend.Structure`. None infers
-            it, and `summary.structure` tells the answer.
+        structure: what the data are: "tensor", "symmetric", "series", "records", "picture", or an
+            `extend.Structure`. None infers it, and `summary.structure` tells the answer.
         key_columns: a frame's columns of labels, as for `read`: each becomes a mode. With [], each row is a slice. None
             infers them, as for a file.
 
@@ -109,22 +111,26 @@ def run_plan(plan: Plan, data: Observations, context: Context, request: Request)
 def _run_stages(plan: Plan, data: Observations, context: Context, request: Request) -> FittedParts:
     limits = resolve_bounds(request.bounds, data)
     kept, left_out = plan.attach_axes(data), None
-    setup = _prepare_fit(plan, Task(kept, context, request.dtype, limits.overall))
-    for _ in range(SCREENINGS if plan.screens else 0):
-        outliers = plan.screen(setup)
+    gaps = sample_gaps(kept)
+    for screenings in reversed(range(1 + SCREENINGS * plan.screens)):
+        setup = _prepare_fit(plan, Task(kept, context, request.dtype, limits.overall, gaps))
+        outliers = plan.screen(setup) if screenings else None
+        if outliers is None:
+            result = plan.fit(setup)
+            outliers = plan.screen_result(setup, result) if screenings else None
         if outliers is None:
             break
         # Outliers mislead every stage, so all are done again without them.
         kept, left_out = remove_outliers(kept, outliers, left_out)
-        setup = _prepare_fit(plan, Task(kept, context, request.dtype, limits.overall))
 
-    parts = plan.calibrate(setup.encoded, plan.fit(setup))
+    parts = plan.calibrate(setup.encoded, result)
     task = setup.encoded.whole
-    del setup  # what the race holds is several times the model, which is copied below
+    del setup, result  # what the race holds is several times the model, which is copied below
     parts = warm_start.inherit_errors(parts, task.context.start)
     parts = invert_transforms(parts, task.transforms)
     parts = predict_along_graphs(parts, kept, context.exhausted)
     parts = impose_bounds(parts._replace(axes=data.axes), limits)
+    parts = restate_error(parts, kept, left_out if context.valid is None else None)
     return list_outliers(parts, left_out)
 
 

@@ -1,6 +1,7 @@
 """How far from a model's predictions the true values lie."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from statistics import NormalDist
 from typing import Self
@@ -9,6 +10,7 @@ import torch
 from torch import Tensor
 
 from tensorcomp.models.forms import Form
+from tensorcomp.observations.sorting import mark_known_positions
 from tensorcomp.support.packing import Saved, saved_as
 
 
@@ -60,6 +62,10 @@ class Calibration(Saved, tag="spread"):
     variance: float  # of the held-out errors
     sample: tuple[Tensor, ...] = ()  # some held-out entries: their indices, values and predictions, in the data's units
     local: LocalErrors | None = None
+    # For each mode that has empty slices, the errors in those. The noises of its other slices are zero.
+    blanks: tuple["Calibration", ...] = ()
+    exact: Tensor | None = None  # the positions (order, count) of gaps whose values follow from the entries
+    gap_factor: float = 1.0  # the error to expect in the real gaps, over that on the held-out entries
 
     @classmethod
     def normal(cls, shape: tuple[int, ...], deviation: float, like: Tensor) -> Self:
@@ -82,13 +88,16 @@ class Calibration(Saved, tag="spread"):
 
     def compute_reach(self, indices: Tensor, level: float) -> Tensor:
         """Return the size that the error at each position stays within, with the probability `level`."""
-        return self.compute_sizes(indices) * self.find_quantile(level)
+        return self._scale_sizes(indices, lambda own: own.find_quantile(level))
 
     def draw_errors(self, indices: Tensor, normal: Tensor) -> Tensor:
         """Return signed errors at the positions, which lie at the quantiles of these standard normal numbers."""
         levels = torch.special.erf(normal.abs() / math.sqrt(2))
-        places = (levels * len(self.quantiles)).long().clamp_(max=len(self.quantiles) - 1)
-        return normal.sign() * self.quantiles[places] * self.compute_sizes(indices)
+
+        def find_multiples(own: Calibration) -> Tensor:
+            return own.quantiles[(levels * len(own.quantiles)).long().clamp_(max=len(own.quantiles) - 1)]
+
+        return normal.sign() * self._scale_sizes(indices, find_multiples)
 
     def find_quantile(self, level: float) -> Tensor:
         """Return the multiple of the size that holds this share of the errors: the conformal one, or a normal tail."""
@@ -105,12 +114,27 @@ class Calibration(Saved, tag="spread"):
             sizes = local.sizes.mixed(mode, lambda slices: slices.mean(0, keepdim=True))
             sizes = sizes.take_slices(mode, torch.zeros_like(noises, dtype=torch.int32))
             local = replace(local, sizes=sizes, ordered_modes=(), places=())
-        return replace(self.with_slices(mode, noises, variances), local=local, sample=())
+        blanks = (
+            each.for_new_slices(mode, each.noises[mode].mean().repeat(len(noises)), torch.zeros_like(variances))
+            for each in self.blanks
+            if each.noises[mode].all()
+        )
+        return replace(
+            self.with_slices(mode, noises, variances), local=local, sample=(), blanks=tuple(blanks), exact=None
+        )
 
     def take_slices(self, mode: int, numbers: Tensor) -> Self:
         """Return the calibration of the slices along `mode` that have these numbers."""
         taken = self.with_slices(mode, self.noises[mode][numbers], self.variances[mode][numbers])
-        return replace(taken, local=self.local and self.local.take_slices(mode, numbers), sample=())
+        blanks = tuple(each.take_slices(mode, numbers) for each in self.blanks)
+        local = self.local and self.local.take_slices(mode, numbers)
+        return replace(taken, local=local, sample=(), blanks=blanks, exact=None)
+
+    def scale_slices(self, mode: int, gains: Tensor) -> Self:
+        """Return the calibration of the values with each slice along `mode` times its gain."""
+        noises = [each.to(gains) for each in self.noises]
+        noises[mode] = noises[mode] * gains.square()
+        return replace(self, noises=tuple(noises), blanks=tuple(each.scale_slices(mode, gains) for each in self.blanks))
 
     def with_slices(self, mode: int, noises: Tensor, variances: Tensor) -> Self:
         """Return the calibration with other noises and variances for the slices along `mode`."""
@@ -119,6 +143,16 @@ class Calibration(Saved, tag="spread"):
             noises=(*self.noises[:mode], noises, *self.noises[mode + 1 :]),
             variances=(*self.variances[:mode], variances, *self.variances[mode + 1 :]),
         )
+
+    def _scale_sizes(self, indices: Tensor, find_multiples: Callable[["Calibration"], Tensor]) -> Tensor:
+        """Return the sizes times some multiples, each by the calibration that holds at its position."""
+        errors = self.compute_sizes(indices) * find_multiples(self)
+        if self.blanks:
+            blank = torch.stack([each.compute_sizes(indices) * find_multiples(each) for each in self.blanks]).amax(0)
+            errors = torch.where(blank > 0, blank, errors)
+        if self.exact is not None:
+            errors = errors.masked_fill(mark_known_positions(indices, self.exact, tuple(map(len, self.noises))), 0)
+        return errors
 
 
 def _get_normal_reach(level: float) -> float:

@@ -40,6 +40,8 @@ def upgrade_model(description: Plain, tensors: dict[str, Tensor]) -> None:
     summary["structure"] = description["structure"]["form"].removeprefix("structure.")
     summary["found_structure"] = "Found no structure" not in notes
     summary["in_deviations"] = "has units of its own, so errors are in its standard deviations" in notes
+    if summary["in_deviations"]:
+        summary["variable_mode"] = [axis["kind"] for axis in description["axes"]].index("variable")
 
 
 def _describe_link(scaling: Plain) -> Plain:

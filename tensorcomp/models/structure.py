@@ -135,6 +135,10 @@ class Structure(Saved, tag=None):
         features = torch.stack([torch.full_like(missing, math.log(0.5)), missing], 1)
         return GapFeatures(lambda indices: features.index_select(0, indices[0]), (0.0, 0.5), (0.0, 0.0))
 
+    def measure_open_share(self, gaps: Tensor, data: Observations) -> float:
+        """Return the share of the user's `gaps` (order, count) that its transforms have not filled exactly."""
+        return 1.0
+
     @property
     def usual_blend(self) -> Mapping[str, float]:
         """The shares of its methods on typical data. A blend leaves them only as far as held-out entries show."""

@@ -91,19 +91,22 @@ class Summary:
         solver, settings: the solver's name and its options, including the values chosen for those left as None.
         status: why the fit ended: "converged", "early_stop", "time_limit", "stopped", "max_iter" or "diverged".
         iterations, seconds: the totals of the whole fit.
-        train_error: on the fitted entries.
-        valid_error: on entries that had not been fitted when it was measured.
+        train_error: on the fitted entries. It says nothing of the gaps, and is zero for a method that interpolates.
+        valid_error: the error to expect in the gaps, from entries that had not been fitted when it was measured. With
+            `valid`, it is the error on those entries.
         history: a `Record` of each iteration.
         measure: "RMSE"; or "clipped RMSE" for a robust loss, "log loss" for labels, "miss rate" for `Implicit`.
         valid_auc: for labels and positive-only data.
         trials: a `Trial` of each method in the race.
         notes: what else was found or decided, in sentences.
         outliers: an `Outlier` for each entry that was left out: the furthest first, and at most a thousand.
-        structure: what the data were taken for: "tensor", "series", "records", "picture" or "positive-only".
+        structure: what the data were taken for: "tensor", "symmetric", "series", "records", "picture" or
+            "positive-only".
         structure_words: the same in words, with the modes that matter.
         structure_given: whether the user said so. Otherwise it was inferred.
         found_structure: False if nothing predicted the entries better than their mean.
         in_deviations: whether each variable has units of its own, so that errors are in its standard deviations.
+        variable_mode: the mode of those variables.
         clean_error: if outliers were left out, the error to expect on gaps that hide none. `valid_error` counts them.
     """
 
@@ -125,11 +128,12 @@ class Summary:
     structure_given: bool = False
     found_structure: bool = True
     in_deviations: bool = False
+    variable_mode: int | None = None
     clean_error: float | None = None
 
     @property
     def expected_error(self) -> float | None:
-        """The error to expect on the missing entries, if they are like the held-out ones."""
+        """The error to expect in the gaps, which is `valid_error`."""
         return self.valid_error
 
     def describe_error(self) -> str:

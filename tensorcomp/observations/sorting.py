@@ -66,13 +66,26 @@ def mark_group_starts(indices: Tensor, modes: Sequence[int]) -> Tensor:
 
 
 def mark_known_positions(indices: Tensor, known: Tensor, shape: Sequence[int]) -> Tensor:
-    """Mark the distinct positions `indices` that are among the `known`. Both are (order, count)."""
+    """Mark the positions `indices` that are among the `known`. Both are (order, count)."""
+    return find_positions(indices, known, shape) >= 0
+
+
+def find_positions(indices: Tensor, known: Tensor, shape: Sequence[int]) -> Tensor:
+    """Return the place of each of the positions `indices` among the `known` ones, or -1."""
     both = torch.cat([known.to(indices), indices], 1)
     modes = range(len(shape))
-    order = sort_lexicographically(both, shape, modes)  # it is stable, so a known position comes before its repeat
+    order = sort_lexicographically(both, shape, modes).long()  # it is stable, so a known position comes first
     begins = mark_group_starts(take_columns(both, order), modes)
-    repeats = torch.empty_like(begins).index_put_((order,), ~begins)
-    return repeats[known.shape[1] :]
+    firsts = order[begins][begins.cumsum(0) - 1]
+    places = torch.empty_like(firsts).index_put_((order,), firsts)[known.shape[1] :]
+    return places.where(places < known.shape[1], -1)
+
+
+def swap_modes(indices: Tensor, modes: tuple[int, int]) -> Tensor:
+    """Return the mirror images of positions (order, count) across two modes."""
+    order = list(range(len(indices)))
+    order[modes[0]], order[modes[1]] = modes[1], modes[0]
+    return torch.stack([indices[mode] for mode in order])
 
 
 def merge_repeats(indices: Tensor, values: Tensor, weights: Tensor | None) -> tuple[Tensor, Tensor, Tensor | None]:

@@ -27,6 +27,8 @@ HELD_OUT_SLICES = 0.2
 # Small data get more folds, so that about this many entries take part in all of them together, at an effort of 1.
 FOLDED_ENTRIES = 7_000
 MOST_FOLDS = 2
+# Fewer held-out entries than this tell neither the methods apart nor the error, so tiny data get more folds still.
+FEWEST_HELD_OUT = 100
 # Blocks shrink until the entries fill this many, so that several are held out.
 FEWEST_BLOCKS = 40
 # From this many times as many entries as are wanted, they are drawn without shuffling them all.
@@ -118,7 +120,9 @@ def hold_out_slices(data: Observations, modes: list[int], generator: torch.Gener
 
 def count_folds(data: Observations, effort: float) -> int:
     """Return how many folds a race on these entries should have."""
-    return max(int(effort * min(FOLDED_ENTRIES / data.count, MOST_FOLDS)), 1)
+    usual = min(FOLDED_ENTRIES / data.count, MOST_FOLDS)
+    needed = min(FEWEST_HELD_OUT / data.count, 1) / HELD_OUT_SHARE
+    return max(int(effort * usual), int(min(effort, 1) * needed), 1)
 
 
 def choose_held_out_share(entries: int) -> float:

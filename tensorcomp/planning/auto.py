@@ -7,8 +7,10 @@ from typing import Any
 from tensorcomp.engine.solver import SHARDED_SOLVERS, Solver
 from tensorcomp.losses import Laplacian, Loss
 from tensorcomp.methods.base import Method
+from tensorcomp.methods.effects import Effects
 from tensorcomp.methods.entrants import GRAPH_PRIOR, TOLERANCE, CoreEntrant, DenseEntrant, Entrant, GraphEntrant
 from tensorcomp.methods.kriging.method import Kriging
+from tensorcomp.methods.odds import LogOdds
 from tensorcomp.methods.sampling import Sampling
 from tensorcomp.methods.variational.methods import SliceNoise, Variational, make_solver_method
 from tensorcomp.models.structure import Structure
@@ -28,7 +30,7 @@ class Auto:
 
     Args:
         effort: trades time for accuracy. It scales the ranks, sweeps and folds that are allowed; below 0.5,
-            only `VariationalCP`, the methods of the data's structure and the `extra_methods` are fitted.
+            only `VariationalCP`, `effects`, the methods of the data's structure and the `extra_methods` are fitted.
         loss: any of `tensorcomp.losses`. None takes `Logistic()` for 0 and 1 or -1 and 1, `Implicit()` for a list of
             equal values, and otherwise `Square()` with gross outliers left out.
         max_rank: a bound on the rank of the low-rank methods.
@@ -37,6 +39,8 @@ class Auto:
         blend: each method's share of the prediction. None holds a race.
         extra_methods: more entrants: solvers such as `GCG()`, or methods of your own. A solver is fitted with the
             race's loss. One with the name of a built-in method takes its place.
+        standardise: the number of a mode whose slices each have units of their own, or False for none. None takes
+            a mode whose slices plainly differ in their units.
 
     Example:
         >>> model = tc.complete(x, tc.Auto(effort=2, max_rank=3))
@@ -51,6 +55,7 @@ class Auto:
     root: bool | None = None
     blend: Mapping[str, float] | None = None
     extra_methods: Sequence[Method | Solver] = ()
+    standardise: int | None = None
 
     def __post_init__(self) -> None:
         self.loss = parse_setting(self.loss, Loss)
@@ -74,6 +79,8 @@ class Auto:
             require_integer("max_rank", self.max_rank, at_least=1)
         if self.root is not None:
             require_flag("root", self.root)
+        if self.standardise is not None and self.standardise is not False:
+            require_integer("standardise", self.standardise, at_least=0)
         if self.loss is not None and not self.takes(self.loss):
             raise TypeError(f"loss must be an object such as tensorcomp.losses.Square(), got {self.loss!r}")
         require_instance("extra_methods", self.extra_methods, tuple, "[tensorcomp.GCG()]")
@@ -90,6 +97,8 @@ class Auto:
     def check_data(self, data: Observations, loss: Loss | Laplacian) -> None:
         """Raise a ValueError if the loss, or a solver among the extra methods, does not suit the user's data."""
         loss.check(data.shape)
+        if (self.standardise or 0) >= data.order:
+            raise ValueError(f"standardise must be a mode from 0 to {data.order - 1}, or False, got {self.standardise}")
         if is_sharded(data):
             VariationalCP(loss=loss).check(data)
         for extra in self.extra_methods:
@@ -113,9 +122,8 @@ class Auto:
         if not has_rivals:
             methods = {first: methods[first]}
         if self.effort < LEAST_EFFORT and self.blend is None:
-            methods = {
-                name: each for name, each in methods.items() if name in (first, GRAPH_PRIOR) or each.interpolates
-            }
+            kept = {first, GRAPH_PRIOR, Effects.name, *(method.name for method in structure.build_methods())}
+            methods = {name: each for name, each in methods.items() if name in kept}
 
         asked = {first}
         for extra in self.extra_methods:
@@ -133,15 +141,18 @@ class Auto:
         return tuple(method for method in methods.values() if method.shards)
 
     def _list_built_in(self, structure: Structure, loss: Loss) -> list[Method]:
-        base = Variational()
+        base, own = Variational(), structure.build_methods()
+        if loss.link.predicts_labels:
+            own = [LogOdds(method) for method in own]
         core = CoreEntrant.from_effort(base, self.effort, self.max_rank)
         if loss.robust:  # its scale changes as the fit improves, and the base model's loss is fixed
             solver = VariationalCP(max_rank=self.max_rank, tol=TOLERANCE / self.effort)
-            return [Entrant(make_solver_method(solver)), *structure.build_methods(), Entrant(core.method)]
+            return [Entrant(make_solver_method(solver)), *own, Effects(), Entrant(core.method)]
         kriging = Kriging(base)
         return [
             base,
-            *structure.build_methods(),
+            *own,
+            Effects(),
             SliceNoise(base),
             kriging,
             kriging.make_guided(),

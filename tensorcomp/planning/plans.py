@@ -21,20 +21,24 @@ from tensorcomp.observations import Observations, find_extremes, get_axes, get_p
 from tensorcomp.observations.totals import has_labels
 from tensorcomp.planning.auto import Auto
 from tensorcomp.selection.calibration import begin_calibration
-from tensorcomp.selection.folds import PILOT_RANK, Fold, Pilot, make_folds
+from tensorcomp.selection.folds import PILOT_RANK, PILOT_SHARE, Fold, Pilot, make_folds
 from tensorcomp.selection.race import Race, Result
 from tensorcomp.selection.tasks import Encoded, Task
 from tensorcomp.solvers import VariationalCP
 from tensorcomp.structures import GivenStructure, detect_structure, impose_structure, is_plain
 from tensorcomp.structures.implicit.method import RankingResult, fit_ranking
 from tensorcomp.structures.implicit.structure import PositiveOnly, list_positives
+from tensorcomp.structures.residuals import find_residual_outliers, select_beyond_steps
 from tensorcomp.structures.tensor import PlainTensor
 from tensorcomp.support.errors import ConvergenceWarning, require_instance, warn
 from tensorcomp.transforms.columns import Columns
 from tensorcomp.transforms.empty_slices import EmptySlices
-from tensorcomp.transforms.standardisation import Standardisation
+from tensorcomp.transforms.standardisation import Standardisation, detect_variable_mode
 
 Choice = Solver | Auto | Method
+
+# A low-rank model within this multiple of the best error shows outliers. Large ones bring all the errors together.
+KEEPING_UP = 1.25
 
 
 class Setup(NamedTuple):
@@ -83,7 +87,7 @@ class Plan(ABC):
         task = task.transform(Columns.fit(task.data, self.is_automatic and is_additive and not has_graph))
         if not is_additive:
             return task
-        return task.transform(Standardisation.fit(task.data, self.is_automatic))
+        return task.transform(self._fit_standardisation(task))
 
     def detect_structure(self, task: Task) -> Task:
         """Put the structure in the task's context: the one that the user gave, or else the one that the data show."""
@@ -117,10 +121,11 @@ class Plan(ABC):
     def screen(self, setup: Setup) -> Tensor | None:
         """Return the positions in the user's data of the entries that are gross errors, or None."""
         encoded = setup.encoded
-        found = encoded.context.structure.find_outliers(encoded.task.data, setup.pilot)
-        if found is None or found.shape[1] == 0:
-            return None
-        return encoded.invert_indices(found)
+        return _confirm_outliers(encoded.context.structure.find_outliers(encoded.task.data, setup.pilot), encoded)
+
+    def screen_result(self, setup: Setup, result: Result) -> Tensor | None:
+        """Return the positions in the user's data of gross errors that only the race has shown, or None."""
+        return None
 
     @abstractmethod
     def fit(self, setup: Setup) -> Result:
@@ -154,6 +159,9 @@ class Plan(ABC):
             structure_given=self.structure is not None,
             found_structure=result.found_structure,
         )
+
+    def _fit_standardisation(self, task: Task) -> Standardisation | None:
+        return Standardisation.fit(task.data, self.is_automatic)
 
     def _list_droppable_modes(self, task: Task) -> list[int]:
         """Return the modes whose empty slices the fit cannot predict."""
@@ -262,6 +270,32 @@ class AutoPlan(RacePlan):
         if pilot.beats(rival):  # the residuals have spoken for the roots, so only a clear loss overrules them
             return setup._replace(pilot=pilot)
         return rooted._replace(pilot=rival)
+
+    def screen_result(self, setup: Setup, result: Result) -> Tensor | None:
+        """Where there was no pilot, the race's low-rank model stands in for one, if it kept up with the others."""
+        encoded, base = setup.encoded, next(each for each in result.trials if each.method == setup.race.methods[0].name)
+        context, errors = encoded.context, [each.valid_error for each in result.trials if each.valid_error is not None]
+        if setup.pilot is not None or self.loss.robust or context.monitor.exhausted(PILOT_SHARE) or not errors:
+            return None
+        if base.valid_error is None or base.valid_error > KEEPING_UP * min(errors):
+            return None
+        found = find_residual_outliers(encoded.task.data, result.form.smooth, result.held_out, context, 0.5)
+        return _confirm_outliers(found, encoded)
+
+    def _fit_standardisation(self, task: Task) -> Standardisation | None:
+        """A table with categories is standardised in any case, since indicators have no unit."""
+        mode, is_coded = self.auto.standardise, get_axes(task.data)[-1].first_columns is not None
+        if is_coded or self.is_sharded:
+            return super()._fit_standardisation(task)
+        if mode is False:
+            return None
+        if mode is None and task.context.start is not None:
+            mode = task.context.start.summary.variable_mode
+        if mode is None and not self.auto.root:
+            mode = detect_variable_mode(task.data)
+        if mode is None:
+            return super()._fit_standardisation(task)
+        return Standardisation.impose(task.data, mode)
 
     def _fit_link(self, task: Task) -> Link:
         wants_roots = self.auto.root and task.has_own_values
@@ -380,6 +414,16 @@ def _plan_method(method: Method, data: Observations, structure: GivenStructure |
     return MethodPlan(
         name=method.name, settings={"method": repr(method)}, loss=loss, structure=structure, method=method
     )
+
+
+def _confirm_outliers(found: Tensor | None, encoded: Encoded) -> Tensor | None:
+    """Return the positions in the user's data of those suspects that are no ordinary counts, or None."""
+    if found is None or found.shape[1] == 0:
+        return None
+    found = select_beyond_steps(encoded.task.data, found, encoded.context.structure.variable_mode)
+    if found.shape[1] == 0:
+        return None
+    return encoded.invert_indices(found)
 
 
 def _choose_loss(data: Observations) -> Loss:

@@ -75,7 +75,9 @@ def inherit_errors(fitted: FittedParts, earlier: FittedParts | None) -> FittedPa
     noises = tuple(_pad_noises(kept.to(own), len(own)) for kept, own in zip(old.noises, new.noises, strict=True))
     quantiles = old.quantiles.to(new.quantiles)
     calibration = replace(old, noises=noises, variances=new.variances, quantiles=quantiles, sample=(), local=new.local)
+    calibration = replace(calibration, blanks=new.blanks, exact=None)
     summary = replace(fitted.summary, valid_error=earlier.summary.valid_error, valid_auc=earlier.summary.valid_auc)
+    summary = replace(summary, clean_error=earlier.summary.clean_error)
     summary = summary.add_note("The held-out error and the intervals are those of the model that this went on from.")
     return fitted._replace(summary=summary, calibration=calibration)
 

@@ -16,6 +16,7 @@ from tensorcomp.observations import Observations, get_pattern
 from tensorcomp.observations.shards import gather_from_processes
 from tensorcomp.observations.sorting import mark_group_starts, sort_lexicographically, take_columns
 from tensorcomp.observations.splits import HeldOut
+from tensorcomp.selection.stated_error import Blank
 
 # A slice's noise level is shrunk to the common one as if it had this many more entries.
 PRIOR_ENTRIES = 10
@@ -48,6 +49,19 @@ def calibrate(begun: Calibration, form: Form, link: Link, data: Observations, he
     errors = link.measure_errors(held_out.predicted, held_out.entries.values)
     sizes = begun.compute_sizes(held_out.entries.indices) if held_out.sizes is None else held_out.sizes
     return _set_quantiles(replace(begun, sample=_sample_held_out(held_out, link)), errors, sizes)
+
+
+def calibrate_blank(blank: Blank, link: Link) -> Calibration:
+    """Return the calibration of the errors in the empty slices of one mode. In any other slice, its sizes are zero."""
+    entries, mode = blank.entries, blank.mode
+    errors = link.measure_errors(blank.predicted, entries.values)
+    indices = entries.indices.clone()
+    indices[mode] = 0  # nothing tells which of the observed slices an empty one is like
+    noises = list(_estimate_noise_levels(indices, errors, entries.shape))
+    noises[mode] = torch.ones_like(noises[mode])
+    calibration = Calibration(tuple(noises), tuple(map(torch.zeros_like, noises)), 1.0, errors[:0], 0.0)
+    calibration = _set_quantiles(calibration, errors, calibration.compute_sizes(indices))
+    return calibration.with_slices(mode, blank.is_empty.to(errors), calibration.variances[mode])
 
 
 def _calibrate_by_slices(

@@ -11,7 +11,7 @@ from tensorcomp.metrics import is_clearly_lower
 from tensorcomp.observations import Observations, average_entries, normalise_weights, weigh
 
 # With fewer entries than this, none can be spared.
-FEWEST_ENTRIES = 20
+FEWEST_ENTRIES = 6
 # A pilot is grown to this rank, where it is still cheap.
 PILOT_RANK = 12
 # What a pilot shows is not followed up once this share of the time limit has gone.

@@ -1,5 +1,6 @@
 """The entries on their way to a fit, and the way from the fit back to a model of them."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Self
@@ -16,8 +17,9 @@ from tensorcomp.models.parts import FittedParts
 from tensorcomp.models.summary import Summary
 from tensorcomp.observations import Observations, sum_entries, thin_for_scoring, weigh
 from tensorcomp.observations.splits import HeldOut
-from tensorcomp.selection.calibration import calibrate
+from tensorcomp.selection.calibration import calibrate, calibrate_blank
 from tensorcomp.selection.race import Result
+from tensorcomp.selection.stated_error import measure_gap_factor, select_inside, simulate_blanks
 from tensorcomp.transforms.base import Transform
 from tensorcomp.transforms.empty_slices import EmptySlices
 
@@ -30,6 +32,7 @@ class Task:
     context: Context
     dtype: torch.dtype  # of the fit
     bounds: Bounds | None  # on the predictions, for as long as the values are the user's own
+    gaps: Observations | None = None  # some of those that the user will ask for, which go through the transforms too
     transforms: tuple[Transform, ...] = ()
 
     @property
@@ -51,6 +54,7 @@ class Task:
                 data=transform.apply(task.data),
                 context=replace(task.context, valid=valid, start=start),
                 bounds=None if transform.changes_values else task.bounds,
+                gaps=task.gaps and transform.apply(task.gaps),
                 transforms=(*task.transforms, transform),
             )
         return task
@@ -98,11 +102,18 @@ class Encoded:
         if valid is not None:
             valid = link.encode_entries(valid, entries.dtype)
             held_out = HeldOut(form.values(valid.indices), valid)
-        return parts._replace(
-            form=form,
-            calibration=calibrate(parts.calibration, form, link, entries, held_out),
-            summary=state_errors(summary, result.loss, link, form, entries, held_out),
-        )
+        blanks = simulate_blanks(form, entries, self.slices.blank_modes)
+        calibration = calibrate(parts.calibration, form, link, entries, held_out)
+        calibration = replace(calibration, blanks=tuple(calibrate_blank(blank, link) for blank in blanks))
+        summary = state_errors(summary, result.loss, link, form, entries, held_out)
+
+        if held_out is not None and valid is None and self.whole.gaps:  # the user's own `valid` stand for the gaps
+            gaps = select_inside(self.whole.gaps.indices, structure)
+            factor = measure_gap_factor(gaps, held_out, calibration, blanks, result.loss, link)
+            factor *= math.sqrt(structure.measure_open_share(gaps, entries))
+            calibration = replace(calibration, gap_factor=factor)
+            summary = replace(summary, valid_error=factor * (summary.valid_error or 0))
+        return parts._replace(form=form, calibration=calibration, summary=summary)
 
 
 def state_errors(

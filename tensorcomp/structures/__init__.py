@@ -5,10 +5,17 @@ from tensorcomp.observations import Observations
 from tensorcomp.structures.pictures.structure import Picture
 from tensorcomp.structures.records.structure import Records
 from tensorcomp.structures.series.structure import Series
+from tensorcomp.structures.symmetric import Symmetric
 from tensorcomp.structures.tensor import PlainTensor
 
 # In the order in which they are looked for. Each may hold the next within it, as a video holds series.
-BY_NAME: dict[str, type[Structure]] = {"picture": Picture, "series": Series, "records": Records, "tensor": PlainTensor}
+BY_NAME: dict[str, type[Structure]] = {
+    "symmetric": Symmetric,
+    "picture": Picture,
+    "series": Series,
+    "records": Records,
+    "tensor": PlainTensor,
+}
 METHOD_NAMES = tuple(name for kind in BY_NAME.values() for name in kind.method_names)
 
 # A class is laid over the data, and an instance is taken as it is.

@@ -30,6 +30,7 @@ from tensorcomp.observations import Axis, Observations, densify, get_axes, with_
 from tensorcomp.observations.axes import make_counting_axes
 from tensorcomp.selection.folds import make_folds
 from tensorcomp.selection.race import Race
+from tensorcomp.selection.stated_error import sample_gaps
 from tensorcomp.selection.tasks import Encoded, Task, invert_transforms
 from tensorcomp.transforms.columns import make_coded_axis
 from tensorcomp.transforms.empty_slices import EmptySlices
@@ -89,11 +90,15 @@ class NewTable:
     @cached_property
     def standardisation(self) -> Standardisation | None:
         """The variables' means and deviations if they differ in their units: the model's, unless they are new."""
-        if self.axes[self.new.mode].kind == "variable":
-            return Standardisation.fit(self.list_entries(), automatic=True) if self.has_entries else None
-        if not self.parts.summary.in_deviations:
+        summary = self.parts.summary
+        if self.axes[self.new.mode].kind == "variable" and self.has_entries:
+            return Standardisation.fit(self.list_entries(), automatic=True)
+        if summary.variable_mode == self.new.mode and self.has_entries:
+            return Standardisation.impose(self.list_entries(), self.new.mode)
+        if summary.variable_mode in (None, self.new.mode):
             return None
-        return Standardisation.fit(with_axes(Observations.from_dense(self.model_values), self.axes), automatic=True)
+        own = with_axes(Observations.from_dense(self.model_values), self.axes)
+        return Standardisation.impose(own, summary.variable_mode)
 
     def predict_by_slices(self, values: Tensor) -> Tensor:
         """Return each slice of a table like this one as the likeliest combination of the model's own."""
@@ -191,7 +196,7 @@ def race_fills(table: NewTable, structure: Structure, fills: Mapping[str, Fill],
 
     generator = torch.Generator("cpu").manual_seed(0)
     context = Context(Square(), generator, None, 1.0, None, structure, 0, Monitor(None), IdentityLink())
-    task = Task(data, context, torch.float32, None).transform(table.standardisation)
+    task = Task(data, context, torch.float32, None, sample_gaps(data)).transform(table.standardisation)
     task = task.transform(*structure.build_transforms(task.data))
     link = IdentityLink().fit(task.data, centres_beyond=0)
     encoded = Encoded.encode(task, EmptySlices.keep({}, get_axes(task.data)), task, link)
@@ -200,7 +205,8 @@ def race_fills(table: NewTable, structure: Structure, fills: Mapping[str, Fill],
     methods += [method for method in structure.build_methods() if method.name not in fills]
     result = Race(tuple(methods)).run(encoded.entries, make_folds(encoded.entries, encoded.context)[0], encoded.context)
     note = "These slices were folded in. The held-out error and the intervals were measured among their own entries."
-    summary = replace(table.parts.summary, trials=result.trials, notes=(note,), outliers=(), in_deviations=False)
+    summary = replace(table.parts.summary, trials=result.trials, notes=(note,), outliers=(), clean_error=None)
+    summary = replace(summary, in_deviations=False, variable_mode=None)
     raced = invert_transforms(encoded.calibrate(result, summary), task.transforms)
 
     calibration = replace(raced.calibration, quantiles=raced.calibration.quantiles * raced.link.scale)

@@ -23,6 +23,7 @@ class EmptySlices(Transform):
     numbers: dict[int, Tensor]  # for each mode that has any: every slice's number among the observed ones, or -1
     axes: tuple[Axis, ...]  # of the data
     kept_axes: tuple[Axis, ...]
+    blank_modes: tuple[int, ...] = ()  # those with empty slices of which nothing is known, dropped or not
 
     @classmethod
     def fit(cls, data: Observations, modes: Iterable[int], tolerated: float = 0.0) -> Self:
@@ -30,11 +31,12 @@ class EmptySlices(Transform):
 
         Those of a mode with a graph are predicted from it after the fit, so they are dropped with no warning.
         """
-        axes, observed = get_axes(data), {}
+        axes, observed, blank_modes = get_axes(data), {}, []
         for mode in modes:
             seen = get_pattern(data).count_slice_entries(mode) > 0
             empty = int((~seen).sum())
             if empty and axes[mode].graph is None:
+                blank_modes.append(mode)
                 warn(
                     f"mode {mode} has no observation in {empty} of its {len(seen)} slices, such as "
                     f"{_name_slice(axes[mode], find_first_true(~seen))}; they are predicted from the other slices",
@@ -42,7 +44,7 @@ class EmptySlices(Transform):
                 )
             if empty > tolerated * len(seen) or axes[mode].graph is not None:
                 observed[mode] = seen
-        return cls.keep(observed, axes)
+        return replace(cls.keep(observed, axes), blank_modes=tuple(blank_modes))
 
     @classmethod
     def keep(cls, observed: Mapping[int, Tensor], axes: tuple[Axis, ...]) -> Self:

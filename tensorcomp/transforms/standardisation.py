@@ -1,5 +1,6 @@
 """Slices that each have units of their own, such as a table's columns of temperature and pressure."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -8,11 +9,11 @@ from torch import Tensor
 
 from tensorcomp import kernels
 from tensorcomp.losses.links import IdentityLink
-from tensorcomp.models.calibration import Calibration
 from tensorcomp.models.forms import WithOffsets
 from tensorcomp.models.parts import FittedParts
-from tensorcomp.observations import Observations, get_axes, get_pattern, replace_values
-from tensorcomp.observations.times import has_ordered_labels
+from tensorcomp.observations import Observations, get_axes, get_pattern, replace_values, thin_entries, with_axes
+from tensorcomp.observations.axes import find_twin_modes
+from tensorcomp.observations.times import TIME_NAME, has_ordered_labels
 from tensorcomp.support.packing import convert_tensors
 from tensorcomp.transforms.base import Transform
 
@@ -22,6 +23,16 @@ UNLIKE = 30.0
 APART = 10.0
 # A slice with fewer entries says too little of its units.
 FEWEST_ENTRIES = 5
+# A constant slice gets this share of the least deviation, so that its fills keep its value.
+CONSTANT = 1e-6
+# A mode with no labels may be of variables if it has at most so many slices. So many entries tell.
+MOST_VARIABLES = 100
+SAMPLED = 100_000
+# Its slices' spreads must differ by the first factor, and those of some neighbours by the second.
+PLAINLY_UNLIKE = 100.0
+NEIGHBOURS_UNLIKE = 4.0
+# Or the medians of some neighbours must lie so many spreads apart.
+PLAINLY_APART = 30.0
 
 
 @dataclass(frozen=True)
@@ -39,19 +50,36 @@ class Standardisation(Transform):
 
         An `automatic` fit takes columns such as years for steps of one variable.
         """
-        for mode, axis in enumerate(get_axes(data)):
+        axes = get_axes(data)
+        for mode, axis in enumerate(axes):
             if axis.kind != "variable" or (automatic and has_ordered_labels(axis)):
                 continue
-            if (found := cls._fit_mode(data, mode)) is not None:
-                return found
+            if axis.first_columns is not None:
+                return cls.impose(data, mode)
+            if find_twin_modes(axes) is None and _has_unlike_units(data, mode):
+                return cls.impose(data, mode)
         return None
+
+    @classmethod
+    def impose(cls, data: Observations, mode: int) -> Self:
+        """Return the transform for the slices of this mode, whatever their units."""
+        axis = get_axes(data)[mode]
+        counts, means, deviations = _measure_slices(data, mode)
+        if axis.first_columns is not None:  # the indicators of a category have one unit
+            groups = torch.tensor(axis.first_columns, device=data.device)
+            deviations = kernels.sum_groups(groups, deviations.square(), len(axis))[groups].sqrt()
+        least = deviations[deviations > 0].min() if deviations.any() else deviations.new_ones(())
+        stand_ins = torch.where(counts >= FEWEST_ENTRIES, CONSTANT * least, least)
+        return cls(mode, axis.name, means, torch.where(deviations > 0, deviations, stand_ins))
 
     @property
     def changes_values(self) -> bool:
         return True
 
     def apply(self, data: Observations) -> Observations:
-        return replace_values(data, self.standardise(data.indices, data.values).to(data.dtype))
+        axes = list(get_axes(data))
+        axes[self.mode] = replace(axes[self.mode], kind="variable")
+        return with_axes(replace_values(data, self.standardise(data.indices, data.values).to(data.dtype)), tuple(axes))
 
     def standardise(self, indices: Tensor, values: Tensor) -> Tensor:
         """Return the values at `indices` in standard deviations from their slices' means."""
@@ -64,7 +92,7 @@ class Standardisation(Transform):
         return earlier._replace(
             form=earlier.form.low_rank.scale_slices(self.mode, gains),
             link=IdentityLink(dtype=earlier.link.dtype),
-            calibration=self._scale_errors(earlier.calibration, gains[:known]),
+            calibration=earlier.calibration.scale_slices(self.mode, gains[:known]),
         )
 
     def invert(self, fitted: FittedParts) -> FittedParts:
@@ -74,7 +102,7 @@ class Standardisation(Transform):
         offsets[self.mode] = self.means + self.deviations * fitted.link.offset
         form = WithOffsets(convert_tensors(fitted.form, Tensor.double).scale_slices(self.mode, gains), tuple(offsets))
 
-        calibration = self._scale_errors(fitted.calibration, gains)
+        calibration = fitted.calibration.scale_slices(self.mode, gains)
         if calibration.sample:
             indices, actual, predicted = calibration.sample
             sample = indices, self._restore_units(indices, actual), self._restore_units(indices, predicted)
@@ -84,36 +112,75 @@ class Standardisation(Transform):
             link=IdentityLink(dtype=fitted.link.dtype),
             structure=fitted.structure.rescale(self.deviations, self.means, self.mode),
             calibration=calibration,
-            summary=replace(fitted.summary, in_deviations=True),
+            summary=replace(fitted.summary, in_deviations=True, variable_mode=self.mode),
         )
-        return fitted.add_note(f"Each {self.name} has units of its own, so errors are in its standard deviations.")
-
-    @classmethod
-    def _fit_mode(cls, data: Observations, mode: int) -> Self | None:
-        axis, index, values = get_axes(data)[mode], data.indices[mode], data.values.double()
-        counts = get_pattern(data).count_slice_entries(mode)
-        means = torch.where(counts > 0, kernels.sum_groups(index, values, len(axis)) / counts, values.mean())
-        deviations = (kernels.sum_groups(index, (values - means[index]).square(), len(axis)) / counts).sqrt()
-        if axis.first_columns is not None:  # the indicators of a category have one unit
-            groups = torch.tensor(axis.first_columns, device=data.device)
-            deviations = kernels.sum_groups(groups, deviations.nan_to_num(0).square(), len(axis))[groups].sqrt()
-            return cls(mode, axis.name, means, torch.where(deviations > 1e-12 * means.abs(), deviations, 1))
-
-        varied = deviations > 1e-12 * means.abs()
-        telling = varied & (counts >= FEWEST_ENTRIES)
-        if telling.sum() < 2 or values.abs().max() == 1:  # the second is so for labels
-            return None
-        sizes = means.hypot(deviations)[telling]
-        unlike = sizes.max() > UNLIKE * sizes.min()
-        apart = means[telling].max() - means[telling].min() > APART * deviations[telling].median()
-        if not (unlike or apart):
-            return None
-        return cls(mode, axis.name, means, torch.where(varied, deviations, deviations[telling].min()))
+        name = f"slice of {self.name}" if self.name.startswith("mode ") else self.name
+        note = f"Each {name} has units of its own, so errors are in its standard deviations."
+        if fitted.summary.solver == "Auto" and fitted.summary.settings.get("standardise") is None:
+            note += " Auto's option standardise overrules that."
+        return fitted.add_note(note)
 
     def _restore_units(self, indices: Tensor, scores: Tensor) -> Tensor:
         return scores * self.deviations[indices[self.mode]] + self.means[indices[self.mode]]
 
-    def _scale_errors(self, calibration: Calibration, gains: Tensor) -> Calibration:
-        noises = [each.to(gains) for each in calibration.noises]
-        noises[self.mode] = noises[self.mode] * gains.square()
-        return replace(calibration, noises=tuple(noises))
+
+def detect_variable_mode(data: Observations) -> int | None:
+    """Return a mode that has no labels to tell so, but whose slices plainly differ in their units; or None.
+
+    The evidence must be stronger than for a table's columns, since slices of one unit differ much in size too.
+    """
+    axes = get_axes(data)
+    if any(axis.kind == "variable" for axis in axes):
+        return None
+    data = thin_entries(data, SAMPLED)
+    contrasts = {}
+    for mode, axis in enumerate(axes):
+        is_short = 1 < len(axis) <= min(MOST_VARIABLES, data.count / len(axis))
+        if is_short and axis.graph is None and axis.kind in ("number", "text") and not TIME_NAME.search(axis.name):
+            contrasts[mode] = _measure_contrast(data, mode)
+    if max(contrasts.values(), default=0) < 1:
+        return None
+    return max(contrasts, key=contrasts.__getitem__)
+
+
+def _measure_contrast(data: Observations, mode: int) -> float:
+    """Return how far the slices' spreads or their medians differ, over the least that tells of other units.
+
+    Neighbours must differ too, since slices that change by degrees are steps of one quantity.
+    """
+    values, order = data.values.double().sort()
+    values = values[data.indices[mode, order].argsort(stable=True)]
+    counts = get_pattern(data).count_slice_entries(mode)
+    starts, is_telling = counts.cumsum(0) - counts, counts >= FEWEST_ENTRIES
+    low, median, high = (values[(starts + (level * counts).long())[is_telling]] for level in (0.15, 0.5, 0.85))
+    spreads = (high - low) / 2  # of normal values, about their deviation
+    if len(spreads) < 2 or not spreads.any():
+        return 0.0
+    jumps = median.diff().abs() / spreads[spreads > 0].median().maximum(spreads[1:].minimum(spreads[:-1]))
+    apart = float(jumps.max()) / PLAINLY_APART
+    if values.min() == 0 and (values == values.round()).all():  # counts of rare and of common things have one unit
+        return 0.0
+    logs = spreads[spreads > 0].log()
+    if len(logs) < 2 or logs.diff().abs().max() < math.log(NEIGHBOURS_UNLIKE):
+        return apart
+    return max(apart, math.exp(logs.max() - logs.min()) / PLAINLY_UNLIKE)
+
+
+def _measure_slices(data: Observations, mode: int) -> tuple[Tensor, Tensor, Tensor]:
+    """Return each slice's number of entries, mean and deviation. That of a constant or an empty slice is zero."""
+    index, values, counts = data.indices[mode], data.values.double(), get_pattern(data).count_slice_entries(mode)
+    means = torch.where(counts > 0, kernels.sum_groups(index, values, len(counts)) / counts, values.mean())
+    deviations = (kernels.sum_groups(index, (values - means[index]).square(), len(counts)) / counts).sqrt()
+    return counts, means, torch.where(deviations > 1e-12 * means.abs(), deviations, 0)
+
+
+def _has_unlike_units(data: Observations, mode: int) -> bool:
+    """Return whether the variables along `mode` differ in their sizes, or lie far apart."""
+    counts, means, deviations = _measure_slices(data, mode)
+    is_telling = counts >= min(FEWEST_ENTRIES, max(int(counts.max()) - 2, 2))  # a tiny table has only so many
+    is_varied = is_telling & (deviations > 0)
+    if not is_varied.any() or data.values.abs().max() == 1:  # the second is so for labels
+        return False
+    sizes = means.hypot(deviations)[is_varied]
+    span = means[is_telling].max() - means[is_telling].min()
+    return bool(sizes.max() > UNLIKE * sizes.min() or span > APART * deviations[is_varied].median())

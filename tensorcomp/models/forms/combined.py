@@ -1,4 +1,4 @@
-"""Forms that are made of others: a weighted sum, one with offsets, and one with some cells replaced."""
+"""Forms that are made of others: a weighted sum, one with offsets or with some cells replaced, and a symmetric one."""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -12,6 +12,7 @@ from tensorcomp.linalg.multilinear import broadcast_along
 from tensorcomp.models.forms.base import Dense, Form, Mix, append_mean, require_fit
 from tensorcomp.models.forms.cp import CP
 from tensorcomp.observations.pattern import ravel_indices
+from tensorcomp.observations.sorting import find_positions, swap_modes
 from tensorcomp.support.packing import pack, saved_as
 
 
@@ -181,3 +182,41 @@ class Patched(Form, tag="patched"):
 
     def take_slices(self, mode: int, numbers: Tensor) -> Form:
         return Dense(self.dense(), self.ranks).take_slices(mode, numbers)  # its base is of dense data
+
+
+@dataclass(frozen=True)
+class Mirrored(Form, tag="mirrored"):
+    """The mean of another form and its mirror image across two modes, but for some cells whose values are known."""
+
+    base: Form
+    modes: tuple[int, int]
+    cells: Tensor  # (order, count)
+    patches: Tensor
+
+    def __post_init__(self) -> None:
+        require_fit(self.cells.shape == (len(self.base.shape), len(self.patches)))
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.base.shape
+
+    @property
+    def ranks(self) -> tuple[int, ...]:
+        return self.base.ranks
+
+    def values(self, indices: Tensor) -> Tensor:
+        return self._evaluate(self.base.values, indices)
+
+    def differentiable_values(self, indices: Tensor) -> Tensor:
+        return self._evaluate(self.base.differentiable_values, indices)
+
+    def dense(self) -> Tensor:
+        tensor = self.base.dense()
+        return ((tensor + tensor.transpose(*self.modes)) / 2).index_put_(tuple(self.cells), self.patches)
+
+    def _evaluate(self, evaluate_base: Callable[[Tensor], Tensor], indices: Tensor) -> Tensor:
+        values = (evaluate_base(indices) + evaluate_base(swap_modes(indices, self.modes))) / 2
+        if len(self.patches) == 0:
+            return values
+        places = find_positions(indices, self.cells, self.shape)
+        return torch.where(places < 0, values, self.patches[places])

@@ -1,0 +1,119 @@
+"""From the error on held-out entries to the error to expect in the gaps that the data really have."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from tensorcomp.losses import Loss
+from tensorcomp.losses.links import Link
+from tensorcomp.models.calibration import Calibration
+from tensorcomp.models.forms import Form
+from tensorcomp.models.structure import Structure
+from tensorcomp.observations import (
+    Observations,
+    Pattern,
+    assemble,
+    get_pattern,
+    is_listed,
+    is_sharded,
+    mark_observed,
+    thin_entries,
+)
+from tensorcomp.observations.pattern import unravel_cells
+from tensorcomp.observations.splits import SPARSEST, HeldOut
+
+# A sparser list, such as of ratings, is asked for cells like its entries, and not for all the others.
+FULL_LIST = 0.3
+# So many cells are searched for gaps, and so many of the gaps stand for them all.
+SEARCHED_CELLS = 2**20
+MOST_GAPS = 20_000
+# So many entries tell how far a slice lies from the mean slice.
+MOST_ENTRIES = 50_000
+
+
+class Blank(NamedTuple):
+    """Entries of a mode's observed slices, predicted as if they lay in one of its empty slices."""
+
+    mode: int
+    is_empty: Tensor  # for each of the mode's slices
+    entries: Observations
+    predicted: Tensor
+
+
+def sample_gaps(data: Observations) -> Observations | None:
+    """Return evenly chosen gaps as entries, whose values mean nothing. None if the user will not ask for them all."""
+    if is_sharded(data) or not SPARSEST <= data.density < 1 or (is_listed(data) and data.density < FULL_LIST):
+        return None
+    observed = mark_observed(data).reshape(-1)
+    cells = torch.arange(len(observed), device="cpu") if len(observed) <= SEARCHED_CELLS else _draw_cells(len(observed))
+    cells = cells.to(data.device)
+    cells = cells[~observed[cells]]
+    if len(cells) == 0:
+        return None
+    pattern = Pattern(unravel_cells(cells, data.shape), data.shape, None, data.axes)
+    return thin_entries(assemble(pattern, data.values.new_zeros(len(cells)), None), MOST_GAPS)
+
+
+def simulate_blanks(form: Form, entries: Observations, modes: Sequence[int]) -> list[Blank]:
+    """Return a `Blank` for each of these modes, which have empty slices. A mode with one observed slice gets none."""
+    blanks: list[Blank] = []
+    if is_sharded(entries):
+        return blanks
+    for mode in modes:
+        is_empty = get_pattern(entries).count_slice_entries(mode) == 0
+        observed = int((~is_empty).sum())
+        if observed < 2:
+            continue
+        some = thin_entries(entries, MOST_ENTRIES)
+        moved = some.indices.clone()
+        moved[mode] = is_empty.byte().argmax()
+        predicted = form.values(moved)
+        # The mean slice has seen each entry's own. Without that one, it would lie this much further away.
+        predicted = predicted + (predicted - form.values(some.indices)) / (observed - 1)
+        blanks.append(Blank(mode, is_empty, some, predicted))
+    return blanks
+
+
+def measure_gap_factor(
+    gaps: Tensor, held_out: HeldOut, calibration: Calibration, blanks: Sequence[Blank], loss: Loss, link: Link
+) -> float:
+    """Return the error to expect at the positions `gaps` (order, count), over the error on the held-out entries.
+
+    A gap in an empty slice errs as its `Blank` does. The others err as the held-out entries do, but by as much more
+    or less as their calibrated sizes differ.
+    """
+    held = held_out.entries
+    held_error = _measure_mean_error(loss, link, held_out.predicted, held)
+    if gaps.shape[1] == 0 or not 0 < held_error < math.inf:
+        return 1.0
+    errors = held.values.new_full((gaps.shape[1],), held_error, dtype=torch.float64)
+    if link.is_additive:
+        held_sizes = calibration.compute_sizes(held.indices) if held_out.sizes is None else held_out.sizes
+        errors *= calibration.compute_sizes(gaps).double().square() / held_sizes.double().square().mean()
+    for blank in blanks:
+        errors[blank.is_empty[gaps[blank.mode]]] = _measure_mean_error(loss, link, blank.predicted, blank.entries)
+    factor = loss.report_error(float(errors.mean()), held) / loss.report_error(held_error, held)
+    return factor if math.isfinite(factor) else 1.0
+
+
+def select_inside(gaps: Tensor, structure: Structure) -> Tensor:
+    """Return those of the positions (order, count) that lie within the data, unlike land in a map of the sea."""
+    outside = structure.mark_outside_cells()
+    if outside is None:
+        return gaps
+    places = [index.clamp(max=size - 1) for index, size in zip(gaps, outside.shape, strict=True)]
+    return gaps[:, ~outside[tuple(places)]]
+
+
+def _measure_mean_error(loss: Loss, link: Link, predicted: Tensor, entries: Observations) -> float:
+    return float(loss.pointwise_error(*link.compare(predicted, entries)).double().mean())
+
+
+def _draw_cells(count: int) -> Tensor:
+    """Return distinct cells among so many, in rising order. They are the same in every call."""
+    return torch.randint(
+        count, (SEARCHED_CELLS,), generator=torch.Generator("cpu").manual_seed(0), device="cpu"
+    ).unique()
