@@ -18,8 +18,12 @@ ROUNDS = 15
 PRIOR_SHARE = 0.25
 # The least variance of the noise, for values with a mean square of 1.
 LEAST_NOISE = 1e-8
+# And that of a loss with a scale of its own, such as that of labels, which would otherwise be fitted exactly.
+LEAST_FIXED_NOISE = 0.7
 # Up to so many variables each get effects of their own. The form has a component for each.
 MOST_VARIABLES = 64
+# A mode of at most so many slices, such as kinds of event, is taken for variables if no other is.
+SHORT = 8
 # Larger data are first fitted on so many entries, and in full only if that comes within this multiple of the best.
 PILOT_ENTRIES = 100_000
 PROMISING = 1.3
@@ -35,28 +39,43 @@ class Term:
     variances: Tensor  # (variables,)
     shrinkages: Tensor  # the share of each effect's estimate that the data decide, and not the prior
 
-    def update(self, residuals: Tensor, weights: Tensor, noises: Tensor) -> None:
-        """Fit the effects and their variances (MacKay 1992) to the `residuals` of all the terms, which change too."""
-        size, shape = self.effects.numel(), self.effects.shape
-        precisions = kernels.sum_groups(self.groups, weights, size).view(shape)
-        pulls = kernels.sum_groups(self.groups, weights * residuals, size).view(shape) + precisions * self.effects
+    @property
+    def doubts(self) -> Tensor:
+        """The posterior variance of each entry's effect."""
+        return (self.variances * (1 - self.shrinkages)).view(-1).index_select(0, self.groups)
+
+    def update(self, residuals: Tensor, weights: Tensor, doubts: Tensor, noises: Tensor) -> None:
+        """Fit the effects and their variances (MacKay 1992).
+
+        The `residuals` and the `doubts` are those of all the terms together, and are kept up to date.
+        """
+        precisions = self._sum_groups(weights)
+        pulls = self._sum_groups(weights * residuals) + precisions * self.effects
         effects = pulls / (precisions + 1 / self.variances)
         residuals -= (effects - self.effects).view(-1).index_select(0, self.groups)
         self.effects = effects
+
+        # What the other terms leave in doubt is noise to this one. Without that, their fit would shrink its variance.
+        doubts -= self.doubts
+        precisions = self._sum_groups(weights / (1 + weights * doubts.clamp_(min=0)))
         self.shrinkages = precisions / (precisions + 1 / self.variances)
         self.variances = (effects.square().sum(0) + PRIOR_SHARE * noises) / (self.shrinkages.sum(0) + 1)
+        doubts += self.doubts
 
-    def measure_cost(self) -> Tensor:
-        """Return the nats by which the effects lower the evidence, in Laplace's approximation."""
-        narrowing = -(1 - self.shrinkages).clamp(min=LEAST_NOISE).log()
-        return (self.effects.square() / self.variances + narrowing).sum() / 2
+    def measure_doubts_without(self, weights: Tensor, doubts: Tensor) -> Tensor:
+        """Return the posterior variance that each entry's effect would have without that entry."""
+        own = self.doubts
+        return own / (1 - own * weights / (1 + weights * (doubts - own))).clamp_(min=LEAST_NOISE)
+
+    def _sum_groups(self, values: Tensor) -> Tensor:
+        return kernels.sum_groups(self.groups, values, self.effects.numel()).view(self.effects.shape)
 
 
 class Effects(Method):
     """The mean, plus an effect for each slice that is shrunk by a learned variance. It takes any loss.
 
-    It holds each column's mean. In a tensor with a mode of variables, each variable has effects of its own, so it
-    holds each group's mean too, such as that of a patient's height over the visits.
+    It holds each column's mean. In a tensor with a mode of variables, or else with a short mode, each slice of that
+    has effects of its own too. So it holds each group's mean, such as that of a patient's height over the visits.
     """
 
     name = "effects"
@@ -75,15 +94,18 @@ class Effects(Method):
 
 
 def fit_effects(data: Observations, loss: Loss, rounds: int) -> tuple[CP, float]:
-    """Return the sum of the effects, and the log of its Bayes factor over the mean alone."""
+    """Return the sum of the effects, and the nats that it gains over the mean on entries left out one at a time."""
     variable_mode = _find_variable_mode(data)
     variables, width = torch.zeros_like(data.indices[0]), 1
     if variable_mode is not None:
         variables, width = data.indices[variable_mode], data.shape[variable_mode]
-    terms = [_start_term(data, mode, variables, width) for mode in range(data.order) if mode != variable_mode]
-    counts = kernels.sum_groups(variables, torch.ones_like(data.values), width)
+    modes = [mode for mode in range(data.order) if mode != variable_mode]
+    terms = [_start_term(data, mode, torch.zeros_like(variables), 1) for mode in modes]
+    if variable_mode is not None:
+        terms += [_start_term(data, mode, variables, width) for mode in modes]
     constant = loss.link.find_constant_score(data)
-    means, noises, scores = constant.repeat(width), torch.ones_like(counts), constant.expand_as(data.values)
+    means, noises, scores = constant.repeat(width), constant.new_ones(width), constant.expand_as(data.values)
+    doubts = torch.zeros_like(scores)
 
     for _ in range(rounds):
         squares = loss.majorise(scores, data)
@@ -93,29 +115,39 @@ def fit_effects(data: Observations, loss: Loss, rounds: int) -> tuple[CP, float]
         shifts = (kernels.sum_groups(variables, weights * residuals, width) / totals).nan_to_num_(0)
         means, residuals = means + shifts, residuals - shifts[variables]
         for term in terms:
-            term.update(residuals, weights, noises)
+            term.update(residuals, weights, doubts, noises if len(term.variances) > 1 else noises.min())
         scores = squares.values - residuals
-        if not loss.has_fixed_scale:
-            freedom = (counts - 1 - sum(term.shrinkages.sum(0) for term in terms)).clamp(min=1)
-            noises = kernels.sum_groups(variables, own_weights * residuals.square(), width) / freedom
-            noises = noises.clamp(LEAST_NOISE, 1e3)
+        # Labels get a noise level too, as in quasi-likelihood: their whole variance is fixed, so effects lower it.
+        growth = _measure_growth(terms, weights, doubts)
+        freedom = (kernels.sum_groups(variables, 1 / (1 + growth), width) - 1).clamp(min=1)
+        noises = kernels.sum_groups(variables, own_weights * residuals.square(), width) / freedom
+        noises = noises.clamp(LEAST_FIXED_NOISE if loss.has_fixed_scale else LEAST_NOISE, 1e3)
 
-    gain = _measure_gain(loss, data, constant, scores)
-    evidence = gain - float(sum(term.measure_cost() for term in terms)) - (width - 1) * math.log(data.count) / 2
-    return _assemble_form(terms, means, data.shape, variable_mode), evidence
+    gain = _measure_gain(loss, data, constant, scores - growth * residuals) - (width - 1)
+    return _assemble_form(terms, means, data.shape, variable_mode), gain
 
 
 def _find_variable_mode(data: Observations) -> int | None:
     """Return the mode whose variables get effects of their own. In a matrix, each of those would have one entry."""
-    if data.order == 2:
+    if sum(size > 1 for size in data.shape) <= 2:
         return None
-    modes = (mode for mode, axis in enumerate(get_axes(data)) if axis.kind == "variable")
-    return next((mode for mode in modes if data.shape[mode] <= MOST_VARIABLES), None)
+    for mode, axis in enumerate(get_axes(data)):
+        if axis.kind == "variable" and 1 < len(axis) <= MOST_VARIABLES:
+            return mode
+    short = [mode for mode, size in enumerate(data.shape) if 1 < size <= SHORT]
+    return min(short, key=data.shape.__getitem__, default=None)
 
 
 def _start_term(data: Observations, mode: int, variables: Tensor, width: int) -> Term:
     effects = data.values.new_zeros((data.shape[mode], width))
-    return Term(mode, data.indices[mode] * width + variables, effects, effects.new_ones(width), effects)
+    return Term(
+        mode, data.indices[mode] * width + variables, effects, effects.new_ones(width), torch.ones_like(effects)
+    )
+
+
+def _measure_growth(terms: list[Term], weights: Tensor, doubts: Tensor) -> Tensor:
+    """Return the share by which each entry's residual would be larger in a fit without that entry."""
+    return weights * sum(term.measure_doubts_without(weights, doubts) for term in terms)
 
 
 def _measure_gain(loss: Loss, data: Observations, constant: Tensor, scores: Tensor) -> float:
@@ -128,11 +160,13 @@ def _measure_gain(loss: Loss, data: Observations, constant: Tensor, scores: Tens
 
 
 def _assemble_form(terms: list[Term], means: Tensor, shape: tuple[int, ...], variable_mode: int | None) -> CP:
-    """Return the sum of the terms and of each variable's mean, with a component for each term and variable."""
-    width = len(means)
-    factors = [means.new_ones((size, len(terms) * width)) for size in shape]
-    for place, term in enumerate(terms):
-        factors[term.mode][:, place * width : (place + 1) * width] = term.effects + means / len(terms)
-    if variable_mode is not None:
-        factors[variable_mode] = torch.eye(width, dtype=means.dtype, device=means.device).repeat(1, len(terms))
-    return CP(means.new_ones(len(terms) * width), tuple(factors))
+    """Return the sum of the terms and of each variable's mean, with a component for each column of effects."""
+    total = CP.zero(shape, means)
+    for term in terms:
+        width = len(term.variances)
+        factors = [means.new_ones((size, width)) for size in shape]
+        factors[term.mode] = term.effects + means if term is terms[-1] else term.effects
+        if variable_mode is not None and width > 1:
+            factors[variable_mode] = torch.eye(width, dtype=means.dtype, device=means.device)
+        total = total.plus(CP(means.new_ones(width), tuple(factors)))
+    return total

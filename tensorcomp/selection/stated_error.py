@@ -32,6 +32,8 @@ SEARCHED_CELLS = 2**20
 MOST_GAPS = 20_000
 # So many entries tell how far a slice lies from the mean slice.
 MOST_ENTRIES = 50_000
+# Neighbouring slices are alike if their mean squared difference is this share of that between any two.
+ALIKE = 0.3
 
 
 class Blank(NamedTuple):
@@ -58,19 +60,20 @@ def sample_gaps(data: Observations) -> Observations | None:
 
 
 def simulate_blanks(form: Form, entries: Observations, modes: Sequence[int]) -> list[Blank]:
-    """Return a `Blank` for each of these modes, which have empty slices. A mode with one observed slice gets none."""
+    """Return a `Blank` for each of these modes, which have empty slices.
+
+    A mode gets none if it has one observed slice, or if the form fills its empty slices from their neighbours.
+    """
     blanks: list[Blank] = []
     if is_sharded(entries):
         return blanks
     for mode in modes:
         is_empty = get_pattern(entries).count_slice_entries(mode) == 0
         observed = int((~is_empty).sum())
-        if observed < 2:
-            continue
         some = thin_entries(entries, MOST_ENTRIES)
-        moved = some.indices.clone()
-        moved[mode] = is_empty.byte().argmax()
-        predicted = form.values(moved)
+        if observed < 2 or _fills_from_neighbours(form, some.indices, mode, is_empty):
+            continue
+        predicted = _predict_in_slices(form, some.indices, mode, is_empty.nonzero()[:, 0])
         # The mean slice has seen each entry's own. Without that one, it would lie this much further away.
         predicted = predicted + (predicted - form.values(some.indices)) / (observed - 1)
         blanks.append(Blank(mode, is_empty, some, predicted))
@@ -106,6 +109,24 @@ def select_inside(gaps: Tensor, structure: Structure) -> Tensor:
         return gaps
     places = [index.clamp(max=size - 1) for index, size in zip(gaps, outside.shape, strict=True)]
     return gaps[:, ~outside[tuple(places)]]
+
+
+def _fills_from_neighbours(form: Form, indices: Tensor, mode: int, is_empty: Tensor) -> bool:
+    """Return whether the form's slices are like their neighbours, the empty ones too, judged in the fibres of `indices`."""
+    every = torch.arange(len(is_empty), device=indices.device)
+    for slices in (every, every[is_empty]):
+        own = _predict_in_slices(form, indices, mode, slices)
+        previous = _predict_in_slices(form, indices, mode, torch.where(slices > 0, slices - 1, 1))
+        if not (own - previous).square().mean() < ALIKE * (own - form.values(indices)).square().mean():
+            return False
+    return True
+
+
+def _predict_in_slices(form: Form, indices: Tensor, mode: int, slices: Tensor) -> Tensor:
+    """Return the form's values at the positions, after each is moved along `mode` to one of the `slices` in turn."""
+    moved = indices.clone()
+    moved[mode] = slices[torch.arange(indices.shape[1], device=indices.device) % len(slices)]
+    return form.values(moved)
 
 
 def _measure_mean_error(loss: Loss, link: Link, predicted: Tensor, entries: Observations) -> float:
