@@ -32,7 +32,7 @@ class Discriminant(Saved, tag="discriminant"):
 class Coding(Saved, tag="coding"):
     """A coded table has a column for each variable of numbers, and an indicator for each level of a category."""
 
-    mode: int  # whose slices are the variables
+    mode: int  # the last, whose slices are the variables
     scales: Tensor  # for each variable, the place in `kinds` of the kind that encodes it, or OWN_SCALE
     lows: Tensor  # for each variable, the limits of its fills; NaN if nothing is predicted
     highs: Tensor
@@ -106,9 +106,9 @@ class Coding(Saved, tag="coding"):
         """Map the fitted numbers at `indices` to the table's values. With a `generator`, categories are drawn."""
         values = self.decode_within_limits(fitted, indices[self.mode])
         for variable in self.categories:
-            cells = (indices[1] == variable).nonzero()[:, 0]
+            cells = (indices[self.mode] == variable).nonzero()[:, 0]
             if len(cells):
-                levels = self.choose_levels(variable, indices[0, cells], generator)
+                levels = self.choose_levels(variable, indices[: self.mode, cells], generator)
                 values = values.index_copy(0, cells, levels.to(values))
         return values
 
@@ -116,11 +116,15 @@ class Coding(Saved, tag="coding"):
         """Map the fitted numbers of every cell to the table's values."""
         dense = self.decode_within_limits(fitted, torch.arange(fitted.shape[-1], device=fitted.device))
         for variable in self.categories:
-            dense[:, variable] = self.choose_levels(variable, torch.arange(len(dense), device=dense.device)).to(dense)
+            rows = torch.ones_like(dense[..., variable], dtype=torch.bool).nonzero().T
+            dense[..., variable] = self.choose_levels(variable, rows).view(dense.shape[:-1]).to(dense)
         return dense
 
     def choose_levels(self, variable: int, rows: Tensor, generator: torch.Generator | None = None) -> Tensor:
-        """Return the likeliest level of a category in each of these rows; or with a `generator`, a random one."""
+        """Return the likeliest level of a category in each row; or with a `generator`, a random one.
+
+        The `rows` are indices (order - 1, count) along the modes before that of the variables.
+        """
         discriminant = next((each for each in self.discriminants if each.variable == variable), None)
         if discriminant is None:
             columns = (self.variables == variable).nonzero()[:, 0]
@@ -129,7 +133,7 @@ class Coding(Saved, tag="coding"):
             columns = discriminant.columns
             levels = torch.arange(discriminant.weights.shape[1], device=rows.device)
         chosen = []
-        for part in rows.split(max(MOST_SCORES // max(len(levels), len(columns)), 1)):
+        for part in rows.split(max(MOST_SCORES // max(len(levels), len(columns)), 1), 1):
             scores = self._read_coded(part, columns)
             if discriminant is not None:
                 scores = discriminant.weights[-1].addmm(scores.to(discriminant.weights), discriminant.weights[:-1])
@@ -144,5 +148,6 @@ class Coding(Saved, tag="coding"):
     def _read_coded(self, rows: Tensor, columns: Tensor) -> Tensor:
         """Return these rows and columns of the fitted coded table."""
         assert self.coded is not None
-        cells = torch.stack([rows.repeat_interleave(len(columns)), columns.repeat(len(rows)).to(rows)])
-        return self.coded.values(cells.int()).view(len(rows), len(columns))
+        count = rows.shape[1]
+        cells = torch.cat([rows.repeat_interleave(len(columns), 1), columns.repeat(count)[None].to(rows)])
+        return self.coded.values(cells.int()).view(count, len(columns))

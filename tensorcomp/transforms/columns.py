@@ -119,7 +119,7 @@ class Columns(Transform):
         if coding.categories:
             coded = Dense(fitted.link.mean(fitted.form.dense()).float(), fitted.form.ranks)
             discriminants = (
-                fit_discriminant(variable, levels, coded.tensor, coding.variables != variable)
+                fit_discriminant(variable, levels, coded.tensor.flatten(0, -2), coding.variables != variable)
                 for variable, levels in self.many_levels.items()
             )
             coding = replace(coding, coded=coded, discriminants=tuple(discriminants))
@@ -231,12 +231,22 @@ def _decode_sample(sample: tuple[Tensor, ...], coding: Coding) -> tuple[Tensor, 
     actual = coding.decode_numbers(actual, variables)
     parts = [(positions[:, numbers], actual[numbers], coding.decode_within_limits(predicted, variables)[numbers])]
     for variable in set(coding.categories) - {each.variable for each in coding.discriminants}:
-        own = (variables == variable).nonzero()[:, 0]
-        cells, order = (indices[0, own].long() * len(coding.levels) + indices[1, own]).sort(stable=True)
-        own = own[order][cells.diff(prepend=cells[:1] - 1) > 0]  # several folds may have held a cell out
         width = int((coding.variables == variable).sum())
-        if len(own) % width == 0 and len(own):
-            own = own.view(-1, width)
-            true, likeliest = (levels[own[0]][each[own].argmax(1)].to(actual) for each in (actual, predicted))
-            parts.append((positions[:, own[:, 0]], true, likeliest))
+        own = _group_indicators(indices, (variables == variable).nonzero()[:, 0], width)
+        true, likeliest = (levels[own].gather(1, each[own].argmax(1, keepdim=True)) for each in (actual, predicted))
+        parts.append((positions[:, own[:, 0]], true[:, 0].to(actual), likeliest[:, 0].to(predicted)))
     return tuple(torch.cat(each, -1) for each in zip(*parts, strict=True))
+
+
+def _group_indicators(indices: Tensor, places: Tensor, width: int) -> Tensor:
+    """Arrange the places in `indices` of one category's indicators as (cells, width). Incomplete cells are dropped.
+
+    Of a cell that several folds held out, the first fold's copy is kept.
+    """
+    for index in indices.flip(0):
+        places = places[index[places].argsort(stable=True)]
+    cells = indices[:, places]
+    changes = cells.diff(dim=1, prepend=cells[:, :1] - 1) != 0
+    is_first = changes.any(0)
+    rows = changes[:-1].any(0).cumsum(0)[is_first]
+    return places[is_first][torch.bincount(rows)[rows] == width].view(-1, width)

@@ -126,7 +126,7 @@ class Records(Structure, tag="structure.records"):
         undrawn = [each.variable for each in coding.discriminants]  # only their common levels have indicators
         for variable in coding.categories:
             gappy = table[:, variable].isnan().nonzero()[:, 0]
-            levels = coding.choose_levels(variable, gappy, generator if variable in undrawn else None)
+            levels = coding.choose_levels(variable, gappy[None], generator if variable in undrawn else None)
             drawn[gappy, variable] = levels.to(drawn)
         drawn = parts.link.clamp(drawn).to(parts.link.dtype)
         return lambda indices: drawn[tuple(indices)]
