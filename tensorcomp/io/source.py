@@ -1,12 +1,7 @@
-"""What a reader takes and returns, and how its messages spell the options that it advises."""
+"""What a reader takes and returns."""
 
-import json
 import os
-import re
-import shlex
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from contextvars import ContextVar
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
@@ -14,11 +9,10 @@ from typing import NamedTuple
 from tensorcomp.models import Model
 from tensorcomp.observations import Observations
 from tensorcomp.observations.kinds import GivenKinds
+from tensorcomp.support.advice import advise_for_command_line, format_option
 from tensorcomp.support.errors import require_flag
 
-_PREFIX: ContextVar[str | None] = ContextVar("prefix", default=None)
-# What both a shell and Hydra take as it stands.
-PLAIN_WORD = re.compile(r"[\w.:/@%+?-]+")
+__all__ = ["Extras", "ReadOptions", "Source", "advise_for_command_line", "format_option"]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -95,34 +89,3 @@ def _is_float(text: str) -> bool:
     except ValueError:
         return False
     return True
-
-
-@contextmanager
-def advise_for_command_line(prefix: str = "dataset.") -> Iterator[None]:
-    """Make `format_option` use Hydra's grammar within the context, with `prefix` before each name."""
-    token = _PREFIX.set(prefix)
-    try:
-        yield
-    finally:
-        _PREFIX.reset(token)
-
-
-def format_option(name: str, value: object) -> str:
-    """Return an option as the user would type it: missing="?" in Python, or dataset.missing=? on the command line."""
-    prefix = _PREFIX.get()
-    if prefix is None:
-        return f"{name}={value if isinstance(value, bool) else json.dumps(value, ensure_ascii=False)}"
-    text = f"{prefix}{name}={_format_for_hydra(value)}"
-    return text if PLAIN_WORD.fullmatch(text.replace("=", "")) else shlex.quote(text)
-
-
-def _format_for_hydra(value: object) -> str:
-    if isinstance(value, list | tuple):
-        return f"[{','.join(map(_format_for_hydra, value))}]"
-    if isinstance(value, dict):
-        return "{" + ",".join(f"{key}:{_format_for_hydra(each)}" for key, each in value.items()) + "}"
-    if not isinstance(value, str):
-        return json.dumps(value)
-    if PLAIN_WORD.fullmatch(value) and value.isascii() and value.lower() not in ("null", "true", "false", "???"):
-        return value
-    return '"' + value.replace('"', '\\"') + '"'

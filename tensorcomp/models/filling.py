@@ -4,11 +4,17 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
+from numpy import ndarray
 from torch import Tensor
 
+from tensorcomp.models.outliers import flag_outliers
+from tensorcomp.models.parts import FittedParts
 from tensorcomp.observations import Axis, Observations, checks, foreign, frames
+from tensorcomp.observations.axes import LongFrame
 from tensorcomp.observations.foreign import is_sparse
 from tensorcomp.observations.kinds import Kind, Real
+from tensorcomp.observations.sorting import mark_known_positions
+from tensorcomp.observations.tables import long_frames
 
 if TYPE_CHECKING:
     from tensorcomp.models.model import Model
@@ -28,6 +34,8 @@ def _fill_arranged(model: "Model", array: Any, mask: Any) -> Any:
     """Fill an array whose modes are in the model's order."""
     if is_sparse(array):
         raise TypeError("fill takes a dense array; for sparse data, use predict at the positions that you need")
+    if (layout := long_frames.find_layout(array, model._axes)) is not None:
+        return _fill_long_frame(model, array, mask, layout)
     if frames.is_frame(array):
         return _fill_frame(model, array, mask)
     values = checks.as_tensor(array, "array")
@@ -58,6 +66,8 @@ def align_to_model(model: "Model", array: Any) -> Observations | None:
     if isinstance(array, Observations) or is_sparse(array):
         raise TypeError("draw takes a dense array or a table, whose gaps it fills")
     array = _arrange_modes(model, foreign.as_column(array))
+    if (layout := long_frames.find_layout(array, model._axes)) is not None:
+        return long_frames.place_rows(array, layout, model.axes).collect_known_entries()
     if frames.is_frame(array):
         places = _locate_frame(model, array)
         values = torch.from_numpy(frames.stack_columns(frames.read_columns(array), _get_kinds(model, places[1])))
@@ -85,6 +95,45 @@ def _fill_frame(model: "Model", frame: Any, mask: Any) -> Any:
     )
     changed = np.flatnonzero(~np.isnan(fills).all(0)).tolist()
     return frames.write_fills(frame, {place: fills[:, place] for place in changed}, variables)
+
+
+def _fill_long_frame(model: "Model", frame: Any, mask: Any, layout: LongFrame) -> Any:
+    rows = long_frames.place_rows(frame, layout, model.axes)
+    cells = np.stack([column.values for column in frames.read_columns(frame)], 1)
+    gaps = ~checks.mark_observed_cells(torch.from_numpy(cells), mask).numpy()
+    is_discrete = _mark_discrete(model)
+    fills, variables = {}, {}
+    for slot, place in rows.places.items():
+        if not gaps[:, place].any():
+            continue
+        predicted = model.predict(rows.locate_cells(gaps[:, place], slot)).double().cpu().numpy()
+        fills[place] = np.full(len(gaps), np.nan)
+        fills[place][gaps[:, place]] = predicted.round() if is_discrete[slot] else predicted
+        variables[place] = layout.variables[slot]
+    return frames.write_fills(frame, fills, [variables.get(place, Real()) for place in range(gaps.shape[1])])
+
+
+def mark_long_outliers(parts: FittedParts, frame: Any, mask: Any, layout: LongFrame) -> ndarray:
+    """Mark the outliers among the values of a long frame, in an array of the frame's shape."""
+    assert parts.axes is not None
+    rows = long_frames.place_rows(frame, layout, parts.axes)
+    seen = checks.mark_observed_cells(torch.zeros(tuple(frame.shape), device="cpu"), mask).numpy()
+    for slot, place in rows.places.items():
+        seen[:, place] &= ~np.isnan(rows.matrix[:, slot])
+    seen[:, [place for place in range(seen.shape[1]) if place not in rows.places.values()]] = False
+    if not seen.any():
+        return seen
+    slots = sorted(rows.places, key=rows.places.__getitem__)
+    cells = np.concatenate([rows.locate_cells(seen[:, rows.places[slot]], slot) for slot in slots], 1)
+    values = np.concatenate([rows.matrix[seen[:, rows.places[slot]], slot] for slot in slots])
+    indices = torch.from_numpy(cells).int().to(parts.form.like.device)
+    flags = flag_outliers(parts._replace(left_out=None), indices, torch.from_numpy(values))
+    if parts.left_out is not None:  # several rows may share a cell, and the search needs distinct ones
+        distinct, owners = indices.unique(dim=1, return_inverse=True)
+        flags |= mark_known_positions(distinct, parts.left_out, parts.form.shape)[owners].cpu()
+    marks = np.zeros_like(seen)
+    marks.T[seen.T] = flags.numpy()
+    return marks
 
 
 def _locate_frame(model: "Model", frame: Any) -> list[Tensor]:

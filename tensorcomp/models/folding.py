@@ -30,6 +30,7 @@ from tensorcomp.observations import (
     select_entries,
 )
 from tensorcomp.observations.foreign import is_sparse
+from tensorcomp.observations.tables import long_frames
 from tensorcomp.observations.times import date_rows
 
 # The ways in which slices differ that are kept.
@@ -66,6 +67,12 @@ def read_new_slices(parts: FittedParts, data: Any, mode: int) -> NewSlices:
     if parts.coding is not None and mode == parts.coding.mode and parts.coding.changes_values:
         raise ValueError("the columns of this table each have a kind of their own, so a new one needs a new fit")
     return new
+
+
+def convert_placed_rows(parts: FittedParts, rows: long_frames.PlacedRows, mode: int) -> NewSlices:
+    """Return the rows of a long frame as new slices of a model."""
+    entries = rows.collect_known_entries()
+    return NewSlices(entries and entries.to(parts.form.like.device), mode, tuple(map(len, rows.axes)), rows.axes)
 
 
 def combine_slices(parts: FittedParts, new: NewSlices) -> FittedParts:
@@ -139,6 +146,8 @@ def sample_fibres(form: Form, mode: int, count: int) -> Tensor:
 
 def _convert_slices(parts: FittedParts, data: Any, mode: int) -> NewSlices:
     """Convert the user's data, which here may have no entry at all."""
+    if parts.axes and (layout := long_frames.find_layout(data, parts.axes)) is not None:
+        return convert_placed_rows(parts, long_frames.place_new_slices(data, layout, parts.axes, mode), mode)
     kinds = parts.axes[-1].variables if parts.axes else None
     if frames.is_frame(data) and kinds is not None and data.shape[1] == len(kinds):
         rows, columns = frames.read_axes(data)

@@ -79,6 +79,9 @@ def _describe_axis(axis: Axis, prefix: str, tensors: dict[str, Tensor]) -> dict[
         fields["labels"] = list(axis.labels)
     fields["variables"], own = pack(axis.variables, prefix)
     tensors |= own
+    if axis.long_frame is not None:
+        fields["long_frame"], own = pack(axis.long_frame, f"{prefix}_long_frame")
+        tensors |= own
     for name in AXIS_ARRAYS:
         if (array := getattr(axis, name)) is not None:  # as bytes, since torch has no type for dates
             fields[name] = {"bytes": f"{prefix}_{name}", "dtype": array.dtype.str}
@@ -93,7 +96,8 @@ def _restore_axis(fields: dict[str, Any], tensors: Mapping[str, Tensor]) -> Axis
         for name in AXIS_ARRAYS
         if name in fields
     }
-    return Axis(fields["name"], labels, fields["kind"], unpack(fields.get("variables"), tensors), **arrays)
+    packed = {name: unpack(fields.get(name), tensors) for name in ("variables", "long_frame")}
+    return Axis(fields["name"], labels, fields["kind"], **packed, **arrays)
 
 
 def _restore_summary(fields: dict[str, Any]) -> Summary:

@@ -1,11 +1,10 @@
 """Validated entries in coordinate form."""
 
 from tensorcomp.observations.axes import Axis
+from tensorcomp.observations.conversion import as_observations, convert_like
 from tensorcomp.observations.entries import (
     Observations,
-    as_observations,
     assemble,
-    convert_like,
     densify,
     forget_orderings,
     gather_shards,

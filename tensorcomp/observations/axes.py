@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
+from datetime import UTC, datetime
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Literal, Self
 
@@ -11,6 +12,7 @@ from numpy import ndarray
 from torch import Tensor
 
 from tensorcomp.observations.kinds import Empty, Kind
+from tensorcomp.support.packing import Saved
 
 if TYPE_CHECKING:
     from tensorcomp.graphs import Graph
@@ -18,6 +20,15 @@ if TYPE_CHECKING:
 # "variable" is for slices that may each have units of their own, such as a table's columns. "day" and "time" are
 # the two modes that one column of dates was folded into.
 LabelKind = Literal["text", "number", "date", "day", "time", "variable"]
+
+
+@dataclass(frozen=True)
+class LongFrame(Saved, tag="long_frame"):
+    """Which columns of a long frame made the modes of a tensor, and which its values."""
+
+    keys: tuple[tuple[str, ...], ...]  # for each mode: the name of one column, or those of the parts of a date
+    values: tuple[str, ...]  # none for a list of what happened
+    variables: tuple[Kind, ...]  # of the values
 
 
 @dataclass(frozen=True)
@@ -47,15 +58,20 @@ class Axis:
     graph: "Graph | None" = field(default=None, repr=False, compare=False)
     # In a coded table, the first column of each column's variable. The indicators of a category share one.
     first_columns: ndarray | None = field(default=None, repr=False, compare=False)
+    # These two are on the first axis of a frame's entries: where they were in a long frame, and a note for the summary.
+    long_frame: LongFrame | None = field(default=None, repr=False, compare=False)
+    note: str = field(default="", repr=False, compare=False)
 
     def __len__(self) -> int:
         return len(self.labels)
 
     def find_labels(self, labels: Iterable[Any]) -> list[int]:
         """Return the index of each label, or -1 for one that is not here."""
-        texts = map(format_label, labels)
+        texts: Iterable[str] = map(format_label, labels)
         if isinstance(span := self.labels, range):
             return [int(text) - span.start if text.isdecimal() and int(text) in span else -1 for text in texts]
+        if self.kind == "date":
+            texts = (text if text in self._places else _format_in_utc(text) for text in texts)
         return [self._places.get(text, -1) for text in texts]
 
     def require_labels(self, labels: Sequence[Any]) -> list[int]:
@@ -136,6 +152,17 @@ def format_label(label: Any) -> str:
     if hasattr(label, "isoformat"):
         return label.isoformat().removesuffix("T00:00:00")
     return str(label.item() if getattr(label, "ndim", None) == 0 else label)
+
+
+def _format_in_utc(text: str) -> str:
+    """Return the label of a date in any spelling of ISO 8601, with or without a zone. Other text stays as it is."""
+    try:
+        moment = datetime.fromisoformat(text)
+    except ValueError:
+        return text
+    if moment.tzinfo is not None:
+        moment = moment.astimezone(UTC).replace(tzinfo=None)
+    return format_label(moment)
 
 
 def find_twin_modes(axes: Sequence[Axis]) -> tuple[int, int] | None:

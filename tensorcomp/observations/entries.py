@@ -343,24 +343,5 @@ def forget_orderings(data: Observations) -> None:
     data._sorted.clear()
 
 
-def as_observations(
-    data: Any, kinds: GivenKinds | None = None, key_columns: Sequence[str | int] | None = None
-) -> Observations:
-    """Return `data` itself if it is `Observations`, or else the entries of a dense or sparse array."""
-    if kinds is not None:
-        return Observations.from_dense(data, kinds=kinds)
-    if isinstance(data, Observations):
-        return data
-    return Observations.from_sparse(data) if foreign.is_sparse(data) else Observations.from_dense(data)
-
-
-def convert_like(data: Any, axes: tuple[Axis, ...] | None) -> Observations:
-    """Convert as `as_observations` does. A table with the columns of `axes` gets their kinds and levels' numbers."""
-    if not (axes and axes[-1].variables and frames.is_frame(data) and frames.read_axes(data)[1] == axes[-1]):
-        return as_observations(data)
-    matrix = frames.stack_columns(frames.read_columns(data), axes[-1].variables)
-    return with_axes(Observations.from_dense(matrix), (frames.read_axes(data)[0], axes[-1]))
-
-
 def _select_weights(weights: Tensor | None, positions: Tensor) -> Tensor | None:
     return None if weights is None else weights.index_select(0, positions)

@@ -3,6 +3,7 @@
 A polars DataFrame goes by way of Arrow. Whoever holds a table has already imported its library.
 """
 
+import itertools
 import sys
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -18,6 +19,7 @@ from tensorcomp.observations.times import COORDINATE, date_rows, is_panel, numbe
 
 # What pandas infers a column of objects to hold.
 NUMBERS = ("floating", "integer", "mixed-integer-float", "decimal", "empty")
+DATES = ("datetime64", "datetime", "date", "period")
 
 
 def is_frame(thing: object) -> bool:
@@ -33,6 +35,31 @@ def read_columns(frame: Any) -> list[Column]:
         return [_read_pandas_column(format_label(name), series) for name, series in frame.items()]
     table = _to_arrow(frame)
     return [read_column(name, cells) for name, cells in zip(table.column_names, table.columns, strict=True)]
+
+
+def read_index_columns(frame: Any) -> list[Column]:
+    """Return the levels of a pandas index as columns. One that has no name and holds no dates only numbers the rows."""
+    if _is_arrow_or_polars(frame):
+        return []
+    index, taken = frame.index, set(map(format_label, frame.columns))
+    if index.nlevels == 1 and index.name is None and index.inferred_type not in DATES:
+        return []
+    names = [f"level {level}" if name is None else format_label(name) for level, name in enumerate(index.names)]
+    levels = ((name, index.get_level_values(level).to_series()) for level, name in enumerate(names))
+    return [_read_pandas_column(name, series) for name, series in levels if name not in taken]
+
+
+def read_exact_integers(frame: Any, name: str) -> Column | None:
+    """Return the column or index level of this name as text, which keeps every digit; or None unless it is integers."""
+    if _is_arrow_or_polars(frame):
+        table = _to_arrow(frame)
+        cells = table.column(table.column_names.index(name))
+        return read_column(name, cells.cast("string")) if sys.modules["pyarrow"].types.is_integer(cells.type) else None
+    levels = ((each, frame.index.get_level_values(at).to_series()) for at, each in enumerate(frame.index.names))
+    for label, series in itertools.chain(frame.items(), levels):
+        if format_label(label) == name and sys.modules["pandas"].api.types.infer_dtype(series) == "integer":
+            return _read_pandas_column(name, series.astype("string"))
+    return None
 
 
 def read_axes(frame: Any) -> tuple[Axis, Axis]:
@@ -109,7 +136,7 @@ def _read_datetimes(values: Any, inferred: str) -> ndarray | None:
     pandas = sys.modules["pandas"]
     if inferred == "period":
         return pandas.PeriodIndex(values).to_timestamp().to_numpy("datetime64[us]")
-    if inferred not in ("datetime64", "datetime", "date"):
+    if inferred not in DATES:
         return None
     return pandas.DatetimeIndex(pandas.to_datetime(values, utc=True)).tz_localize(None).to_numpy("datetime64[us]")
 

@@ -12,8 +12,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy import ndarray
 
-from tensorcomp.io.tables.dates import looks_like_date, looks_like_time
 from tensorcomp.io.tables.numbers import looks_like_value, looks_missing, looks_numeric
+from tensorcomp.observations.tables.dates import looks_like_date, looks_like_time
 
 Row = Sequence[str]
 

@@ -6,7 +6,7 @@ A mode of times may also gain slices, for the hour that comes twice and for the 
 import math
 import re
 import unicodedata
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -16,14 +16,15 @@ import pyarrow.compute as pc
 from numpy import ndarray
 
 from tensorcomp.io.source import ReadOptions, format_option
-from tensorcomp.io.tables.dates import DATE_NAME, decode_numeric_dates, encode_numeric_dates, parse_dates, parse_times
 from tensorcomp.io.tables.headers import SPREADSHEET_ERROR
 from tensorcomp.io.tables.numbers import is_text, read_numbers
 from tensorcomp.io.tables.table import Table
 from tensorcomp.observations import Axis
 from tensorcomp.observations.axes import format_dates, format_label
 from tensorcomp.observations.steps import place_on_grid
-from tensorcomp.observations.times import COORDINATE, assemble_dates, number_distinct_rows, read_coordinates
+from tensorcomp.observations.tables.dates import encode_numeric_dates, parse_dates, parse_times
+from tensorcomp.observations.tables.modes import Key, attach_dates, make_sorted_key, make_time_of_day_key
+from tensorcomp.observations.times import COORDINATE, number_distinct_rows, read_coordinates
 from tensorcomp.support.errors import DataWarning, warn
 
 # Larger Unix times are in milliseconds.
@@ -36,13 +37,6 @@ FEWEST_TIMES = 6
 AUTUMNS = (2, 3, 8, 9, 10)
 # They do so before this hour.
 LATEST_HOUR = 4
-
-
-class Key(NamedTuple):
-    """One mode of a table: the index (rows,) of each row's slice, and the labels of the slices."""
-
-    indices: ndarray
-    axis: Axis
 
 
 class Spellings(NamedTuple):
@@ -90,26 +84,18 @@ def read_label_key(table: Table, column: int, options: ReadOptions) -> Key:
         sortable = pa.table({"length": pc.binary_length(digits), "digits": digits})
         order = np.asarray(pc.sort_indices(sortable, [("length", "ascending"), ("digits", "ascending")]))
         axis = Axis(name, tuple(cells.take(order).to_pylist()), "number")
-        return _attach_dates(Key(order.argsort().astype(np.int32)[codes], axis))
+        return attach_dates(Key(order.argsort().astype(np.int32)[codes], axis))
     numbers, wrong = read_numbers(cells, table.notation._replace(missing=()))
     if not wrong.any() and np.isfinite(numbers).any():
         spellings.refuse(table, column, ~np.isfinite(numbers), "{} is not a label, where the others are numbers")
-        return _attach_dates(_make_sorted_key(codes, numbers, Axis(name, (), "number")))
+        return attach_dates(make_sorted_key(codes, numbers, Axis(name, (), "number")))
     if (moments := _parse_key_dates(table, column, spellings, options)) is not None:
-        return _make_sorted_key(codes, moments, Axis(name, (), "date"))
-    if (times := parse_times(cells)) is not None:
-        return _make_time_of_day_key(codes, times, name)
+        return make_sorted_key(codes, moments, Axis(name, (), "date"))
+    labels = tuple(cells.to_pylist())
+    if (times := parse_times(labels)) is not None:
+        return make_time_of_day_key(codes, times, name)
     warn_of_similar_labels(cells, table.describe_column(column))
-    return Key(codes, Axis(name, tuple(cells.to_pylist())))
-
-
-def assemble_date_key(table: Table, parts: Mapping[str, int]) -> Key:
-    """Return one mode of dates, from columns such as year, month and day."""
-    name = "-".join(table.get_label(column) for column in parts.values())
-    moments = assemble_dates({part: table.parse_column(column) for part, column in parts.items()})
-    if moments is None:
-        raise ValueError(f"not every row has a date in {name}")
-    return _make_sorted_key(np.arange(len(moments)), moments, Axis(name, (), "date"))
+    return Key(codes, Axis(name, labels))
 
 
 def fold_time_key(table: Table, column: int, options: ReadOptions) -> list[Key]:
@@ -121,8 +107,8 @@ def fold_time_key(table: Table, column: int, options: ReadOptions) -> list[Key]:
         spellings.refuse(table, column, ~(seconds > 1e8), "fold_time needs dates or Unix times, and {} is neither")
         moments = (seconds * (1e3 if seconds.max() > LATEST_SECONDS else 1e6)).astype("datetime64[us]")
     days = moments.astype("datetime64[D]")
-    times = _make_time_of_day_key(spellings.codes, np.datetime64(0, "us") + (moments - days), f"{name} (time)")
-    return [_make_sorted_key(spellings.codes, days, Axis(f"{name} (day)", (), "day")), times]
+    times = make_time_of_day_key(spellings.codes, np.datetime64(0, "us") + (moments - days), f"{name} (time)")
+    return [make_sorted_key(spellings.codes, days, Axis(f"{name} (day)", (), "day")), times]
 
 
 def read_index_keys(table: Table, columns: list[int], options: ReadOptions, each_alone: bool) -> list[Key]:
@@ -152,14 +138,6 @@ def read_index_keys(table: Table, columns: list[int], options: ReadOptions, each
     return keys
 
 
-def _attach_dates(key: Key) -> Key:
-    """Return the key with its times as coordinates, if its numbers spell dates. Its labels stay as they are."""
-    if not DATE_NAME.search(key.axis.name):
-        return key
-    moments = decode_numeric_dates(np.array(key.axis.labels, float), key.axis.name)
-    return Key(key.indices, replace(key.axis, coordinates=moments))
-
-
 def warn_of_similar_labels(cells: pa.Array, column: str) -> None:
     """Warn if two of the distinct labels in `cells` differ only in case, width or spaces."""
     plain = pc.replace_substring_regex(pc.utf8_lower(pc.utf8_normalize(cells, "NFKC")), r"\s+", " ")
@@ -182,24 +160,11 @@ def normalise_accents(cells: pa.Array) -> pa.Array:
 def _parse_key_dates(table: Table, column: int, spellings: Spellings, options: ReadOptions) -> ndarray | None:
     """Parse the distinct cells as `parse_dates` does, and add the row and the column to any complaint."""
     try:
-        return parse_dates(spellings.cells, options.day_first)
+        return parse_dates(spellings.cells.to_pylist(), options.day_first)
     except ValueError as error:
         quoted = re.match('"(.*)"', str(error))
         code = pc.index(pc.starts_with(spellings.cells, quoted[1] if quoted else ""), True).as_py()
         raise ValueError(f"{table.describe_cell(column, int((spellings.codes == code).argmax()))}: {error}") from None
-
-
-def _make_sorted_key(codes: ndarray, values: ndarray, axis: Axis) -> Key:
-    """Return the key whose slices are the distinct `values` in rising order. `codes` picks each row's value."""
-    distinct, places = np.unique(values, return_inverse=True)
-    labels = format_dates(distinct) if distinct.dtype.kind == "M" else tuple(map(format_label, distinct.tolist()))
-    return Key(places.astype(np.int32)[codes], Axis(axis.name, labels, axis.kind))
-
-
-def _make_time_of_day_key(codes: ndarray, moments: ndarray, name: str) -> Key:
-    distinct, places = np.unique(moments, return_inverse=True)
-    labels = tuple(each.time().isoformat() for each in distinct.tolist())
-    return Key(places.astype(np.int32)[codes], Axis(name, labels, "time"))
 
 
 def find_time_mode(keys: Sequence[Key]) -> int | None:

@@ -12,7 +12,7 @@ from numpy import ndarray
 
 from tensorcomp.io import prefix_errors
 from tensorcomp.io.source import Extras, ReadOptions
-from tensorcomp.io.tables.keys import Key, Spellings, fold_time_key, read_label_key
+from tensorcomp.io.tables.keys import Spellings, fold_time_key, read_label_key
 from tensorcomp.io.tables.reading import get_full_suffix, open_table
 from tensorcomp.io.tables.table import Changes, Table
 from tensorcomp.io.tables.text_tables import format_cells, write_rows
@@ -20,6 +20,7 @@ from tensorcomp.io.tables.writing import make_extra_columns
 from tensorcomp.models import Model
 from tensorcomp.models.model import get_parts
 from tensorcomp.observations import Axis, Observations
+from tensorcomp.observations.tables.modes import Key
 from tensorcomp.support.errors import require_integer
 
 # The top of each row is found by scoring this many cells at once, which bounds the memory.

@@ -1,21 +1,17 @@
 """Reading tables, long and wide. Each key column is a mode, and several columns of values are one more."""
 
 import math
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
-from numpy import ndarray
 
 from tensorcomp.io.arrays.text_files import is_toolbox_text, read_toolbox
 from tensorcomp.io.entries import can_list
 from tensorcomp.io.guards import require_sizes
 from tensorcomp.io.source import ReadOptions, Source, format_option
-from tensorcomp.io.tables.columns import Layout, Values, choose_columns, read_values
+from tensorcomp.io.tables.columns import Values, choose_columns, read_values
 from tensorcomp.io.tables.keys import (
-    Key,
-    assemble_date_key,
     find_time_mode,
     fold_time_key,
     read_index_keys,
@@ -27,9 +23,18 @@ from tensorcomp.io.tables.table import Table
 from tensorcomp.io.tables.text_tables import open_text_table
 from tensorcomp.io.tables.writing import Completion
 from tensorcomp.io.text import Text, read_text
-from tensorcomp.observations import Axis, Observations, with_axes
+from tensorcomp.observations import Axis
+from tensorcomp.observations.kinds import Column
+from tensorcomp.observations.tables.layout import Layout
+from tensorcomp.observations.tables.modes import (
+    Key,
+    assemble_date_key,
+    collect_entries,
+    collect_events,
+    join_names,
+    make_value_axes,
+)
 from tensorcomp.observations.times import read_coordinates
-from tensorcomp.support.errors import DataWarning
 
 # A worksheet has no room for more.
 MOST_SHEET_ROWS = 1_000_000
@@ -87,10 +92,14 @@ def _read_modes(table: Table, layout: Layout, options: ReadOptions, frostt: bool
         if column == folded:
             modes[column] = fold_time_key(table, column, options)
         elif column in layout.date_parts.values():
-            modes[column] = [assemble_date_key(table, layout.date_parts)]
+            modes[column] = [assemble_date_key({part: _read_part(table, at) for part, at in layout.date_parts.items()})]
         else:
             modes[column] = [read_label_key(table, column, options)]
     return modes
+
+
+def _read_part(table: Table, place: int) -> Column:
+    return Column(table.get_label(place), "numbers", table.parse_column(place))
 
 
 def _make_table_source(
@@ -111,7 +120,8 @@ def _make_table_source(
     grid = tuple(len(key.axis) for key in keys)
     known = ~np.isnan(values.matrix)
     require_sizes(grid)
-    data = _collect_entries(table, keys, values, known)
+    value_axes = make_value_axes(len(keys), [table.get_label(place) for place in values.places], values.variables)
+    data = collect_entries([key.indices for key in keys], values.matrix, (*(key.axis for key in keys), *value_axes))
 
     room = suffix.lower() != ".xlsx" or math.prod(grid) <= MOST_SHEET_ROWS
     lacking = bool(known.all()) or (time is not None and options.add_rows is True)
@@ -129,32 +139,16 @@ def _make_table_source(
 
 
 def _make_event_source(table: Table, layout: Layout, keys: Sequence[Key], suffix: str) -> Source:
-    """Return the source for a list with no values, which has nothing to write back.
-
-    Each cell that is listed is a one, whose weight is how often it is listed.
-    """
+    """Return the source for a list with no values, which has nothing to write back."""
     axes = tuple(key.axis for key in keys)
-    shape = tuple(map(len, axes))
-    require_sizes(shape)
-    with warnings.catch_warnings(action="ignore", category=DataWarning):  # of repeats, which are normal here
-        data = Observations(np.stack([key.indices for key in keys]), None, shape)
+    require_sizes(tuple(map(len, axes)))
+    data = collect_events([key.indices for key in keys], axes)
     nothing = Values([], (), np.zeros((len(table), 0)), [])
-    return Source(with_axes(data, axes), suffix, None, _describe_layout(table, layout, keys, nothing), tabular=True)
+    return Source(data, suffix, None, _describe_layout(table, layout, keys, nothing), tabular=True)
 
 
 def _flatten_modes(modes: dict[int, list[Key]]) -> list[Key]:
     return [key for each in modes.values() for key in each]
-
-
-def _collect_entries(table: Table, keys: Sequence[Key], values: Values, known: ndarray) -> Observations:
-    """Return the values that `known` (rows, columns) marks as entries, with a mode of columns if one is needed."""
-    axes = tuple(key.axis for key in keys)
-    rows, columns = known.nonzero()
-    indices = [key.indices if len(rows) == len(table) == known.size else key.indices[rows] for key in keys]
-    if len(values.places) > 1 or len(keys) == 1:
-        axes += (Axis("column", tuple(map(table.get_label, values.places)), "variable", values.variables),)
-        indices.append(columns)
-    return with_axes(Observations(np.stack(indices), values.matrix[known], tuple(map(len, axes))), axes)
 
 
 def _describe_layout(table: Table, layout: Layout, keys: Sequence[Key], values: Values) -> tuple[str, ...]:
@@ -175,8 +169,7 @@ def _describe_layout(table: Table, layout: Layout, keys: Sequence[Key], values: 
 
 
 def _join_labels(table: Table, columns: Sequence[int]) -> str:
-    names = [table.get_label(column) for column in columns]
-    return ", ".join(names if len(names) <= 8 else [*names[:3], "...", f"{names[-1]} ({len(names)} columns)"])
+    return join_names([table.get_label(column) for column in columns])
 
 
 def _describe_axis(axis: Axis) -> str:

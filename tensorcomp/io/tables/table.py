@@ -11,11 +11,7 @@ import pyarrow as pa
 from numpy import ndarray
 
 from tensorcomp.io.tables.numbers import Notation, parse_numbers
-
-# What the columns hold is judged from at most this many rows, so that a long table is not slow.
-SAMPLE_ROWS = 50_000
-# A wide table's sample has fewer rows, to keep it to about this many cells.
-SAMPLE_CELLS = 1_000_000
+from tensorcomp.observations.tables.layout import choose_sample, find_column
 
 
 class Changes(NamedTuple):
@@ -61,21 +57,14 @@ class Table:
 
     def find_column(self, name: str | int) -> int:
         """Return the place of the column that has this name, or else this number."""
-        if self.header and self.header.count(str(name)) == 1:
-            return self.header.index(str(name))
-        if isinstance(name, int) and 0 <= name < len(self.columns):
-            return name
-        names = f"one of {', '.join(self.header[:30])}, or " if self.header else ""
-        raise ValueError(f"no single column is {name!r}; give {names}a number from 0 to {len(self.columns) - 1}")
+        return find_column(name, self.header, len(self.columns))
 
 
 def sample_rows(columns: list[pa.ChunkedArray]) -> list[pa.Array]:
     """Return the same random rows of each column, in their order. A small table is returned whole."""
-    count = len(columns[0])
-    size = min(SAMPLE_ROWS, max(SAMPLE_CELLS // len(columns), 100))
-    if count <= size:
+    rows = choose_sample(len(columns[0]), len(columns))
+    if len(rows) == len(columns[0]):
         return [column.combine_chunks() for column in columns]
-    rows = np.sort(np.random.default_rng(0).choice(count, size, replace=False))
     return [_take_by_chunk(column, rows) for column in columns]
 
 

@@ -12,12 +12,13 @@ from numpy import ndarray
 from tensorcomp.io.entries import find_absent_cells
 from tensorcomp.io.source import Extras
 from tensorcomp.io.tables.columns import Values
-from tensorcomp.io.tables.dates import format_dates_like
-from tensorcomp.io.tables.keys import LATEST_SECONDS, Key, place_added_rows
+from tensorcomp.io.tables.keys import LATEST_SECONDS, place_added_rows
 from tensorcomp.io.tables.numbers import format_numbers, is_text, read_numbers
 from tensorcomp.io.tables.table import Changes, Table
 from tensorcomp.models import Model
 from tensorcomp.observations.kinds import Boolean, Count, Empty, Ordinal
+from tensorcomp.observations.tables.dates import format_dates_like
+from tensorcomp.observations.tables.modes import Key
 from tensorcomp.observations.times import read_coordinates, split_dates
 
 

@@ -9,13 +9,10 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-import pyarrow as pa
-import pyarrow.compute as pc
 from numpy import ndarray
 
-from tensorcomp.io.tables.dates import looks_like_date
-from tensorcomp.io.tables.numbers import Notation, is_text, read_affixed_numbers
-from tensorcomp.observations.kinds import ID_NAME
+from tensorcomp.observations.kinds import ID_NAME, Column
+from tensorcomp.observations.tables.dates import looks_like_date
 from tensorcomp.observations.times import COORDINATE
 
 # Fractions can be keys, such as wavelengths, if at most this share of them are distinct.
@@ -36,7 +33,9 @@ MERGING = 0.5
 ALMOST_EMPTY = 0.05
 # With more keys, it needs one below this share.
 MOSTLY_EMPTY = 0.5
-INDEX_NAME = re.compile(r"(?i)[a-z]\d*|(user|item|movie|product|tag|mode|dim|axis|idx|col|column)s?_?\d*")
+# Numbers under these names stand for people or things.
+THING_NAME = re.compile(r"(?i)(user|item|movie|film|product|customer|patient|subject|tag)s?_?\d*")
+INDEX_NAME = re.compile(rf"{THING_NAME.pattern}|[a-z]\d*|(mode|dim|axis|idx|col|column)s?_?\d*")
 
 
 class Profile(NamedTuple):
@@ -51,18 +50,16 @@ class Profile(NamedTuple):
     dated: bool = False
 
     @classmethod
-    def from_cells(cls, place: int, name: str, cells: pa.Array, notation: Notation) -> "Profile":
-        """Profile a sample of a column. It is of numbers if they are most of its cells, or of its distinct cells."""
-        encoded = pc.dictionary_encode(cells.cast(pa.string()) if pa.types.is_null(cells.type) else cells, "encode")
-        spellings, codes = encoded.dictionary, np.asarray(encoded.indices)
-        numbers, wrong = read_affixed_numbers(spellings, notation)
-        known = ~np.isnan(numbers)
-        if wrong[codes].sum() < max(known[codes].sum(), 1) or 2 * wrong.sum() < known.sum():
-            return cls(place, name, codes, len(spellings), numbers[codes][known[codes]], not (known | wrong).all())
-        if not is_text(spellings):
-            return cls(place, name, codes, len(spellings), None, cells.null_count > 0, pa.types.is_temporal(cells.type))
-        blank = pc.is_in(spellings.fill_null(""), pa.array(["", "?"])).true_count > 0
-        return cls(place, name, codes, len(spellings), None, blank, looks_like_date(spellings[0].as_py() or ""))
+    def from_column(cls, place: int, column: Column, rows: ndarray) -> "Profile":
+        """Profile these `rows` of a column whose type is known. A gap in any row counts."""
+        cells = column.values if column.moments is None else column.moments
+        distinct, codes = np.unique(cells[rows], return_inverse=True)
+        gaps = np.isnan(column.values)
+        numbers = None
+        if column.holds in ("numbers", "booleans"):
+            numbers = column.values[rows][~gaps[rows]]
+        dated = column.holds == "dates" or any(map(looks_like_date, column.levels[:1]))
+        return cls(place, column.name, codes, len(distinct), numbers, bool(gaps.any()), dated)
 
     @property
     def is_countable(self) -> bool:
@@ -99,6 +96,12 @@ def _count_distinct_rows(columns: Columns) -> int:
 def _count_cells(columns: Columns) -> float:
     """Return the number of cells in the tensor that has these keys."""
     return math.prod(float(each.distinct) for each in columns)
+
+
+def count_repeats(keys: Columns) -> tuple[int, float]:
+    """Return how many rows repeat the keys of another, and how many would if the keys were drawn at random."""
+    rows, cells = len(keys[0].codes), _count_cells(keys)
+    return rows - _count_distinct_rows(keys), rows + cells * math.expm1(-rows / cells)
 
 
 def select_numeric(columns: Columns) -> list[Profile]:
@@ -243,15 +246,13 @@ def find_identifying_columns(columns: Columns) -> list[Profile] | None:
     """Return the first few columns that together repeat far fewer rows than chance would, or None."""
     keys: list[Profile] = []
     for column in [each for each in columns if each.is_keylike][: 2 * MOST_KEYS]:
-        distinct = _count_distinct_rows([*keys, column])
-        rows = len(column.codes)
-        if distinct == _count_distinct_rows(keys):
+        if _count_distinct_rows([*keys, column]) == _count_distinct_rows(keys):
             continue
         keys.append(column)
-        by_chance = rows + _count_cells(keys) * math.expm1(-rows / _count_cells(keys))
-        if len(keys) > 1 and by_chance >= CHANCE_REPEATS and rows - distinct <= TOLERATED * by_chance:
+        repeats, by_chance = count_repeats(keys)
+        if len(keys) > 1 and by_chance >= CHANCE_REPEATS and repeats <= TOLERATED * by_chance:
             return keys
-        if distinct == rows:
+        if repeats == 0:
             break
     return None
 
@@ -271,14 +272,14 @@ def _may_be_a_list(columns: Columns, named: bool) -> bool:
 
 
 def _split_by_design(columns: Columns, named: bool) -> Reading | None:
-    """Take the identifying columns as keys, and the numbers that remain as values."""
+    """Take the identifying columns as keys, and as values the numbers that remain, or else the categories with gaps."""
     keys = find_identifying_columns(columns[:-1] if columns[-1].numbers is not None else columns)
     if keys is None:
         return None
     rest = [each for each in exclude_columns(columns, keys) if each.place > keys[-1].place or not each.is_keylike]
     if not named and len(select_numeric(rest)) > 1 and all(each.is_countable for each in rest[:-1]):
         return None  # more indices, though the first already tell the rows apart
-    return Reading(keys, select_numeric(rest), by_design=True)
+    return Reading(keys, select_numeric(rest) or select_gappy_variables(rest), by_design=True)
 
 
 def _split_by_convention(columns: Columns, named: bool) -> Reading | None:
@@ -307,3 +308,8 @@ def select_variables(columns: Columns) -> list[Profile]:
     """Return the columns of numbers, and then those of text that may be categories."""
     categories = [each for each in _select_text(columns) if not each.dated and not each.is_unique]
     return select_numeric(columns) + categories
+
+
+def select_gappy_variables(columns: Columns) -> list[Profile]:
+    """Return those of the variables that have something to fill."""
+    return [each for each in select_variables(columns) if each.gappy]

@@ -3,15 +3,14 @@
 import itertools
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from datetime import UTC, datetime, timedelta
 
 import numpy as np
-import pyarrow as pa
-from dateutil import parser
 from numpy import ndarray
 
-from tensorcomp.io.source import format_option
 from tensorcomp.observations.axes import format_dates, format_label
+from tensorcomp.support.advice import format_option
 
 MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 DAY = r"\d\d?(st|nd|rd|th|\.)?"
@@ -29,6 +28,7 @@ DAYS = (
 DATE = re.compile(
     rf"((mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?({'|'.join(DAYS)})((t|,? +){CLOCK} ?(z|utc|[-+]\d\d:?(\d\d)?)?)?", re.I
 )
+ISO_DATE = re.compile(r"\d{4}-\d\d(-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?)?)?")
 TIME = re.compile(CLOCK, re.I)
 EPOCH = datetime(1970, 1, 1)
 DATE_NAME = re.compile(r"(?i)date|time|day|stamp|datum|^ts$|^dt$")
@@ -63,32 +63,31 @@ def looks_like_time(cell: str) -> bool:
     return bool(TIME.fullmatch(cell))
 
 
-def parse_dates(cells: pa.Array, day_first: bool | None) -> ndarray | None:
+def parse_dates(texts: Sequence[str], day_first: bool | None) -> ndarray | None:
     """Return the cells as datetime64, in UTC where a zone is given; or None unless most look like dates."""
-    first = cells[:50].to_pylist()
+    first = texts[:50]
     has_dotted_hours = any(re.fullmatch(r"\d\d?\.00\.00", cell) for cell in first)
     if has_dotted_hours or sum(map(looks_like_date, first)) <= len(first) / 2:
         return None
-    try:
-        return np.asarray(cells.cast(pa.timestamp("us")))
-    except pa.ArrowInvalid:
-        texts = cells.to_pylist()
+    if all(map(ISO_DATE.fullmatch, texts)):
+        with suppress(ValueError):  # the slow way says which date is wrong
+            return np.array(texts, "datetime64[us]")
     day_first = _is_day_first(texts) if day_first is None else day_first
     return np.array([_parse_date(text, day_first) for text in texts], "datetime64[us]")
 
 
-def parse_times(cells: pa.Array) -> ndarray | None:
+def parse_times(cells: Sequence[str]) -> ndarray | None:
     """Return times of day as datetime64 on the first day of 1970, or None unless all the cells are such."""
-    if not all(TIME.fullmatch(cell.as_py()) for cell in cells):
+    if not all(map(TIME.fullmatch, cells)):
         return None
     try:
-        texts = [re.sub(f"^{DOTTED}$", r"\1:\2:\3", cell) for cell in cells.to_pylist()]
+        texts = [re.sub(f"^{DOTTED}$", r"\1:\2:\3", cell) for cell in cells]
         return np.array([_parse_datetime(text) for text in texts], "datetime64[us]")
     except (ValueError, OverflowError):  # such as 24:00, or minutes and seconds
         return None
 
 
-def _is_day_first(texts: list[str]) -> bool:
+def _is_day_first(texts: Sequence[str]) -> bool:
     """Return whether the dates have the day before the month. Raise if that matters and nothing tells."""
     found = [(match[0], int(match[1]), match[2], int(match[3])) for text in texts if (match := EITHER.match(text))]
     if any(first > 12 for _, first, _, _ in found):
@@ -120,6 +119,8 @@ def _parse_date(text: str, day_first: bool) -> datetime:
 
 def _parse_datetime(text: str, day_first: bool = False) -> datetime:
     """Parse a date or a time with dateutil, but take 24:00 for the end of the day."""
+    from dateutil import parser
+
     text, late = re.subn(r"(?<=[ T])24(?=:00(:00)?$)", "00", text)
     return parser.parse(text, default=EPOCH, dayfirst=day_first) + timedelta(days=late)
 
