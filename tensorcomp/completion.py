@@ -13,7 +13,9 @@ from tensorcomp.models import Model
 from tensorcomp.models.parts import FittedParts
 from tensorcomp.models.structure import Structure
 from tensorcomp.observations import Observations
+from tensorcomp.observations.frames import is_frame
 from tensorcomp.observations.kinds import GivenKinds
+from tensorcomp.observations.tables.long_frames import bound_single_value
 from tensorcomp.planning import warm_start
 from tensorcomp.planning.outliers import list_outliers, remove_outliers
 from tensorcomp.planning.plans import Choice, Plan, Setup, make_plan
@@ -21,7 +23,8 @@ from tensorcomp.planning.request import Folder, Request, convert_valid, impose_b
 from tensorcomp.planning.user_error import restate_error
 from tensorcomp.selection.stated_error import sample_gaps
 from tensorcomp.selection.tasks import Task, invert_transforms
-from tensorcomp.structures import parse_structure
+from tensorcomp.structures import name_structure, parse_structure
+from tensorcomp.structures.records.structure import Records
 from tensorcomp.support import clock
 from tensorcomp.support.devices import disable_tf32, explain_out_of_memory
 
@@ -88,9 +91,11 @@ def complete(
         tensor([ 3.,  6.,  9., 12., 15.])
     """
     request = Request(seed, device, time_limit, progress, dtype, bounds, checkpoint)
-    data = request.convert_entries(data, kinds, key_columns)
-    valid = convert_valid(valid, data)
     given, earlier = parse_structure(structure), None
+    if key_columns is None and is_frame(data) and name_structure(given) == Records.tag:
+        key_columns = []
+    data = request.convert_entries(data, kinds, key_columns, start.axes if isinstance(start, Model) else None)
+    valid = convert_valid(valid, data)
     if start is not None:
         earlier = warm_start.adapt_start(start, data, dtype)
     if start is not None and solver is None:
@@ -109,7 +114,7 @@ def run_plan(plan: Plan, data: Observations, context: Context, request: Request)
 
 
 def _run_stages(plan: Plan, data: Observations, context: Context, request: Request) -> FittedParts:
-    limits = resolve_bounds(request.bounds, data)
+    limits = resolve_bounds(bound_single_value(request.bounds, data, plan.is_automatic), data)
     kept, left_out = plan.attach_axes(data), None
     gaps = sample_gaps(kept)
     for screenings in reversed(range(1 + SCREENINGS * plan.screens)):
@@ -131,6 +136,8 @@ def _run_stages(plan: Plan, data: Observations, context: Context, request: Reque
     parts = predict_along_graphs(parts, kept, context.exhausted)
     parts = impose_bounds(parts._replace(axes=data.axes), limits)
     parts = restate_error(parts, kept, left_out if context.valid is None else None)
+    if data.axes and data.axes[0].note:
+        parts = parts.add_note(data.axes[0].note)
     return list_outliers(parts, left_out)
 
 

@@ -10,7 +10,7 @@ from torch.utils.data import BatchSampler, DataLoader, RandomSampler, TensorData
 
 from tensorcomp.models import Model
 from tensorcomp.models.model import get_parts
-from tensorcomp.observations import as_observations, checks, weigh
+from tensorcomp.observations import checks, convert_like, weigh
 from tensorcomp.support import extras
 
 extras.import_extra("pytorch_lightning")
@@ -72,7 +72,7 @@ class FineTuner(LightningModule):
         self.learning_rate = learning_rate
         self.batch_size = batch_size
         self._link = get_parts(model).link
-        data = as_observations(data).to("cpu")
+        data = convert_like(data, model.axes).to("cpu")
         if data.shape != model.shape:
             raise ValueError(f"data must have the model's shape {model.shape}, got {data.shape}")
         values = checks.mark_positive_labels(data.values) if self._link.predicts_labels else data.values

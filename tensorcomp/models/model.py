@@ -17,6 +17,7 @@ from tensorcomp.models.parts import FittedParts
 from tensorcomp.observations import Axis, Observations, as_observations, checks
 from tensorcomp.observations.axes import make_counting_axes
 from tensorcomp.observations.foreign import is_sparse
+from tensorcomp.observations.tables.long_frames import find_layout
 from tensorcomp.support.devices import disable_tf32, require_memory
 from tensorcomp.support.errors import DataWarning, require_integer, require_number, warn
 from tensorcomp.support.packing import pack, unpack
@@ -300,6 +301,8 @@ class Model(nn.Module):
             [[0, 0]]
         """
         parts = self._require_values("outliers")
+        if parts.link.is_additive and (layout := find_layout(data, self._axes)) is not None:
+            return filling.mark_long_outliers(parts, data, mask, layout)
         is_dense = not (isinstance(data, Observations) or is_sparse(data))
         entries = Observations.from_dense(data, mask) if is_dense else as_observations(data)
         if entries.shape != self.shape or not parts.link.is_additive:

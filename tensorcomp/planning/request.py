@@ -17,6 +17,7 @@ from tensorcomp.methods.base import Context
 from tensorcomp.models.coding import Coding
 from tensorcomp.models.parts import FittedParts
 from tensorcomp.observations import (
+    Axis,
     Observations,
     as_observations,
     convert_like,
@@ -130,10 +131,14 @@ class Request:
         return self.progress or None
 
     def convert_entries(
-        self, given: Any, kinds: GivenKinds | None = None, key_columns: Sequence[str | int] | None = None
+        self,
+        given: Any,
+        kinds: GivenKinds | None = None,
+        key_columns: Sequence[str | int] | None = None,
+        earlier: tuple[Axis, ...] | None = None,
     ) -> Observations:
         """Return the user's data as entries on the device of the fit."""
-        data = as_observations(given, kinds, key_columns)
+        data = as_observations(given, kinds, key_columns, earlier)
         if self.device is None:
             return data
         device = find_device(self.device)

@@ -13,7 +13,7 @@ from torch import Tensor
 from tensorcomp.io.entries import find_absent_cells
 from tensorcomp.models import Model
 from tensorcomp.models.model import get_parts
-from tensorcomp.observations import Axis, Observations, as_observations, densify
+from tensorcomp.observations import Axis, Observations, convert_like, densify
 from tensorcomp.report import style
 
 # These keep the plots legible at the page's width.
@@ -44,7 +44,7 @@ def before_after(model: Model, data: Any) -> Figure:
         >>> [panel.get_title("left") for panel in tc.report.before_after(model, x).axes[:2]]
         ['Observed', 'Filled']
     """
-    data = as_observations(data).to("cpu")
+    data = convert_like(data, model.axes).to("cpu")
     check_shape(model, data)
     names, shape = [axis.name for axis in model.axes], model.shape
     if "row" in names and "column" in names and model.axes[-1].kind != "variable":
