@@ -12,7 +12,6 @@ import numpy as np
 from numpy import ndarray
 
 from tensorcomp.observations import frames
-from tensorcomp.observations.axes import Axis
 from tensorcomp.observations.kinds import ID_NAME, MOST_GRADES, MOST_LEVELS, Column, GivenKinds, infer_kinds
 from tensorcomp.observations.tables import rules
 from tensorcomp.observations.tables.layout import Layout, choose_sample
@@ -22,18 +21,15 @@ from tensorcomp.observations.times import date_rows
 
 # A key is worth a mode if it explains this share of a value's variance, which saves about a sixth of the error.
 WORTHWHILE = 0.3
-# A panel's members are compared by this many shared components.
-COMPONENTS = 3
-# At most so many members are compared, which keeps the comparison quick.
-MOST_MEMBERS = 200
-# And in at most so many of the values.
+# At most so many of the values are looked at, which keeps the check quick.
 MOST_VALUES = 8
 
 
 def are_plain_keys(columns: Sequence[Column], layout: Layout) -> bool:
     """Return whether the layout's keys are beyond doubt.
 
-    Each must repeat, and they must all be labels, or else tell the rows apart clearly better than chance would.
+    Each must repeat. Together they must tell the rows apart clearly better than chance would; or be named like ids;
+    or be labels that few rows share, since the categories of records are shared freely.
     """
     rows = choose_sample(len(columns[0].values), len(columns))
     keys = [_read_key_column(columns, layout, place) for place in layout.keys]
@@ -44,7 +40,8 @@ def are_plain_keys(columns: Sequence[Column], layout: Layout) -> bool:
     is_designed = repeats <= by_chance / 2 and repeats + 2 * math.sqrt(by_chance) < by_chance
     if is_designed and by_chance >= rules.CHANCE_REPEATS:
         return True
-    return all(key.holds != "numbers" or _is_named_like_id(key) for key in keys)
+    are_apart = not layout.values or repeats <= rules.TOLERATED * len(rows)
+    return all(_is_named_like_id(key) or (key.holds != "numbers" and are_apart) for key in keys)
 
 
 def needs_keys(
@@ -57,10 +54,8 @@ def needs_keys(
     first_own = len(columns) - frame.shape[1]
     own = columns[first_own:]
     rows, _ = date_rows(frames.read_axes(frame)[0], own, infer_kinds(own, kinds), set(map(str, kinds or ())))
-    numbers = [columns[place].values for place in values if not columns[place].levels]
-    numbers = [each for each in numbers if np.isnan(each).any()] or numbers
-    if rows.members is not None:
-        return not values or any(_measure_shared_moves(rows, each) > WORTHWHILE for each in numbers[:MOST_VALUES])
+    if rows.members is not None:  # a panel, whose rows are laid out by member and time anyway
+        return not values
     keys = {place: _read_key_column(columns, layout, place) for place in layout.keys}
     if any(place >= first_own and key.holds == "numbers" and _is_named_like_id(key) for place, key in keys.items()):
         return True
@@ -68,6 +63,8 @@ def needs_keys(
         return False
     if len(values) <= 1:
         return True
+    numbers = [columns[place].values for place in values if not columns[place].levels]
+    numbers = [each for each in numbers if np.isnan(each).any()] or numbers
     unused = [key for place, key in keys.items() if place < first_own or _has_many_labels(key)]
     return any(_measure_group_effect(key, each) > WORTHWHILE for key in unused for each in numbers[:MOST_VALUES])
 
@@ -109,42 +106,3 @@ def _measure_group_effect(key: Column, values: ndarray) -> float:
     means = np.bincount(groups, residuals) / np.bincount(groups)
     within = np.square(residuals - means[groups]).sum() / (len(groups) - len(distinct))
     return float(1 - within / residuals.var(ddof=1))
-
-
-def _measure_shared_moves(rows: Axis, values: ndarray) -> float:
-    """Return the share of what interpolation misses in a panel's member that its other members would tell."""
-    misses = _tabulate_misses(rows, values)
-    seen = misses != 0
-    count = min(COMPONENTS, min(misses.shape) // 2)
-    if count == 0:
-        return 0.0
-    # Each member is moved in time by its own amount, which shows what chance alone would have them share.
-    shifts = np.random.default_rng(0).permutation(misses.shape[1])
-    unrelated = np.stack([np.roll(each, shifts[at % len(shifts)]) for at, each in enumerate(misses)])
-    shared, by_chance = (np.linalg.eigvalsh(each @ each.T)[-count:].sum() for each in (misses, unrelated))
-    return float((shared - by_chance) / (seen.sum() - by_chance) / seen.mean())
-
-
-def _tabulate_misses(rows: Axis, values: ndarray) -> ndarray:
-    """Return the errors (members, times) of interpolation over gaps as long as the real ones, with 0 where unknown.
-
-    Each member's errors have a mean square of 1.
-    """
-    assert rows.members is not None
-    assert rows.coordinates is not None
-    times, steps = np.unique(rows.coordinates, return_inverse=True)
-    table = np.full((min(rows.members.max() + 1, MOST_MEMBERS), len(times)), np.nan)
-    compared = rows.members < MOST_MEMBERS
-    table[rows.members[compared], steps[compared]] = values[compared]
-    gaps = ~np.isfinite(table)
-    runs = gaps[:, 0].sum() + (gaps[:, 1:] > gaps[:, :-1]).sum()
-    reach = max(round(gaps.sum() / max(runs, 1) / 2), 1)
-
-    misses = np.zeros_like(table)
-    for member, series in enumerate(table):
-        known = np.flatnonzero(~gaps[member])
-        before, middle, after = known[: -2 * reach], known[reach:-reach], known[2 * reach :]
-        slopes = (series[after] - series[before]) / (after - before)
-        misses[member, middle] = series[middle] - series[before] - slopes * (middle - before)
-    misses = misses[misses.any(1)][:, misses.any(0)]
-    return misses / np.sqrt(np.square(misses).sum(1) / (misses != 0).sum(1))[:, None]

@@ -3,8 +3,6 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from tensorcomp.observations import frames
 from tensorcomp.observations.axes import LongFrame, format_label
 from tensorcomp.observations.kinds import Column, GivenKinds, Kind, infer_kinds, parse_kinds
@@ -61,9 +59,9 @@ def _infer_reading(frame: Any, own: list[Column], index: list[Column], kinds: Gi
     """Take the keys that the frame's file would have, if the `evidence` says that its rows would be filled badly."""
     if len(index) == 1 and frame.index.is_unique:  # it only names the rows
         index = []
-    columns = index + own  # as they stand in a file
+    columns = [long_frames.restore_digits(frame, column) for column in index + own]  # in a file's order
     names = [column.name for column in columns]
-    if sum(not np.isnan(column.values).any() for column in columns) < 2 or len(set(names)) < len(names):
+    if len(set(names)) < len(names):
         return FrameReading()
     declared = [names.index(name) for name in parse_kinds(kinds, names[len(index) :])]
     profiles = _profile_columns(columns)

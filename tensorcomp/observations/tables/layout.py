@@ -14,6 +14,7 @@ from tensorcomp.observations.tables import rules
 from tensorcomp.observations.tables.rules import Profile, exclude_columns, select_numeric
 from tensorcomp.observations.times import assemble_dates, find_date_parts
 from tensorcomp.support.advice import format_option
+from tensorcomp.support.errors import DataWarning, warn
 
 # What the columns hold is judged from at most this many rows, so that a long table is not slow.
 SAMPLE_ROWS = 50_000
@@ -84,6 +85,8 @@ def choose_layout(columns: Sequence[Profile], named: bool, choices: Choices) -> 
         free, parts = _merge_date_parts(free)
     if keys is None and values is None:
         keys, values = _infer_keys_and_values([each for each in free if each.place not in declared] or free, named)
+        if len(keys) < 2 and named:
+            _warn_of_gappy_keys(free)
     elif keys is None:
         keys = _infer_keys(free, named)
     elif values is None:
@@ -137,6 +140,19 @@ def _infer_keys_and_values(columns: Sequence[Profile], named: bool) -> tuple[lis
             f"for a matrix or records, pass {format_option('key_columns', [])}"
         )
     return [each.place for each in reading.keys], [each.place for each in reading.values]
+
+
+def _warn_of_gappy_keys(columns: Sequence[Profile]) -> None:
+    """Warn if the table would be a list, but for the gaps in one of its keys."""
+    mended = [each._replace(gappy=False) for each in columns[:-1]]
+    keys = rules.find_identifying_columns([each for each in mended if each.is_countable]) or []
+    places = {each.place for each in keys}
+    if gappy := [each.name for each in columns if each.place in places and each.gappy]:
+        warn(
+            f'{", ".join(each.name for each in keys)} look like the keys of a list, but "{gappy[0]}" has gaps, so each '
+            f"row is taken as a record. Drop the rows that lack a key, or pass {format_option('key_columns', [])}",
+            DataWarning,
+        )
 
 
 def _merge_date_parts(columns: list[Profile]) -> tuple[list[Profile], dict[str, int]]:

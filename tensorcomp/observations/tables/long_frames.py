@@ -182,11 +182,15 @@ def read_keys(frame: Any, columns: Sequence[Column], layout: LongFrame) -> list[
         if len(names) > 1:
             keys.append(assemble_date_key({part: by_name[names[at]] for part, at in find_date_parts(names).items()}))
             continue
-        column = by_name[names[0]]
-        if column.holds == "numbers" and (abs(column.values) >= EXACT_INTEGERS).any() and frames.is_frame(frame):
-            column = frames.read_exact_integers(frame, column.name) or column
-        keys.append(_make_key(column))
+        keys.append(_make_key(restore_digits(frame, by_name[names[0]])))
     return keys
+
+
+def restore_digits(frame: Any, column: Column) -> Column:
+    """Return one of the frame's columns as text if it has no gap, and integers too large for floats to tell apart."""
+    if column.holds == "numbers" and abs(column.values).max() >= EXACT_INTEGERS and frames.is_frame(frame):
+        return frames.read_exact_integers(frame, column.name) or column
+    return column
 
 
 def match_rows(columns: Sequence[Column], keys: Sequence[Key], layout: LongFrame, axes: tuple[Axis, ...]) -> PlacedRows:
