@@ -228,6 +228,11 @@ def test_records_wide_frames_and_panels_keep_their_rows_and_columns():
     assert 'key_columns=["date", "film"]' in as_observations(panel).axes[0].note
 
 
+def test_values_may_stand_before_their_keys(tmp_path):
+    make_trial()[0].iloc[:, ::-1].to_csv(tmp_path / "trial.csv", index=False)
+    assert tc.read(tmp_path / "trial.csv").shape == (4, 40, 2)
+
+
 def test_a_category_with_gaps_is_a_value_of_a_list(tmp_path):
     gapped, truth = make_trial()
     gapped.to_csv(tmp_path / "trial.csv", index=False)

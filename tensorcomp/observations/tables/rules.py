@@ -3,7 +3,6 @@
 The first rule that gives a plausible reading holds. Throughout, `named` says whether the table has a header.
 """
 
-import itertools
 import math
 import re
 from collections.abc import Sequence
@@ -274,7 +273,8 @@ def _may_be_a_list(columns: Columns, named: bool) -> bool:
 
 def _split_by_design(columns: Columns, named: bool) -> Reading | None:
     """Take the identifying columns as keys, and as values the numbers that remain, or else the categories with gaps."""
-    is_last_the_value = columns[-1].numbers is not None and not (named and _leads_with_values(columns))
+    has_earlier_value = named and any(each.gappy for each in select_numeric(columns[:-1]))
+    is_last_the_value = columns[-1].numbers is not None and not has_earlier_value
     keys = find_identifying_columns(columns[:-1] if is_last_the_value else columns)
     if keys is None:
         return None
@@ -282,12 +282,6 @@ def _split_by_design(columns: Columns, named: bool) -> Reading | None:
     if not named and len(select_numeric(rest)) > 1 and all(each.is_countable for each in rest[:-1]):
         return None  # more indices, though the first already tell the rows apart
     return Reading(keys, select_numeric(rest) or select_gappy_variables(rest), by_design=True)
-
-
-def _leads_with_values(columns: Columns) -> bool:
-    """Return whether the table has numbers with gaps, and after them nothing but labels."""
-    values = list(itertools.takewhile(lambda each: each.numbers is not None and each.gappy, columns))
-    return bool(values) and all(each.is_countable for each in columns[len(values) :])
 
 
 def _split_by_convention(columns: Columns, named: bool) -> Reading | None:
