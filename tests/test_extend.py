@@ -83,7 +83,7 @@ def test_a_method_wins_the_race_where_it_is_best_and_the_settings_repeat_the_fit
 
 def test_a_method_that_does_not_apply_is_left_out_of_a_race_and_refused_alone():
     model = tc.complete(TENSOR.array, tc.Auto(effort=0.1, extra_methods=[DiagonalMeans()]))
-    assert [trial.method for trial in model.summary.trials] == ["VariationalCP"]
+    assert [trial.method for trial in model.summary.trials] == ["VariationalCP", "effects"]
     with pytest.raises(ValueError, match="DiagonalMeans does not apply"):
         tc.complete(TENSOR.array, DiagonalMeans())
 
@@ -91,7 +91,7 @@ def test_a_method_that_does_not_apply_is_left_out_of_a_race_and_refused_alone():
 def test_a_method_that_costs_too_much_is_left_out(monkeypatch):
     monkeypatch.setattr(DiagonalMeans, "cost", lambda *_: 3600.0)
     model = tc.complete(GAPPED, tc.Auto(effort=0.1, extra_methods=[DiagonalMeans()]))
-    assert [trial.method for trial in model.summary.trials] == ["VariationalCP"]
+    assert [trial.method for trial in model.summary.trials] == ["VariationalCP", "effects"]
 
 
 @pytest.mark.parametrize("solver", [tc.GCG(tol=1e-3), HardImpute()], ids=["GCG", "HardImpute"])

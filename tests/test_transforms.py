@@ -53,7 +53,7 @@ def make_exact_model(data):
 
 
 def test_every_transform_of_the_package_is_tested():
-    assert {kind.__name__ for kind in Transform.__subclasses__()} == set(TRANSFORMS)
+    assert {kind.__name__ for kind in Transform.__subclasses__()} == {*TRANSFORMS, "Mirror"}  # see test_symmetry.py
 
 
 @every_transform

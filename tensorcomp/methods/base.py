@@ -52,6 +52,7 @@ class Context:
     start: FittedParts | None = None  # an earlier model to go on from
     is_trial: bool = False  # whether only `valid` will be predicted, since a refit to all the entries follows
     folds: int = 1  # that the effort is shared among
+    is_spare: bool = False  # whether no refit starts from this fold, which serves only to tell the methods apart
     best_error: float = math.inf  # on `valid` so far, if methods that cannot reach it are to be dropped
 
     @property

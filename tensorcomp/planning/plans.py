@@ -13,7 +13,7 @@ from tensorcomp.losses import Implicit, Laplacian, Logistic, Loss, Square
 from tensorcomp.losses.links import Link, RootLink
 from tensorcomp.methods.base import Context, Method
 from tensorcomp.methods.penalised.method import SolverFit, SolverMethod
-from tensorcomp.methods.variational.methods import Variational, make_solver_method
+from tensorcomp.methods.variational.methods import SliceNoise, Variational, make_solver_method
 from tensorcomp.models.calibration import Calibration
 from tensorcomp.models.parts import FittedParts
 from tensorcomp.models.summary import Summary
@@ -273,11 +273,12 @@ class AutoPlan(RacePlan):
 
     def screen_result(self, setup: Setup, result: Result) -> Tensor | None:
         """Where there was no pilot, the race's low-rank model stands in for one, if it kept up with the others."""
-        encoded, base = setup.encoded, next(each for each in result.trials if each.method == setup.race.methods[0].name)
-        context, errors = encoded.context, [each.valid_error for each in result.trials if each.valid_error is not None]
-        if setup.pilot is not None or self.loss.robust or context.monitor.exhausted(PILOT_SHARE) or not errors:
+        encoded, context = setup.encoded, setup.encoded.context
+        if setup.pilot is not None or self.loss.robust or context.monitor.exhausted(PILOT_SHARE):
             return None
-        if base.valid_error is None or base.valid_error > KEEPING_UP * min(errors):
+        errors = {each.method: each.valid_error for each in result.trials if each.valid_error is not None}
+        low_rank_error = min(errors.get(name, math.inf) for name in (Variational.name, SliceNoise.name))
+        if not errors or low_rank_error > KEEPING_UP * min(errors.values()):
             return None
         found = find_residual_outliers(encoded.task.data, result.form.smooth, result.held_out, context, 0.5)
         return _confirm_outliers(found, encoded)

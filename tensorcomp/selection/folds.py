@@ -1,5 +1,6 @@
 """The splits of the entries that a race is run on, and a first look at the first of them."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -12,6 +13,8 @@ from tensorcomp.observations import Observations, average_entries, normalise_wei
 
 # With fewer entries than this, none can be spared.
 FEWEST_ENTRIES = 6
+# At an effort of 1, refits start from so many folds.
+MOST_REFITTED = 2
 # A pilot is grown to this rank, where it is still cheap.
 PILOT_RANK = 12
 # What a pilot shows is not followed up once this share of the time limit has gone.
@@ -43,6 +46,7 @@ def make_folds(data: Observations, context: Context) -> tuple[list[Fold], tuple[
     folds = []
     for number, (train, held) in enumerate(splits.folds):
         own = replace(context, valid=normalise_weights(held), seed=context.seed * 100 + number)
+        own = replace(own, is_spare=number >= MOST_REFITTED * math.ceil(context.effort))
         folds.append(Fold(normalise_weights(train), own, splits.block))
     return folds, (splits.note,) if splits.note else ()
 

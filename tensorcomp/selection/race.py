@@ -29,8 +29,6 @@ AFFORDABLE_SECONDS = 10.0
 AFFORDABLE_MULTIPLE = 3.0
 # The entries of a held-out block err together, so low-rank methods within this multiple of the best error tie there.
 BLOCK_TIE = 1.2
-# At an effort of 1, the refits from so many folds are averaged. More folds serve only to tell the methods apart.
-MOST_AVERAGED = 2
 NO_STRUCTURE = "Found no structure: nothing predicts the entries better than their mean, so the model is the mean."
 
 
@@ -228,7 +226,7 @@ class Race:
         fits = {}
         for name in sorted(shares, key=shares.__getitem__, reverse=True):
             is_averaged = methods[name].averages_folds and list(shares) != [self._fallback]
-            starts = rounds[: MOST_AVERAGED * math.ceil(rounds[0].fold.context.effort) if is_averaged else 1]
+            starts = [each for each in rounds if not each.fold.context.is_spare] if is_averaged else rounds[:1]
             fits[name] = [_refit_method(methods[name], start, data) for start in starts]
         return fits
 

@@ -112,7 +112,7 @@ def select_inside(gaps: Tensor, structure: Structure) -> Tensor:
 
 
 def _fills_from_neighbours(form: Form, indices: Tensor, mode: int, is_empty: Tensor) -> bool:
-    """Return whether the form's slices are like their neighbours, the empty ones too, judged in the fibres of `indices`."""
+    """Return whether the form's slices, the empty ones too, are like their neighbours in the fibres of `indices`."""
     every = torch.arange(len(is_empty), device=indices.device)
     for slices in (every, every[is_empty]):
         own = _predict_in_slices(form, indices, mode, slices)

@@ -108,7 +108,7 @@ class Encoded:
         summary = state_errors(summary, result.loss, link, form, entries, held_out)
 
         if held_out is not None and valid is None and self.whole.gaps:  # the user's own `valid` stand for the gaps
-            gaps = select_inside(self.whole.gaps.indices, structure)
+            gaps = self.slices.drop_graph_slices(select_inside(self.whole.gaps.indices, structure))
             factor = measure_gap_factor(gaps, held_out, calibration, blanks, result.loss, link)
             factor *= math.sqrt(structure.measure_open_share(gaps, entries))
             calibration = replace(calibration, gap_factor=factor)

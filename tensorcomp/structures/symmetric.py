@@ -1,6 +1,7 @@
 """A tensor with two modes of the same things, whose mirrored cells are equal, such as a chart of distances."""
 
 import itertools
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Self
@@ -14,8 +15,10 @@ from tensorcomp.models.forms import Blend, Mirrored
 from tensorcomp.models.parts import FittedParts
 from tensorcomp.observations import Axis, Observations, Pattern, assemble, get_axes, select_entries
 from tensorcomp.observations.axes import find_twin_modes
+from tensorcomp.observations.pattern import unravel_cells
 from tensorcomp.observations.sorting import find_positions, sort_lexicographically, swap_modes, take_columns
 from tensorcomp.observations.splits import Splits, count_folds, mark_at_random, split_by_marks
+from tensorcomp.observations.totals import has_labels
 from tensorcomp.structures.tensor import PlainTensor
 from tensorcomp.transforms.base import Transform
 
@@ -68,7 +71,9 @@ class Symmetric(PlainTensor, tag="structure.symmetric"):
         return Splits([split_by_marks(data, held[pairs]) for held in marks], (1,) * data.order)
 
     def measure_open_share(self, gaps: Tensor, data: Observations) -> float:
-        return float((find_positions(gaps, data.indices, data.shape) < 0).float().mean())
+        """A gap whose image is observed is among the `gaps` twice, since those were mirrored too."""
+        unknown = int((find_positions(gaps, data.indices, data.shape) < 0).sum())
+        return 2 * unknown / max(gaps.shape[1] + unknown, 1)
 
     def fold_in(self, parts: FittedParts, new: NewSlices) -> FittedParts:
         """The new slices have no mirror images among the model's cells, so they are those of a plain tensor."""
@@ -86,17 +91,32 @@ class Symmetric(PlainTensor, tag="structure.symmetric"):
 
 @dataclass(frozen=True)
 class Mirror(Transform):
-    """Adds each entry's mirror image where that is a gap. The model has the entry's own value there."""
+    """Adds each entry's mirror image where that is a gap. The model has the entry's own value there.
+
+    A diagonal of one value, as that of distances or of correlations, is a convention that no fit should follow. So it
+    is left out, and the model has that value all along it.
+    """
 
     modes: tuple[int, int]
-    images: Observations  # those that it adds to the data
+    known: Observations  # the images that it adds to the data, with the diagonal if that has one value
+    drops_diagonal: bool
 
     @classmethod
     def fit(cls, data: Observations, modes: tuple[int, int]) -> Self:
         """Return the transform for these entries."""
-        return cls(modes, _find_images(data, modes))
+        images = _find_images(data, modes)
+        value = _find_diagonal_value(data, modes)
+        is_diagonal = data.indices[modes[0]] == data.indices[modes[1]]
+        is_too_sparse = math.prod(data.shape) // data.shape[modes[0]] > data.count  # to hold the whole diagonal
+        if value is None or is_diagonal.all() or is_too_sparse or has_labels(data):
+            return cls(modes, images, False)
+        cells = _list_diagonal_cells(data, modes)
+        pattern = Pattern(torch.cat([images.indices, cells], 1), data.shape)
+        return cls(modes, assemble(pattern, torch.cat([images.values, value.expand(cells.shape[1])]), None), True)
 
     def apply(self, data: Observations) -> Observations:
+        if self.drops_diagonal:
+            data = select_entries(data, data.indices[self.modes[0]] != data.indices[self.modes[1]])
         images = _find_images(data, self.modes)
         indices = torch.cat([data.indices, images.indices], 1)
         order = sort_lexicographically(indices, data.shape, range(data.order))
@@ -111,10 +131,10 @@ class Mirror(Transform):
 
     def invert(self, fitted: FittedParts) -> FittedParts:
         form, link = fitted.form, fitted.link
-        cells, scores = self.images.indices[:, :0], form.like.new_zeros(0)
+        cells, scores = self.known.indices[:, :0], form.like.new_zeros(0)
         if link.is_additive:  # otherwise no score gives the value itself
-            cells = torch.cat([self.images.indices, swap_modes(self.images.indices, self.modes)], 1)
-            scores = link.encode(self.images.values, form.like.dtype).repeat(2)
+            cells = torch.cat([self.known.indices, swap_modes(self.known.indices, self.modes)], 1)
+            scores = link.encode(self.known.values, form.like.dtype).repeat(2)
         return fitted._replace(
             form=Blend((Mirrored(form, self.modes, cells, scores),), (1.0,), form.smooth),
             calibration=replace(fitted.calibration, exact=cells),
@@ -125,6 +145,22 @@ def _find_images(data: Observations, modes: tuple[int, int]) -> Observations:
     """Return the entries' mirror images that are not among them. They are not sorted, and there may be none."""
     images = assemble(Pattern(swap_modes(data.indices, modes), data.shape), data.values, data.weights)
     return select_entries(images, find_positions(images.indices, data.indices, data.shape) < 0)
+
+
+def _find_diagonal_value(data: Observations, modes: tuple[int, int]) -> Tensor | None:
+    """Return the value of the entries on the diagonal if there are several, and all have the same; or None."""
+    diagonal = data.values[data.indices[modes[0]] == data.indices[modes[1]]]
+    if len(diagonal) > 2 and (diagonal == diagonal[0]).all():
+        return diagonal[0]
+    return None
+
+
+def _list_diagonal_cells(data: Observations, modes: tuple[int, int]) -> Tensor:
+    """Return the positions (order, count) of the cells whose indices in the two modes are equal."""
+    shape = tuple(1 if mode == modes[1] else size for mode, size in enumerate(data.shape))
+    cells = unravel_cells(torch.arange(math.prod(shape), device=data.device), shape)
+    cells[modes[1]] = cells[modes[0]]
+    return cells
 
 
 def _move_below_diagonal(indices: Tensor, modes: tuple[int, int]) -> Tensor:
@@ -148,8 +184,7 @@ def _is_symmetric(data: Observations, modes: tuple[int, int]) -> bool:
     if max(above, below) < FEWEST_PAIRS:
         return False
     if min(above, below) == 0:
-        diagonal = data.values[rows == columns]
-        has_even_diagonal = len(diagonal) > 2 and bool((diagonal == diagonal[0]).all())
+        has_even_diagonal = _find_diagonal_value(data, modes) is not None
         return has_even_diagonal or find_twin_modes([get_axes(data)[mode] for mode in modes]) is not None
 
     places = find_positions(swap_modes(data.indices, modes), data.indices, data.shape)

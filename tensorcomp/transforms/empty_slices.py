@@ -69,6 +69,13 @@ class EmptySlices(Transform):
             return renumbered
         return select_entries(renumbered, inside)
 
+    def drop_graph_slices(self, indices: Tensor) -> Tensor:
+        """Return the positions but for those in empty slices that a graph will predict, with errors of their own."""
+        for mode, numbers in self.numbers.items():
+            if self.axes[mode].graph is not None:
+                indices = indices[:, numbers[indices[mode]] >= 0]
+        return indices
+
     def apply_to_form(self, form: Form) -> Form:
         """Return the form without the empty slices."""
         for mode, numbers in self.numbers.items():

@@ -6,7 +6,7 @@ import torch
 
 import tensorcomp as tc
 from outsider import DiagonalMeans, Toeplitz
-from tensorcomp.models.forms import CP, Blend, Dense, Form, Patched, Tucker, UnfoldedSum, WithOffsets
+from tensorcomp.models.forms import CP, Blend, Dense, Form, Mirrored, Patched, Tucker, UnfoldedSum, WithOffsets
 from tensorcomp.models.forms.base import Repeated, WithMeanSlice
 from tensorcomp.support.packing import pack, unpack
 
@@ -32,6 +32,7 @@ def build_forms():
         "blend": Blend((cp, tucker), (0.3, 0.7), cp),
         "offsets": WithOffsets(tucker, tuple(map(random, SHAPE))),
         "patched": Patched(cp, torch.tensor([1, 17, 59]), random(3)),
+        "mirrored": Mirrored(Dense(random(4, 4, 3), (4, 4, 3)), (0, 1), torch.tensor([[2], [0], [1]]).int(), random(1)),
         "outside": outside,
         "outside in a blend": Blend((outside, CP.constant((5, 4), random(1))), (0.5, 0.5), outside),
         "mean slice": WithMeanSlice(outside, 1),

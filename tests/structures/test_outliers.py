@@ -51,7 +51,8 @@ def test_spikes_in_a_tensor_are_listed_and_cost_no_accuracy(size):
     )
     np.testing.assert_array_equal(model.fill(array)[CASE.seen], array[CASE.seen])
     assert model.outliers(array)[marks].all()
-    assert model.summary.valid_error < 0.1
+    assert model.summary.clean_error < 0.1
+    assert model.summary.expected_error == pytest.approx(rms((array - CASE.truth)[CASE.seen]), rel=0.05)
     assert not clean.summary.outliers
 
 

@@ -9,7 +9,7 @@ from tensorcomp.engine.loop import Iterate, Loop, Outcome
 from tensorcomp.engine.problem import Problem
 from tensorcomp.methods.base import Context
 from tensorcomp.methods.penalised.path import SEARCH_SHARE
-from tensorcomp.methods.variational.growth import grow_with_restarts
+from tensorcomp.methods.variational.growth import ATTEMPTS, grow_with_restarts
 from tensorcomp.models.forms import CP
 from tensorcomp.observations import Observations, thin_entries
 from tensorcomp.solvers.variational import VariationalCP, find_affordable_rank
@@ -85,7 +85,7 @@ class BaseModel:
     def trend(self) -> CP:
         """A second fit, of low rank."""
         loop = self._start_loop("trend", min(TREND_RANK, self._context.max_rank or TREND_RANK))
-        *_, outcome = grow_with_restarts(loop)
+        *_, outcome = grow_with_restarts(loop, 1 if self._context.is_spare else ATTEMPTS)
         return outcome.iterate.state.form
 
     def _start_loop(self, name: str, rank: int, probation: int | None = None) -> Loop:
@@ -97,7 +97,7 @@ class BaseModel:
 def _grow_beyond_budget(loop: Loop, context: Context) -> Iterator[Outcome]:
     errors = {}
     for extension in (*EXTENSIONS, None):
-        for outcome in grow_with_restarts(loop):
+        for outcome in grow_with_restarts(loop, 1 if context.is_spare else ATTEMPTS):
             errors[max(outcome.iterate.ranks[0], 1)] = context.measure_error(outcome.iterate.held_out)
             yield outcome
         rank = max(errors)

@@ -88,14 +88,15 @@ def _is_better(loop: Loop, iterate: Iterate, rival: Iterate, standard_errors: fl
     return is_clearly_lower(mine, theirs, standard_errors) and bool(mine.mean() < (1 - path.LEAST_GAIN) * theirs.mean())
 
 
-def grow_with_restarts(loop: Loop) -> Iterator[Outcome]:
+def grow_with_restarts(loop: Loop, attempts: int = ATTEMPTS) -> Iterator[Outcome]:
     """Yield the best iterate of all the attempts so far, after each growth. A warm start has one attempt.
 
     A fit starts over when held-out entries show that it has settled in a bad place.
     """
     solver = loop.solver
     stuck: list[Outcome] = []
-    attempts = 1 if any(loop.iterate.ranks) else ATTEMPTS
+    if any(loop.iterate.ranks):
+        attempts = 1
     for retries in reversed(range(attempts)):
         for outcome in grow_rank(loop):
             yield _choose_best(loop, outcome, stuck)
