@@ -20,12 +20,38 @@ OWN_SCALE = -1
 
 
 @dataclass(frozen=True)
+class Lookup(Saved, tag="lookup"):
+    """The level of a category that goes with each value of another variable, such as a town with a postcode."""
+
+    key: int  # the other variable
+    values: Tensor  # in rising order
+    levels: Tensor
+
+    def find_levels(self, table: Tensor) -> Tensor:
+        """Return the level of each row of the table (rows, variables), or NO_LEVEL if its key is missing or new."""
+        keys = table[:, self.key].to(self.values).contiguous()
+        places = torch.searchsorted(self.values, keys).clamp_(max=len(self.values) - 1)
+        return torch.where(self.values[places] == keys, self.levels[places], NO_LEVEL)
+
+
+@dataclass(frozen=True)
 class Discriminant(Saved, tag="discriminant"):
     """Tells a category of very many levels from the row's other columns: each level's score is linear in them."""
 
     variable: int
     columns: Tensor  # of the coded table
     weights: Tensor  # (columns + 1, levels), with the constant last
+    lookups: tuple[Lookup, ...] = ()  # which overrule the scores, the surest first
+    found: Tensor | None = None  # the level that those give each of the model's rows, or NO_LEVEL
+
+    def look_up_levels(self, table: Tensor | None) -> Self:
+        """Return the discriminant for the rows of this table (rows, variables), or for rows that are not known."""
+        if table is None or not self.lookups:
+            return replace(self, found=None)
+        found = self.lookups[0].find_levels(table)
+        for lookup in self.lookups[1:]:
+            found = torch.where(found == NO_LEVEL, lookup.find_levels(table), found)
+        return replace(self, found=found)
 
 
 @dataclass(frozen=True)
@@ -102,6 +128,14 @@ class Coding(Saved, tag="coding"):
         values = self.encode_numbers(table[..., self.variables], self.variables)
         return torch.where((self.levels == NO_LEVEL) | values.isnan(), values, (values == self.levels).to(values))
 
+    def look_up_levels(self, table: Tensor | None) -> Self:
+        """Return the coding for the rows of this table (rows, variables), or for rows that are not known."""
+        return replace(self, discriminants=tuple(each.look_up_levels(table) for each in self.discriminants))
+
+    def read_many_levels(self, table: Tensor) -> dict[int, Tensor]:
+        """Return the column of the table (rows, variables) for each category of many levels, by its first coded one."""
+        return {int(self.first_columns[each.variable]): table[:, each.variable] for each in self.discriminants}
+
     def decode(self, fitted: Tensor, indices: Tensor, generator: torch.Generator | None = None) -> Tensor:
         """Map the fitted numbers at `indices` to the table's values. With a `generator`, categories are drawn."""
         values = self.decode_within_limits(fitted, indices[self.mode])
@@ -143,7 +177,10 @@ class Coding(Saved, tag="coding"):
                 noise = torch.empty(scores.shape, device="cpu").exponential_(generator=generator).log_()
                 scores = scores - noise.to(scores)
             chosen.append(levels[scores.argmax(1)])
-        return torch.cat(chosen)
+        if discriminant is None or discriminant.found is None:
+            return torch.cat(chosen)
+        found = discriminant.found[rows[0]]
+        return torch.where(found == NO_LEVEL, torch.cat(chosen), found)
 
     def _read_coded(self, rows: Tensor, columns: Tensor) -> Tensor:
         """Return these rows and columns of the fitted coded table."""

@@ -104,7 +104,8 @@ def _get_kinds(model: "Model", places: Tensor) -> list[Kind]:
 def _mark_discrete(model: "Model") -> Tensor:
     """Mark the slices of the last mode in which a fraction means nothing. Labels keep their probabilities."""
     variables = model.axes[-1].variables
-    if variables is None or model._unpack("link").predicts_labels:
+    has_text = any(variable.levels for variable in variables or ())
+    if variables is None or (model._unpack("link").predicts_labels and not has_text):
         return torch.zeros(model.shape[-1], dtype=torch.bool, device="cpu")
     return torch.tensor([variable.is_discrete for variable in variables], device="cpu")
 

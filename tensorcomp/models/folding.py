@@ -87,7 +87,7 @@ def combine_slices(parts: FittedParts, new: NewSlices) -> FittedParts:
 
     coding = parts.coding
     if coding is not None and coding.coded is not None:
-        coding = replace(coding, coded=coding.coded.mixed(mode, mix))
+        coding = replace(coding, coded=coding.coded.mixed(mode, mix)).look_up_levels(None)
     calibration = calibration.for_new_slices(mode, calibration.noises[mode].mean().repeat(size), variances)
     return parts._replace(
         form=form.mixed(mode, mix), calibration=calibration, axes=new.axes, coding=coding, left_out=None

@@ -47,6 +47,8 @@ class Axis:
     graph: "Graph | None" = field(default=None, repr=False, compare=False)
     # In a coded table, the first column of each column's variable. The indicators of a category share one.
     first_columns: ndarray | None = field(default=None, repr=False, compare=False)
+    # For the rows of a coded table, their levels of each category that has too many for indicators, by its first column.
+    levels: dict[int, Tensor] | None = field(default=None, repr=False, compare=False)
 
     def __len__(self) -> int:
         return len(self.labels)
@@ -89,6 +91,8 @@ class Axis:
         if self.first_columns is not None:
             _, firsts, groups = np.unique(self.first_columns[numbers], return_index=True, return_inverse=True)
             taken["first_columns"] = firsts[groups]
+        if self.levels is not None:
+            taken["levels"] = {column: levels[numbers] for column, levels in self.levels.items()}
         return replace(self, **taken)
 
     @cached_property

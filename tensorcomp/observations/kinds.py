@@ -206,7 +206,8 @@ class Categorical(Kind, tag="kind.categorical"):
         known = values[~values.isnan()]
         counts = torch.bincount(known.long(), minlength=len(self.levels))
         fewest = COMMON * len(known) if self.has_many_levels else 1
-        return (counts >= fewest).nonzero()[:, 0].tolist()
+        # With no indicator at all, a row that has only this value would pass for an empty one.
+        return (counts >= fewest).nonzero()[:, 0].tolist() or [int(counts.argmax())]
 
     def _choose_levels(self, column: Column) -> tuple[str, ...]:
         return _make_levels(column).levels

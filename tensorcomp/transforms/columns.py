@@ -10,13 +10,14 @@ from torch import Tensor
 
 from tensorcomp.kernels import add_by_group
 from tensorcomp.linalg.factorisations import compute_gram
-from tensorcomp.models.coding import OWN_SCALE, Coding, Discriminant
+from tensorcomp.models.coding import OWN_SCALE, Coding, Discriminant, Lookup
 from tensorcomp.models.forms import Dense
 from tensorcomp.models.parts import FittedParts
 from tensorcomp.observations import Axis, Observations, Pattern, assemble, densify, get_axes
 from tensorcomp.observations.axes import find_twin_modes
 from tensorcomp.observations.kinds import (
     NO_LEVEL,
+    TELLING,
     Categorical,
     Constant,
     Empty,
@@ -40,6 +41,8 @@ SAMPLED = 20_000
 MOST_TELLING_COLUMNS = 64
 # This share of each column's variance is added to its variance within a level.
 RIDGE = 1e-3
+# A variable gives a category away if it makes at most this share of the errors that the commonest level does.
+GIVEN_AWAY = 0.2
 
 
 @dataclass(frozen=True)
@@ -49,6 +52,7 @@ class Columns(Transform):
     coding: Coding
     axes: tuple[Axis, ...]  # of the data
     many_levels: dict[int, Tensor]  # for each category of many levels: each row's level, or NaN
+    table: Tensor | None = None  # the data, if they are a matrix with such a category
 
     @classmethod
     def fit(cls, data: Observations, automatic: bool) -> Self | None:
@@ -70,7 +74,8 @@ class Columns(Transform):
         if coding is None:
             return None
         many = [place for place, kind in enumerate(kinds) if isinstance(kind, Categorical) and kind.has_many_levels]
-        return cls(coding, get_axes(data), {variable: table[:, variable].clone() for variable in many})
+        levels = {variable: table[:, variable].clone() for variable in many}
+        return cls(coding, get_axes(data), levels, table if many and data.order == 2 else None)
 
     @property
     def changes_values(self) -> bool:
@@ -92,6 +97,9 @@ class Columns(Transform):
         values = torch.where(levels == NO_LEVEL, values, (values == levels).to(values))
         weights = None if data.weights is None else data.weights[sources]
         axes = (*self.axes[:mode], make_coded_axis(axis, coding))
+        if mode == 1 and self.many_levels:
+            by_column = {int(coding.first_columns[variable]): own for variable, own in self.many_levels.items()}
+            axes = (replace(axes[0], levels=by_column), axes[1])
         return assemble(Pattern(indices, tuple(map(len, axes)), None, axes), values, weights)
 
     def apply_to_model(self, earlier: FittedParts) -> FittedParts:
@@ -118,11 +126,15 @@ class Columns(Transform):
             fitted = fitted.add_note(f"Logarithms were fitted for values that span powers of ten: {names}.")
         if coding.categories:
             coded = Dense(fitted.link.mean(fitted.form.dense()).float(), fitted.form.ranks)
-            discriminants = (
+            discriminants = [
                 fit_discriminant(variable, levels, coded.tensor.flatten(0, -2), coding.variables != variable)
                 for variable, levels in self.many_levels.items()
-            )
-            coding = replace(coding, coded=coded, discriminants=tuple(discriminants))
+            ]
+            if self.table is not None:
+                discriminants = [
+                    replace(each, lookups=fit_lookups(each.variable, self.table)) for each in discriminants
+                ]
+            coding = replace(coding, coded=coded, discriminants=tuple(discriminants)).look_up_levels(self.table)
         calibration = fitted.calibration.take_slices(coding.mode, coding.first_columns)
         return fitted._replace(
             form=fitted.form.take_slices(coding.mode, coding.first_columns),
@@ -176,6 +188,27 @@ def fit_discriminant(variable: int, levels: Tensor, table: Tensor, usable: Tenso
     constants = counts[:, 0].log() - (weights * centres.T).sum(0) / 2
     weights = weights / deviation[best, None]
     return Discriminant(variable, columns[best], torch.cat([weights, (constants - mean[best] @ weights)[None]]))
+
+
+def fit_lookups(variable: int, table: Tensor) -> tuple[Lookup, ...]:
+    """Return a lookup for each variable of the table (rows, variables) that gives the category away, the surest first."""
+    table, found = table[~table[:, variable].isnan()], []
+    totals = torch.bincount(table[:, variable].long())
+    size, guessed_wrong = len(totals), 1 - int(totals.max()) / len(table)
+    for key in range(table.shape[1]):
+        known = ~table[:, key].isnan()
+        values, groups = table[known, key].unique(return_inverse=True)
+        if key == variable or not 0 < len(values) <= len(groups) - TELLING:
+            continue
+        pairs, counts = (groups * size + table[known, variable].long()).unique(return_counts=True)
+        # The commonest pair of each group has the largest of these numbers, which holds its count and its level.
+        best = pairs.new_zeros(len(values)).scatter_reduce_(0, pairs // size, counts * size + pairs % size, "amax")
+        right = int((best // size - 1).sum()) / (
+            len(groups) - len(values)
+        )  # one row of each group only names its level
+        if 1 - right <= GIVEN_AWAY * guessed_wrong:
+            found.append((right, Lookup(key, values, best % size)))
+    return tuple(lookup for _, lookup in sorted(found, key=lambda pair: -pair[0]))
 
 
 def _replace_empty_kinds(axis: Axis, are_unlike: bool) -> Sequence[Kind]:

@@ -13,7 +13,7 @@ from torch import Tensor
 from tensorcomp.methods.base import Context, Fit, InterpolatingMethod, Memo, Method
 from tensorcomp.models.forms import Dense
 from tensorcomp.observations import Observations, densify, get_axes
-from tensorcomp.structures.records import donors, em
+from tensorcomp.structures.records import donors, em, groups
 from tensorcomp.structures.records.mixtures import Mixture, RowModel
 from tensorcomp.structures.records.warp import Warp
 
@@ -42,6 +42,9 @@ BESIDE_RIVALS = 1.3
 MOST_TWIN_ROWS = 30_000
 TWINNED = 0.03
 SAMPLED = 400
+# So many variables are tried as keys, categories first, and so many of them are used.
+MOST_TRIED_KEYS = 40
+MOST_KEYS = 6
 THRESHOLDS = tuple(itertools.product((6.0, 3.0, 0.0, 10.0), (0.5, 0.0, 1.0, 1.5, 2.0, 3.0, 10.0)))
 
 
@@ -85,11 +88,8 @@ class Gaussian(InterpolatingMethod):
 
     def _fit_table(self, data: Observations, context: Context) -> Prepared:
         rows, first_columns = densify(data), _get_first_columns(data)
-        some = rows[~rows.isnan().all(1)]
-        most = max(min(MOST_ROWS, MOST_CELLS // rows.shape[1]), 200)
         generator = torch.Generator("cpu").manual_seed(context.seed)
-        if len(some) > most:
-            some = some[torch.randperm(len(some), generator=generator, device="cpu")[:most].to(rows.device)]
+        some = _sample_rows(rows, generator)
         # One warp serves every fold, so that their mixtures can go on to all the entries, and be blended.
         warp = self._warp.compute_once("all folds", lambda: Warp.fit(some, em.mark_indicators(first_columns)))
         table = em.Table(warp.apply(some), first_columns)
@@ -202,6 +202,93 @@ class Twins(InterpolatingMethod):
             return self._add_donors((mixture.refit or self.base.fit)(entries, later), threshold, entries, later)
 
         return Fit(form(threshold), context.exhausted() or "converged", refit, predictor=mixture.predictor)
+
+
+@dataclass(frozen=True)
+class Groups(InterpolatingMethod):
+    """The mixture's fills, but for the gaps that a key tells: a category, or a number that many rows share.
+
+    Those get the mean of the rows with the same key, moved by how the row's other columns differ from theirs.
+    """
+
+    base: GaussianMixtures
+    _keys: Memo[list[Tensor]] = field(default_factory=Memo)
+
+    name = "groups"
+
+    @property
+    def builds_on(self) -> Sequence[Method]:
+        return (self.base.base,)
+
+    def is_promising(self, data: Observations, context: Context) -> bool:
+        return bool(self._choose_keys(data, context))
+
+    def fit(self, data: Observations, context: Context) -> Fit:
+        method = self.base if self.base.is_promising(data, context) else self.base.base
+        return self._add_groups(method, method.fit(data, context), data, context)
+
+    def _add_groups(self, method: Method, start: Fit, data: Observations, context: Context) -> Fit:
+        """Improve the fit that the `method` has made."""
+        assert isinstance(start.predictor, RowModel)
+        rows, first_columns, levels = densify(data), _get_first_columns(data), get_axes(data)[0].levels or {}
+        groupings = []
+        for key in self._choose_keys(data, context):
+            means = groups.average_groups(rows, first_columns, key, levels)
+            if means is not None and not (groupings and context.exhausted()):
+                groupings.append(_fit_grouping(means, key, groups.is_number(key, levels), first_columns, context))
+        model = groups.GroupModel(tuple(groupings), start.predictor)
+        form = Dense(model.improve_fills(start.form.dense(), rows, levels), data.shape)
+        context.record(data, form)
+
+        def refit(entries: Observations, later: Context) -> Fit:
+            return self._add_groups(method, (start.refit or method.fit)(entries, later), entries, later)
+
+        return Fit(form, refit=refit, predictor=model)
+
+    def _choose_keys(self, data: Observations, context: Context) -> list[Tensor]:
+        """Return the coded columns of the keys that explain most. The first fold chooses for all."""
+        return self._keys.compute_once("all folds", lambda: self._rank_keys(data, context)[:MOST_KEYS])
+
+    def _rank_keys(self, data: Observations, context: Context) -> list[Tensor]:
+        rows, first_columns = self.base.base.prepare(data, context).rows, _get_first_columns(data)
+        levels = get_axes(data)[0].levels or {}
+        keys = [(first_columns == first).nonzero()[:, 0] for first in first_columns.unique()]
+        tried = [key for key in keys if not groups.is_number(key, levels)]
+        if not self.base.base.has_rivals and len(keys) <= MOST_TRIED_KEYS:
+            tried = keys
+        ranked = []
+        for key in tried[:MOST_TRIED_KEYS]:
+            means = groups.average_groups(rows, first_columns, key, levels)
+            if means is not None and means.serves.any():
+                ranked.append((float(means.left[means.serves].min()), key))
+        return [key for _, key in sorted(ranked, key=lambda pair: pair[0])]
+
+
+def _fit_grouping(
+    means: groups.GroupMeans, key: Tensor, is_number: bool, first_columns: Tensor, context: Context
+) -> groups.Grouping:
+    """Fit one Gaussian to the rows' deviations from their groups' means."""
+    free = (means.left > groups.DETERMINED).index_fill_(0, key, False).nonzero()[:, 0]
+    deviations = None
+    if len(free):
+        residuals = _sample_rows(means.residuals[:, free].float(), context.generator)
+        firsts = torch.searchsorted(first_columns[free], first_columns[free])
+        warp = Warp.fit(residuals, em.mark_indicators(firsts))
+        table = em.Table(warp.apply(residuals), firsts)
+        whole = _run_em(em.start_single(table, context.generator), table, SINGLE_ITERATIONS, context)
+        deviations = RowModel.average(warp, [whole])
+    # Keys err together, so the best counts for more than its precision.
+    weights = means.serves / means.variances.square()
+    return groups.Grouping(key, is_number, means.values, means.means, weights, free, deviations)
+
+
+def _sample_rows(rows: Tensor, generator: torch.Generator) -> Tensor:
+    """Return as many of the rows that have a value as a mixture learns from."""
+    some = rows[~rows.isnan().all(1)]
+    most = max(min(MOST_ROWS, MOST_CELLS // rows.shape[1]), 200)
+    if len(some) <= most:
+        return some
+    return some[torch.randperm(len(some), generator=generator, device="cpu")[:most].to(rows.device)]
 
 
 def _get_first_columns(data: Observations) -> Tensor:

@@ -102,6 +102,14 @@ def draw_categories(probabilities: Tensor, generator: torch.Generator) -> Tensor
     return (totals <= draws).sum(1).clamp_(max=totals.shape[1] - 1)
 
 
+def draw_indicators(chances: Tensor, generator: torch.Generator) -> Tensor:
+    """Draw the indicators (rows, levels) of a category from their chances. A boolean has only one."""
+    places = torch.arange(chances.shape[1], device=chances.device)
+    if len(places) == 1:
+        chances = torch.cat([chances, 1 - chances], 1)
+    return (draw_categories(chances, generator)[:, None] == places).to(chances)
+
+
 def _batch_rows(gaps: Tensor, components: int) -> Iterator[tuple[Tensor, Tensor]]:
     """Yield rows with equally many gaps, and the columns (gaps, rows) of those gaps."""
     counts, order = gaps.sum(1).sort(stable=True)
@@ -244,10 +252,7 @@ class RowModel(Saved, tag="row_model"):
         for columns in categories:
             gappy = rows[:, columns[0]].isnan().nonzero()
             chances = model.fill(rows[gappy[:, 0]])[:, columns].clamp_(1e-6, 1)
-            if len(columns) == 1:  # a boolean
-                chances = torch.cat([chances, 1 - chances], 1)
-            chosen = draw_categories(chances, generator)[:, None] == torch.arange(len(columns), device=rows.device)
-            rows[gappy, columns] = chosen.to(rows)
+            rows[gappy, columns] = draw_indicators(chances, generator)
         scores = mixture.draw_gaps(self.warp.apply(rows), generator)
         columns = torch.arange(rows.shape[1], device=rows.device)
         values = self.warp.restore(self.warp.expect(columns, scores, torch.zeros_like(scores[:1])))

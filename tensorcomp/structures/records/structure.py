@@ -16,9 +16,11 @@ from tensorcomp.models.parts import FittedParts
 from tensorcomp.models.structure import Predictor, Structure
 from tensorcomp.observations import Axis, Observations, get_axes
 from tensorcomp.observations.kinds import NO_LEVEL, SPARSEST
-from tensorcomp.observations.splits import Splits, count_folds, keep_categories_whole, mark_at_random, split_by_marks
+from tensorcomp.observations.splits import Splits, count_folds
 from tensorcomp.selection.folds import Pilot
-from tensorcomp.structures.records.methods import Gaussian, GaussianMixtures, Twins
+from tensorcomp.structures.records.gaps import hold_out_like_rows
+from tensorcomp.structures.records.groups import GroupModel
+from tensorcomp.structures.records.methods import Gaussian, GaussianMixtures, Groups, Twins
 from tensorcomp.structures.records.mixtures import RowModel
 from tensorcomp.structures.records.outliers import find_strays
 
@@ -29,6 +31,8 @@ MOST_COLUMNS = 100
 TALLER = 4
 # New rows are left to the distribution of the rows if its methods have this share of the blend.
 LEAST_SHARE = 0.25
+# And a variable is left to its keys where they have this share of it.
+GROUPS_SHARE = 0.5
 # A low-rank model of a table is a Gaussian of low rank, which adds nothing to one that it only ties with.
 LOW_RANK_LEAD = 0.85
 
@@ -38,8 +42,9 @@ class Records(Structure, tag="structure.records"):
     """Rows that are independent samples of the columns."""
 
     rows: RowModel | None = None  # their distribution, for the coded table in its own units
+    groups: GroupModel | None = None  # for the gaps that a key tells
 
-    method_names = ("gaussian", "mixture", "twins")
+    method_names = ("gaussian", "mixture", "twins", "groups")
 
     @classmethod
     def detect(cls, data: Observations) -> Self | None:
@@ -72,39 +77,45 @@ class Records(Structure, tag="structure.records"):
         """With `has_rivals`, methods of another structure race too, and these are tried only where they may pay."""
         gaussian = Gaussian(has_rivals)
         mixtures = GaussianMixtures(base=gaussian)
-        return gaussian, mixtures, Twins(base=mixtures)
+        return gaussian, mixtures, Twins(base=mixtures), Groups(base=mixtures)
 
     def hold_out(self, data: Observations, effort: float, generator: torch.Generator) -> Splits:
-        return hold_out_cells(data, count_folds(data, effort), generator)
+        return hold_out_like_rows(data, count_folds(data, effort), generator)
 
     def find_outliers(self, data: Observations, pilot: Pilot | None) -> Tensor:
         return find_strays(data)
 
     def keep_predictors(self, predictors: Mapping[str, Predictor], data: Observations) -> Self:
         """The methods' distributions of the rows are blended as the gate blends their fills in a typical row."""
-        models, shares = [], []
+        models, shares, groups = [], [], None
         for model, own in predictors.values():
-            if isinstance(model, RowModel) and own is not None and len(own) == data.shape[1]:
+            if own is None or len(own) != data.shape[1]:
+                continue
+            if isinstance(model, GroupModel):
+                groups, model = model.keep_columns(own > GROUPS_SHARE), model.rows
+            if isinstance(model, RowModel):
                 models.append(model)
                 shares.append(own)
         if not models or torch.stack(shares).sum(0).mean() < LEAST_SHARE:
             return self
-        return replace(self, rows=RowModel.blend(models, torch.stack(shares)))
+        return replace(self, rows=RowModel.blend(models, torch.stack(shares)), groups=groups)
 
     def rescale(self, gains: Tensor | float, shifts: Tensor | float, mode: int | None = None) -> Self:
-        return replace(self, rows=self.rows and self.rows.rescale(gains, shifts))
+        groups = self.groups and self.groups.rescale(gains, shifts)
+        return replace(self, rows=self.rows and self.rows.rescale(gains, shifts), groups=groups)
 
     def fold_in(self, parts: FittedParts, new: NewSlices) -> FittedParts:
         """New rows are completed by the distribution of the rows. The base model still lends its factors."""
         if self.rows is None or new.mode != 0:
-            return combine_slices(parts, new)._replace(structure=replace(self, rows=None))
+            return combine_slices(parts, new)._replace(structure=replace(self, rows=None, groups=None))
         folded = combine_slices(parts._replace(form=parts.form.smooth), new)
         base, coding = folded.form, folded.coding
         table = densify_or_blank(new.entries, base).double()
         if coding is None:
-            table = self.rows.fill(table)
+            table = self._fill_rows(table, {})
         else:
-            coded = self.rows.fill(coding.encode_table(table))
+            coded = self._fill_rows(coding.encode_table(table), coding.read_many_levels(table))
+            coding = coding.look_up_levels(table)
             table = coded[:, coding.first_columns]
             coding = replace(coding, coded=coding.coded and Dense(coded.float(), base.ranks))
         form = Blend((Dense(folded.link.encode(table, base.like.dtype), base.ranks),), (1.0,), base)
@@ -118,7 +129,10 @@ class Records(Structure, tag="structure.records"):
         coding = parts.coding or Coding.identity(1, table.shape[1], table.device)
         indicated = coding.variables[coding.levels != NO_LEVEL].unique().tolist()
         categories = [(coding.variables == variable).nonzero()[:, 0] for variable in indicated]
-        coded = self.rows.draw(coding.encode_table(table.double()), categories, generator)
+        coded = coding.encode_table(table.double())
+        if self.groups is not None:
+            coded = self.groups.draw_gaps(coded, coding.read_many_levels(table), categories, generator)
+        coded = self.rows.draw(coded, categories, generator)
 
         coding = replace(coding, coded=Dense(coded, table.shape))
         variables = torch.arange(table.shape[1], device=table.device)
@@ -131,8 +145,9 @@ class Records(Structure, tag="structure.records"):
         drawn = parts.link.clamp(drawn).to(parts.link.dtype)
         return lambda indices: drawn[tuple(indices)]
 
-
-def hold_out_cells(data: Observations, folds: int, generator: torch.Generator) -> Splits:
-    """Hold out scattered cells of a table. A block is a row, so that a sample of blocks keeps each category whole."""
-    marks = mark_at_random(data.count, data, folds, generator)
-    return Splits([split_by_marks(data, keep_categories_whole(held, data)) for held in marks], (1, data.shape[1]))
+    def _fill_rows(self, rows: Tensor, levels: Mapping[int, Tensor]) -> Tensor:
+        assert self.rows is not None
+        filled = self.rows.fill(rows)
+        if self.groups is None:
+            return filled
+        return self.groups.improve_fills(filled, rows, levels)

@@ -23,7 +23,8 @@ from tensorcomp.observations.splits import (
 )
 from tensorcomp.selection.folds import Pilot
 from tensorcomp.structures.new_slices import Fill, NewTable, make_slice_fill, race_fills
-from tensorcomp.structures.records.structure import Records, hold_out_cells
+from tensorcomp.structures.records.gaps import hold_out_cells
+from tensorcomp.structures.records.structure import Records
 from tensorcomp.structures.series import gaps
 from tensorcomp.structures.series.arrays import Timeline, interpolate_series, measure_autocorrelation
 from tensorcomp.structures.series.grid import FEWEST_STEPS, TimeGrid, detect_time, list_named_times
