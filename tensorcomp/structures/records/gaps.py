@@ -18,7 +18,7 @@ from tensorcomp.observations.splits import (
 GATHERED = 1.3
 # That ratio must also lie so many standard errors above 1.
 CLEARLY = 3.0
-# Beside copies of the real gaps, this share of the scattered cells is held out, so that every column has an error.
+# In the columns that no copy of a gap reaches, this share of the scattered cells is held out, to give them an error.
 SCATTERED = 0.25
 
 
@@ -53,6 +53,7 @@ def hold_out_like_rows(data: Observations, folds: int, generator: torch.Generato
         copied = torch.zeros_like(seen).index_copy_(0, takers, copies & (own_folds == fold)[:, None])
         held = copied[tuple(data.indices)]
         kept = torch.rand(data.count, generator=generator, device="cpu").to(data.device) < SCATTERED
+        kept &= ~copied.any(0)[data.indices[1]]
         mixed.append(held | (scattered & kept) if held.any() else scattered)
     return _split(data, mixed)
 

@@ -45,6 +45,10 @@ SAMPLED = 400
 # So many variables are tried as keys, categories first, and so many of them are used.
 MOST_TRIED_KEYS = 40
 MOST_KEYS = 6
+# So many rows tell whether a key serves, unless it is a category of many levels.
+SCREENED_ROWS = 5_000
+# The deviations from a group's mean only correct it, so their Gaussian gets few iterations.
+GROUP_ITERATIONS = 4
 THRESHOLDS = tuple(itertools.product((6.0, 3.0, 0.0, 10.0), (0.5, 0.0, 1.0, 1.5, 2.0, 3.0, 10.0)))
 
 
@@ -258,7 +262,8 @@ class Groups(InterpolatingMethod):
             tried = keys
         ranked = []
         for key in tried[:MOST_TRIED_KEYS]:
-            means = groups.average_groups(rows, first_columns, key, levels)
+            some = rows if int(key[0]) in levels else rows[:: math.ceil(len(rows) / SCREENED_ROWS)]
+            means = groups.average_groups(some, first_columns, key, levels)
             if means is not None and means.serves.any():
                 ranked.append((float(means.left[means.serves].min()), key))
         return [key for _, key in sorted(ranked, key=lambda pair: pair[0])]
@@ -275,7 +280,7 @@ def _fit_grouping(
         firsts = torch.searchsorted(first_columns[free], first_columns[free])
         warp = Warp.fit(residuals, em.mark_indicators(firsts))
         table = em.Table(warp.apply(residuals), firsts)
-        whole = _run_em(em.start_single(table, context.generator), table, SINGLE_ITERATIONS, context)
+        whole = _run_em(em.start_single(table, context.generator), table, GROUP_ITERATIONS, context)
         deviations = RowModel.average(warp, [whole])
     # Keys err together, so the best counts for more than its precision.
     weights = means.serves / means.variances.square()
