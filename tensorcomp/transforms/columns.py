@@ -191,7 +191,7 @@ def fit_discriminant(variable: int, levels: Tensor, table: Tensor, usable: Tenso
 
 
 def fit_lookups(variable: int, table: Tensor) -> tuple[Lookup, ...]:
-    """Return a lookup for each variable of the table (rows, variables) that gives the category away, the surest first."""
+    """Return a lookup for each column of the table that gives the category away, the surest first."""
     table, found = table[~table[:, variable].isnan()], []
     totals = torch.bincount(table[:, variable].long())
     size, guessed_wrong = len(totals), 1 - int(totals.max()) / len(table)

@@ -28,7 +28,7 @@ def hold_out_cells(data: Observations, folds: int, generator: torch.Generator) -
 
 
 def hold_out_like_rows(data: Observations, folds: int, generator: torch.Generator) -> Splits:
-    """Hold out scattered cells; or if the gaps gather in some rows, mostly copies of those rows' gaps in the fullest."""
+    """Hold out scattered cells; or if the gaps gather in some rows, copies of those gaps in the fullest rows."""
     marks, seen = mark_at_random(data.count, data, folds, generator), mark_observed(data)
     first_columns = get_axes(data)[1].first_columns
     gaps = ~seen if first_columns is None else ~seen[:, sorted(set(first_columns.tolist()))]
