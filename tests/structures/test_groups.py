@@ -67,11 +67,16 @@ def test_flags_beside_a_text_column_are_filled_with_0_and_1():
 
 
 def test_the_error_and_the_intervals_hold_where_rows_lack_a_whole_section():
-    rng = np.random.default_rng(3)
-    truth = rng.normal(size=(400, 2)).repeat(3, 1) + rng.normal(0, 0.05, (400, 6))
-    hidden = (rng.random((400, 1)) < 0.3) & (np.arange(6) >= 3)
-    table = np.where(hidden, np.nan, truth)
-    model = tc.complete(table, structure="records")
-    assert model.summary.expected_error == pytest.approx(rms((model.fill(table) - truth)[hidden]), rel=0.3)
-    low, high = (end.numpy() for end in model.interval(np.nonzero(hidden), 0.9))
-    assert ((low <= truth[hidden]) & (truth[hidden] <= high)).mean() > 0.8
+    """The cells of a section err together, so it takes several tables to measure that."""
+    ratios, coverages = [], []
+    for seed in range(3, 7):
+        rng = np.random.default_rng(seed)
+        truth = rng.normal(size=(400, 2)).repeat(3, 1) + rng.normal(0, 0.05, (400, 6))
+        hidden = (rng.random((400, 1)) < 0.3) & (np.arange(6) >= 3)
+        table = np.where(hidden, np.nan, truth)
+        model = tc.complete(table, structure="records")
+        ratios.append(model.summary.expected_error / rms((model.fill(table) - truth)[hidden]))
+        low, high = (end.numpy() for end in model.interval(np.nonzero(hidden), 0.9))
+        coverages.append(((low <= truth[hidden]) & (truth[hidden] <= high)).mean())
+    assert np.mean(ratios) == pytest.approx(1, rel=0.2)
+    assert np.mean(coverages) > 0.8
