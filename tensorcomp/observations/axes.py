@@ -58,6 +58,8 @@ class Axis:
     graph: "Graph | None" = field(default=None, repr=False, compare=False)
     # In a coded table, the first column of each column's variable. The indicators of a category share one.
     first_columns: ndarray | None = field(default=None, repr=False, compare=False)
+    # For the rows of a coded table, their levels of each category of many levels, by its first coded column.
+    levels: dict[int, Tensor] | None = field(default=None, repr=False, compare=False)
     # These two are on the first axis of a frame's entries: where they were in a long frame, and a note for the summary.
     long_frame: LongFrame | None = field(default=None, repr=False, compare=False)
     note: str = field(default="", repr=False, compare=False)
@@ -105,6 +107,8 @@ class Axis:
         if self.first_columns is not None:
             _, firsts, groups = np.unique(self.first_columns[numbers], return_index=True, return_inverse=True)
             taken["first_columns"] = firsts[groups]
+        if self.levels is not None:
+            taken["levels"] = {column: levels[numbers] for column, levels in self.levels.items()}
         return replace(self, **taken)
 
     @cached_property
