@@ -31,6 +31,7 @@ class Steps(NamedTuple):
     length: int
     cycles: tuple[int, ...]  # the steps in a day, a week and a year, as far as those are several
     absent: ndarray  # the times of the steps that have none; empty unless the times are regular
+    is_regular: bool = True  # whether the times lie on the steps, and were not moved or squeezed to fit
 
 
 def place_on_grid(moments: ndarray) -> Steps:
@@ -48,6 +49,19 @@ def place_on_grid(moments: ndarray) -> Steps:
     numbers = np.empty(len(moments), np.int64)
     numbers[order] = np.cumsum(np.diff(steps.numbers[places[order]], prepend=-1).clip(min=1)) - 1
     return steps._replace(numbers=numbers, length=int(numbers.max()) + 1)
+
+
+def measure_step_times(moments: ndarray, numbers: ndarray, length: int) -> ndarray:
+    """Return the true time of each step of a grid on which the `moments` have these `numbers`.
+
+    It counts from the first moment, in the unit of the moments or in microseconds. A step that has no moment lies
+    evenly between its neighbours.
+    """
+    if moments.dtype.kind == "M":
+        moments = moments.astype("datetime64[us]").astype(np.int64)
+    order = np.argsort(numbers)
+    times = np.maximum.accumulate((moments[order] - moments.min()).astype(float))  # clocks may go back
+    return np.interp(np.arange(length), numbers[order], times)
 
 
 def _place_distinct(moments: ndarray) -> Steps:
@@ -77,7 +91,7 @@ def _place_distinct(moments: ndarray) -> Steps:
     cycles: tuple[int, ...] = ()
     if dated:
         cycles = _measure_cycles(kept, [12 / step] if monthly else [DAY / step, 7 * DAY / step, YEAR / step])
-    return Steps(numbers, int(kept.sum()), cycles, times[kept & ~present & regular])
+    return Steps(numbers, int(kept.sum()), cycles, times[kept & ~present & regular], regular)
 
 
 def _is_monthly(moments: ndarray) -> bool:
@@ -173,7 +187,7 @@ def _shorten_pauses(ticks: ndarray, moments: ndarray) -> Steps:
     while pauses.clip(max=longest).sum() > MOST_STEPS * len(ticks):
         longest //= 2
     numbers = np.cumsum(np.r_[0, pauses.clip(max=longest)])
-    return Steps(numbers, int(numbers[-1]) + 1, (), moments[:0])
+    return Steps(numbers, int(numbers[-1]) + 1, (), moments[:0], is_regular=False)
 
 
 def _order_with_repeats(moments: ndarray, places: ndarray) -> ndarray:

@@ -18,7 +18,7 @@ from tensorcomp.models.forms import CP, Blend, Dense, Form, Patched
 from tensorcomp.models.structure import GapFeatures, Predictor, Structure
 from tensorcomp.observations import Observations, densify, get_axes, get_pattern, mark_observed, thin_entries
 from tensorcomp.observations.pattern import unravel_cells
-from tensorcomp.selection.blend import Blended
+from tensorcomp.selection.blend import Blended, count_deciding
 from tensorcomp.selection.folds import Fold
 from tensorcomp.support.devices import split_into_chunks
 
@@ -39,6 +39,10 @@ SCORING_ROUNDS = 8
 LARGEST_RATIO = 8.0
 # So many observed cells tell the features of a typical one.
 SAMPLED = 10_000
+# Further from an observation than any held-out entry, an error's size gains this further power of the distance.
+UNTESTED_GROWTH = 0.25
+# No variable's deviation counts as less than this share of their mean, or a nearly constant one would decide alone.
+LEAST_DEVIATION = 0.1
 
 
 class HeldGaps(NamedTuple):
@@ -61,6 +65,20 @@ class FittedGate(NamedTuple):
     levels: Tensor
     predicted: Tensor | None = None  # at the held-out entries, if there were any
     held_sizes: Tensor | None = None
+    tested: tuple[Tensor, Tensor] | None = None  # the least and the greatest of each feature among those entries
+
+    def compute_shares(self, features: Tensor, variables: Tensor) -> Tensor:
+        """Return the shares (count, methods). A gap unlike any that was held out gets those of the nearest kind."""
+        if self.tested is not None:
+            features = features.clamp(*self.tested)
+        return self.gate.compute_shares(features, variables)
+
+    def compute_sizes(self, features: Tensor) -> Tensor:
+        """Return the sizes of the errors in gaps with these features, without their variables' levels."""
+        logs = features @ self.slopes
+        if self.tested is not None:
+            logs += UNTESTED_GROWTH * (features[:, 0] - self.tested[1][0]).clamp_(min=0)
+        return logs.exp_()
 
 
 def learn_gate(
@@ -81,10 +99,11 @@ def learn_gate(
     deviations = measure_deviations(data, structure.variable_mode)
     gate = make_even_gate(shares, len(deviations), held.features.shape[1], actual)
     if len(shares) > 1:
-        gate = fit_gate(gate, table - actual[:, None], held)
+        gate = fit_gate(gate, table - actual[:, None], held, is_wary=bool(structure.usual_blend))
     predicted = (gate.compute_shares(held.features, held.variables) * table).sum(1)
     slopes, levels = regress_error_sizes(predicted - actual, held, gaps, deviations)
-    return FittedGate(gate, slopes, levels, predicted, (held.features @ slopes + levels[held.variables]).exp_())
+    sizes = (held.features @ slopes + levels[held.variables]).exp_()
+    return FittedGate(gate, slopes, levels, predicted, sizes, (held.features.amin(0), held.features.amax(0)))
 
 
 def reuse_gate(shares: Mapping[str, float], data: Observations, context: Context) -> FittedGate:
@@ -122,8 +141,8 @@ def apply_gate(
         indices = unravel_cells(gaps[part], data.shape)
         own = features.at(indices)
         predictions = torch.stack([forms[name].values(indices) for name in gate.methods], 1)
-        fills[part] = (gate.compute_shares(own, find_variables(indices, data, mode)) * predictions).sum(1)
-        sizes[part] = (own @ fitted.slopes).exp_()
+        fills[part] = (fitted.compute_shares(own, find_variables(indices, data, mode)) * predictions).sum(1)
+        sizes[part] = fitted.compute_sizes(own)
     typical = features.at(thin_entries(data, SAMPLED).indices).mean(0)
     del features  # they are several times the tensor
 
@@ -165,7 +184,7 @@ def find_variables(indices: Tensor, data: Observations, mode: int | None) -> Ten
 
 
 def measure_deviations(data: Observations, mode: int | None) -> Tensor:
-    """Return each variable's deviation, or the others' mean if it has none. A category's spans its indicators."""
+    """Return each variable's deviation, but not far less than the others'. A category's spans its indicators."""
     if mode is None:
         return data.values.new_ones(1)
     index, counts = data.indices[mode], get_pattern(data).count_slice_entries(mode)
@@ -174,7 +193,8 @@ def measure_deviations(data: Observations, mode: int | None) -> Tensor:
     deviations = (squares / (counts - 1)).sqrt_().nan_to_num_(0, 0, 0)
     deviations = torch.where(counts > 1, deviations, deviations.mean())
     variables = find_variables(torch.arange(len(counts), device=data.device).expand(data.order, -1), data, mode)
-    return kernels.sum_groups(variables, deviations.square(), len(counts)).sqrt_().clamp_(min=1e-6)
+    least = (LEAST_DEVIATION * deviations.mean()).clamp(min=1e-6)
+    return kernels.sum_groups(variables, deviations.square(), len(counts)).sqrt_().maximum(least)
 
 
 def make_even_gate(shares: Mapping[str, float], variables: int, features: int, like: Tensor) -> Gate:
@@ -183,14 +203,19 @@ def make_even_gate(shares: Mapping[str, float], variables: int, features: int, l
     return Gate(tuple(shares), levels, like.new_zeros((features, len(shares))))
 
 
-def fit_gate(even: Gate, errors: Tensor, held: HeldGaps) -> Gate:
-    """Return the most probable gate near the `even` one, for each method's held-out `errors` (count, methods)."""
+def fit_gate(even: Gate, errors: Tensor, held: HeldGaps, is_wary: bool = False) -> Gate:
+    """Return the most probable gate near the `even` one, for each method's held-out `errors` (count, methods).
+
+    If it `is_wary`, the entries count for less where a few of them hold most of the error.
+    """
     variables, weight, count = held.variables, held.weight, len(even.levels)
     centre, spread = held.features.mean(0), held.features.std(0, correction=0).clamp(min=0.2)
     features = (held.features - centre) / spread
     squares = (errors * even.levels[0].softmax(0)).sum(1).square_()
     totals, counts = (kernels.sum_groups(variables, each, count) for each in (squares, torch.ones_like(squares)))
     errors = errors * (counts / totals.clamp(min=1e-20)).sqrt_()[variables, None]
+    if is_wary:
+        weight *= float(count_deciding((errors @ even.levels[0].softmax(0)).square())) / len(errors)
 
     changes = torch.cat([torch.zeros_like(even.levels), even.slopes])
     lengths, signs = torch.full_like(changes, FIRST_STEP), torch.zeros_like(changes)

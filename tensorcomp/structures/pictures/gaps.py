@@ -11,12 +11,15 @@ from torch import Tensor
 from tensorcomp.models.structure import GapFeatures
 from tensorcomp.observations import Observations, densify, mark_observed
 from tensorcomp.observations.pattern import ravel_indices
+from tensorcomp.structures.series.copies import copy_gaps
 
 # Damage is scattered if a pixel's being missing says less than this of its neighbours'.
 CLUSTERED = 0.3
-# Other damage is copied a square of this side at a time, in up to so many shifts.
+# Other damage is copied a square of this side at a time, or of half a small plane, in up to so many shifts.
 SIDE = 48
 MOST_SHIFTS = 30
+# Whole rows or columns are held out only if so many have a pixel.
+FEWEST_LINES = 4
 # The copies are as large as the damage itself, within these numbers of pixels, since the work follows them.
 FEWEST_PIXELS = 5000
 MOST_PIXELS = 12_000
@@ -28,7 +31,37 @@ STRIP = 128
 
 
 def copy_damage(seen: Tensor, share: float, generator: torch.Generator) -> Tensor:
-    """Mark at most about this `share` of the `seen` cells (planes, rows, columns), in shifted copies of the gaps."""
+    """Mark at most about this `share` of the `seen` cells (planes, rows, columns), in shifted copies of the gaps.
+
+    Rows and columns that no plane has are copied whole, since a method may do well on all other gaps and fail there.
+    """
+    anywhere = seen.any(0)
+    rows, columns = anywhere.any(1), anywhere.any(0)
+    gaps = seen.numel() - int(seen.count_nonzero())
+    held, rest = torch.zeros_like(seen), 1.0
+    for mode, lines in ((1, rows), (2, columns)):
+        part = int((~lines).sum()) * (seen.numel() // len(lines)) / max(gaps, 1)
+        if part > 0 and lines.sum() >= FEWEST_LINES:
+            held |= _copy_lines(lines, share * part, generator).unsqueeze(2 - mode) & seen
+            rest -= part
+    if rest == 1 or not held.any():
+        return _copy_patches(seen, share, generator).expand_as(seen)
+    if rest > 0:
+        inner = _copy_patches(seen[:, rows][..., columns], share * rest, generator)
+        held[:, rows[:, None] & columns] |= inner.flatten(1)
+    return held
+
+
+def _copy_lines(seen: Tensor, share: float, generator: torch.Generator) -> Tensor:
+    """Mark some of the `seen` rows or columns in copies of the missing ones, and at least one."""
+    held = copy_gaps(seen[None], share, generator).held[0]
+    if not held.any():
+        held[seen.nonzero()[int(torch.randint(int(seen.sum()), (), generator=generator, device="cpu"))]] = True
+    return held
+
+
+def _copy_patches(seen: Tensor, share: float, generator: torch.Generator) -> Tensor:
+    """Mark cells in shifted copies of holes and scratches, or else at random. One plane may stand for all."""
     count, together = int(seen.count_nonzero()), bool((seen == seen[:1]).all())
     if together:  # as a pixel's colours are
         gaps, seen, count = ~seen[:1], seen[:1], count // len(seen)
@@ -54,9 +87,10 @@ def copy_damage(seen: Tensor, share: float, generator: torch.Generator) -> Tenso
 def _mark_squares(like: Tensor, chance: float, generator: torch.Generator) -> Tensor:
     """Mark squares at random: the same in each colour, and others in each frame."""
     planes, height, width = like.shape
-    shape = planes if planes > 4 else 1, math.ceil(height / SIDE), math.ceil(width / SIDE)
+    side = min(SIDE, math.ceil(max(height, width) / 2))
+    shape = planes if planes > 4 else 1, math.ceil(height / side), math.ceil(width / side)
     chosen = torch.rand(shape, generator=generator, device="cpu").to(like.device) < chance
-    return chosen.repeat_interleave(SIDE, 1).repeat_interleave(SIDE, 2)[:, :height, :width]
+    return chosen.repeat_interleave(side, 1).repeat_interleave(side, 2)[:, :height, :width]
 
 
 def is_clustered(gaps: Tensor) -> bool:
@@ -136,18 +170,22 @@ def _sample_bilinearly(
 
 
 def measure_plane_gaps(data: Observations, modes: tuple[int, int]) -> GapFeatures:
-    """Return the features of each pixel: its distance from the data, the roughness there, and the other planes."""
+    """Return the features of each pixel: its distance from the data, the roughness there, and what else is missing."""
     others = [mode for mode in range(data.order) if mode not in modes]
     pyramid = Pyramid.from_planes(densify(data).movedim(modes, (-2, -1)))
     seen = mark_observed(data).movedim(modes, (-2, -1))
+    anywhere = seen.reshape(-1, *seen.shape[-2:]).any(0)
+    has_row, has_column = anywhere.any(1), anywhere.any(0)
 
     def at(indices: Tensor) -> Tensor:
         rows, columns = indices[modes[0]], indices[modes[1]]
         planes = ravel_indices(indices[others], tuple(data.shape[mode] for mode in others)) if others else 0 * rows
         missing = 1 - seen[..., rows, columns].reshape(seen.shape[:-2].numel(), -1).sum(0) / seen.shape[:-2].numel()
-        return torch.stack([*pyramid.measure_around(planes, rows, columns), missing.to(data.dtype)], 1)
+        in_empty_line = ~(has_row[rows] & has_column[columns])
+        around = pyramid.measure_around(planes, rows, columns)
+        return torch.stack([*around, missing.to(data.dtype), in_empty_line.to(data.dtype)], 1)
 
-    return GapFeatures(at, slopes=(0.3, 0.7, 0.0), least_slopes=(0.05, 0.0, 0.0))
+    return GapFeatures(at, slopes=(0.3, 0.7, 0.0, 0.0), least_slopes=(0.05, 0.0, 0.0, 0.0))
 
 
 def to_planes(tensor: Tensor, plane: tuple[int, int]) -> Tensor:

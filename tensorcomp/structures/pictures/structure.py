@@ -3,7 +3,7 @@
 import itertools
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -15,7 +15,7 @@ from tensorcomp.models.folding import NewSlices
 from tensorcomp.models.parts import FittedParts
 from tensorcomp.models.structure import GapFeatures, Structure
 from tensorcomp.observations import Axis, Observations, densify, get_axes, mark_observed, split_by_cells
-from tensorcomp.observations.splits import Splits, choose_held_out_share, count_folds
+from tensorcomp.observations.splits import Splits, choose_held_out_share
 from tensorcomp.observations.times import TIME_NAME, read_coordinates
 from tensorcomp.structures.new_slices import NewTable, make_slice_fill, race_fills
 from tensorcomp.structures.pictures.gaps import (
@@ -27,6 +27,7 @@ from tensorcomp.structures.pictures.gaps import (
 )
 from tensorcomp.structures.pictures.methods import PatchGroups, Smooth
 from tensorcomp.structures.pictures.smooth import fill_smoothly
+from tensorcomp.structures.series.grid import LONGER
 from tensorcomp.structures.series.structure import FOR_LESS_MEMORY, SHIFTED_COPIES, Series
 from tensorcomp.support.devices import require_memory
 from tensorcomp.transforms.base import Transform
@@ -38,6 +39,13 @@ SPARSEST = 0.08
 SHORTEST_NAMED = 8
 # The shortest side of a plane that is only smooth.
 SHORTEST = 32
+# Or this, if there is nothing beside it but colours, and it is not so long as to be series.
+SHORTEST_ALONE = 12
+# So large a share of the values at each end are clipped before such a plane is judged, so that no peak decides.
+CLIPPED = 0.05
+# Small pictures get up to so many folds, so that about so many pixels take part in all of them together.
+MOST_FOLDS = 4
+FOLDED_ENTRIES = 7_000
 # Neighbours must have this correlation along both modes.
 ALIKE = 0.4
 # In an unnamed plane, their roughness along the two modes differs within this factor.
@@ -55,6 +63,8 @@ BEYOND_CHANCE = 3.0
 SQUARE = 16
 # In a plane with more of its cells observed, near neighbours tell all that a covariance could.
 SPARSE_PLANE = 0.35
+# The mean shares on photographs, rounded. Those of methods that did not race go to the others.
+USUAL_BLEND = {"patches": 0.5, "large_patches": 0.3, "smooth": 0.2}
 
 
 @dataclass(frozen=True)
@@ -72,7 +82,7 @@ class Picture(Structure, tag="structure.picture"):
         axes = get_axes(data)
         if data.density < SPARSEST or any(axis.kind == "variable" for axis in axes):
             return None
-        plane = _detect_plane(data)
+        plane = _detect_plane(data) or _detect_lone_plane(data)
         if plane is None or any(axes[mode].graph is not None for mode in plane):  # a graph says how slices are related
             return None
         return cls._from_plane(plane, data)
@@ -120,6 +130,10 @@ class Picture(Structure, tag="structure.picture"):
     def smooth_modes(self) -> tuple[int, ...]:
         return self.plane
 
+    @property
+    def usual_blend(self) -> Mapping[str, float]:
+        return USUAL_BLEND
+
     def build_transforms(self, data: Observations) -> Sequence[Transform]:
         return () if self.series is None else self.series.build_transforms(data)
 
@@ -134,8 +148,8 @@ class Picture(Structure, tag="structure.picture"):
         """Pixels are held out in shifted copies of the damage. A block is a square of a plane, with all its colours."""
         seen, share = to_planes(mark_observed(data), self.plane), choose_held_out_share(data.count)
         folds = []
-        for _ in range(count_folds(data, effort)):
-            held = copy_damage(seen, share, generator).expand_as(seen).contiguous()
+        for _ in range(max(int(effort * min(FOLDED_ENTRIES / data.count, MOST_FOLDS)), 1)):
+            held = copy_damage(seen, share, generator).contiguous()
             folds.append(split_by_cells(data, from_planes(held, data.shape, self.plane)))
         sides = [size if size <= MOST_COLOURS else 1 for size in data.shape]
         for mode in self.plane:
@@ -194,6 +208,25 @@ def _detect_plane(data: Observations) -> tuple[int, int] | None:
         if roughest < 1 - ALIKE and roughest <= factor * max(smoothest, 1e-12):
             return pair
     return None
+
+
+def _detect_lone_plane(data: Observations) -> tuple[int, int] | None:
+    """Return the modes of a matrix, perhaps in colours, in which the order of both the rows and the columns matters.
+
+    It may be small, or smoother one way. So neighbours are compared with the other pixels of their own line.
+    """
+    axes, modes = get_axes(data), [mode for mode, size in enumerate(data.shape) if size > MOST_COLOURS]
+    if len(modes) != 2 or data.order > 3 or not all(_may_be_space(axes[mode]) for mode in modes):
+        return None
+    shorter, longer = sorted(data.shape[mode] for mode in modes)
+    if shorter < SHORTEST_ALONE or longer >= LONGER * shorter or math.prod(data.shape) > SAMPLED:
+        return None
+    dense = densify(data).double().clamp_(*data.values.double().quantile(data.values.new_tensor([CLIPPED, 1 - CLIPPED]).double()))
+    for mode in modes:
+        variance = (dense - dense.nanmean(mode, keepdim=True)).square_().nanmean()
+        if not dense.diff(dim=mode).square_().nanmean() < 2 * (1 - ALIKE) * variance:
+            return None
+    return modes[0], modes[1]
 
 
 def _may_be_space(axis: Axis) -> bool:

@@ -1,6 +1,6 @@
 """Series as the rows of a dense matrix (series, steps), with NaN in their gaps."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
@@ -12,17 +12,30 @@ from tensorcomp.support.packing import Saved
 
 @dataclass(frozen=True)
 class Timeline(Saved, tag="series.timeline"):
-    """A mode whose slices are even steps of time. It may hold several members of a panel, one after another."""
+    """A mode whose slices are steps of time. It may hold several members of a panel, one after another."""
 
     mode: int
     length: int  # the steps of one member
     cycles: tuple[int, ...] = ()  # in steps, the shortest first
     within: int | None = None  # a mode of times of day, if `mode` is of days
+    # The true time of each step (members or 1, length), in usual steps from the first. None if the steps are even.
+    moments: Tensor | None = field(default=None, repr=False, compare=False)
+    is_irregular: bool = False  # whether the readings keep to no schedule, so that a lag in steps means little
 
     @property
     def modes(self) -> tuple[int, ...]:
         """The mode of time, and then that of the times of day if there is one."""
         return (self.mode,) if self.within is None else (self.mode, self.within)
+
+    def list_moments(self, series: Tensor) -> Tensor:
+        """Return the true time of each cell of these series (series, steps), in float64."""
+        if self.moments is None:
+            return torch.arange(self.length, dtype=torch.float64, device=series.device).expand(series.shape)
+        return self.moments.double().repeat(len(series) // len(self.moments), 1)
+
+    def interpolate(self, series: Tensor) -> Tensor:
+        """Fill each gap of the series (series, steps) with a straight line in true time."""
+        return interpolate_series(series, None if self.moments is None else self.list_moments(series))
 
     def to_series(self, data: Observations) -> Tensor:
         """Return each fibre along time, or in a panel each member's part of it, as a row with NaN in its gaps."""
@@ -56,13 +69,20 @@ def find_neighbours(seen: Tensor) -> tuple[Tensor, Tensor]:
     return before, after
 
 
-def interpolate_series(series: Tensor) -> Tensor:
-    """Fill each gap with a straight line, and go on level beyond the ends. A series with no value is zero."""
+def interpolate_series(series: Tensor, moments: Tensor | None = None) -> Tensor:
+    """Fill each gap with a straight line, and go on level beyond the ends. A series with no value is zero.
+
+    The steps are even, unless `moments` has the time of each cell.
+    """
     length = series.shape[1]
     before, after = find_neighbours(~series.isnan())
     left = torch.where(before < 0, after, before).clamp_(0, length - 1)
     right = torch.where(after >= length, left, after)
-    along = (torch.arange(length, device=series.device) - left) / (right - left).clamp_(min=1)
+    if moments is None:
+        along = (torch.arange(length, device=series.device) - left) / (right - left).clamp_(min=1)
+    else:
+        begins = moments.gather(1, left)
+        along = ((moments - begins) / (moments.gather(1, right) - begins)).nan_to_num_(0.5)
     return series.gather(1, left).lerp_(series.gather(1, right), along.clamp_(0, 1).to(series)).nan_to_num_(0)
 
 

@@ -1,6 +1,4 @@
-"""The gaps of series: shifted copies to hold entries out in, their features, and spikes that should be gaps too."""
-
-import math
+"""The gaps of series: their features, and spikes that should be gaps too."""
 
 import torch
 from torch import Tensor
@@ -17,65 +15,14 @@ from tensorcomp.structures.series.arrays import (
     standardise_series,
 )
 
-# With few real gaps, up to so many shifts are laid over each other.
-MOST_SHIFTS = 20
-# A copy of a gap takes at most this share of the steps, so that enough is left to fit.
-LONGEST_COPY = 0.1
 # A spike stands out from its neighbours by this many times the jump that `2 * TAIL` of the steps exceed.
 JUMPS = 6.0
 # It also stands out by this share of the width of the series' bulk.
 SPIKE_WIDTHS = 0.5
 # The steps over which a series' local activity is measured.
 ACTIVITY_STEPS = 25
-
-
-def copy_gaps(seen: Tensor, share: float, generator: torch.Generator) -> Tensor:
-    """Mark about this `share` of the `seen` cells (series, steps). Gaps that begin together are copied together."""
-    length, wanted = seen.shape[1], share * int(seen.sum())
-    gaps, begins = _number_gaps(seen)
-    held = _mark_forecast(seen, share / 2)
-    size = int(gaps.sum())
-    for _ in range(MOST_SHIFTS if size else 0):
-        lacking = wanted - int(held.sum())
-        if lacking < 0.2 * wanted:
-            break
-        chance = lacking / (size * float(seen.float().mean()))
-        chosen = torch.rand(2 * length, generator=generator, device="cpu").to(seen.device) < chance
-        shift = int(torch.randint(1, length, (), generator=generator, device="cpu"))
-        held |= (gaps & chosen[begins]).roll(shift, 1) & seen
-    lacking = wanted - int(held.sum())
-    if lacking > wanted / 2:
-        draws = torch.rand(seen.shape, generator=generator, device="cpu").to(seen.device)
-        held |= seen & (draws < lacking / int(seen.sum()))
-    emptied = ~(seen & ~held).any(1, keepdim=True)
-    return held & ~emptied
-
-
-def measure_typical_length(gaps: Tensor) -> float:
-    """Return the length of the gap that a typical cell among the `gaps` lies in, as a geometric mean."""
-    before, after = find_neighbours(~gaps)
-    return math.exp(float((after - before - 1)[gaps].float().log().mean().nan_to_num(0)))
-
-
-def _number_gaps(seen: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the cells to copy, and for each a number that its gap shares with those that begin with it.
-
-    An outage of all the series is one gap, whatever other gaps it touches.
-    """
-    length = seen.shape[1]
-    steps = torch.arange(length, device=seen.device)
-    outage = ~seen.any(0, keepdim=True)
-    begins = torch.where(outage, find_neighbours(~outage)[0], find_neighbours(seen | outage)[0]) + 1
-    gaps = ~seen & seen.any(1, keepdim=True) & (steps - begins < max(LONGEST_COPY * length, 1))
-    return gaps, (begins + length * outage).clamp_(max=2 * length - 1)
-
-
-def _mark_forecast(seen: Tensor, share: float) -> Tensor:
-    """Mark as many of the last observed steps as there are empty ones after them, up to a `share` of all."""
-    length = seen.shape[1]
-    horizon = int(seen.any(0).flip(0).byte().argmax())
-    end = length - horizon
-    return seen & (torch.arange(length, device=seen.device) >= end - min(horizon, int(share * end)))
+# No reading counts as nearer than this share of a step, since its own noise remains.
+NEAREST = 0.5
 
 
 def find_spikes(data: Observations, time: Timeline) -> Tensor:
@@ -108,15 +55,16 @@ def measure_series_gaps(data: Observations, time: Timeline, variable_mode: int |
     """Return the features of each cell: how far the next reading is, how its series moves, and what the others show."""
     scores, _, deviations = standardise_series(time.to_series(data))
     seen, length = ~scores.isnan(), time.length
-    steps = torch.arange(length, device=data.device)
+    steps = torch.arange(length, dtype=torch.float64, device=data.device)
     before, after = find_neighbours(seen)
-    # A random walk's variance in a gap is in proportion to this distance.
-    closeness = (before >= 0) / (steps - before).clamp(min=1) + (after < length) / (after - steps).clamp(min=1)
-    distances = closeness.clamp_(min=1 / length).reciprocal_().to(scores)
+    lags = _measure_distances(steps.expand_as(before), before, after).to(scores)
+    distances = lags
+    if time.moments is not None:
+        distances = _measure_distances(time.list_moments(scores), before, after).to(scores)
     one_sided = (before < 0) | (after >= length)
     others_missing = 1 - seen.to(scores).mean(0).expand_as(scores)
     outage = ~seen.any(0).expand_as(seen) & (len(seen) > 1)
-    variogram = _measure_variogram(scores, distances).log_() / 2
+    variogram = (_measure_variogram(scores, lags) * distances / lags).log_() / 2
     fields = distances.log(), variogram, _measure_activity(scores), one_sided, others_missing, outage
     tensors = [time.from_series(field.to(scores), data.shape) for field in fields]
     tensors.append(_centre_by_variable(time.from_series(deviations.log().expand_as(scores), data.shape), variable_mode))
@@ -125,6 +73,16 @@ def measure_series_gaps(data: Observations, time: Timeline, variable_mode: int |
         slopes=(0.1, 0.6, 0.5, 0.0, 0.3, 0.3, 1.0),
         least_slopes=(0.03, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0),
     )
+
+
+def _measure_distances(moments: Tensor, before: Tensor, after: Tensor) -> Tensor:
+    """Return each cell's distance in time from the readings around it. A random walk's variance is in proportion."""
+    length = moments.shape[1]
+    since = moments - moments.gather(1, before.clamp(min=0))
+    until = moments.gather(1, after.clamp(max=length - 1)) - moments
+    closeness = (before >= 0) / since.clamp_(min=NEAREST) + (after < length) / until.clamp_(min=NEAREST)
+    closeness.masked_fill_(before == after, 1 / NEAREST)
+    return closeness.maximum(1 / (moments[:, -1:] + 1)).reciprocal_()
 
 
 def _measure_variogram(scores: Tensor, distances: Tensor) -> Tensor:

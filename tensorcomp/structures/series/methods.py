@@ -13,9 +13,10 @@ from tensorcomp.methods.base import Context, Fit, InterpolatingMethod, Memo
 from tensorcomp.models.forms import Dense
 from tensorcomp.observations import Observations
 from tensorcomp.structures.series import estimation, regression
-from tensorcomp.structures.series.arrays import Timeline, count_steps_to_last, interpolate_series, standardise_series
+from tensorcomp.structures.series.arrays import Timeline, count_steps_to_last, standardise_series
 from tensorcomp.structures.series.cycles import fit_seasons, repeat_seasons
 from tensorcomp.structures.series.process import Directions, Dynamics
+from tensorcomp.structures.series.smoother import Smoother
 
 # The rounds of chained equations.
 REGRESSION_ROUNDS = 3
@@ -28,6 +29,14 @@ MEAN_STEPS = 70
 SKEWED = 1.0
 # For `cost`: the series whose regressions are fitted in a second.
 SERIES_A_SECOND = 500
+# And the cells that a Gaussian process fills in a second.
+SMOOTHED_A_SECOND = 30_000
+# Regular series get a Gaussian process up to so many steps. Longer ones teach an autoregression as much.
+SHORT = 500
+# And up to so many cells, since it takes each series by itself, while many series tell more of each other.
+FEW_CELLS = 20_000
+# With more entries than this, its variances hardly depend on those that are held out, so the folds share them.
+FEW_ENTRIES = 60
 
 
 @dataclass(frozen=True)
@@ -48,7 +57,7 @@ class SeriesMethod(InterpolatingMethod):
 
 
 class Interpolation(SeriesMethod):
-    """Straight lines across the gaps."""
+    """Straight lines across the gaps, in true time."""
 
     name = "interpolation"
 
@@ -57,8 +66,30 @@ class Interpolation(SeriesMethod):
 
     def fit(self, data: Observations, context: Context) -> Fit:
         scores, means, deviations = standardise_series(self.time.to_series(data))
-        fit = self._make_fit(interpolate_series(scores) * deviations + means, data, context)
+        fit = self._make_fit(self.time.interpolate(scores) * deviations + means, data, context)
         return replace(fit, status="converged")  # it cannot be cut short
+
+
+@dataclass(frozen=True)
+class GaussianProcess(SeriesMethod):
+    """Each series as a Gaussian process in true time, for series that are short or keep to no schedule."""
+
+    _learned: Memo[Smoother] = field(default_factory=Memo)
+
+    name = "gaussian_process"
+
+    def cost(self, data: Observations) -> float:
+        return math.prod(data.shape) / SMOOTHED_A_SECOND
+
+    def is_promising(self, data: Observations, context: Context) -> bool:
+        return self.time.is_irregular or (self.time.length <= SHORT and math.prod(data.shape) <= FEW_CELLS)
+
+    def fit(self, data: Observations, context: Context) -> Fit:
+        series = self.time.to_series(data)
+        is_shared = context.is_trial and context.valid is not None and data.count > FEW_ENTRIES
+        learn = partial(Smoother.learn, series, self.time, context.exhausted)
+        smoother = self._learned.compute_once("all folds", learn) if is_shared else learn()
+        return self._make_fit(smoother.fill(series, self.time), data, context)
 
 
 class Regressed(NamedTuple):
