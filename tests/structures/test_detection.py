@@ -53,6 +53,35 @@ def test_time_is_found_along_the_short_mode_of_a_wide_matrix_when_the_user_says_
     assert np.std(told.fill(array) - truth) < np.std(linear - truth)
 
 
+def test_time_is_found_in_a_plain_array_of_members_by_steps_by_variables():
+    rng = np.random.default_rng(0)
+    walks = rng.normal(size=(30, 24, 3)).cumsum(1) * [1, 300, 0.01]
+    array = np.where(rng.random(walks.shape) < 0.2, np.nan, walks)
+    assert tc.complete(array, tc.Auto(effort=0.3)).summary.structure_words.startswith("series along mode 1")
+
+
+def test_a_sorted_table_is_records_and_walks_beside_a_counter_are_series():
+    rng = np.random.default_rng(0)
+    ages = np.sort(rng.uniform(20, 70, 200))
+    noise, gaps = rng.normal(size=(200, 2)), rng.random((200, 3)) < 0.15
+    for others, name in ((ages[:, None] / 5 + noise, "records"), (noise.cumsum(0), "series")):
+        table = pd.DataFrame(np.c_[ages, others], columns=["age", "a", "b"]).mask(gaps)
+        model = tc.complete(table, tc.Auto(effort=0.3))
+        assert model.summary.structure == name
+        assert (model.fill(table).age - ages).abs().max() < 2
+        assert model.fold_in(table[:20]).fill(table[:20]).notna().all(axis=None)
+
+
+def test_a_picture_may_be_small_or_have_bands_in_units_of_their_own():
+    rows, columns = np.indices((40, 36))
+    plane = np.sin(rows / 4 + columns / 7) + np.cos(columns / 3)
+    for truth in (plane[:16, :20], np.dstack([plane, 1000 * plane**2, 0.01 * np.exp(plane)])):
+        array = np.where(np.random.default_rng(0).random(truth.shape) < 0.2, np.nan, truth)
+        model = tc.complete(array, tc.Auto(effort=0.3))
+        assert model.summary.structure == "picture"
+        assert ((model.fill(array) - truth).std((0, 1)) < 0.05 * truth.std((0, 1))).all()
+
+
 def test_dates_are_overruled():
     frame = as_hourly(records().array)
     assert tc.complete(frame, tc.Auto(effort=0.3)).summary.structure == "series"

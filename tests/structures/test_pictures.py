@@ -62,6 +62,13 @@ def test_held_out_pixels_have_the_shape_of_the_damage():
     assert not binary_erosion(specks.numpy(), np.ones((3, 3))).any()
 
 
+def test_missing_rows_are_held_out_as_whole_rows():
+    seen = torch.tensor(ROWS % 9 != 4)[None]
+    held = copy_damage(seen, 0.1, generator())[0]
+    assert held.any()
+    assert torch.equal(held.any(1), held.all(1))
+
+
 def test_a_picture_is_filled_with_intervals_that_widen_into_its_holes(tmp_path):
     truth = np.dstack([CLOUD, CLOUD + 1, -CLOUD]) + 0.2 * STRIPES[..., None]
     gaps = np.dstack([HOLES | (COLUMNS == 12)] * 3)

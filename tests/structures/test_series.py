@@ -13,8 +13,8 @@ import tensorcomp as tc
 from planted import generator, rms
 from tensorcomp.structures.series import estimation, regression
 from tensorcomp.structures.series.arrays import interpolate_series
+from tensorcomp.structures.series.copies import copy_gaps
 from tensorcomp.structures.series.cycles import detect_cycles
-from tensorcomp.structures.series.gaps import copy_gaps
 from tensorcomp.structures.series.process import Directions
 
 
@@ -96,10 +96,26 @@ def test_a_cycle_is_found_without_dates_and_none_in_noise(period):
 
 def test_held_out_entries_have_the_shapes_of_the_real_gaps():
     seen = torch.tensor(~GAPS.T)
-    held = copy_gaps(seen, 0.1, generator())
+    held = copy_gaps(seen, 0.1, generator()).held
     assert not (held & ~seen).any()
     assert 0.05 < held.sum() / seen.sum() < 0.16
     assert ((held | ~seen).all(0) & held.any(0)).sum() >= 6
+
+
+@pytest.mark.parametrize("inwards", [0, 0.5, 1])
+def test_a_copy_of_a_forecast_has_no_reading_after_it(inwards):
+    seen = (torch.arange(100) < 90)[None]
+    held, beyond = (each[0] for each in copy_gaps(seen, 0.1, generator(), inwards=inwards))
+    last_fitted = (seen[0] & ~held & ~beyond).nonzero().max()
+    assert held[last_fitted + 1 :].sum() >= 10
+    assert beyond.any() == (inwards > 0)
+
+
+def test_a_switch_is_filled_with_the_state_around_each_gap():
+    rng = np.random.default_rng(1)
+    truth = pd.Series(np.arange(300) // 37 % 2.0, pd.date_range("2024", periods=300))
+    given = truth.mask(rng.random(300) < 0.15)
+    assert ((tc.complete(given).fill(given) > 0.5) != truth)[given.isna()].mean() < 0.1
 
 
 def test_sensors_are_filled_better_than_by_interpolation_with_intervals_that_follow_the_gap(model):

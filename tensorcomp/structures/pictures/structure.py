@@ -79,8 +79,9 @@ class Picture(Structure, tag="structure.picture"):
 
     @classmethod
     def detect(cls, data: Observations) -> Self | None:
+        """A mode of variables is no side of the plane, but may lie beside it, as the bands of a satellite's image do."""
         axes = get_axes(data)
-        if data.density < SPARSEST or any(axis.kind == "variable" for axis in axes):
+        if data.density < SPARSEST:
             return None
         plane = _detect_plane(data) or _detect_lone_plane(data)
         if plane is None or any(axes[mode].graph is not None for mode in plane):  # a graph says how slices are related
@@ -221,7 +222,8 @@ def _detect_lone_plane(data: Observations) -> tuple[int, int] | None:
     shorter, longer = sorted(data.shape[mode] for mode in modes)
     if shorter < SHORTEST_ALONE or longer >= LONGER * shorter or math.prod(data.shape) > SAMPLED:
         return None
-    dense = densify(data).double().clamp_(*data.values.double().quantile(data.values.new_tensor([CLIPPED, 1 - CLIPPED]).double()))
+    values = data.values.double()
+    dense = densify(data).double().clamp_(values.quantile(CLIPPED), values.quantile(1 - CLIPPED))
     for mode in modes:
         variance = (dense - dense.nanmean(mode, keepdim=True)).square_().nanmean()
         if not dense.diff(dim=mode).square_().nanmean() < 2 * (1 - ALIKE) * variance:
@@ -234,8 +236,8 @@ def _may_be_space(axis: Axis) -> bool:
 
 
 def _is_in_order(axis: Axis) -> bool:
-    """Return whether the labels are numbers in order, in either direction."""
-    if isinstance(axis.labels, range):
+    """Return whether the labels are numbers in order, in either direction, and not those of variables."""
+    if isinstance(axis.labels, range) and axis.kind != "variable":
         return True
     numbers = read_coordinates(axis) if axis.kind == "number" else None
     return numbers is not None and len(set(numbers[1:] > numbers[:-1])) <= 1

@@ -108,7 +108,9 @@ class Series(Structure, tag="structure.series"):
         axes = get_axes(data)
         others = [mode for mode in range(data.order) if mode not in grid.time.modes]
         variables = max(others, key=lambda mode: (axes[mode].kind == "variable", len(axes[mode])), default=None)
-        return cls(grid.time, grid.steps, variables, Records.detect(data), is_single=math.prod(grid.shape) == grid.time.length)
+        return cls(
+            grid.time, grid.steps, variables, Records.detect(data), is_single=math.prod(grid.shape) == grid.time.length
+        )
 
     def check(self, data: Observations) -> None:
         cells = math.prod(TimeGrid(self.time, self.steps, get_axes(data)).shape)
