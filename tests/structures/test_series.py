@@ -111,6 +111,15 @@ def test_a_copy_of_a_forecast_has_no_reading_after_it(inwards):
     assert beyond.any() == (inwards > 0)
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_a_stuck_sensor_does_not_mislead_the_autoregression_of_another(seed):
+    rng = np.random.default_rng(seed)
+    truth = np.c_[np.full(200, 7.3), rng.normal(0, 0.1, 200).cumsum()]
+    given = np.where(rng.random(truth.shape) < 0.5, np.nan, truth)
+    filled = tc.complete(given, tc.Auto(blend={"autoregression": 1}), structure="series").fill(given)
+    assert rms(filled - truth) < 1.5 * rms(pd.DataFrame(given).interpolate(limit_direction="both").to_numpy() - truth)
+
+
 def test_a_switch_is_filled_with_the_state_around_each_gap():
     rng = np.random.default_rng(1)
     truth = pd.Series(np.arange(300) // 37 % 2.0, pd.date_range("2024", periods=300))

@@ -79,7 +79,7 @@ class Picture(Structure, tag="structure.picture"):
 
     @classmethod
     def detect(cls, data: Observations) -> Self | None:
-        """A mode of variables is no side of the plane, but may lie beside it, as the bands of a satellite's image do."""
+        """A mode of variables is no side of the plane, but may lie beside it, as a satellite's bands do."""
         axes = get_axes(data)
         if data.density < SPARSEST:
             return None

@@ -54,6 +54,7 @@ class Timeline(Saved, tag="series.timeline"):
 def standardise_series(series: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Return the scores, and each series' mean and deviation as columns. A constant series has a tiny deviation."""
     means = series.nanmean(1, keepdim=True)
+    means += (series - means).nanmean(1, keepdim=True)  # rounding would leave a constant series with scores beside 0
     means = torch.where(means.isnan(), means.nanmean(), means)
     deviations = (series - means).square_().nanmean(1, keepdim=True).sqrt_().nan_to_num_(0)
     deviations = deviations.maximum(100 * torch.finfo(series.dtype).eps * means.abs()).clamp_(min=1e-15)

@@ -18,6 +18,8 @@ LONGEST_LAG = 0.25
 # of all the series together, and the others towards zero.
 OWN_RIDGES = (0.3, 30.0)
 CROSS_RIDGES = (0.3, 3.0, 30.0, 300.0, 3000.0, 1e9)
+# No other series' regressor counts as smaller, in deviations, or a constant series would get huge coefficients.
+LEAST_REGRESSOR = 1e-2
 # What a coefficient costs in that choice. Akaike's 2 would trust the filled steps too much.
 PENALTY = 3.0
 # Each step is weighted by the innovations' size over so many steps around it.
@@ -107,7 +109,7 @@ def _solve_coefficients(sums: Sums) -> tuple[Tensor, Tensor]:
     All the series share the cross regressors, so one eigendecomposition eliminates those for every ridge.
     """
     steps, pooled = sums.steps, _pool_coefficients(sums)
-    sizes = (sums.cross.diagonal() / steps).sqrt().clamp(min=1e-6)
+    sizes = (sums.cross.diagonal() / steps).sqrt().clamp(min=LEAST_REGRESSOR)
     values, vectors = compute_eigenpairs(sums.cross / sizes / sizes[:, None])
     values, vectors = values.clamp(min=0), vectors / sizes[:, None]
     mixed = sums.mixed @ vectors
