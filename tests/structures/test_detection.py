@@ -44,7 +44,7 @@ def test_any_structure_can_be_laid_over_a_matrix_and_only_its_methods_race(name)
 
 def test_time_is_found_along_the_short_mode_of_a_wide_matrix_when_the_user_says_series():
     rng = np.random.default_rng(0)
-    truth = rng.normal(size=(24, 70)).cumsum(0).cumsum(0)
+    truth = rng.normal(size=(11, 150)).cumsum(0).cumsum(0)
     array = np.where(rng.random(truth.shape) < 0.2, np.nan, truth)
     told, untold = tc.complete(array, structure="series"), tc.complete(array)
     assert told.summary.structure_words.startswith("series along mode 0")

@@ -156,9 +156,9 @@ def test_the_order_of_the_rows_and_the_way_time_is_given_do_not_matter():
         np.testing.assert_allclose(filled.iloc[order.argsort(), :4], expected, atol=2e-3)
 
 
-def test_absent_rows_count_as_time_and_indices_stay_the_callers(model):
-    rows = ~GAPS.all(1)
-    shorter = tc.complete(GAPPED[rows])
+def test_absent_rows_count_as_time_and_indices_stay_the_callers():
+    rows, one = ~GAPS.all(1), tc.Auto(blend={"autoregression": 1})  # absent rows are no gaps, so a race would differ
+    model, shorter = tc.complete(GAPPED, one), tc.complete(GAPPED[rows], one)
     assert shorter.shape == (rows.sum(), 4)
     cells = np.nonzero(GAPS[rows])
     np.testing.assert_allclose(shorter.predict(cells), model.fill(GAPPED)[rows].to_numpy()[cells], atol=2e-3)

@@ -45,7 +45,7 @@ SHORTEST_ALONE = 12
 CLIPPED = 0.05
 # Small pictures get up to so many folds, so that about so many pixels take part in all of them together.
 MOST_FOLDS = 4
-FOLDED_ENTRIES = 7_000
+FOLDED_PIXELS = 24_000
 # Neighbours must have this correlation along both modes.
 ALIKE = 0.4
 # In an unnamed plane, their roughness along the two modes differs within this factor.
@@ -148,11 +148,11 @@ class Picture(Structure, tag="structure.picture"):
     def hold_out(self, data: Observations, effort: float, generator: torch.Generator) -> Splits:
         """Pixels are held out in shifted copies of the damage. A block is a square of a plane, with all its colours."""
         seen, share = to_planes(mark_observed(data), self.plane), choose_held_out_share(data.count)
-        folds = []
-        for _ in range(max(int(effort * min(FOLDED_ENTRIES / data.count, MOST_FOLDS)), 1)):
+        sides = [size if size <= MOST_COLOURS else 1 for size in data.shape]
+        pixels, folds = data.count / math.prod(sides), []
+        for _ in range(max(int(effort * min(FOLDED_PIXELS / pixels, MOST_FOLDS)), 1)):
             held = copy_damage(seen, share, generator).contiguous()
             folds.append(split_by_cells(data, from_planes(held, data.shape, self.plane)))
-        sides = [size if size <= MOST_COLOURS else 1 for size in data.shape]
         for mode in self.plane:
             sides[mode] = SQUARE
         return Splits(folds, tuple(sides), SHIFTED_COPIES)
