@@ -13,8 +13,8 @@ import tensorcomp as tc
 from planted import generator, rms
 from tensorcomp.structures.series import estimation, regression
 from tensorcomp.structures.series.arrays import interpolate_series
+from tensorcomp.structures.series.copies import copy_gaps
 from tensorcomp.structures.series.cycles import detect_cycles
-from tensorcomp.structures.series.gaps import copy_gaps
 from tensorcomp.structures.series.process import Directions
 
 
@@ -96,10 +96,35 @@ def test_a_cycle_is_found_without_dates_and_none_in_noise(period):
 
 def test_held_out_entries_have_the_shapes_of_the_real_gaps():
     seen = torch.tensor(~GAPS.T)
-    held = copy_gaps(seen, 0.1, generator())
+    held = copy_gaps(seen, 0.1, generator()).held
     assert not (held & ~seen).any()
     assert 0.05 < held.sum() / seen.sum() < 0.16
     assert ((held | ~seen).all(0) & held.any(0)).sum() >= 6
+
+
+@pytest.mark.parametrize("inwards", [0, 0.5, 1])
+def test_a_copy_of_a_forecast_has_no_reading_after_it(inwards):
+    seen = (torch.arange(100) < 90)[None]
+    held, beyond = (each[0] for each in copy_gaps(seen, 0.1, generator(), inwards=inwards))
+    last_fitted = (seen[0] & ~held & ~beyond).nonzero().max()
+    assert held[last_fitted + 1 :].sum() >= 10
+    assert beyond.any() == (inwards > 0)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_stuck_sensor_does_not_mislead_the_autoregression_of_another(seed):
+    rng = np.random.default_rng(seed)
+    truth = np.c_[np.full(200, 7.3), rng.normal(0, 0.1, 200).cumsum()]
+    given = np.where(rng.random(truth.shape) < 0.5, np.nan, truth)
+    filled = tc.complete(given, tc.Auto(blend={"autoregression": 1}), structure="series").fill(given)
+    assert rms(filled - truth) < 1.5 * rms(pd.DataFrame(given).interpolate(limit_direction="both").to_numpy() - truth)
+
+
+def test_a_switch_is_filled_with_the_state_around_each_gap():
+    rng = np.random.default_rng(1)
+    truth = pd.Series(np.arange(300) // 37 % 2.0, pd.date_range("2024", periods=300))
+    given = truth.mask(rng.random(300) < 0.15)
+    assert ((tc.complete(given).fill(given) > 0.5) != truth)[given.isna()].mean() < 0.1
 
 
 def test_sensors_are_filled_better_than_by_interpolation_with_intervals_that_follow_the_gap(model):
@@ -131,9 +156,9 @@ def test_the_order_of_the_rows_and_the_way_time_is_given_do_not_matter():
         np.testing.assert_allclose(filled.iloc[order.argsort(), :4], expected, atol=2e-3)
 
 
-def test_absent_rows_count_as_time_and_indices_stay_the_callers(model):
-    rows = ~GAPS.all(1)
-    shorter = tc.complete(GAPPED[rows])
+def test_absent_rows_count_as_time_and_indices_stay_the_callers():
+    rows, one = ~GAPS.all(1), tc.Auto(blend={"autoregression": 1})  # absent rows are no gaps, so a race would differ
+    model, shorter = tc.complete(GAPPED, one), tc.complete(GAPPED[rows], one)
     assert shorter.shape == (rows.sum(), 4)
     cells = np.nonzero(GAPS[rows])
     np.testing.assert_allclose(shorter.predict(cells), model.fill(GAPPED)[rows].to_numpy()[cells], atol=2e-3)
