@@ -22,6 +22,8 @@ structure: null
 # Limits on the predictions: a pair such as `[0,1]`, or pairs by column such as `'{age:[0,120]}'`.
 bounds: null
 checkpoint: null
+# For series, the longest gap to fill: a number of steps, or a duration such as `6h`. Longer gaps stay empty.
+max_gap: null
 # Whether each filled value gets a mark beside it.
 mark: false
 # The level of an interval beside each filled value, such as 0.9.
@@ -56,9 +58,10 @@ hydra:
         tensorcomp                              a bundled real data set, end to end
         tensorcomp readings.csv output=out      your own file
         tensorcomp readings.xlsx mark=true interval=0.9
+        tensorcomp readings.csv max_gap=6h      longer gaps stay empty
         tensorcomp survey.csv inspect=true      what is read, with no fit
         tensorcomp survey.csv draws=5 'dataset.kinds={zip:categorical}'
-        tensorcomp photo.png dataset.mask=mask.png
+        tensorcomp photo.png dataset.mask=mask.png dataset.mask_marks=gaps
         tensorcomp ratings.csv top=10 bounds=[1,5]
         tensorcomp model=out/model.safetensors queries=wanted.csv
         tensorcomp dataset=kg dataset.path=wn18rr

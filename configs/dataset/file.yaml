@@ -7,6 +7,8 @@ value_columns: null
 fold_time: null
 variable: null
 mask: null
+# What white in the mask stands for: `observed` or `gaps`. Null means observed, with a warning if that looks wrong.
+mask_marks: null
 missing: null
 shape: null
 index_base: null

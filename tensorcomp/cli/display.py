@@ -15,8 +15,9 @@ from rich.table import Table
 from tensorcomp.engine import monitor
 from tensorcomp.io.source import Source
 from tensorcomp.models import Model
-from tensorcomp.models.summary import Summary
+from tensorcomp.models.summary import Record, Summary
 from tensorcomp.observations import Observations, get_axes, get_pattern
+from tensorcomp.report.errors import TestScore, format_ratio, list_trials
 
 # `inspect` lists this many columns, so that a wide matrix does not flood the terminal.
 MOST_COLUMNS = 200
@@ -64,7 +65,13 @@ def show_progress() -> Iterator[monitor.Progress | None]:
     columns = BarColumn(12), TimeElapsedColumn(), TextColumn("{task.description}", markup=False)
     with Progress(*columns, console=console, transient=True) as bar:
         task = bar.add_task("starting (the first run compiles the kernels)", total=None)
-        yield lambda record: bar.update(task, description=str(record))
+        yield lambda record: bar.update(task, description=_describe_step(record))
+
+
+def _describe_step(record: Record) -> str:
+    """Return where a fit has got to. The record's errors are left out, since they are not the one that is stated."""
+    what = record.method or f"strength {record.strength:.3g}"
+    return f"{record.phase} {record.iteration}  {what}  ranks {record.ranks}"
 
 
 def show_structure(summary: Summary, is_sharded: bool = False) -> None:
@@ -74,28 +81,28 @@ def show_structure(summary: Summary, is_sharded: bool = False) -> None:
         show_line("", f"{text}, as structure= said.")
     elif is_sharded:
         show_line("", f"{text}, as shards always are.")
+    elif summary.solver != "Auto":
+        show_line("", f"{text}, by {summary.solver}.")
     else:
         show_line("", f"{text}. That was inferred, and structure= overrules it.")
 
 
-def show_result(model: Model, metrics: dict[str, Any]) -> None:
-    """Print how the fit went, and its error beside that of filling with the mean."""
+def show_result(model: Model, metrics: dict[str, Any], test: TestScore | None = None) -> None:
+    """Print how the fit went, the summary's error, how filling with the mean compares, and any test error."""
     summary = model.summary
     show_line("Model", f"{summary.solver}, ranks {model.ranks}")
     show_line(
         "Fit", f"{summary.status.replace('_', ' ')} after {summary.iterations} iterations, {summary.seconds:.1f} s"
     )
-    for remark in (*summary.trials, *summary.notes):
-        show_line("", str(remark))
-    key = "log_loss" if "valid_auc" in metrics else "rmse"
-    held_out = metrics.get(f"test_{key}", summary.valid_error)
-    measure = "RMSE" if "test_rmse" in metrics else summary.measure
-    error = f"{summary.train_error:.4g} on the fitted" if held_out is None else f"{held_out:.4g} on held-out"
-    simple = metrics.get(f"mean_fill_{key}")
-    comparison = "" if simple is None else f"; filling with the mean gives {simple:.4g}"
-    show_line("Error", f"{measure} {error} entries{comparison}")
-    if (area := metrics.get("test_auc", summary.valid_auc)) is not None:
-        show_line("", f"AUC {area:.4f}")
+    for method, multiple, fate in list_trials(summary.trials):
+        show_line("", f"{method:18} {multiple and f'{multiple} the best error':27} {fate}")
+    for note in summary.notes:
+        show_line("", note)
+    show_line("Error", summary.describe_error())
+    if (ratio := metrics.get("mean_fill_ratio")) is not None:
+        show_line("", f"On the same held-out entries, filling with the mean errs {format_ratio(ratio, 1)} as much.")
+    if test is not None:
+        show_line("", str(test))
     if "outliers" in metrics:
         show_line("", f"{metrics['outliers']:,} entries are outliers")
 

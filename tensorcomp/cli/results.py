@@ -12,18 +12,23 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from tensorcomp import kg
 from tensorcomp.io.entries import MOST_ADDED_ROWS, find_absent_cells
 from tensorcomp.io.source import Extras, Source
 from tensorcomp.losses import Huber, Implicit, Logistic
-from tensorcomp.metrics import auc, log_loss, root_mean_square
+from tensorcomp.metrics import log_loss, root_mean_square
 from tensorcomp.models import Model
-from tensorcomp.models.model import draw_models, get_parts
+from tensorcomp.models.long_gaps import MaxGap
+from tensorcomp.models.model import get_parts
+from tensorcomp.models.variants import draw_models, find_long_gaps, leave_empty
 from tensorcomp.observations import Observations
 from tensorcomp.planning.outliers import select_fitted_entries
+from tensorcomp.report.baselines import MEAN, score_baselines
+from tensorcomp.report.baselines import MODEL as OWN
+from tensorcomp.report.errors import TestScore, Units, average_groups
 from tensorcomp.support.files import replace_atomically, write_atomically
-from tensorcomp.transforms.columns import convert_to_error_units
 
 MODEL = "model.safetensors"
 METRICS = "metrics.json"
@@ -70,28 +75,40 @@ def describe_fit(model: Model, data: Observations) -> Metrics:
         "seconds": summary.seconds,
         f"train_{measure}": summary.train_error,
         f"valid_{measure}": summary.valid_error,
+        "expected_error": summary.expected_error,
+        "clean_error": summary.clean_error,
+        "in_deviations": summary.in_deviations,
+        "error": summary.describe_error(),
         "trials": [asdict(trial) for trial in summary.trials],
         "notes": summary.notes,
     }
 
 
-def measure_fit(model: Model, source: Source) -> Metrics:
-    """Return all the run's metrics, with those on the source's test entries if it has any."""
+def measure_fit(model: Model, source: Source, score: TestScore | None) -> Metrics:
+    """Return all the run's metrics, with the `score` on the source's test entries if it has any."""
     summary, data, test = model.summary, source.data, source.test
     metrics = describe_fit(model, data)
     if summary.measure == Implicit.measure:
         return metrics | {"valid_auc": summary.valid_auc}
-    predicted = None if test is None else model.predict(test.indices).cpu()
+    parts = get_parts(model)
+    fitted = select_fitted_entries(data, parts)
+    errors = score_baselines(model, fitted, only_mean=True)
+    if errors and errors[OWN] > 0:
+        metrics["mean_fill_ratio"] = errors[MEAN] / errors[OWN]
+    if score is not None:
+        metrics["test_error"] = score.error
     if summary.measure == Logistic.measure:
         labels = (test or data).values
         rate = (data.values == 1).double().mean()
         metrics |= {"valid_auc": summary.valid_auc, "mean_fill_log_loss": log_loss(rate.expand(len(labels)), labels)}
-        if predicted is not None:
-            metrics |= {"test_log_loss": log_loss(predicted, labels), "test_auc": auc(predicted, labels)}
+        if score is not None:
+            metrics |= {"test_log_loss": score.error, "test_auc": score.auc}
         return metrics
-    parts = get_parts(model)
-    fitted = convert_to_error_units(select_fitted_entries(data, parts), parts.coding)
-    metrics["mean_fill_rmse"] = root_mean_square((test or fitted).values - fitted.values.mean(dtype=torch.float64))
+    if test is not None:
+        metrics["test_rmse"] = root_mean_square(model.predict(test.indices).cpu() - test.values)
+        metrics["mean_fill_rmse"] = root_mean_square(test.values - fitted.values.mean(dtype=torch.float64))
+    else:
+        metrics["mean_fill_rmse"] = errors[MEAN] if errors else _measure_spread(model, fitted)
     if summary.measure == Huber.measure:
         metrics["outliers"] = int(model.outliers(data).sum())
     if parts.left_out is not None:
@@ -100,9 +117,29 @@ def measure_fit(model: Model, source: Source) -> Metrics:
             {"labels": each.labels(model.axes), "value": each.value, "expected": each.expected}
             for each in summary.outliers
         ]
-    if test is not None and predicted is not None:
-        metrics["test_rmse"] = root_mean_square(predicted - test.values)
     return metrics
+
+
+def _measure_spread(model: Model, data: Observations) -> float | None:
+    """Return the RMSE of filling with the mean as the entries themselves tell it, or None if none is a number."""
+    units = Units.measure(model, data)
+    indices, values = units.convert(data.indices, data.values)
+    if len(values) == 0:
+        return None
+    if units.mode is None:
+        return root_mean_square(values - values.mean())
+    index = indices[units.mode]
+    return root_mean_square(values - average_groups(index, values, data.shape[units.mode])[index])
+
+
+def mark_cells_to_leave(model: Model, data: Observations, max_gap: MaxGap | None) -> Tensor | None:
+    """Mark the gaps that are longer than `max_gap`, outside the columns that are never filled. None marks no cell."""
+    if max_gap is None:
+        return None
+    cells = find_long_gaps(model, data, max_gap)
+    if (variables := model.axes[-1].variables) is not None:
+        cells &= torch.tensor([variable.is_fitted for variable in variables], device="cpu")
+    return cells
 
 
 def make_source_writers(source: Source, extras: Extras) -> Writers:
@@ -131,12 +168,12 @@ def write_all(folder: Path, model: Model, writers: Writers, extras: Extras) -> l
     return [folder / name for name in writers]
 
 
-def write_draws(folder: Path, model: Model, source: Source, count: int, seed: int) -> list[Path]:
-    """Write `count` imputations, each as a completed file, and return their paths."""
+def write_draws(folder: Path, model: Model, source: Source, count: int, seed: int, empty: Tensor | None) -> list[Path]:
+    """Write `count` imputations, each as a completed file but for the `empty` cells, and return their paths."""
     files = []
     for number, draw in enumerate(draw_models(model, source.data, count, seed), 1):
         assert source.write is not None
-        files += write_all(folder, draw, {f"draw-{number}{source.suffix}": source.write}, Extras())
+        files += write_all(folder, leave_empty(draw, empty), {f"draw-{number}{source.suffix}": source.write}, Extras())
     return files
 
 
@@ -144,7 +181,7 @@ def _write_details(data: Observations, model: Model, path: Path, extras: Extras)
     """Write the marks and any intervals as arrays, for formats that have no place for them."""
     gaps = find_absent_cells(data.indices.numpy(), data.shape)
     arrays: dict[str, Any] = {"filled": np.zeros(data.shape, bool)}
-    arrays["filled"][tuple(gaps)] = True
+    arrays["filled"][tuple(gaps)] = ~model.predict(gaps).isnan().cpu().numpy()
     if extras.interval:
         for name, end in zip(("low", "high"), model.interval(gaps, extras.interval), strict=True):
             values = end.cpu().numpy()

@@ -14,17 +14,20 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
 from tensorcomp import distributed, kg, report
-from tensorcomp.cli import config, display, results
+from tensorcomp.cli import advice, config, display, results
 from tensorcomp.cli.config import Options, to_path
 from tensorcomp.cli.results import Metrics, Writers
 from tensorcomp.completion import complete
-from tensorcomp.io.source import Extras, ReadOptions, Source, advise_for_command_line
+from tensorcomp.io.source import ReadOptions, Source, advise_for_command_line
 from tensorcomp.kg.files import read_queries, write_answers
 from tensorcomp.kg.graph import get_tensor_shape
 from tensorcomp.models import Model, load
+from tensorcomp.models.long_gaps import parse_max_gap
+from tensorcomp.models.variants import leave_empty
 from tensorcomp.observations import Axis, Observations, get_axes
 from tensorcomp.planning.auto import Auto
 from tensorcomp.planning.plans import make_plan
+from tensorcomp.report.errors import score_test
 from tensorcomp.structures import parse_structure
 from tensorcomp.structures.implicit.structure import list_positives
 from tensorcomp.support.errors import require_flag, require_integer
@@ -35,7 +38,7 @@ DTYPES = {"float32": torch.float32, "float64": torch.float64}
 MOST_CELLS_RANKED_UNASKED = 10**9
 # The length of a ranking if `top` is not given, as in Hits@10.
 DEFAULT_TOP = 10
-NOT_FOR_GRAPHS = ("inspect", "draws", "bounds", "mark", "interval", "structure")
+NOT_FOR_GRAPHS = ("inspect", "draws", "bounds", "mark", "interval", "structure", "max_gap")
 
 
 def run_job(job: DictConfig) -> display.Run:
@@ -84,23 +87,42 @@ def _complete_source(options: Options, folder: Path) -> Metrics:
             if options["mark"] or options["interval"] or options["draws"]:
                 raise ValueError("positive-only data get scores to rank by, so mark, interval and draws do not apply")
             source = replace(source, data=list_positives(data), write=None, test=None)
-        writers = _choose_writers(options, source, extras)
+        completions = results.make_source_writers(source, extras)
+        answers = _choose_answer_writers(options, source.data, bool(completions))
         if options["draws"] and source.write is None:
             raise ValueError("there are too many cells to write, so there can be no draws")
+        _check_max_gap(options, source, solver)
+        if not is_ranking:
+            advice.warn_of_no_gaps(source, options)
+        if results.TOP in answers and not is_ranking:
+            advice.warn_of_ranked_counts(data, options)
         model = _fit_model(options | {"bounds": options["bounds"] or source.bounds}, data, solver)
-    metrics = results.measure_fit(model, source)
-    files = results.write_fit(folder, model, metrics) + results.write_all(folder, model, writers, extras)
-    files += results.write_draws(folder, model, source, options["draws"], options["seed"])
-    report.write(model, source.data, folder / results.REPORT, config.get_title(options), [*source.notes, *warned])
+
+    empty = results.mark_cells_to_leave(model, data, options["max_gap"])
+    score = source.test and score_test(model, data, source.test)
+    metrics, remarks = results.measure_fit(model, source, score), []
+    if empty is not None:
+        metrics["left_empty"] = int(empty.count_nonzero())
+        remarks = [advice.describe_empty_cells(metrics["left_empty"], data, options["max_gap"])]
+    files = results.write_fit(folder, model, metrics)
+    files += results.write_all(folder, leave_empty(model, empty), completions, extras)
+    files += results.write_all(folder, model, answers, extras)
+    files += results.write_draws(folder, model, source, options["draws"], options["seed"], empty)
+    notes = [*source.notes, *warned, *remarks]
+    report.write(model, source.data, folder / results.REPORT, config.get_title(options), notes, source.test)
     display.show_structure(model.summary)
-    display.show_result(model, metrics)
+    display.show_result(model, metrics, score)
+    for remark in remarks:
+        display.show_line("Gaps", remark)
     display.show_files([*files, folder / results.REPORT], unlisted=source.write is None and not is_ranking)
     return metrics
 
 
 def _complete_shards(options: Options, folder: Path) -> Metrics:
     """Fit entries that several processes share. None has them all, so the first writes only the model and metrics."""
-    config.refuse_options(options, "shards", "inspect", "draws", "mark", "interval", "queries", "top", "model")
+    config.refuse_options(
+        options, "shards", "inspect", "draws", "mark", "interval", "queries", "top", "model", "max_gap"
+    )
     dataset = dict(options["dataset"])
     data = distributed.read(str(dataset.pop("path")), **dataset)
     solver = config.build_solver(options, data)
@@ -112,15 +134,15 @@ def _complete_shards(options: Options, folder: Path) -> Metrics:
     metrics = results.describe_fit(model, data)
     if is_first:
         display.show_structure(model.summary, is_sharded=True)
-        display.show_line("Fit", "; ".join(str(model.summary).splitlines()))
+        display.show_result(model, metrics)
         display.show_files(results.write_fit(folder, model, metrics))
     return metrics
 
 
 def _ask_model(options: Options, folder: Path) -> Metrics:
     """Answer queries from a saved model, with no fit. A bare FILE is taken for the queries."""
-    if options["inspect"] or options["draws"]:
-        raise ValueError("inspect and draws are not options beside model")
+    if options["inspect"] or options["draws"] or options["max_gap"] is not None:
+        raise ValueError("inspect, draws and max_gap are not options beside model")
     _refuse_structure(options)
     model = load(to_path(options["model"]))
     options = options | {"queries": options["queries"] or options["dataset"].get("path")}
@@ -202,12 +224,22 @@ def _fit_model(options: Options, data: Observations, solver: Any) -> Model:
         )
 
 
-def _choose_writers(options: Options, source: Source, extras: Extras) -> Writers:
-    """Return the writers of the completed data and of any answers. A matrix with neither gets the top of each row."""
-    data, axes = source.data, get_axes(source.data)
-    writers = results.make_source_writers(source, extras) | _make_answer_writers(options, axes, data)
-    if not writers and data.order == 2 and math.prod(data.shape) <= MOST_CELLS_RANKED_UNASKED:
-        return _make_answer_writers(options | {"top": DEFAULT_TOP}, axes, data)
+def _check_max_gap(options: Options, source: Source, solver: Any) -> None:
+    """Refuse a `max_gap` before the fit, as far as the options tell. Only the fit finds whether there is a time."""
+    if options["max_gap"] is None:
+        return
+    parse_max_gap(options["max_gap"])
+    if source.write is None:
+        raise ValueError("max_gap applies to the completed file, and these data get none. Leave it out.")
+    if not isinstance(solver, Auto) or options["structure"] == "tensor":
+        raise ValueError("max_gap counts steps in time, and a plain tensor has none. Pass solver=auto structure=series")
+
+
+def _choose_answer_writers(options: Options, data: Observations, is_completed: bool) -> Writers:
+    """Return the writers of any answers. A matrix that gets neither those nor completed gets the top of each row."""
+    writers = _make_answer_writers(options, get_axes(data), data)
+    if not (writers or is_completed) and data.order == 2 and math.prod(data.shape) <= MOST_CELLS_RANKED_UNASKED:
+        return _make_answer_writers(options | {"top": DEFAULT_TOP}, get_axes(data), data)
     return writers
 
 

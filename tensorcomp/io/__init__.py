@@ -37,6 +37,7 @@ def read(
     fold_time: str | int | None = None,
     variable: str | None = None,
     mask: str | os.PathLike[str] | None = None,
+    mask_marks: str | None = None,
     missing: str | float | Sequence[str | float] | None = None,
     shape: Sequence[int] | None = None,
     index_base: int | None = None,
@@ -57,6 +58,8 @@ def read(
         fold_time: a key column of dates, to be split into a mode of days and a mode of times of day.
         variable: the array to take from an archive, or the sheet from a workbook.
         mask: a picture that is white where a picture or video is observed.
+        mask_marks: what white in that mask, or True in an archive's array "mask", stands for: "observed" or "gaps".
+            None means observed, with a warning if the data suggest the opposite.
         missing: one or more words or numbers that mean missing, beside NaN, empty cells, NA and the like. Plain
             marks such as -9999 are found without it; with [], every number is a value.
         shape: the size of each mode. With this or `index_base`, a table's keys are indices and not labels.

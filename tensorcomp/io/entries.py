@@ -1,6 +1,7 @@
 """Making a `Source` of a dense array or of a list of entries, whatever file it came from."""
 
 import math
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -9,7 +10,7 @@ import numpy as np
 from numpy import ndarray
 
 from tensorcomp.io.guards import require_sizes
-from tensorcomp.io.marks import find_gap_marks
+from tensorcomp.io.marks import find_array_marks, orient_mask
 from tensorcomp.io.source import Extras, ReadOptions, Source, format_option
 from tensorcomp.models import Model, filling
 from tensorcomp.models.model import get_parts
@@ -46,17 +47,16 @@ def make_array_source(
     The `companions` are the file's other arrays, by name. Those named in `MASKS` say which cells are observed.
     """
     observed = _mark_observed(array, options)
-    found, remarks = find_gap_marks([array[observed].astype(float)], ["the array"], options)
+    for name, marks in (companions or {}).items():
+        if name in MASKS and marks is not array:
+            kept, note = _read_companion(array, name, marks, options)
+            observed &= kept
+            notes += (note,)
+    found, remarks = find_array_marks(array, observed, "the array", options)
     for number in found:
         observed &= array != number
     notes += tuple(remarks)
-    for name, marks in (companions or {}).items():
-        if name in MASKS and marks is not array:
-            blank = checks.as_tensor(np.zeros(array.shape, bool), "the array")
-            marked = checks.mark_observed_cells(blank, marks).numpy()
-            observed &= marked if MASKS[name] else ~marked
-            notes += (f'True in "{name}" means {"observed" if MASKS[name] else "missing"}',)
-    data = Observations.from_dense(array, observed)
+    data = collect_entries(array, observed)
 
     def write(model: Model, path: Path, _: Extras) -> None:
         filled = filling.fill_array(model, array, observed)
@@ -68,6 +68,23 @@ def make_array_source(
 
     advice = f"To fill them, pass {format_option('fill_unobserved', True)}"
     return Source(data, suffix, write, notes)
+
+
+def collect_entries(array: ndarray, observed: ndarray) -> Observations:
+    """Return the `observed` cells of a file's array."""
+    with warnings.catch_warnings(action="ignore", category=DataWarning):  # the reader has judged the mask already
+        return Observations.from_dense(array, observed)
+
+
+def _read_companion(array: ndarray, name: str, marks: Any, options: ReadOptions) -> tuple[ndarray, str]:
+    """Return the cells that one of the `MASKS` calls observed, and a note. Only the name "mask" leaves a doubt."""
+    blank = checks.as_tensor(np.zeros(array.shape, bool), "the array")
+    marked = checks.mark_observed_cells(blank, marks).numpy()
+    if name == "mask":
+        return orient_mask(array, marked, 'True in "mask"', options)
+    if MASKS[name]:
+        return marked, f'True in "{name}" means observed'
+    return ~marked, f'True in "{name}" means missing'
 
 
 def _mark_observed(array: ndarray, options: ReadOptions) -> ndarray:
@@ -126,7 +143,9 @@ def make_list_source(
         every = np.concatenate([indices, find_absent_cells(indices, shape)], 1) if known.all() else indices
         predicted = model.predict(every).cpu().numpy()
         predicted[: len(values)][known] = values[known]
-        save(path, every, predicted)
+        listed = ~np.isnan(predicted)  # a cell that is left empty is not added
+        listed[: len(values)] = True
+        save(path, every[:, listed], predicted[listed])
 
     fits = not known.all() or can_list(shape, data.count)
     axes = make_counting_axes(shape, base=base) if base else None

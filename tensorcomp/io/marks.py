@@ -1,85 +1,94 @@
-"""Finding the numbers that stand for a gap, such as -9999, where the user has not named them."""
+"""Telling a file's owner of numbers that stand for a gap, such as -9999, and of a mask that seems inverted."""
 
-import re
 from collections.abc import Sequence
 
 import numpy as np
 from numpy import ndarray
 
 from tensorcomp.io.source import ReadOptions, format_option
+from tensorcomp.observations.suspects import Suspect, find_suspects, is_mask_inverted, join_names, list_variables
 from tensorcomp.support.errors import DataWarning, warn
 
-# Runs of nines, the ends of integer types, and a sensor maker's -200.
-CUSTOMARY = re.compile(r"-99+(\.9+)?0*|-9{3,}0|999+(\.9+)?|-?3276[78]|65535|-?214748364[78]|-200|-[78]{3,}")
-# Formats' default fills lie beyond this, and no measurement does beside ordinary ones.
-HUGE = 1e20
-# A value stands apart if it is this many times the others' range away from them.
-APART = 5.0
-# A customary mark is suspect already, so this distance is enough for it.
-CUSTOMARY_APART = 2.0
-# It takes this many other values to tell their range.
-FEWEST_OTHERS = 5
-# A value that is not customary must come this often, since a rarer one may be an outlier.
-FEWEST_REPEATS = 3
+# More warnings of doubtful marks than this would not be read.
+MOST_WARNINGS = 3
 
 
 def find_gap_marks(
     columns: Sequence[ndarray], names: Sequence[str], options: ReadOptions
 ) -> tuple[list[float], list[str]]:
     """Return the numbers that plainly mark gaps in the `columns`, and a note on each. Warn of doubtful ones."""
-    if options.missing is not None and not options.missing_marks:
+    if _keeps_every_number(options):
         return [], []
-    plain: dict[float, list[str]] = {}
-    doubtful: dict[float, list[str]] = {}
-    for values, name in zip(columns, names, strict=True):
-        known = values[~np.isnan(values)]
-        for _ in range(2):  # a file may have two marks
-            ends = {float(known.min()), float(known.max())} if len(known) else set()
-            suspects = [(end, verdict) for end in ends if (verdict := _judge_extreme(end, known))]
-            for end, verdict in suspects:
-                (plain if verdict == "plain" else doubtful).setdefault(end, []).append(name)
-                known = known[known != end]
-            if not suspects:
-                break
-    for value, where in list(doubtful.items())[:3]:
-        if value not in plain:
-            mark = _drop_decimal_point(value)
-            advice = format_option("missing", [*options.missing_marks, mark] if options.missing_marks else mark)
-            warn(f"{mark} in {_join_names(where)} looks like a mark for gaps. If it is, pass {advice}", DataWarning)
+    return _report_suspects(find_suspects(columns), names, options)
+
+
+def find_array_marks(
+    array: ndarray, observed: ndarray, name: str, options: ReadOptions
+) -> tuple[list[float], list[str]]:
+    """Do as `find_gap_marks` for the `observed` cells of an array.
+
+    If no number stands apart from all the others, one may still do so within a variable of the last mode.
+    """
+    if _keeps_every_number(options):
+        return [], []
+    values = np.where(observed, array.astype(float, copy=False), np.nan)
+    if suspects := find_suspects([values.reshape(-1)]):
+        return _report_suspects(suspects, [name], options)
+    variables = list_variables(values)
+    suspects = [each._replace(verdict="doubtful") for each in find_suspects(variables) if each.is_usual]
+    return _report_suspects(suspects, [f"slice {place} of the last mode" for place in range(len(variables))], options)
+
+
+def orient_mask(
+    values: ndarray, marks: ndarray, words: str, options: ReadOptions, plane: tuple[int, int] | None = None
+) -> tuple[ndarray, str]:
+    """Return the cells that a mask calls observed, and a note on how it was read. Warn if it seems inverted.
+
+    Args:
+        values, plane: as for `is_mask_inverted`.
+        marks: where the mask is white, or True.
+        words: how a message refers to those cells, such as "white in mask.png".
+        options: its `mask_marks` says what they mean. Without that they are observed, and the data may dispute it.
+    """
+    if options.mask_marks == "gaps":
+        observed, note = ~marks, f"{words} means missing"
+    else:
+        observed, note = marks, f"{words} means observed"
+    if not observed.any() or np.isnan(values[observed]).all():
+        other = format_option("mask_marks", "observed" if options.mask_marks == "gaps" else "gaps")
+        raise ValueError(f"the mask leaves no value to fit, since {note}. If it means the opposite, pass {other}")
+    if options.mask_marks is None and is_mask_inverted(values, observed, plane):
+        warn(
+            f"the mask may be the wrong way round: {note}, so the other {1 - observed.mean():.0%} will be replaced. "
+            f"If it marks the damage, pass {format_option('mask_marks', 'gaps')}; "
+            f"if it is right, {format_option('mask_marks', 'observed')} ends this warning",
+            DataWarning,
+        )
+    return observed, note
+
+
+def _keeps_every_number(options: ReadOptions) -> bool:
+    return options.missing is not None and not options.missing_marks
+
+
+def _report_suspects(
+    suspects: Sequence[Suspect], names: Sequence[str], options: ReadOptions
+) -> tuple[list[float], list[str]]:
+    """Warn of the doubtful suspects. Return the plain ones' values, and a note on each."""
+
+    def name_columns(places: Sequence[int]) -> str:
+        return join_names([names[place] for place in places])
+
     keep = format_option("missing", [])
+    for suspect in [each for each in suspects if each.verdict == "doubtful"][:MOST_WARNINGS]:
+        mark = suspect.value
+        advice = format_option("missing", [*options.missing_marks, mark] if options.missing_marks else mark)
+        message = f"{mark} in {name_columns(suspect.columns)} looks like a mark for gaps. If it is, pass {advice}"
+        if suspect.elsewhere:
+            message += f", or empty those cells if the {mark} in {name_columns(suspect.elsewhere)} is real"
+        warn(message, DataWarning)
+    plain = [each for each in suspects if each.verdict == "plain"]
     notes = [
-        f"{_drop_decimal_point(value)} in {_join_names(where)} is taken as missing; if it is not, pass {keep}"
-        for value, where in plain.items()
+        f"{each.value} in {name_columns(each.columns)} is taken as missing; if it is not, pass {keep}" for each in plain
     ]
-    return list(plain), notes
-
-
-def _judge_extreme(value: float, known: ndarray) -> str | None:
-    """Return whether the least or greatest of the `known` values is a "plain" mark, a "doubtful" one, or None."""
-    customary = abs(value) >= HUGE or bool(CUSTOMARY.fullmatch(f"{value:.7g}" if value % 1 else f"{value:.0f}"))
-    repeats = int(np.count_nonzero(known == value))
-    if not customary and (repeats < FEWEST_REPEATS or value == 0):
-        return None
-    others = known[known != value]
-    if len(others) < FEWEST_OTHERS:
-        return "plain" if customary and value <= -999 and repeats > len(others) else None
-    low, high = float(others.min()), float(others.max())
-    distance = low - value if value < low else value - high
-    if not customary:
-        return "doubtful" if high > low and distance > APART * (high - low) else None
-    if abs(value) >= HUGE:
-        dwarfs_others = abs(value) > 1e6 * float(np.median(abs(others))) and abs(value) > 1e3 * max(-low, high)
-        return "plain" if dwarfs_others else None
-    apart = distance > CUSTOMARY_APART * (high - low) or value < 0 <= low
-    if apart and (repeats > 1 or value <= -999):
-        return "plain"
-    return "doubtful" if apart or (repeats >= FEWEST_REPEATS and distance > (high - low) / 10) else None
-
-
-def _drop_decimal_point(value: float) -> float:
-    """Return a whole number as an int, so that a message shows -999 and not -999.0."""
-    return int(value) if value.is_integer() and abs(value) < 1e15 else value
-
-
-def _join_names(names: Sequence[str]) -> str:
-    return ", ".join(names[:4]) + (f" and {len(names) - 4} more" if len(names) > 4 else "")
+    return [float(each.value) for each in plain], notes

@@ -30,6 +30,7 @@ class ReadOptions:
     fold_time: str | int | None = None
     variable: str | None = None
     mask: str | os.PathLike[str] | None = None
+    mask_marks: str | None = None
     missing: str | float | Sequence[str | float] | None = None
     shape: Sequence[int] | None = None
     index_base: int | None = None
@@ -45,6 +46,8 @@ class ReadOptions:
     def __post_init__(self) -> None:
         if self.index_base not in (None, 0, 1):
             raise ValueError(f"index_base must be 0 or 1, got {self.index_base!r}")
+        if self.mask_marks not in (None, "observed", "gaps"):
+            raise ValueError(f'mask_marks must be "observed" or "gaps", got {self.mask_marks!r}')
         if self.decimal not in (None, ".", ","):
             raise ValueError(f'decimal must be "." or ",", got {self.decimal!r}')
         if self.delimiter is not None and not (isinstance(self.delimiter, str) and len(self.delimiter) == 1):

@@ -2,27 +2,29 @@
 
 import math
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from html import escape
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from tensorcomp.models import filling, folding, storage
-from tensorcomp.models.draws import Field
-from tensorcomp.models.forms import CP, Form, Tucker
+from tensorcomp.models.forms import CP, Tucker
+from tensorcomp.models.long_gaps import MaxGap
 from tensorcomp.models.outliers import flag_outliers
+from tensorcomp.models.packed import PackedParts
 from tensorcomp.models.parts import FittedParts
 from tensorcomp.observations import Axis, Observations, as_observations, checks
 from tensorcomp.observations.axes import make_counting_axes
 from tensorcomp.observations.foreign import is_sparse
+from tensorcomp.observations.mistakes import warn_of_mistaken_gaps
 from tensorcomp.support.devices import disable_tf32, require_memory
 from tensorcomp.support.errors import DataWarning, require_integer, require_number, warn
-from tensorcomp.support.packing import pack, unpack
+from tensorcomp.support.packing import unpack
 
 
-class Model(nn.Module):
+class Model(PackedParts):
     """A completed tensor, from `complete` or `load`. It answers in the units and the precision of the data.
 
     Attributes:
@@ -35,19 +37,6 @@ class Model(nn.Module):
         >>> model.shape, round(float(model.fill(x)[2, 3]))
         ((6, 5), 12)
     """
-
-    def __init__(self, parts: FittedParts) -> None:
-        super().__init__()
-        self.summary, self._axes = parts.summary, parts.axes
-        self._layout, tensors = pack(parts.form)
-        self.parts = nn.ParameterDict(
-            {name: nn.Parameter(part.clone(), part.is_floating_point()) for name, part in tensors.items()}
-        )
-        self._layouts = {}
-        for name, prefix in storage.SAVED_NAMES.items():
-            self._layouts[name], tensors = pack(getattr(parts, name), prefix)
-            for key, part in tensors.items():
-                self.register_buffer(key, part.clone())
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -194,13 +183,15 @@ class Model(nn.Module):
             coding.decode_within_limits(high, variables).masked_fill(categories, torch.nan),
         )
 
-    def fill(self, array: Any, mask: Any = None) -> Any:
+    def fill(self, array: Any, mask: Any = None, *, max_gap: MaxGap | None = None) -> Any:
         """Fill the gaps of a dense array or a table.
 
         Args:
             array: of the model's shape, with gaps as for `Observations.from_dense`. A labelled object is matched by
                 its labels, so it may be in another order, or a part.
             mask: True where an entry is observed.
+            max_gap: for series, the longest gap to fill: a number of steps, or for dated ones a duration such as "6h".
+                A longer gap stays empty as a whole. Steps that have no row count towards its length.
 
         Returns:
             A copy of the same type, with the observed entries untouched. A table keeps its dtypes, so its integers
@@ -208,13 +199,19 @@ class Model(nn.Module):
 
         Raises:
             TypeError: if the array is sparse.
-            ValueError: if its shape or its labels are not the model's.
+            ValueError: if its shape or its labels are not the model's, or `max_gap` is given and the model has no time.
 
         Example:
             >>> model.fill(x)[2].round()
             tensor([ 3.,  6.,  9., 12., 15.])
         """
-        filled = filling.fill_array(self, array, mask)
+        from tensorcomp.models import variants  # which are models themselves
+
+        if max_gap is None:
+            filled = filling.fill_array(self, array, mask)
+        else:
+            (filled,) = variants.fill_short_gaps([self], array, mask, max_gap)
+        warn_of_mistaken_gaps(array, mask)
         outside = self._unpack("structure").mark_outside_cells()
         if outside is not None:
             count = int(outside.sum())
@@ -224,7 +221,7 @@ class Model(nn.Module):
             )
         return filled
 
-    def draw(self, data: Any, count: int = 5, seed: int = 0) -> list[Any]:
+    def draw(self, data: Any, count: int = 5, seed: int = 0, *, max_gap: MaxGap | None = None) -> list[Any]:
         """Draw multiple imputations, whose gaps differ as much as the noise and the uncertainty of the fit say.
 
         Gaps that are near each other err together.
@@ -233,6 +230,7 @@ class Model(nn.Module):
             data: as for `fill`.
             count: the number of imputations.
             seed: the same seed gives the same draws.
+            max_gap: as for `fill`.
 
         Returns:
             So many copies of `data`, each as `fill` would return it.
@@ -245,10 +243,14 @@ class Model(nn.Module):
             >>> [draw.shape for draw in model.draw(x, count=2)]
             [torch.Size([6, 5]), torch.Size([6, 5])]
         """
+        from tensorcomp.models import variants  # which are models themselves
+
         self._require_values("draws")
         require_integer("count", count, at_least=1)
-        entries = filling.align_to_model(self, data)
-        return [filling.fill_array(each, data, None) for each in draw_models(self, entries, count, seed)]
+        draws = variants.draw_models(self, filling.align_to_model(self, data), count, seed)
+        if max_gap is None:
+            return [filling.fill_array(each, data, None) for each in draws]
+        return variants.fill_short_gaps(draws, data, None, max_gap)
 
     @disable_tf32
     def fold_in(self, data: Any, mode: int = 0) -> "Model":
@@ -353,36 +355,6 @@ class Model(nn.Module):
             raise ValueError(f"a model of {parts.structure.name} data gives scores to rank by, so it has no {wanted}")
         return parts
 
-    def _check_indices(self, indices: Any) -> Tensor:
-        indices = checks.as_tensor(indices, "indices")
-        if self.shape[1:] == (1,) and (indices.ndim == 1 or len(indices) == 1):  # the steps of a single series
-            indices = torch.stack([indices.flatten(), torch.zeros_like(indices.flatten())])
-        return checks.check_indices(indices, self.shape).to(self._device)
-
-    def _decode(self, scores: Tensor, indices: Tensor) -> Tensor:
-        """Map the form's scores at `indices` to the user's values."""
-        values, coding = self._unpack("link").mean(scores), self._unpack("coding")
-        if coding is None:
-            return values
-        return coding.decode(values, indices)
-
-    def _unpack(self, name: str) -> Any:
-        """Rebuild one of the `FittedParts` from the buffers, which follow the model to its device."""
-        return unpack(self._layouts[name], dict(self.named_buffers(recurse=False)))
-
-    @property
-    def _form(self) -> Form:
-        return unpack(self._layout, {name: part.detach() for name, part in self.parts.items()})
-
-    @property
-    def _device(self) -> torch.device:
-        return next(self.parameters()).device
-
-    def __getattr__(self, name: str) -> Any:
-        if isinstance(own := getattr(type(self), name, None), property):
-            return own.__get__(self)  # for its own AttributeError, which torch would hide
-        return super().__getattr__(name)
-
     def __repr__(self) -> str:
         return f"Model(shape={self.shape}, ranks={self.ranks}, solver={self.summary.solver})"
 
@@ -393,29 +365,6 @@ class Model(nn.Module):
         )
         head = "<tr><th>Mode</th><th>Size</th><th>Rank</th></tr>"
         return f"<table>{head}{rows}</table><pre>{escape(str(self.summary))}</pre>"
-
-
-class Draw(Model):
-    """A model that predicts one imputation, so that whatever writes a model's fills can write a draw."""
-
-    def __init__(self, parts: FittedParts, values: Field) -> None:
-        super().__init__(parts)
-        self._values = values
-
-    def predict(self, indices: Any) -> Tensor:
-        return self._values(self._check_indices(indices))
-
-    def to_dense(self) -> Tensor:
-        cells = torch.ones(self.shape, dtype=torch.bool, device=self._device).nonzero().T
-        return self.predict(cells).view(self.shape)
-
-
-def draw_models(model: Model, entries: Observations | None, count: int, seed: int) -> Iterator[Model]:
-    """Yield so many imputations of the entries, which have the model's shape. None stands for no entry at all."""
-    require_integer("seed", seed, at_least=0)
-    parts, generator = get_parts(model), torch.Generator("cpu").manual_seed(int(seed))
-    for _ in range(count):
-        yield Draw(parts, parts.structure.draw(parts, entries and entries.to(model._device), generator))
 
 
 def get_parts(model: Model) -> FittedParts:

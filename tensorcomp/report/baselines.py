@@ -1,5 +1,7 @@
 """A model's held-out error beside that of simple ways to fill gaps: over all entries, and for each column."""
 
+import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -11,9 +13,8 @@ from tensorcomp import kernels
 from tensorcomp.metrics import root_mean_square
 from tensorcomp.models import Model
 from tensorcomp.models.calibration import LocalErrors
-from tensorcomp.models.coding import Coding
 from tensorcomp.models.model import get_parts
-from tensorcomp.observations import Observations, assemble, densify, get_pattern, select_entries
+from tensorcomp.observations import Observations, densify
 from tensorcomp.observations.kinds import Boolean, Categorical, Empty, Kind
 from tensorcomp.observations.sorting import (
     mark_group_starts,
@@ -21,9 +22,13 @@ from tensorcomp.observations.sorting import (
     sort_lexicographically,
     take_columns,
 )
-from tensorcomp.transforms.standardisation import Standardisation
+from tensorcomp.report.errors import Units, average_groups
 
 MODEL = "This model"
+MEAN = "The mean"
+EFFECTS = "The mean, plus an effect for each slice"
+# At most this share of the entries is hidden from a simple method at once, which is about what one fold hides.
+MOST_HIDDEN = 0.2
 # A slice's effect is shrunk as if it had this many more entries with no effect.
 PRIOR_ENTRIES = 2
 # The effects of one mode depend on those of the others, so all are fitted in turn this many times.
@@ -47,46 +52,43 @@ class ColumnScore(NamedTuple):
     remark: str
 
 
-def score_baselines(model: Model, data: Observations) -> dict[str, float]:
+def score_baselines(model: Model, data: Observations, only_mean: bool = False) -> dict[str, float]:
     """Score the model and three simple methods on the entries that the model held out.
 
-    Returns:
-        The RMSE of each by name, the model's first. For labels it is that of the probabilities. The result is empty
-        if the model kept no held-out entries.
-    """
-    parts = get_parts(model)
-    if not parts.calibration.sample:
-        return {}
-    held, actual, predicted = (each.to(data.device) for each in parts.calibration.sample)
-    actual, values = actual.double(), data.values.double()
-    if parts.link.predicts_labels:
-        values = (data.values > 0).double()
-    if parts.coding is not None:
-        is_number = parts.coding.is_number.cpu()[held[-1]]
-        if not is_number.any():
-            return {}
-        data = _select_numbers(data, parts.coding)
-        actual, predicted = (_encode_numbers(each, held, parts.coding)[is_number] for each in (actual, predicted))
-        held, values = held[:, is_number], data.values.double()
-    if standardisation := Standardisation.fit(data, automatic=True):
-        actual, predicted = (standardisation.standardise(held, each) for each in (actual, predicted))
-        values = standardisation.standardise(data.indices, values)
-    held, observed = (_renumber_by_time(each, parts.calibration.local) for each in (held, data.indices))
-    kept = ~mark_known_positions(observed, held, data.shape)
-    indices, values = observed[:, kept], values[kept]
-    if len(values) == 0:
-        return {}
+    Args:
+        model: from `complete` or `load`.
+        data: the entries that it was fitted to, on the CPU.
+        only_mean: whether to leave out the methods that take longer than filling with each variable's mean.
 
-    effects = _predict_by_effects(indices, values, data.shape, held)
-    lines = [_interpolate(indices, values, data.shape, held, mode, effects) for mode in range(data.order)]
-    best = min(range(data.order), key=lambda mode: root_mean_square(lines[mode] - actual))
-    predictions = {
-        MODEL: predicted,
-        f"Interpolating along {model.axes[best].name}": lines[best],
-        "The mean, plus an effect for each slice": effects,
-        "The mean": values.mean(),
-    }
-    return {name: root_mean_square(each - actual) for name, each in predictions.items()}
+    Returns:
+        The RMSE of each by name, the model's first, in the units of the stated error. For labels it is that of the
+        probabilities. The result is empty if the model kept no held-out numbers.
+    """
+    calibration = get_parts(model).calibration
+    if not calibration.sample:
+        return {}
+    units = Units.measure(model, data)
+    held, actual, predicted = units.convert(*(each.cpu() for each in calibration.sample))
+    observed, values = units.convert(data.indices, data.values > 0 if units.are_labels else data.values)
+    if len(actual) == 0:
+        return {}
+    held, shape = _place_in_time(held, data.shape, calibration.local)
+    observed, _ = _place_in_time(observed, data.shape, calibration.local)
+
+    fills: dict[str | int, Tensor] = {}
+    for turn in _split_into_turns(held, shape, len(values), calibration.local):
+        kept = ~mark_known_positions(observed, held[:, turn], shape)
+        if not kept.any():
+            return {}
+        found = _fill_simply(observed[:, kept], values[kept], shape, held[:, turn], units.mode, only_mean)
+        for name, each in found.items():
+            fills.setdefault(name, torch.empty_like(actual))[turn] = each
+    errors = {name: root_mean_square(each - actual) for name, each in fills.items()}
+    scores = {MODEL: root_mean_square(predicted - actual)}
+    if not only_mean:
+        best = min(range(data.order), key=errors.__getitem__)
+        scores |= {f"Interpolating along {model.axes[best].name}": errors[best], EFFECTS: errors[EFFECTS]}
+    return scores | {MEAN: errors[MEAN]}
 
 
 def score_columns(model: Model, data: Observations) -> list[ColumnScore]:
@@ -129,24 +131,57 @@ def _compare_with_simple_fill(kind: Kind, known: ndarray, actual: ndarray, predi
     return *texts, remark
 
 
-def _select_numbers(data: Observations, coding: Coding) -> Observations:
-    """Return the entries that are fitted as numbers, as logarithms where they are so fitted."""
-    encoded = assemble(get_pattern(data), _encode_numbers(data.values, data.indices, coding), None)
-    return select_entries(encoded, coding.is_number.cpu()[data.indices[-1]])
-
-
-def _encode_numbers(values: Tensor, indices: Tensor, coding: Coding) -> Tensor:
-    return coding.encode_numbers(values.to(coding.scales.device), indices[-1]).to(values.device)
-
-
-def _renumber_by_time(indices: Tensor, local: LocalErrors | None) -> Tensor:
-    """Return the indices with the slices of each time mode numbered in the order of time."""
+def _place_in_time(
+    indices: Tensor, shape: tuple[int, ...], local: LocalErrors | None
+) -> tuple[Tensor, tuple[int, ...]]:
+    """Return the indices with each slice of a time mode at its step, and the shape that holds those."""
     if local is None:
-        return indices
-    indices = indices.clone()
+        return indices, shape
+    indices, sizes = indices.clone(), list(shape)
     for mode, places in zip(local.ordered_modes, local.places, strict=True):
-        indices[mode] = places.cpu().argsort(stable=True).argsort().to(indices)[indices[mode]]
-    return indices
+        indices[mode] = places.to(indices)[indices[mode]]
+        sizes[mode] = int(places.max()) + 1
+    return indices, tuple(sizes)
+
+
+def _split_into_turns(held: Tensor, shape: tuple[int, ...], count: int, local: LocalErrors | None) -> Iterator[Tensor]:
+    """Yield marks of the held-out entries that are hidden together, from among `count` entries in all.
+
+    Several folds may have held out most of a small table, but never at once. A gap in time stays whole.
+    """
+    turns = math.ceil(held.shape[1] / (MOST_HIDDEN * count))
+    runs = torch.arange(held.shape[1], device="cpu")
+    if local is not None and local.ordered_modes:
+        mode = local.ordered_modes[-1]
+        others = [other for other in range(len(shape)) if other != mode]
+        order = sort_lexicographically(held, shape, [*others, mode])
+        ordered = take_columns(held, order)
+        starts = mark_group_starts(ordered, others)
+        starts[1:] |= ordered[mode].diff() > 1
+        runs[order] = starts.cumsum(0) - 1
+    shuffled = torch.randperm(int(runs.max()) + 1, generator=torch.Generator("cpu").manual_seed(0), device="cpu")
+    numbers = shuffled[runs] % turns
+    for number in numbers.unique():
+        yield numbers == number
+
+
+def _fill_simply(
+    indices: Tensor, values: Tensor, shape: tuple[int, ...], held: Tensor, variables: int | None, only_mean: bool
+) -> dict[str | int, Tensor]:
+    """Predict the positions `held` by each simple method. An interpolation goes by the number of its mode."""
+    if variables is None:
+        means, centred = values.mean().expand(held.shape[1]), values - values.mean()
+    else:
+        each = average_groups(indices[variables], values, shape[variables])
+        means, centred = each[held[variables]], values - each[indices[variables]]
+    fills: dict[str | int, Tensor] = {MEAN: means}
+    if only_mean:
+        return fills
+    effects = _predict_by_effects(indices, centred, shape, held)
+    fills[EFFECTS] = means + effects
+    for mode in range(len(shape)):
+        fills[mode] = means + _interpolate(indices, centred, shape, held, mode, effects)
+    return fills
 
 
 def _predict_by_effects(indices: Tensor, values: Tensor, shape: tuple[int, ...], held: Tensor) -> Tensor:

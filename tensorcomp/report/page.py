@@ -18,6 +18,7 @@ from tensorcomp.models.model import get_parts
 from tensorcomp.observations import Observations, convert_like, get_pattern
 from tensorcomp.planning.outliers import select_fitted_entries
 from tensorcomp.report import baselines, fills, plots
+from tensorcomp.report.errors import format_ratio, list_trials, score_test
 from tensorcomp.selection.race import NO_STRUCTURE
 from tensorcomp.support.files import write_atomically
 
@@ -31,13 +32,11 @@ MOST_OUTLIERS = 50
 
 @dataclass(frozen=True)
 class Verdict:
-    """A model's RMSE on `count` held-out entries beside the best baseline's, and any reasons to doubt it."""
+    """A model's RMSE on held-out entries beside the best baseline's. The page shows only how the two compare."""
 
-    count: int
     error: float
     baseline: str
     baseline_error: float
-    doubts: list[str]
 
     @property
     def gain(self) -> float:
@@ -56,14 +55,14 @@ class Verdict:
         """Whether the baseline clearly beats the model."""
         return self.gain < -LEAST_GAIN
 
-    @property
-    def is_doubtful(self) -> bool:
-        """Whether the page should warn its reader."""
-        return bool(self.doubts) or self.gain < LEAST_GAIN
-
 
 def write(
-    model: Model, data: Any, path: str | os.PathLike[str], title: str = "Completed data", notes: Sequence[str] = ()
+    model: Model,
+    data: Any,
+    path: str | os.PathLike[str],
+    title: str = "Completed data",
+    notes: Sequence[str] = (),
+    test: Any = None,
 ) -> None:
     """Write an HTML page that tells whether to trust a model. It has no scripts and loads nothing.
 
@@ -73,6 +72,7 @@ def write(
         path: the file to write. It appears whole or not at all.
         title: the page's heading.
         notes: lines to show with what was read.
+        test: true values that the fit never saw, in the data's shape. Their error is shown beside the expected one.
 
     Raises:
         ValueError: if the data do not have the model's shape.
@@ -91,6 +91,11 @@ def write(
     else:
         data = select_fitted_entries(data, get_parts(model))
         template, results = "completion.html", _gather_results(model, data)
+        results["test"] = None
+        if test is not None:
+            test = convert_like(test, model.axes)
+            fills.check_shape(model, test)
+            results["test"] = score_test(model, data, test)
     empty_slices = [int((get_pattern(data).count_slice_entries(mode) == 0).sum()) for mode in range(data.order)]
     _write_page(path, template, title=title, model=model, data=data, empty_slices=empty_slices, notes=notes, **results)
 
@@ -124,26 +129,33 @@ def _gather_results(model: Model, data: Observations) -> dict[str, Any]:
     if errors and has_one_unit:
         figures["predictions"] = plots.predictions(model)
     return {
-        "verdict": _judge_model(model, errors) if errors else None,
+        "verdict": _judge_model(errors) if errors else None,
+        "doubts": _list_doubts(model),
         "outliers": model.summary.outliers[:MOST_OUTLIERS],
         "columns": baselines.score_columns(model, data) if is_table else [],
-        "errors": errors,
+        "ratios": {name: format_ratio(error, errors[baselines.MODEL]) for name, error in errors.items()},
+        "trials": list_trials(model.summary.trials),
         "figures": figures,
     }
 
 
-def _judge_model(model: Model, errors: Mapping[str, float]) -> Verdict:
+def _judge_model(errors: Mapping[str, float]) -> Verdict:
     """Compare the model with the best of the baselines, given the `errors` of all by name."""
     best = min((name for name in errors if name != baselines.MODEL), key=errors.__getitem__)
-    count = len(get_parts(model).calibration.sample[1])
+    return Verdict(errors[baselines.MODEL], best, errors[best])
+
+
+def _list_doubts(model: Model) -> list[str]:
+    """Return a sentence on each reason to distrust the stated error or the fit."""
+    sample = get_parts(model).calibration.sample
     doubts = []
-    if count < FEWEST_HELD_OUT:
-        doubts.append("So few entries say little.")
+    if sample and len(sample[1]) < FEWEST_HELD_OUT:
+        doubts.append(f"Only {len(sample[1])} entries were hidden, and so few say little.")
     if model.summary.status not in ("converged", "early_stop"):
         doubts.append(f"The fit did not converge ({model.summary.status.replace('_', ' ')}).")
     if not model.summary.found_structure:
         doubts.append(NO_STRUCTURE)
-    return Verdict(count, errors[baselines.MODEL], best, errors[best], doubts)
+    return doubts
 
 
 def _write_page(path: str | os.PathLike[str], template: str, **variables: Any) -> None:

@@ -1,6 +1,7 @@
 """Plots of where the gaps are, of how a fit went, and of what it found."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from tensorcomp.models import Model
 from tensorcomp.models.folding import sample_fibres
 from tensorcomp.models.forms import Form
 from tensorcomp.models.model import get_parts
+from tensorcomp.models.summary import Record
 from tensorcomp.observations import Observations, as_observations, densify, get_axes
 from tensorcomp.observations.kinds import Kind
 from tensorcomp.report import style
@@ -71,7 +73,9 @@ def gaps(data: Any) -> Figure:
 
 
 def convergence(model: Model | kg.Model) -> Figure:
-    """Plot the error against time for each method that was tried, or for a link predictor each run's validation MRR.
+    """Plot each method's held-out error against time, or for a link predictor each run's validation MRR.
+
+    Errors are multiples of the least one. If no entries were held out, the objective is plotted.
 
     Args:
         model: from `complete` or from `kg.fit`.
@@ -91,16 +95,11 @@ def convergence(model: Model | kg.Model) -> Figure:
             curves.setdefault(run, []).append((check.seconds, check.valid_mrr or np.nan))
         style.name_side(panel.yaxis, "validation MRR")
     else:
-        for record in model.summary.history:
-            if record.valid_error is not None and record.method != "trend":
-                curves.setdefault(record.method or "held out", []).append((record.seconds, record.valid_error))
-            if not record.method:
-                curves.setdefault("fitted entries", []).append((record.seconds, record.train_error))
-        errors = [error for curve in curves.values() for _, error in curve if error > 0]
-        if errors and max(errors) > 10 * min(errors):
+        curves, name = _trace_fit(model.summary.history)
+        heights = [height for curve in curves.values() for _, height in curve]
+        if heights and max(heights) > 10 * min(heights) > 0:
             style.set_log_scale(panel)
-        prefix = "held-out " if model.summary.trials else ""
-        style.name_side(panel.yaxis, prefix + model.summary.measure)
+        style.name_side(panel.yaxis, name)
     for run, curve in curves.items():
         panel.plot(*zip(*curve, strict=True), ".-", label=run, linewidth=1, markersize=9 if len(curve) < 3 else 3)
     if curves:
@@ -226,6 +225,20 @@ def compute_spectrum(form: Form, mode: int) -> tuple[Tensor, Tensor]:
     rotation, values, _ = torch.linalg.svd(basis.T @ fibres, full_matrices=False)
     kept = int((values[:MOST_VALUES] > 1e-5 * values[0]).sum())
     return values[:kept], basis @ rotation[:, :kept]
+
+
+def _trace_fit(history: Sequence[Record]) -> tuple[dict[str, list[tuple[float, float]]], str]:
+    """Return the points (seconds, height) of each curve of a fit's progress, and what the heights are."""
+    scored = [record for record in history if record.valid_error and record.method != "trend"]
+    if not scored:
+        points = [(record.seconds, record.objective) for record in history]
+        return {"objective": points} if points else {}, "objective"
+    errors = [record.valid_error or 0.0 for record in scored]
+    least = min(errors)
+    curves: dict[str, list[tuple[float, float]]] = {}
+    for record, error in zip(scored, errors, strict=True):
+        curves.setdefault(record.method or "held out", []).append((record.seconds, error / least))
+    return curves, "held-out error over the least"
 
 
 def _map_density(data: Observations, first: int, second: int) -> ndarray:

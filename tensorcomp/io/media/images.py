@@ -18,11 +18,12 @@ from numpy import ndarray
 from PIL import Image, ImageOps, ImageSequence
 
 from tensorcomp.io import READERS
+from tensorcomp.io.entries import collect_entries
 from tensorcomp.io.guards import report_damage, require_cells
-from tensorcomp.io.marks import find_gap_marks
+from tensorcomp.io.marks import find_array_marks, orient_mask
 from tensorcomp.io.source import Extras, ReadOptions, Source, format_option
-from tensorcomp.models import Model
-from tensorcomp.observations import Observations, with_axes
+from tensorcomp.models import Model, filling
+from tensorcomp.observations import with_axes
 from tensorcomp.observations.axes import make_counting_axes
 from tensorcomp.support import extras
 
@@ -214,8 +215,15 @@ def make_pixel_source(
     observed = np.ones(plane, bool) if seen is None else seen.copy()
     notes = [] if observed.all() else ["transparent pixels are missing"]
     if options.mask is not None:
-        observed &= _read_mask(Path(options.mask).expanduser(), plane)
-        notes.append(f"white in {Path(options.mask).name} means observed")
+        file = Path(options.mask).expanduser()
+        white = np.broadcast_to(_read_mask(file, plane), plane)
+        kept, note = orient_mask(pixels, white, f"white in {file.name}", options, (len(plane) - 2, len(plane) - 1))
+        observed &= kept
+        notes.append(note)
+    elif options.mask_marks is not None:
+        raise ValueError(
+            f"mask_marks says how to read a mask, so pass one too, as in {format_option('mask', 'mask.png')}"
+        )
     for number in options.missing_numbers:
         observed &= (pixels != number).any(-1) if coloured else pixels != number
     marks = np.broadcast_to(observed[..., None], pixels.shape) if coloured else observed
@@ -225,7 +233,7 @@ def make_pixel_source(
         numbers = [nodata]
         notes.append(f"its nodata value is {nodata:g}")
     elif pixels.dtype.kind != "u":  # the largest value of an unsigned picture is only white
-        numbers, remarks = find_gap_marks([pixels[marks].astype(float)], ["the picture"], options)
+        numbers, remarks = find_array_marks(pixels, marks, "the picture", options)
         notes += remarks
     for number in numbers:
         marks = marks & (pixels != (pixels.dtype.type(number) if pixels.dtype.kind == "f" else number))
@@ -241,10 +249,17 @@ def make_pixel_source(
         bounds = low, high
 
     def write(model: Model, path: Path, _: Extras) -> None:
-        filled = model.fill(pixels, marks)
-        save(path, (filled.clip(*bounds).round() if bounds else filled).astype(pixels.dtype))
+        filled = filling.fill_array(model, pixels, marks)
+        is_empty = np.isnan(filled)
+        if is_empty.any() and seen is not None and not seen.all():
+            raise ValueError("max_gap cannot keep pixels transparent. Mark the gaps with a mask, or leave it out.")
+        if bounds:
+            filled = filled.clip(*bounds).round()
+        if bounds or nodata is not None:  # the file has no NaN, so a pixel that is left empty stays as it was
+            filled = np.where(is_empty, pixels, filled)
+        save(path, filled.astype(pixels.dtype))
 
-    data = with_axes(Observations.from_dense(pixels, marks), make_counting_axes(pixels.shape, names))
+    data = with_axes(collect_entries(pixels, marks), make_counting_axes(pixels.shape, names))
     return Source(data, suffix, write, tuple(notes), bounds=bounds)
 
 
