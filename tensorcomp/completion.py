@@ -12,9 +12,10 @@ from tensorcomp.methods.graph_kriging import predict_along_graphs
 from tensorcomp.models import Model
 from tensorcomp.models.parts import FittedParts
 from tensorcomp.models.structure import Structure
-from tensorcomp.observations import Observations
+from tensorcomp.observations import Observations, mistakes
 from tensorcomp.observations.kinds import GivenKinds
 from tensorcomp.planning import warm_start
+from tensorcomp.planning.advice import note_likely_mistakes
 from tensorcomp.planning.outliers import list_outliers, remove_outliers
 from tensorcomp.planning.plans import Choice, Plan, Setup, make_plan
 from tensorcomp.planning.request import Folder, Request, convert_valid, impose_bounds, resolve_bounds
@@ -87,6 +88,7 @@ def complete(
         >>> model.fill(x)[2].round()
         tensor([ 3.,  6.,  9., 12., 15.])
     """
+    mistakes.warn_of_gap_marks(data)
     request = Request(seed, device, time_limit, progress, dtype, bounds, checkpoint)
     data = request.convert_entries(data, kinds, key_columns)
     valid = convert_valid(valid, data)
@@ -105,7 +107,7 @@ def run_plan(plan: Plan, data: Observations, context: Context, request: Request)
     """Return the model that the plan fits to the user's entries."""
     with clock.defer_interrupts(), explain_out_of_memory(), torch.inference_mode():
         parts = _run_stages(plan, data, context, request)
-    return Model(parts)
+    return Model(note_likely_mistakes(parts, data) if plan.is_automatic else parts)
 
 
 def _run_stages(plan: Plan, data: Observations, context: Context, request: Request) -> FittedParts:

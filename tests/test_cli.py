@@ -32,7 +32,7 @@ def test_no_arguments_completes_the_kinetic_data(run):
     (folder,) = Path("outputs").iterdir()
     found = metrics(folder)
     assert found["test_rmse"] < 0.06 * found["mean_fill_rmse"]
-    assert f"{found['test_rmse']:.4g} on held-out entries; filling with the mean gives" in printed
+    assert f"that the fit never saw: {found['test_rmse']:.4g}" in " ".join(printed.split())
     assert np.load(folder / "completed.npy").shape == tc.load(folder / "model.safetensors").shape == (64, 12, 10, 60)
 
 

@@ -1,6 +1,7 @@
 """What to tell a user whose run fills nothing or is unlikely to give what they want, with the words to type."""
 
 import math
+from collections.abc import Sequence
 
 import torch
 
@@ -11,8 +12,8 @@ from tensorcomp.observations.suspects import are_counts_of_events
 from tensorcomp.support.errors import DataWarning, warn
 
 
-def warn_of_no_gaps(source: Source, options: Options) -> None:
-    """Warn if there is nothing to fill, unless the run answers queries."""
+def warn_of_no_gaps(source: Source, options: Options, warned: Sequence[str]) -> None:
+    """Warn if there is nothing to fill, unless the run answers queries. Advice in `warned` is not given again."""
     data = source.data
     if options["queries"] is not None or count_gaps(data):
         return
@@ -23,10 +24,13 @@ def warn_of_no_gaps(source: Source, options: Options) -> None:
         )
         warn(f"no cell is missing, so nothing is filled, and top has no cell to list{advice}", DataWarning)
         return
-    advice = f"If a number marks the gaps, name it, as in dataset.missing={0 if has_zeros else -1}"
-    if get_axes(data)[0].name in ("row", "frame") and source.bounds is not None:
-        advice += "; or show the damage with dataset.mask=mask.png"
-    warn(f"no cell is missing, so nothing is filled. {advice}", DataWarning)
+    if any("dataset.missing=" in each for each in warned):
+        advice = ""
+    elif source.bounds is not None:  # a picture
+        advice = ". Show the damage with dataset.mask=mask.png, or name its colour, as in dataset.missing=black"
+    else:
+        advice = f". If a number marks the gaps, name it, as in dataset.missing={0 if has_zeros else -1}"
+    warn(f"no cell is missing, so nothing is filled{advice}", DataWarning)
 
 
 def warn_of_ranked_counts(data: Observations, options: Options) -> None:

@@ -93,7 +93,7 @@ def _complete_source(options: Options, folder: Path) -> Metrics:
             raise ValueError("there are too many cells to write, so there can be no draws")
         _check_max_gap(options, source, solver)
         if not is_ranking:
-            advice.warn_of_no_gaps(source, options)
+            advice.warn_of_no_gaps(source, options, warned)
         if results.TOP in answers and not is_ranking:
             advice.warn_of_ranked_counts(data, options)
         model = _fit_model(options | {"bounds": options["bounds"] or source.bounds}, data, solver)

@@ -6,7 +6,14 @@ import numpy as np
 from numpy import ndarray
 
 from tensorcomp.io.source import ReadOptions, format_option
-from tensorcomp.observations.suspects import Suspect, find_suspects, is_mask_inverted, join_names, list_variables
+from tensorcomp.observations.suspects import (
+    Suspect,
+    find_suspects,
+    is_mask_inverted,
+    join_names,
+    list_cells,
+    list_variables,
+)
 from tensorcomp.support.errors import DataWarning, warn
 
 # More warnings of doubtful marks than this would not be read.
@@ -32,7 +39,7 @@ def find_array_marks(
     if _keeps_every_number(options):
         return [], []
     values = np.where(observed, array.astype(float, copy=False), np.nan)
-    if suspects := find_suspects([values.reshape(-1)]):
+    if suspects := find_suspects([list_cells(values)]):
         return _report_suspects(suspects, [name], options)
     variables = list_variables(values)
     suspects = [each._replace(verdict="doubtful") for each in find_suspects(variables) if each.is_usual]

@@ -15,10 +15,9 @@ from tensorcomp.models.long_gaps import MaxGap
 from tensorcomp.models.outliers import flag_outliers
 from tensorcomp.models.packed import PackedParts
 from tensorcomp.models.parts import FittedParts
-from tensorcomp.observations import Axis, Observations, as_observations, checks
+from tensorcomp.observations import Axis, Observations, as_observations, checks, mistakes
 from tensorcomp.observations.axes import make_counting_axes
 from tensorcomp.observations.foreign import is_sparse
-from tensorcomp.observations.mistakes import warn_of_mistaken_gaps
 from tensorcomp.support.devices import disable_tf32, require_memory
 from tensorcomp.support.errors import DataWarning, require_integer, require_number, warn
 from tensorcomp.support.packing import unpack
@@ -211,7 +210,7 @@ class Model(PackedParts):
             filled = filling.fill_array(self, array, mask)
         else:
             (filled,) = variants.fill_short_gaps([self], array, mask, max_gap)
-        warn_of_mistaken_gaps(array, mask)
+        mistakes.warn_of_mistaken_gaps(array, mask)
         outside = self._unpack("structure").mark_outside_cells()
         if outside is not None:
             count = int(outside.sum())

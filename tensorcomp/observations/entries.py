@@ -14,6 +14,7 @@ from tensorcomp.observations.kinds import GivenKinds
 from tensorcomp.observations.pattern import MaskPattern, Pattern
 from tensorcomp.observations.shards import Shard, gather_from_processes
 from tensorcomp.observations.sorting import merge_repeats, sort_lexicographically, take_columns
+from tensorcomp.observations.suspects import warn_of_inverted_mask
 from tensorcomp.support.devices import allocate, split_into_chunks
 
 Labelled = TypeVar("Labelled", bound="Observations")
@@ -107,6 +108,8 @@ class Observations:
         dense = checks.as_tensor(array, "array")
         shape = checks.check_shape(dense.shape)
         observed = checks.mark_observed_cells(dense, mask)
+        if mask is not None:
+            warn_of_inverted_mask(dense, observed)
         if dense.numel() >= MANY_CELLS and 2 * int(observed.count_nonzero()) >= dense.numel():
             return with_axes(cls._from_mask(dense, observed), axes)
         data = with_axes(cls(observed.nonzero().T, dense[observed], shape), axes)

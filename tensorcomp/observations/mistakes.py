@@ -9,9 +9,11 @@ from tensorcomp.observations.entries import Observations
 from tensorcomp.observations.suspects import (
     FEWEST_REPEATS,
     Suspect,
+    are_zeros_piled,
     convert_to_numpy,
     find_suspects,
     join_names,
+    list_cells,
     list_variables,
     sample_rows,
     warn_of_inverted_mask,
@@ -54,10 +56,9 @@ def warn_of_gap_marks(given: Any, only_if_complete: bool = False) -> None:
         has_gaps = bool(tensor.isnan().any())
         if has_gaps and only_if_complete:
             return
-        array = convert_to_numpy(tensor)
-        variables = list_variables(array)
+        variables = [convert_to_numpy(each) for each in list_variables(tensor)]
         names = [f"slice {place} of the last mode" for place in range(len(variables))]
-        groups = [([sample_rows(array.reshape(-1))], ["the array"]), (variables, names)]
+        groups = [([convert_to_numpy(sample_rows(list_cells(tensor)))], ["the array"]), (variables, names)]
     if has_gaps and only_if_complete:
         return
     for columns, names in groups:
@@ -67,6 +68,10 @@ def warn_of_gap_marks(given: Any, only_if_complete: bool = False) -> None:
         if suspects:
             warn(_describe_suspect(suspects[0], names, has_gaps, frames.is_frame(given)), DataWarning)
             return
+    columns = groups[0][0]
+    if not has_gaps and columns and are_zeros_piled(sample_rows(np.concatenate(columns))):
+        zero = Suspect(0, "doubtful", [0], [], 0)
+        warn(_describe_suspect(zero, ["the data"], has_gaps, frames.is_frame(given)), DataWarning)
 
 
 def _describe_suspect(suspect: Suspect, names: list[str], has_gaps: bool, is_frame: bool) -> str:

@@ -1,12 +1,12 @@
 """Signs of a user's mistake: a number that stands for a gap, a mask that is inverted, and counts with no zeros.
 
-The judgements serve files and arrays alike. The warnings here give their advice in Python's terms.
+The judgements serve files and arrays alike. The one warning here gives its advice in Python's terms.
 """
 
 import math
 import re
 from collections.abc import Sequence
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, TypeVar
 
 import numpy as np
 import torch
@@ -41,6 +41,8 @@ PILED = 4
 FEWEST_DISTINCT = 10
 # Where empty cells mark gaps already, zeros in a larger share of the readings are a state, such as "off".
 MOST_ZEROS_BESIDE_GAPS = 0.25
+# Zeros amid the other values are suspect from this share of the cells on.
+FEWEST_ZEROS = 0.02
 # A doubtful mark is suspect in at least this share of the columns that hold it. In fewer, that is chance.
 FEWEST_SUSPECT_COLUMNS = 0.05
 # A wider last mode of an array is not one of variables, so its slices are not judged one by one.
@@ -60,6 +62,7 @@ MOST_STARS = 10
 LARGE_COUNTS_LEAN = 0.45
 
 Verdict = Literal["plain", "doubtful"]
+Rows = TypeVar("Rows", ndarray, Tensor)
 
 
 class Suspect(NamedTuple):
@@ -74,7 +77,7 @@ class Suspect(NamedTuple):
     @property
     def is_usual(self) -> bool:
         """Whether people are known to mark gaps with this number."""
-        return self.value in (0, -1) or _is_customary(self.value)
+        return self.value in (0, -1, 99) or _is_customary(self.value)
 
 
 def find_suspects(columns: Sequence[ndarray]) -> list[Suspect]:
@@ -94,14 +97,40 @@ def find_suspects(columns: Sequence[ndarray]) -> list[Suspect]:
     return suspects
 
 
-def list_variables(array: ndarray) -> list[ndarray]:
+def list_cells(array: Rows) -> Rows:
+    """Return an array's cells in one row, without a diagonal of zeros or ones, as distances and correlations have."""
+    cells = array.reshape(-1)
+    if array.ndim != 2 or len(array) != array.shape[1] or len(array) < 2:
+        return cells
+    diagonal = cells[:: len(array) + 1]
+    if (abs(diagonal) > 0).any() and (abs(diagonal - 1) > 0).any():  # a gap differs from neither
+        return cells
+    return cells[1:].reshape(len(array) - 1, -1)[:, :-1].reshape(-1)
+
+
+def are_zeros_piled(values: ndarray) -> bool:
+    """Return whether zero is far commoner than its neighbours allow, though it does not stand apart from them.
+
+    That is so if an array of both signs was multiplied by its mask, or if ratings have zero for "not rated".
+    """
+    zeros = np.count_nonzero(values == 0)
+    levels, counts = np.unique(values[values != 0], return_counts=True)
+    if len(levels) < 3 or zeros < max(FEWEST_DISTINCT, FEWEST_ZEROS * len(values)):
+        return False
+    if levels[0] < 0 < levels[-1]:
+        return bool(zeros > PILED**2 * counts.max())
+    is_scale = levels[0] > 0 and len(levels) <= MOST_STARS
+    return bool(is_scale and zeros > PILED * counts[0] and counts.max() > 2 * counts[0])
+
+
+def list_variables(array: Rows) -> list[Rows]:
     """Return the slices of an array's last mode if those may be variables, each in units of its own; or else none."""
     if array.ndim < 2 or not 1 < array.shape[-1] <= MOST_VARIABLES:
         return []
     return list(sample_rows(array.reshape(-1, array.shape[-1])).T)
 
 
-def sample_rows(values: ndarray) -> ndarray:
+def sample_rows(values: Rows) -> Rows:
     """Return the rows, or a fixed random choice of them if they are many."""
     if len(values) <= SAMPLED:
         return values
@@ -168,6 +197,8 @@ def _stands_apart(value: float, frequency: float, others: ndarray) -> bool:
     if levels[0] > APART * (levels[-1] - levels[0]):
         return True
     step = float(np.median(np.diff(levels)))
+    if value == -1 and others.min() >= 1:  # a scale that skips zero
+        return True
     if value == -1 and others.min() >= 0 and len(levels) >= FEWEST_DISTINCT:
         return levels[0] > PILED * step or frequency > PILED * counts[0] / len(others)
     return value in (0, -1, 9, 99, 255) and _has_moat(distances, frequency, step)
@@ -237,17 +268,28 @@ def are_counts_of_events(values: Tensor) -> bool:
 
 def warn_of_inverted_mask(values: Tensor, observed: Tensor) -> None:
     """Warn if the user's mask seems to be True on the gaps. `observed` is that mask, without the cells of NaN."""
-    array, kept = convert_to_numpy(values), observed.cpu().numpy()
-    keeps_nothing = not kept.any() and not np.isnan(array).all()
-    if kept.ndim == 3 and kept.shape[-1] == 3 and (kept == kept[..., :1]).all():  # the damage may have a colour
-        kept = kept[..., 0]
-    # A constant in the cells that are kept is no mistake if it is 1, which lists what happened.
-    if keeps_nothing or (is_mask_inverted(array, kept) and not _lists_events(array, kept)):
+    if observed.any():
+        colours = 3 if values.ndim == 3 and values.shape[-1] == 3 else 1
+        cells, kept = values.reshape(-1, colours), observed.reshape(-1, colours)
+        # A sample clears nearly every mask, so a large array is seldom copied.
+        is_inverted = _keeps_blank_cells(sample_rows(cells), sample_rows(kept)) and _keeps_blank_cells(cells, kept)
+    else:
+        is_inverted = not values.isnan().all()
+    if is_inverted:
         warn(
             "mask must be True where a cell is observed, but the cells that it keeps are blank and those that it "
             "hides are not. If it is True on the gaps, pass mask=~mask",
             DataWarning,
         )
+
+
+def _keeps_blank_cells(cells: Tensor, observed: Tensor) -> bool:
+    """Return whether the observed ones of (cells, colours) have one value or colour, while the others vary."""
+    array, kept = convert_to_numpy(cells), observed.cpu().numpy()
+    if (kept == kept[:, :1]).all():
+        kept = kept[:, 0]
+    # A constant in the cells that are kept is no mistake if it is 1, which lists what happened.
+    return is_mask_inverted(array, kept) and not _lists_events(array, kept)
 
 
 def convert_to_numpy(tensor: Tensor) -> ndarray:

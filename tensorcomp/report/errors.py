@@ -36,9 +36,8 @@ class Units(NamedTuple):
         if not summary.in_deviations:
             return cls(mode, None, is_number, parts.link.predicts_labels)
 
-        mode = getattr(summary, "variable_mode", None)
-        if mode is None:
-            mode = data.order - 1
+        # A file of an older format names no mode, and its variables are in the last.
+        mode = data.order - 1 if summary.variable_mode is None else summary.variable_mode
         index, values = data.indices[mode], data.values.double()
         means = average_groups(index, values, data.shape[mode])
         deviations = average_groups(index, (values - means[index]).square(), data.shape[mode]).sqrt()

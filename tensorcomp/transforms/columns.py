@@ -142,16 +142,6 @@ def make_coded_axis(axis: Axis, coding: Coding) -> Axis:
     return replace(axis.take(variables.numpy()), first_columns=first_columns)
 
 
-def convert_to_error_units(data: Observations, coding: Coding | None) -> Observations:
-    """Return the user's entries in the units in which a model with this coding states its errors."""
-    if coding is not None and data.axes is not None:
-        data = Columns(coding, data.axes, {}).apply(data)
-    standardisation = Standardisation.fit(data, automatic=True)
-    if standardisation is None:
-        return data
-    return standardisation.apply(data)
-
-
 def fit_discriminant(variable: int, levels: Tensor, table: Tensor, usable: Tensor) -> Discriminant:
     """Fit a linear discriminant for a category, from each row's level (or NaN) and the usable columns of the table.
 

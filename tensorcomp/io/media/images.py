@@ -21,6 +21,7 @@ from tensorcomp.io import READERS
 from tensorcomp.io.entries import collect_entries
 from tensorcomp.io.guards import report_damage, require_cells
 from tensorcomp.io.marks import find_array_marks, orient_mask
+from tensorcomp.io.media.paint import mark_named_colours, warn_of_paint
 from tensorcomp.io.source import Extras, ReadOptions, Source, format_option
 from tensorcomp.models import Model, filling
 from tensorcomp.observations import with_axes
@@ -224,8 +225,7 @@ def make_pixel_source(
         raise ValueError(
             f"mask_marks says how to read a mask, so pass one too, as in {format_option('mask', 'mask.png')}"
         )
-    for number in options.missing_numbers:
-        observed &= (pixels != number).any(-1) if coloured else pixels != number
+    observed &= ~mark_named_colours(pixels, coloured, options)
     marks = np.broadcast_to(observed[..., None], pixels.shape) if coloured else observed
 
     numbers: list[float] = []
@@ -240,6 +240,8 @@ def make_pixel_source(
     if marks.all() and not np.isnan(pixels).any():
         advice = f"{format_option('mask', 'mask.png')} or {format_option('missing', 0)}"
         notes.append(f"no pixel is marked as missing; pass {advice}")
+        if pixels.dtype.kind == "u" and options.missing is None:
+            warn_of_paint(pixels, coloured)
 
     bounds = None
     if pixels.dtype.kind in "iu":
