@@ -94,6 +94,7 @@ def test_the_terminal_the_metrics_the_summary_and_the_page_state_one_error(run, 
     np.save("x.npy", array)
     printed = " ".join(run("x.npy", "output=out", *options, reporting=True).out.split())
     summary, page = tc.load("out/model.safetensors").summary, Path("out/report.html").read_text()
+    page = re.sub("<img[^>]*>", "", page)
     metrics = json.loads(Path("out/metrics.json").read_text())
     assert metrics["expected_error"] == metrics["valid_rmse"] == summary.expected_error
     assert metrics["clean_error"] == summary.clean_error

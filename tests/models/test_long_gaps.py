@@ -97,3 +97,9 @@ def test_the_command_leaves_long_gaps_empty_and_counts_them(run, name):
         np.testing.assert_array_equal(np.isnan(np.asarray(load(f"out/{stem}{Path(name).suffix}"))), LONG)
     assert f"{LONG.sum()} cells stay empty" in printed
     assert json.loads(Path("out/metrics.json").read_text())["left_empty"] == LONG.sum()
+
+
+def test_a_cell_that_stays_empty_is_not_marked_as_filled(run):
+    FRAME.to_csv("wide.csv")
+    run("wide.csv", "output=out", "max_gap=6h", "mark=true", QUICK)
+    np.testing.assert_array_equal(pd.read_csv("out/completed.csv").filter(like="filled"), FRAME.isna() & ~LONG)

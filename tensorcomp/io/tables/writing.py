@@ -130,7 +130,10 @@ def make_extra_columns(
 
     `filled` (rows,) marks the rows that were filled, and `indices` (order, count) are their cells.
     """
-    columns = {f"{prefix}filled": filled} if extras.mark else {}
+    columns = {}
+    if extras.mark:
+        columns[f"{prefix}filled"] = filled.copy()
+        columns[f"{prefix}filled"][filled] = ~model.predict(indices).isnan().cpu().numpy()  # max_gap leaves some empty
     if extras.interval:
         for name, end in zip(("low", "high"), model.interval(indices, extras.interval), strict=True):
             columns[f"{prefix}{name}"] = np.full(len(filled), np.nan)
