@@ -11,6 +11,7 @@ from tensorcomp.observations.mistakes import warn_of_gap_marks
 from tensorcomp.support.errors import DataWarning
 
 FAST = tc.Auto(effort=0.1)
+SHOWS_WARNINGS = pytest.mark.filterwarnings("always::tensorcomp.support.errors.DataWarning")
 SHAPE = (60, 12)
 GAPS = np.random.default_rng(1).random(SHAPE) < 0.2
 ROWS, COLUMNS = np.indices((40, 40))
@@ -70,6 +71,7 @@ def test_complete_and_fill_both_point_to_a_mark():
         model.fill(speeds)
 
 
+@SHOWS_WARNINGS
 def test_the_command_advises_words_that_fill_the_zeros(run):
     np.save("speeds.npy", np.where(GAPS, 0, np.random.default_rng(0).normal(60, 5, SHAPE)))
     warned = run("speeds.npy", "output=first", QUICK).err
@@ -78,6 +80,7 @@ def test_the_command_advises_words_that_fill_the_zeros(run):
     assert np.load("out/completed.npy")[GAPS].min() > 45
 
 
+@SHOWS_WARNINGS
 def test_counts_with_no_zeros_point_to_the_implicit_loss_and_ratings_do_not(run):
     rng = np.random.default_rng(0)
     cells = np.argwhere(rng.random((40, 30)) < 0.25)
@@ -89,12 +92,13 @@ def test_counts_with_no_zeros_point_to_the_implicit_loss_and_ratings_do_not(run)
     assert "implicit" not in "".join(run("stars.csv", "top=3", "output=stars", QUICK))
 
 
+@SHOWS_WARNINGS
 def test_a_mask_that_is_white_on_the_damage_is_questioned_and_can_be_turned(run):
     save_photo(255)
     Image.fromarray(np.uint8(255 * SCRATCH)).save("mask.png")
     assert "dataset.mask_marks=gaps" in run("photo.png", "dataset.mask=mask.png", "inspect=true").err
+    assert "warning" not in run("photo.png", "dataset.mask=mask.png", "dataset.mask_marks=observed", "inspect=true").err
     assert tc.read("photo.png", mask="mask.png", mask_marks="gaps").count == 3 * (~SCRATCH).sum()
-    assert tc.read("photo.png", mask="mask.png", mask_marks="observed").count == 3 * SCRATCH.sum()
 
 
 def test_a_mask_that_is_true_on_the_gaps_of_an_array_is_questioned():

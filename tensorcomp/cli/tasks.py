@@ -99,7 +99,7 @@ def _complete_source(options: Options, folder: Path) -> Metrics:
         model = _fit_model(options | {"bounds": options["bounds"] or source.bounds}, data, solver)
 
     empty = results.mark_cells_to_leave(model, data, options["max_gap"])
-    score = source.test and score_test(model, data, source.test)
+    score = None if source.test is None else score_test(model, data, source.test)
     metrics, remarks = results.measure_fit(model, source, score), []
     if empty is not None:
         metrics["left_empty"] = int(empty.count_nonzero())

@@ -62,14 +62,14 @@ class Units(NamedTuple):
 class TestScore(NamedTuple):
     """A model's error on entries whose true values are known, and that no stage of the fit has seen."""
 
-    count: int
+    entries: int
     measure: str
     error: float
     in_deviations: bool = False
     auc: float | None = None
 
     def __str__(self) -> str:
-        words = f"Test {self.measure} on {self.count:,} true values that the fit never saw: {self.error:.4g}"
+        words = f"Test {self.measure} on {self.entries:,} true values that the fit never saw: {self.error:.4g}"
         if self.in_deviations:
             words += " standard deviations"
         if self.auc is not None:
