@@ -20,13 +20,16 @@ class PackedParts(nn.Module):
         self.summary, self._axes = parts.summary, parts.axes
         self._layout, tensors = pack(parts.form)
         self.parts = nn.ParameterDict(
-            {name: nn.Parameter(part.clone(), part.is_floating_point()) for name, part in tensors.items()}
+            {
+                name: nn.Parameter(part.clone(memory_format=torch.contiguous_format), part.is_floating_point())
+                for name, part in tensors.items()
+            }
         )
         self._layouts = {}
         for name, prefix in storage.SAVED_NAMES.items():
             self._layouts[name], tensors = pack(getattr(parts, name), prefix)
             for key, part in tensors.items():
-                self.register_buffer(key, part.clone())
+                self.register_buffer(key, part.clone(memory_format=torch.contiguous_format))
 
     def _check_indices(self, indices: Any) -> Tensor:
         indices = checks.as_tensor(indices, "indices")
