@@ -31,7 +31,7 @@ def test_each_slice_of_a_short_mode_gets_effects_of_its_own():
 
 def test_the_stated_error_and_the_intervals_cover_wholly_empty_rows():
     rng = np.random.default_rng(0)
-    truth = rng.normal(rng.normal(size=(150, 2)) @ rng.normal(size=(2, 40)), 0.05)
+    truth = rng.normal(rng.normal(size=(600, 2)) @ rng.normal(size=(2, 40)), 0.05)
     array = hide(truth, rng, 0.1).array
     array[::4] = np.nan
     with pytest.warns(tc.DataWarning, match="no observation"):
