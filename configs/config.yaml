@@ -36,6 +36,8 @@ inspect: false
 queries: null
 # How many of the best unobserved cells to list for each row, or of the best answers to each query of a graph.
 top: null
+# A table of labels, or an array, whose cells `top` passes over: what was seen. The fitted entries always are.
+exclude: null
 # A saved model to ask, with no fit.
 model: null
 # A pytorch-lightning logger, such as `'{_target_:pytorch_lightning.loggers.CSVLogger,save_dir:logs}'`.
@@ -64,6 +66,7 @@ hydra:
         tensorcomp photo.png dataset.mask=mask.png dataset.mask_marks=gaps
         tensorcomp ratings.csv top=10 bounds=[1,5]
         tensorcomp model=out/model.safetensors queries=wanted.csv
+        tensorcomp model=out/model.safetensors top=10 exclude=ratings.csv
         tensorcomp dataset=kg dataset.path=wn18rr
         tensorcomp dataset=synthetic solver=nort regularizer=lsp loss=square device=cuda
         tensorcomp --multirun regularizer=lsp,scad,mcp

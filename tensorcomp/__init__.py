@@ -1,6 +1,18 @@
 """Fill in the missing entries of matrices and tensors."""
 
-from tensorcomp import distributed, extend, graphs, integrations, kg, losses, metrics, multitask, regularizers, report
+from tensorcomp import (
+    distributed,
+    extend,
+    graphs,
+    integrations,
+    kg,
+    losses,
+    metrics,
+    multitask,
+    nn,
+    regularizers,
+    report,
+)
 from tensorcomp.completion import complete
 from tensorcomp.io import read
 from tensorcomp.models import Model, load
@@ -34,6 +46,7 @@ __all__ = [
     "losses",
     "metrics",
     "multitask",
+    "nn",
     "read",
     "regularizers",
     "report",

@@ -1,6 +1,7 @@
 """The one pipeline: detect, transform, hold out, screen, race, calibrate and invert."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -20,19 +21,20 @@ from tensorcomp.planning import warm_start
 from tensorcomp.planning.advice import note_likely_mistakes
 from tensorcomp.planning.outliers import list_outliers, remove_outliers
 from tensorcomp.planning.plans import Choice, Plan, Setup, make_plan
-from tensorcomp.planning.request import Folder, Request, convert_valid, impose_bounds, resolve_bounds
+from tensorcomp.planning.request import Folder, Request, compute_checksum, convert_valid, impose_bounds, resolve_bounds
 from tensorcomp.planning.user_error import restate_error
 from tensorcomp.selection.stated_error import sample_gaps
 from tensorcomp.selection.tasks import Task, invert_transforms
 from tensorcomp.structures import name_structure, parse_structure
 from tensorcomp.structures.records.structure import Records
 from tensorcomp.support import clock
-from tensorcomp.support.devices import disable_tf32, explain_out_of_memory
+from tensorcomp.support.devices import compute_exactly, explain_out_of_memory
 
 # The worst outliers can hide lesser ones, and what kind of data these are. So there is a second screening.
 SCREENINGS = 2
 
 
+@compute_exactly
 def complete(
     data: Any,
     solver: Choice | None = None,
@@ -68,7 +70,8 @@ def complete(
         dtype: the precision of the fit, torch.float32 or torch.float64.
         bounds: (low, high) for the predictions, such as (1, 5) or (0, None); or such pairs by column.
         start: an earlier model of these data to go on from, with its settings and with no search. `data` holds the
-            old entries and the new, and its modes may have grown at their ends.
+            old entries and the new, and its modes may have grown at their ends. If neither the data nor
+            the options have changed and the earlier fit had converged, a copy of that model is returned.
         checkpoint: a folder that is kept up to date. The same call goes on from it, to the same result.
         kinds: the kinds of some columns of a table, such as {"zip": "categorical"}. The others are inferred.
         structure: what the data are: "tensor", "symmetric", "series", "records", "picture", or an
@@ -104,10 +107,11 @@ def complete(
         solver = warm_start.recover_solver(start)
         given = given or warm_start.recover_structure(start)
     plan = make_plan(solver, data, given)
+    if start is not None and valid is None and warm_start.has_nothing_to_learn(start, plan, data, request):
+        return warm_start.copy_model(start, data.device)
     return run_plan(plan, data, request.make_context(plan, data, valid, earlier), request)
 
 
-@disable_tf32
 def run_plan(plan: Plan, data: Observations, context: Context, request: Request) -> Model:
     """Return the model that the plan fits to the user's entries."""
     with clock.defer_interrupts(), explain_out_of_memory(), torch.inference_mode():
@@ -138,6 +142,7 @@ def _run_stages(plan: Plan, data: Observations, context: Context, request: Reque
     parts = predict_along_graphs(parts, kept, context.exhausted)
     parts = impose_bounds(parts._replace(axes=data.axes), limits)
     parts = restate_error(parts, kept, left_out if context.valid is None else None)
+    parts = parts._replace(summary=replace(parts.summary, data_checksum=compute_checksum(data)))
     if data.axes and data.axes[0].note:
         parts = parts.add_note(data.axes[0].note)
     return list_outliers(parts, left_out)

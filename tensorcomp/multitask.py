@@ -28,6 +28,7 @@ from tensorcomp.selection.tasks import state_errors
 from tensorcomp.solvers.gcg import GCG, GCGState
 from tensorcomp.solvers.shared.ranks import ascend, drop_repeated_atoms
 from tensorcomp.structures import PlainTensor
+from tensorcomp.support.devices import compute_exactly
 from tensorcomp.transforms.empty_slices import EmptySlices
 
 __all__ = ["MultitaskModel", "fit", "load"]
@@ -125,6 +126,7 @@ class MultitaskModel:
         """The intercept of each task: (tasks...)."""
         return self._compute_known_tasks()[-1]
 
+    @compute_exactly
     def predict(self, features: Any, tasks: Any) -> Tensor:
         """Predict the target of each sample.
 
@@ -174,6 +176,7 @@ class MultitaskModel:
         return self._weights.to_dense()[(slice(None), *(slice(size - 1) for size in self._weights.shape[1:]))]
 
 
+@compute_exactly
 def fit(
     features: Any,
     tasks: Any,

@@ -21,6 +21,7 @@ from tensorcomp.planning.plans import SolverPlan, make_plan
 from tensorcomp.planning.request import Request
 from tensorcomp.regularizers import Regularizer
 from tensorcomp.solvers import FaNCL
+from tensorcomp.support.devices import compute_exactly
 from tensorcomp.support.errors import require_integer
 
 # The rank is a result here, so the mean is subtracted only where float32 would otherwise lose the signal.
@@ -47,6 +48,7 @@ class Decomposition:
         return iter((self.low_rank, self.sparse))
 
 
+@compute_exactly
 def robust_pca(
     x: Any,
     mask: Any = None,

@@ -23,7 +23,7 @@ from tensorcomp.cli.tasks import run_job
 # The exit status that shells give to a command that Ctrl-C has ended.
 INTERRUPTED = 130
 PATH_OPTIONS = (
-    *("output", "queries", "model", "dataset.path", "dataset.mask", "checkpoint"),
+    *("output", "queries", "exclude", "model", "dataset.path", "dataset.mask", "checkpoint"),
     *("loss.affinity", "loss.edges", "loss.coordinates", "loss.features"),
 )
 MAPPING_OPTIONS = ("bounds", "dataset.kinds")

@@ -38,7 +38,8 @@ DTYPES = {"float32": torch.float32, "float64": torch.float64}
 MOST_CELLS_RANKED_UNASKED = 10**9
 # The length of a ranking if `top` is not given, as in Hits@10.
 DEFAULT_TOP = 10
-NOT_FOR_GRAPHS = ("inspect", "draws", "bounds", "mark", "interval", "structure", "max_gap")
+INPUT_FILES = ("queries", "model", "exclude")
+NOT_FOR_GRAPHS = ("exclude", "inspect", "draws", "bounds", "mark", "interval", "structure", "max_gap")
 
 
 def run_job(job: DictConfig) -> display.Run:
@@ -48,7 +49,7 @@ def run_job(job: DictConfig) -> display.Run:
     folder = to_path(options["output"])
     if hydra.mode == RunMode.MULTIRUN:
         folder /= str(hydra.job.num)
-    inputs = [*(options["dataset"].get(name) for name in ("path", "mask")), options["queries"], options["model"]]
+    inputs = [*(options["dataset"].get(name) for name in ("path", "mask")), *(options[name] for name in INPUT_FILES)]
     require_flag("inspect", options["inspect"])
     require_integer("draws", options["draws"], at_least=0)
     if not options["inspect"]:
@@ -121,7 +122,7 @@ def _complete_source(options: Options, folder: Path) -> Metrics:
 def _complete_shards(options: Options, folder: Path) -> Metrics:
     """Fit entries that several processes share. None has them all, so the first writes only the model and metrics."""
     config.refuse_options(
-        options, "shards", "inspect", "draws", "mark", "interval", "queries", "top", "model", "max_gap"
+        options, "shards", "inspect", "draws", "mark", "interval", "queries", "top", "exclude", "model", "max_gap"
     )
     dataset = dict(options["dataset"])
     data = distributed.read(str(dataset.pop("path")), **dataset)
@@ -140,12 +141,16 @@ def _complete_shards(options: Options, folder: Path) -> Metrics:
 
 
 def _ask_model(options: Options, folder: Path) -> Metrics:
-    """Answer queries from a saved model, with no fit. A bare FILE is taken for the queries."""
+    """Answer queries from a saved model, with no fit. A bare FILE is the queries, and what `top` passes over."""
     if options["inspect"] or options["draws"] or options["max_gap"] is not None:
         raise ValueError("inspect, draws and max_gap are not options beside model")
     _refuse_structure(options)
     model = load(to_path(options["model"]))
-    options = options | {"queries": options["queries"] or options["dataset"].get("path")}
+    file = options["dataset"].get("path")
+    options = options | {"queries": options["queries"] or file}
+    if options["top"] is not None and options["exclude"] is None and file is not None:
+        options |= {"exclude": file}
+        display.show_line("Top", f"The cells that {file} lists are passed over.")
     writers = _make_answer_writers(options, model.axes, None)
     if not writers:
         raise ValueError("with model, give queries=FILE, a table of the labels to predict; or top=K")
@@ -245,19 +250,31 @@ def _choose_answer_writers(options: Options, data: Observations, is_completed: b
 
 def _make_answer_writers(options: Options, axes: tuple[Axis, ...], data: Observations | None) -> Writers:
     """Return the writers for `top` and `queries`. The queries are read at once, so that a mistake costs no fit."""
+    if options["exclude"] is not None and options["top"] is None:
+        raise ValueError("exclude is a file of the cells that top passes over, so it needs top=K")
     if options["queries"] is None and options["top"] is None:
         return {}
     from tensorcomp.io.tables import queries
 
     writers = {}
+    style = ReadOptions(**{name: options["dataset"].get(name) for name in ("day_first", "decimal", "encoding")})
+    if options["exclude"] is not None:
+        with advise_for_command_line():
+            data = _join_positions(queries.read_seen_cells(to_path(options["exclude"]), axes, style), data)
     if options["top"] is not None:
         writers[results.TOP] = queries.make_top_writer(tuple(map(len, axes)), options["top"], data)
     if options["queries"] is not None:
-        style = {name: options["dataset"].get(name) for name in ("day_first", "decimal", "encoding")}
         with advise_for_command_line():
-            suffix, write = queries.read_queries(to_path(options["queries"]), axes, ReadOptions(**style))
+            suffix, write = queries.read_queries(to_path(options["queries"]), axes, style)
         writers[f"predictions{suffix}"] = write
     return writers
+
+
+def _join_positions(seen: Observations, data: Observations | None) -> Observations:
+    """Return entries at the positions of both. Their values mean nothing."""
+    if data is None:
+        return seen
+    return Observations(torch.cat([seen.indices, data.indices], 1).unique(dim=1), None, data.shape)
 
 
 @contextmanager

@@ -12,11 +12,14 @@ from torch import Tensor, nn
 
 from tensorcomp.engine.problem import Problem
 from tensorcomp.losses import Laplacian, Loss, Square
+from tensorcomp.losses.adapted import adapt_loss
 from tensorcomp.losses.links import Link
+from tensorcomp.losses.modules import convert_loss
+from tensorcomp.models import Model
 from tensorcomp.models.forms import Form
 from tensorcomp.observations import Observations, is_sharded, sum_entries, weigh
 from tensorcomp.support.errors import require_instance, require_integer, require_number
-from tensorcomp.support.packing import export_settings, parse_setting
+from tensorcomp.support.packing import export_settings
 
 # Marks a field of a state that follows from the problem, and so is not saved in a checkpoint.
 DERIVED = {"derived": True}
@@ -110,11 +113,13 @@ F = TypeVar("F", bound=Form)
 class Solver(nn.Module, ABC, Generic[S]):
     """An algorithm and its options. It holds nothing of a fit, so one solver serves any number of them.
 
+    Calling a solver on data returns a model, and takes the other options of `complete` by name.
+
     A new solver defines `start` and `step`. One with a penalty defines `penalty` and `max_strength` too, and then has
     its strength chosen on held-out entries. Its options are the fields of a dataclass with `kw_only=True, eq=False`.
 
     Args:
-        loss: one of `tensorcomp.losses`.
+        loss: one of `tensorcomp.losses`, or an elementwise loss of `torch.nn`.
         strength: the papers' lambda, for data scaled to a root mean square of 1. None chooses it.
         max_rank: a bound on the rank of every mode. None leaves it to the strength.
         max_iter: a bound on the iterations of the whole fit, the search for the strength included.
@@ -157,7 +162,15 @@ class Solver(nn.Module, ABC, Generic[S]):
 
     def __post_init__(self) -> None:
         nn.Module.__init__(self)
-        self.loss = parse_setting(self.loss, Loss)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        super().__setattr__(name, convert_loss(value) if name == "loss" else value)
+
+    def forward(self, data: Any, **options: Any) -> Model:
+        """Fit the data, and return the model. This is `complete(data, self, **options)`."""
+        from tensorcomp.completion import complete  # which is built on this module
+
+        return complete(data, self, **options)
 
     def check(self, data: Observations) -> None:
         """Raise a TypeError or a ValueError if the options are wrong, or do not suit `data`."""
@@ -167,7 +180,7 @@ class Solver(nn.Module, ABC, Generic[S]):
             raise ValueError(f"{type(self).__name__} takes no Laplacian loss. Auto and CoreNORT do, among others.")
         if self.loss.entry_loss.positive_only and not self.takes_positive_only:
             raise ValueError(f"{type(self).__name__} does not take Implicit. Auto and VariationalCP do.")
-        needs_all_entries = not self.shards or self.loss.graphs or self.loss.entry_loss.robust
+        needs_all_entries = not self.shards or self.loss.graphs or adapt_loss(self.loss.entry_loss).is_tightened
         needs_all_entries = needs_all_entries or self.loss.entry_loss.positive_only
         if is_sharded(data) and needs_all_entries:
             raise ValueError(SHARDED_SOLVERS)

@@ -15,9 +15,10 @@ from tensorcomp.observations import Observations
 from tensorcomp.observations.kinds import GivenKinds
 
 TEXT_TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".tab", ".tns", ".dat", ".data", ".base", ".test")
+TABLE_SUFFIXES = (*TEXT_TABLE_SUFFIXES, ".parquet", ".xlsx")
 # Each reader's dotted name within this package, and the suffixes that it takes.
 READERS = {
-    "tables.reading.read_table": (*TEXT_TABLE_SUFFIXES, ".parquet", ".xlsx"),
+    "tables.reading.read_table": TABLE_SUFFIXES,
     "arrays.binary_files.read_npy": (".npy",),
     "arrays.binary_files.read_npz": (".npz",),
     "arrays.binary_files.read_torch": (".pt", ".pth"),

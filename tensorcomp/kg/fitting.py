@@ -25,7 +25,7 @@ from tensorcomp.planning.auto import Auto
 from tensorcomp.planning.request import Folder, Request
 from tensorcomp.solvers import Solver
 from tensorcomp.support import clock
-from tensorcomp.support.devices import explain_out_of_memory, find_device
+from tensorcomp.support.devices import compute_exactly, explain_out_of_memory, find_device
 from tensorcomp.support.errors import DataWarning, require_instance, require_integer, warn
 
 # A search is saved at this interval, and when it ends.
@@ -40,6 +40,7 @@ LEAST_GAIN = 0.005
 MOST_DRAWS = 20
 
 
+@compute_exactly
 def fit(
     graph: Graph,
     solver: N3 | Solver | Auto | None = None,

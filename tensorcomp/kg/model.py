@@ -20,6 +20,7 @@ from tensorcomp.models import storage
 from tensorcomp.models.model import get_parts
 from tensorcomp.models.summary import Status
 from tensorcomp.observations.axes import format_label
+from tensorcomp.support.devices import compute_exactly
 from tensorcomp.support.errors import require_flag, require_integer
 from tensorcomp.support.files import Container
 
@@ -77,6 +78,7 @@ class Model:
     _known: Tensor = field(repr=False)  # the facts that it was fitted to
     times: tuple[str, ...] = field(default_factory=tuple)
 
+    @compute_exactly
     def top_tails(self, head: Any, relation: Any, k: int = 10, *, new: bool = False, time: Any = None) -> Ranked:
         """Find the likeliest tails of a head and a relation.
 
@@ -100,6 +102,7 @@ class Model:
         """
         return self._find_likeliest((head, relation, None, time), TAIL, k, new)
 
+    @compute_exactly
     def top_heads(self, relation: Any, tail: Any, k: int = 10, *, new: bool = False, time: Any = None) -> Ranked:
         """Find the likeliest heads of a relation and a tail.
 
@@ -121,6 +124,7 @@ class Model:
         """
         return self._find_likeliest((None, relation, tail, time), HEAD, k, new)
 
+    @compute_exactly
     def top_relations(self, head: Any, tail: Any, k: int = 10, *, new: bool = False, time: Any = None) -> Ranked:
         """Find the likeliest relations from a head to a tail.
 
@@ -142,6 +146,7 @@ class Model:
         """
         return self._find_likeliest((head, None, tail, time), RELATION, k, new)
 
+    @compute_exactly
     def top_times(self, head: Any, relation: Any, tail: Any, k: int = 10, *, new: bool = False) -> Ranked:
         """Find the likeliest times of a fact.
 
@@ -259,6 +264,7 @@ def find_label_numbers(model: Model, labels: Sequence[str], column: int) -> Tens
     return torch.tensor([model._find_number(label, column) for label in labels], device=model._scorer.device)
 
 
+@compute_exactly
 def evaluate(
     model: Model,
     graph: Graph,

@@ -16,17 +16,17 @@ from tensorcomp.support.packing import Configurable
 class Loss(Configurable, ABC):
     """A function of one prediction and one value, summed over the entries with their weights.
 
-    A new loss defines `pointwise` and `derivative`, and `smoothness` if its second derivative can exceed 1. It sees
-    values as its `link` encodes them: by default, scaled to a root mean square of 1.
+    A new loss defines `pointwise`, which sees the values as its `link` encodes them: by default, scaled to a root
+    mean square of 1. Its derivative comes from autograd, and fits are compared by its mean on held-out entries. It
+    may have a corner where a prediction is perfect. A loss whose link is not additive also sets `smoothness`, if its
+    second derivative can exceed 1.
 
     Example:
         >>> class LogCosh(tc.extend.Loss):
         ...     def pointwise(self, predicted, values):
         ...         return (predicted - values).cosh().log()
-        ...     def derivative(self, predicted, values):
-        ...         return (predicted - values).tanh()
-        >>> LogCosh().derivative(torch.tensor([0.0]), torch.tensor([0.0]))
-        tensor([0.])
+        >>> LogCosh().derivative(torch.tensor([1.0]), torch.tensor([0.0]))
+        tensor([0.7616])
     """
 
     link: ClassVar[Link] = IdentityLink()  # how a prediction becomes a value
@@ -36,16 +36,25 @@ class Loss(Configurable, ABC):
     baseline: ClassVar[float] = 0.0
     gaussian: ClassVar[bool] = False  # whether it is the negative log-likelihood of normal noise
     has_fixed_scale: ClassVar[bool] = False  # whether it is a negative log-likelihood with no noise level to learn
-    robust: ClassVar[bool] = False  # whether it expects outliers, and has a scale that is tightened as a fit improves
+    robust: ClassVar[bool] = False  # whether it expects outliers
+    has_stages: ClassVar[bool] = False  # whether it has a scale that is tightened as a fit improves; a robust one has
     positive_only: ClassVar[bool] = False  # whether the cells that are not listed count as weak zeros
 
     @abstractmethod
     def pointwise(self, predicted: Tensor, values: Tensor) -> Tensor:
         """Return the loss of each entry."""
 
-    @abstractmethod
     def derivative(self, predicted: Tensor, values: Tensor) -> Tensor:
-        """Return the derivative of each entry's loss in its prediction."""
+        """Return the derivative of each entry's loss in its prediction. A formula here is faster than autograd."""
+        with torch.inference_mode(False), torch.enable_grad():
+            followed = predicted.detach().clone().requires_grad_()  # a fit's own tensors cannot enter a graph
+            losses = self.pointwise(followed, values.clone())
+            if losses.shape != followed.shape or not losses.requires_grad:
+                raise ValueError(
+                    f"{type(self).__name__}.pointwise must return one number for each prediction, by operations that "
+                    "autograd can follow. Otherwise define derivative too."
+                )
+            return torch.autograd.grad(losses.sum(), followed)[0]
 
     def majorise(self, predicted: Tensor, data: Observations) -> Observations:
         """Return a least-squares problem, as targets and weights, that bounds the loss and meets it at `predicted`."""
@@ -77,6 +86,11 @@ class Loss(Configurable, ABC):
     def report_error(self, total: float, data: Observations) -> float:
         """Turn `total_error` into `error`."""
         return math.sqrt(total / data.count)
+
+    @property
+    def is_tightened(self) -> bool:
+        """Whether it changes from one stage of a fit to the next."""
+        return self.robust or self.has_stages
 
     def tighten(self, current: Self | None, predicted: Tensor, data: Observations) -> Self:
         """Return this loss with what it leaves open set for the next stage, given that of the `current` one."""

@@ -6,6 +6,7 @@ from typing import Any, Self
 
 from tensorcomp.graphs import Graph, from_affinity
 from tensorcomp.losses.base import Loss
+from tensorcomp.losses.modules import convert_loss
 from tensorcomp.losses.standard import Square
 from tensorcomp.support.errors import require_integer, require_number
 
@@ -45,6 +46,7 @@ class Laplacian:
     def __post_init__(self) -> None:
         if not isinstance(self.graphs, Mapping) or not self.graphs:
             raise TypeError(f"graphs must map modes to graphs, as in {{0: affinity}}, got {type(self.graphs).__name__}")
+        object.__setattr__(self, "loss", convert_loss(self.loss))
         if not isinstance(self.loss, Loss):
             raise TypeError(f"Laplacian wraps a loss such as tensorcomp.losses.Square(), got {self.loss!r}")
         if self.loss.positive_only:

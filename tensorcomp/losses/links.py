@@ -133,6 +133,10 @@ class Link(Saved, ABC, tag=None):
             return entries.values.new_zeros(())  # the offset has their mean
         return average_entries(weigh(entries.values, entries), entries)
 
+    def find_perfect_scores(self, encoded: Tensor) -> Tensor:
+        """Return the scores at which `expect` gives these encoded values, or as near as a finite score comes."""
+        return encoded
+
     def compare(self, scores: Tensor, entries: Observations) -> tuple[Tensor, Observations]:
         """Return scores and encoded entries, changed so that their errors are in proportion to the user's."""
         return scores, entries
@@ -256,6 +260,9 @@ class LogitLink(Link, tag="link.logit"):
     def expect(self, scores: Tensor) -> Tensor:
         return torch.tanh((scores + self.offset) / 2)
 
+    def find_perfect_scores(self, encoded: Tensor) -> Tensor:
+        return encoded * LARGEST_LOG
+
     def measure_errors(self, scores: Tensor, encoded: Tensor) -> Tensor:
         return ((scores + self.offset).sigmoid() - (encoded > 0).to(encoded)).abs()
 
@@ -313,6 +320,9 @@ class LogLink(Link, tag="link.log"):
 
     def expect(self, scores: Tensor) -> Tensor:
         return scores.clamp(-LARGEST_LOG, LARGEST_LOG).exp()
+
+    def find_perfect_scores(self, encoded: Tensor) -> Tensor:
+        return encoded.log().clamp(min=-LARGEST_LOG)
 
     def measure_errors(self, scores: Tensor, encoded: Tensor) -> Tensor:
         return (self.expect(scores).sqrt() - encoded.sqrt()).abs()

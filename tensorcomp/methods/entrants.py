@@ -76,8 +76,9 @@ class Entrant(Method):
     def _centre(self, data: Observations, context: Context, mean: float) -> tuple[Observations, Context]:
         """Return the entries and the context with the `mean` subtracted."""
         link = replace(context.link, offset=context.link.offset + mean * context.link.scale)
+        loss = context.loss.with_link(link)
         valid = None if context.valid is None else _subtract_mean(context.valid, mean)
-        return _subtract_mean(data, mean), replace(context, link=link, valid=valid, start=None)
+        return _subtract_mean(data, mean), replace(context, link=link, loss=loss, valid=valid, start=None)
 
 
 @dataclass(frozen=True)

@@ -2,11 +2,12 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
 
-from tensorcomp.kernels import compute_running_sums
+from tensorcomp.kernels import compute_running_sums, sum_groups
 from tensorcomp.linalg.subspace import draw_gaussian
 from tensorcomp.models.calibration import Calibration, LocalErrors
 from tensorcomp.models.folding import find_slice_directions
@@ -24,6 +25,48 @@ PROBES = 4096
 GROWTH = 3
 # So many of the data's own changes lend a field its correlations across the modes that have no order.
 CHANGES = 64
+# It takes so many values of a variable to tell its range.
+FEWEST_FOR_RANGE = 10
+# A draw may always lie within the interval of this level.
+USUAL_LEVEL = 0.9
+
+
+class Ranges(NamedTuple):
+    """The least and the greatest observed value of each variable, and their deviation, on the scale of the fit.
+
+    All cells share the quantiles of the errors. The rare large multiple of a small error, drawn for a cell whose
+    errors are large, would lie far from any value that the variable has had. So draws stop a deviation beyond those.
+    """
+
+    mode: int | None  # of the variables; None if all cells are of one
+    lows: Tensor
+    highs: Tensor
+    deviations: Tensor
+
+    @classmethod
+    def measure(cls, parts: FittedParts, entries: Observations) -> Self:
+        """Return the ranges of the user's entries."""
+        mode = parts.summary.variable_mode if parts.coding is None else parts.coding.mode
+        variables, size, values = torch.zeros_like(entries.indices[0]), 1, entries.values.double()
+        if mode is not None:
+            variables, size = entries.indices[mode], entries.shape[mode]
+        if parts.coding is not None:
+            values = parts.coding.encode_numbers(values, variables)
+            variables, values = variables[~values.isnan()], values[~values.isnan()]
+        counts = sum_groups(variables, torch.ones_like(values), size)
+        means = sum_groups(variables, values, size) / counts
+        deviations = (sum_groups(variables, (values - means[variables]).square(), size) / counts).sqrt()
+        lows, highs = (
+            values.new_zeros(size).scatter_reduce(0, variables.long(), values, end, include_self=False)
+            for end in ("amin", "amax")
+        )
+        return cls(mode, lows, highs, deviations.where(counts >= FEWEST_FOR_RANGE, torch.inf))
+
+    def clamp(self, drawn: Tensor, indices: Tensor, low: Tensor, high: Tensor) -> Tensor:
+        """Move the values at `indices` to within a deviation of their range, or of their own interval."""
+        variables = torch.zeros_like(indices[0]) if self.mode is None else indices[self.mode]
+        lows, highs, deviations = (each[variables].to(drawn) for each in (self.lows, self.highs, self.deviations))
+        return drawn.clamp(lows.minimum(low) - deviations, highs.maximum(high) + deviations)
 
 
 def draw_around_predictions(parts: FittedParts, entries: Observations | None, generator: torch.Generator) -> Field:
@@ -35,9 +78,14 @@ def draw_around_predictions(parts: FittedParts, entries: Observations | None, ge
     else:
         normal_field = _draw_slice_field(form, calibration, generator)
 
+    ranges = Ranges.measure(parts, entries) if link.is_additive and entries is not None else None
+
     def draw_values(indices: Tensor) -> Tensor:
         scores, normal = form.values(indices), normal_field(indices)
         drawn = link.draw(scores, normal, calibration.draw_errors(indices, normal))
+        if ranges is not None:
+            reach = calibration.compute_reach(indices, USUAL_LEVEL)
+            drawn = ranges.clamp(drawn, indices, link.add_errors(scores, -reach), link.add_errors(scores, reach))
         if coding is None:
             return drawn
         is_boolean = coding.is_number & (coding.levels[coding.first_columns] != NO_LEVEL)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from tensorcomp.models.outliers import flag_outliers
 from tensorcomp.models.parts import FittedParts
-from tensorcomp.observations import Axis, Observations, checks, foreign, frames
+from tensorcomp.observations import Axis, Observations, as_observations, checks, foreign, frames
 from tensorcomp.observations.axes import LongFrame
 from tensorcomp.observations.foreign import is_sparse
 from tensorcomp.observations.kinds import Kind, Real
@@ -59,6 +59,19 @@ def _fill_arranged(model: "Model", array: Any, mask: Any) -> Any:
     if foreign.is_labelled(array):
         return foreign.replace_values(array if mask is None else array.where(~gaps.numpy()), filled.numpy())
     return np.ma.array(filled.numpy(), mask=False) if np.ma.isMaskedArray(array) else filled.numpy()
+
+
+def match_entries(model: "Model", data: Any, name: str) -> Observations | None:
+    """Return the entries of dense or sparse data at their places in the model, on its device; or None."""
+    if not (isinstance(data, Observations) or is_sparse(data)):
+        entries = align_to_model(model, data)
+        return entries and entries.to(model._device)
+    entries = as_observations(data)
+    if entries.shape != model.shape:
+        raise ValueError(f"{name} must have the model's shape {model.shape}, got {entries.shape}")
+    if entries.axes and model._axes and [axis.labels for axis in entries.axes] != [axis.labels for axis in model.axes]:
+        raise ValueError(f"{name} must have the model's labels, in the same order")
+    return entries.to(model._device)
 
 
 def align_to_model(model: "Model", array: Any) -> Observations | None:

@@ -32,6 +32,7 @@ from tensorcomp.observations import (
 from tensorcomp.observations.foreign import is_sparse
 from tensorcomp.observations.tables import long_frames
 from tensorcomp.observations.times import date_rows
+from tensorcomp.support.packing import pack
 
 # The ways in which slices differ that are kept.
 DIRECTIONS = 64
@@ -43,6 +44,24 @@ REWEIGHTINGS = 8
 LEAST_VARIANCE = 1e-10
 
 
+class SliceBases:
+    """A model's latest `find_slice_basis`. Finding that takes a hundred times as long as folding in one slice."""
+
+    def __init__(self) -> None:
+        self._latest: tuple[object, Form] | None = None
+
+    def find(self, form: Form, mode: int) -> Form:
+        """Return the basis along `mode`. It is found anew if the form has changed, as by fine-tuning."""
+        layout, tensors = pack(form)
+        sums = torch.stack([each.sum().double() for each in tensors.values()]).tolist()
+        key = mode, layout, sums, [(each.data_ptr(), each.shape) for each in tensors.values()]
+        latest = self._latest
+        if latest is None or latest[0] != key:
+            with torch.inference_mode(False):  # so that it serves outside that mode too
+                self._latest = latest = key, find_slice_basis(form, mode)
+        return latest[1]
+
+
 class NewSlices(NamedTuple):
     """What `fold_in` was given: slices along `mode`, which have the model's size in every other mode."""
 
@@ -50,6 +69,7 @@ class NewSlices(NamedTuple):
     mode: int
     shape: tuple[int, ...]
     axes: tuple[Axis, ...] | None
+    bases: SliceBases | None = None  # the model's own
 
 
 def read_new_slices(parts: FittedParts, data: Any, mode: int) -> NewSlices:
@@ -81,23 +101,27 @@ def combine_slices(parts: FittedParts, new: NewSlices) -> FittedParts:
     if parts.coding is not None and mode == parts.coding.mode:
         parts = parts._replace(coding=None)
     entries = new.entries and encode_numbers(new.entries, parts)
-    directions, size = find_slice_directions(form, mode), new.shape[mode]
-    if entries is not None and directions.shape[1]:
-        amounts, variances = _condition_amounts(parts, directions, entries, mode)
+    coding, size = parts.coding, new.shape[mode]
+    if coding is not None and coding.coded is not None:  # the coded table is combined in the same way
+        directions = find_slice_directions(form, mode)
+        basis = _combine_directions(form, mode, directions)
+        coding = replace(coding, coded=_combine_directions(coding.coded, mode, directions))
     else:
-        amounts = directions.new_zeros((size, directions.shape[1]))
+        basis = (new.bases or SliceBases()).find(form, mode)
+    if entries is not None and basis.shape[mode] > 1:
+        amounts, variances = _condition_amounts(parts, basis, entries, mode)
+    else:
+        amounts = form.like.new_zeros((size, basis.shape[mode] - 1))
         variances = calibration.variances[mode].max().repeat(size)
 
     def mix(slices: Tensor) -> Tensor:
-        flat = slices.reshape(len(slices), slices[0].numel()).to(amounts)
-        return (flat.mean(0) + amounts @ (directions.T @ flat)).reshape(size, *slices.shape[1:]).to(slices)
+        return slices[0] + torch.tensordot(amounts.to(slices), slices[1:] - slices[0], 1)
 
-    coding = parts.coding
     if coding is not None and coding.coded is not None:
         coding = replace(coding, coded=coding.coded.mixed(mode, mix)).look_up_levels(None)
     calibration = calibration.for_new_slices(mode, calibration.noises[mode].mean().repeat(size), variances)
     return parts._replace(
-        form=form.mixed(mode, mix), calibration=calibration, axes=new.axes, coding=coding, left_out=None
+        form=basis.mixed(mode, mix), calibration=calibration, axes=new.axes, coding=coding, left_out=None
     )
 
 
@@ -114,6 +138,11 @@ def encode_numbers(entries: Observations, parts: FittedParts) -> Observations | 
     if weights is not None:
         weights = (weights / weights.mean()).to(like)
     return assemble(get_pattern(entries), parts.link.encode(entries.values, like.dtype), weights)
+
+
+def find_slice_basis(form: Form, mode: int) -> Form:
+    """Return the form whose slices along `mode` are the mean one, and then that plus each main direction in turn."""
+    return _combine_directions(form, mode, find_slice_directions(form, mode))
 
 
 def find_slice_directions(form: Form, mode: int) -> Tensor:
@@ -172,23 +201,33 @@ def _is_blank_array(data: Any) -> bool:
     return bool(checks.as_tensor(data, "data").isnan().all())
 
 
-def _condition_amounts(parts: FittedParts, directions: Tensor, data: Observations, mode: int) -> tuple[Tensor, Tensor]:
+def _combine_directions(form: Form, mode: int, directions: Tensor) -> Form:
+    """Each direction is added to the mean slice, since a form can only be averaged."""
+    combinations = torch.nn.functional.pad(directions.T, (0, 0, 1, 0))
+
+    def combine(slices: Tensor) -> Tensor:
+        return slices.mean(0) + torch.tensordot(combinations.to(slices), slices, 1)
+
+    return form.mixed(mode, combine)
+
+
+def _evaluate_basis(basis: Form, indices: Tensor, mode: int) -> Tensor:
+    """Return the values (count, basis slices) that each slice of the basis has in the fibres of these positions."""
+    width, values = basis.shape[mode], []
+    for part in indices.split(max(SAMPLED_VALUES // width, 1), 1):
+        cells = part.repeat_interleave(width, 1)
+        cells[mode] = torch.arange(width, device=cells.device).repeat(part.shape[1])
+        values.append(basis.values(cells).view(-1, width))
+    return torch.cat(values)
+
+
+def _condition_amounts(parts: FittedParts, basis: Form, data: Observations, mode: int) -> tuple[Tensor, Tensor]:
     """Return each new slice's amounts of the directions, and the variance that their doubt adds, over the noise's."""
-    (old_size, count), rows = directions.shape, kernels.sort_by_mode(data, mode)
-    # Each direction is added to the mean slice, since a form can only be averaged.
-    averages = torch.nn.functional.pad(directions.T, (0, 0, 1, 0)) + 1 / old_size
-
-    def average(slices: Tensor) -> Tensor:
-        return torch.tensordot(averages.to(slices), slices, 1)
-
-    basis = parts.form.mixed(mode, average)
+    rows, count = kernels.sort_by_mode(data, mode), basis.shape[mode] - 1
     slices = kernels.expand_row_indices(rows.starts, data.count)
-    indices, columns = torch.cat([rows.indices[:mode], slices[None], rows.indices[mode:]]), []
-    for column in range(count + 1):
-        indices[mode] = column
-        columns.append(basis.values(indices))
-    mean = columns[0]
-    design = torch.stack(columns[1:], 1) - mean[:, None]
+    values = _evaluate_basis(basis, torch.cat([rows.indices[:mode], slices[None], rows.indices[mode:]]), mode)
+    mean = values[:, 0].contiguous()
+    design = values[:, 1:] - mean[:, None]
 
     numbers = torch.arange(data.count, dtype=torch.int32, device=data.device)
     pattern = Pattern(torch.stack([slices, numbers]), (data.shape[mode], data.count))

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from tensorcomp.models import filling, folding, storage
+from tensorcomp.models import filling, folding, ranking, storage
 from tensorcomp.models.forms import CP, Tucker
 from tensorcomp.models.long_gaps import MaxGap
 from tensorcomp.models.outliers import flag_outliers
@@ -19,9 +19,8 @@ from tensorcomp.observations import Axis, Observations, as_observations, checks,
 from tensorcomp.observations.axes import make_counting_axes
 from tensorcomp.observations.foreign import is_sparse
 from tensorcomp.observations.tables.long_frames import find_layout
-from tensorcomp.support.devices import disable_tf32, require_memory
+from tensorcomp.support.devices import compute_exactly, require_memory
 from tensorcomp.support.errors import DataWarning, require_integer, require_number, warn
-from tensorcomp.support.packing import unpack
 
 
 class Model(PackedParts):
@@ -37,6 +36,10 @@ class Model(PackedParts):
         >>> model.shape, round(float(model.fill(x)[2, 3]))
         ((6, 5), 12)
     """
+
+    def __init__(self, parts: FittedParts) -> None:
+        super().__init__(parts)
+        self._bases = folding.SliceBases()
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -107,7 +110,7 @@ class Model(PackedParts):
         places = [axis.require_labels(list(each)) for axis, each in zip(self.axes, labels, strict=True)]
         return checks.check_indices(places, self.shape).to(self._device)
 
-    @disable_tf32
+    @compute_exactly
     def predict(self, indices: Any) -> Tensor:
         """Predict the values at some positions.
 
@@ -141,11 +144,44 @@ class Model(PackedParts):
             >>> model([[2], [3]]).requires_grad
             True
         """
-        form = unpack(self._layout, dict(self.parts.items()))
         indices = self._check_indices(indices)
-        return self._decode(form.differentiable_values(indices), indices)
+        with torch.autocast(indices.device.type, enabled=False):
+            return self._decode(self._differentiable_form.differentiable_values(indices), indices)
 
-    @disable_tf32
+    @compute_exactly
+    def top_k(self, rows: Any, k: int = 10, exclude: Any = None) -> tuple[Tensor, Tensor]:
+        """Find the columns with the highest predictions in some rows, such as each user's best films.
+
+        The columns are the slices of the last mode. Rows are scored in batches, so memory does not grow with them.
+
+        Args:
+            rows: integers (count,) for a matrix. For a tensor (count, order - 1): an index in each of the other modes.
+            k: how many columns to give for each row.
+            exclude: the cells to pass over, such as the entries that were fitted. Any data that `complete` takes,
+                of the model's shape.
+
+        Returns:
+            The predictions and their columns, each (count, k), the best first. A row with fewer than `k` cells left
+            ends in -inf and the column -1.
+
+        Raises:
+            ValueError: if the rows or `exclude` do not fit the model's shape, or `k` exceeds the number of columns.
+
+        Example:
+            >>> scores, columns = model.top_k([2], k=2, exclude=x)
+            >>> scores.round().tolist(), columns.tolist()
+            ([[12.0, -inf]], [[3, -1]])
+        """
+        require_integer("k", k, at_least=1)
+        parts = get_parts(self)
+        shape, seen = parts.form.shape, None
+        if k > shape[-1]:
+            raise ValueError(f"k must be at most the number of columns, {shape[-1]}, got {k}")
+        if exclude is not None:
+            seen = filling.match_entries(self, exclude, "exclude")
+        return ranking.find_top_columns(parts, ranking.check_rows(rows, shape).to(self._device), int(k), seen)
+
+    @compute_exactly
     def interval(self, indices: Any, level: float = 0.9) -> tuple[Tensor, Tensor]:
         """Bound the values that would be measured at some positions.
 
@@ -183,6 +219,7 @@ class Model(PackedParts):
             coding.decode_within_limits(high, variables).masked_fill(categories, torch.nan),
         )
 
+    @compute_exactly
     def fill(self, array: Any, mask: Any = None, *, max_gap: MaxGap | None = None) -> Any:
         """Fill the gaps of a dense array or a table.
 
@@ -207,6 +244,7 @@ class Model(PackedParts):
         """
         from tensorcomp.models import variants  # which are models themselves
 
+        checks.warn_of_lost_gradient(array)
         if max_gap is None:
             filled = filling.fill_array(self, array, mask)
         else:
@@ -221,6 +259,7 @@ class Model(PackedParts):
             )
         return filled
 
+    @compute_exactly
     def draw(self, data: Any, count: int = 5, seed: int = 0, *, max_gap: MaxGap | None = None) -> list[Any]:
         """Draw multiple imputations, whose gaps differ as much as the noise and the uncertainty of the fit say.
 
@@ -252,13 +291,15 @@ class Model(PackedParts):
             return [filling.fill_array(each, data, None) for each in draws]
         return variants.fill_short_gaps(draws, data, None, max_gap)
 
-    @disable_tf32
+    @compute_exactly
     def fold_in(self, data: Any, mode: int = 0) -> "Model":
         """Complete new slices, such as new users or days, from their entries and with no refit of this model.
 
         New steps of series are filled from their neighbours in time too, by the model's own process, and go on from its
         last readings if their times follow those. New frames of a picture are filled from their own pixels too. For
         both, the expected error and the intervals are measured anew, on held-out entries among the new ones.
+
+        The first call works out how the model's slices differ, so later ones are far quicker.
 
         Args:
             data: of any kind that `complete` takes, with this model's size in every other mode.
@@ -277,8 +318,10 @@ class Model(PackedParts):
         """
         require_integer("mode", mode, at_least=0)
         parts = get_parts(self)
-        return Model(parts.structure.fold_in(parts, folding.read_new_slices(parts, data, mode)))
+        new = folding.read_new_slices(parts, data, mode)._replace(bases=self._bases)
+        return Model(parts.structure.fold_in(parts, new))
 
+    @compute_exactly
     def outliers(self, data: Any, mask: Any = None) -> Any:
         """Mark the observed entries that lie further from the model than normal noise would put any of them.
 
@@ -314,7 +357,7 @@ class Model(PackedParts):
         marks = flags.new_zeros(self.shape).index_put_(tuple(entries.indices), flags)
         return marks if isinstance(data, Tensor) else marks.numpy()
 
-    @disable_tf32
+    @compute_exactly
     def to_dense(self) -> Tensor:
         """Predict every cell, the observed ones too.
 

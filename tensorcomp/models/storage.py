@@ -48,10 +48,7 @@ def describe_model(parts: FittedParts) -> tuple[dict[str, Any], dict[str, Tensor
     for name, saved in SAVED_NAMES.items():
         description[saved], own = pack(getattr(parts, name), saved)
         tensors |= own
-    if parts.axes is not None:  # as a tensor, since the header of a safetensors file is limited in size
-        text = json.dumps([_describe_axis(axis, f"axis_{mode}", tensors) for mode, axis in enumerate(parts.axes)])
-        tensors["axes"] = torch.frombuffer(bytearray(text, "ascii"), dtype=torch.uint8)
-    return description, tensors
+    return description, tensors | describe_axes(parts.axes)
 
 
 def restore_model(description: Mapping[str, Any], tensors: Mapping[str, Tensor]) -> FittedParts:
@@ -64,10 +61,26 @@ def restore_model(description: Mapping[str, Any], tensors: Mapping[str, Tensor])
     axes = tuple(_restore_axis(fields, tensors) for fields in description.get("axes", ()))
     return FittedParts(
         form=unpack(description["layout"], tensors),
-        summary=_restore_summary(description["summary"]),
+        summary=restore_summary(description["summary"]),
         axes=axes or None,
         **{name: unpack(description.get(saved), tensors) for name, saved in SAVED_NAMES.items()},
     )
+
+
+def describe_axes(axes: tuple[Axis, ...] | None) -> dict[str, Tensor]:
+    """Return the axes as tensors. Their JSON is one too, since the header of a safetensors file is limited in size."""
+    tensors: dict[str, Tensor] = {}
+    if axes is not None:
+        text = json.dumps([_describe_axis(axis, f"axis_{mode}", tensors) for mode, axis in enumerate(axes)])
+        tensors["axes"] = torch.frombuffer(bytearray(text, "ascii"), dtype=torch.uint8)
+    return tensors
+
+
+def restore_axes(tensors: Mapping[str, Tensor]) -> tuple[Axis, ...] | None:
+    """Return the axes that `describe_axes` described."""
+    if "axes" not in tensors:
+        return None
+    return tuple(_restore_axis(fields, tensors) for fields in json.loads(tensors["axes"].numpy().tobytes()))
 
 
 def _describe_axis(axis: Axis, prefix: str, tensors: dict[str, Tensor]) -> dict[str, Any]:
@@ -100,7 +113,8 @@ def _restore_axis(fields: dict[str, Any], tensors: Mapping[str, Tensor]) -> Axis
     return Axis(fields["name"], labels, fields["kind"], **packed, **arrays)
 
 
-def _restore_summary(fields: dict[str, Any]) -> Summary:
+def restore_summary(fields: dict[str, Any]) -> Summary:
+    """Return the summary whose fields have been through JSON."""
     fields["history"] = tuple(Record(**record | {"ranks": tuple(record["ranks"])}) for record in fields["history"])
     fields["trials"] = tuple(Trial(**trial) for trial in fields.get("trials", ()))
     fields["outliers"] = tuple(Outlier(**each | {"index": tuple(each["index"])}) for each in fields.get("outliers", ()))

@@ -29,6 +29,7 @@ class GapFeatures(NamedTuple):
     at: Callable[[Tensor], Tensor]  # from indices (order, count) to features (count, features)
     slopes: tuple[float, ...]  # what the log of an error's size is expected to gain from each feature
     least_slopes: tuple[float, ...]
+    extent: float = math.inf  # how far the observations stretch, in the unit of that distance
 
 
 class Predictor(NamedTuple):

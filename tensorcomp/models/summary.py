@@ -108,6 +108,7 @@ class Summary:
         in_deviations: whether each variable has units of its own, so that errors are in its standard deviations.
         variable_mode: the mode of those variables.
         clean_error: if outliers were left out, the error to expect on gaps that hide none. `valid_error` counts them.
+        data_checksum: of the entries that were fitted, by which a warm start tells that they have not changed.
     """
 
     solver: str
@@ -130,6 +131,7 @@ class Summary:
     in_deviations: bool = False
     variable_mode: int | None = None
     clean_error: float | None = None
+    data_checksum: int | None = field(default=None, repr=False)
 
     @property
     def expected_error(self) -> float | None:

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from tensorcomp.observations import foreign
 from tensorcomp.support.devices import allocate
+from tensorcomp.support.errors import DataWarning, warn
 
 # Indices and permutations are 32-bit, which halves the memory traffic of every kernel.
 MAX_INDEX = 2**31 - 1
@@ -26,11 +27,23 @@ def as_tensor(array: Any, name: str) -> Tensor:
     else:
         tensor = _convert_numpy(foreign.read_numbers(array) if foreign.is_labelled(array) else array, name)
     if tensor.is_complex():
-        raise TypeError(f"{name} must be real, got {tensor.dtype}")
+        raise TypeError(
+            f"{name} must be real, got {tensor.dtype}. tensorcomp.nn.Completion takes complex data."
+        )
     if tensor.dtype in (torch.uint16, torch.uint32, torch.uint64):  # torch has few operators for these
         overflows = tensor.dtype == torch.uint64 and (tensor.long() < 0).any()
         return tensor.double() if overflows else tensor.long()
     return tensor
+
+
+def warn_of_lost_gradient(array: Any) -> None:
+    """Warn if autograd is following `array`, since nothing that is made of it here carries its gradient."""
+    if isinstance(array, Tensor) and array.requires_grad and torch.is_grad_enabled():
+        warn(
+            "the data require a gradient, but none reaches them through a fit or a fill. Use the layer "
+            "tensorcomp.nn.Completion for that, or pass data.detach().",
+            DataWarning,
+        )
 
 
 def _convert_numpy(array: Any, name: str) -> Tensor:
@@ -76,6 +89,11 @@ def check_indices(indices: Any, shape: Sequence[int]) -> Tensor:
         return tensor.int()
     if tensor.is_floating_point() or tensor.dtype == torch.bool:
         raise TypeError(f"indices must be integers, got {tensor.dtype}")
+    if torch.compiler.is_compiling():  # a graph cannot branch on the indices, so the check becomes a part of it
+        for mode, size in enumerate(shape):
+            is_inside = (tensor[mode] >= 0) & (tensor[mode] < size)
+            torch._assert_async(is_inside.all(), "an index lies outside the model's shape")
+        return torch.stack([tensor[mode].clamp(0, size - 1) for mode, size in enumerate(shape)]).int()
     for mode, (row, size) in enumerate(zip(tensor, shape, strict=True)):
         lowest, highest = row.aminmax()
         if int(lowest) < 0 or int(highest) >= size:
@@ -109,6 +127,7 @@ def check_entries(
     indices: Any, values: Any, shape: Sequence[int], weights: Any
 ) -> tuple[Tensor, Tensor, Tensor | None]:
     """Return the indices, values and weights as tensors on the device of `values`, without the entries of weight 0."""
+    warn_of_lost_gradient(weights if getattr(weights, "requires_grad", False) else values)
     indices = check_indices(indices, shape)
     if values is None:
         values = torch.ones(indices.shape[1], device=indices.device)

@@ -92,6 +92,7 @@ class Observations:
         """
         if foreign.is_sparse(array):
             raise TypeError("from_dense takes a dense array; for a sparse one, use Observations.from_sparse")
+        checks.warn_of_lost_gradient(array)
         array, mask = foreign.as_column(array), foreign.as_column(mask)
         axes: tuple[Axis, ...] | None = None
         if foreign.is_instance_of(array, "pandas", "Series"):
@@ -148,6 +149,7 @@ class Observations:
         """
         if not foreign.is_sparse(array):
             raise TypeError(f"from_sparse takes a torch or SciPy sparse tensor, got {type(array).__name__}")
+        checks.warn_of_lost_gradient(array)
         *stored, shape = foreign.read_stored_entries(array)
         indices, values = (checks.as_tensor(each, "the sparse tensor") for each in stored)
         known = ~values.isnan()
@@ -217,6 +219,24 @@ class Observations:
         moved = assemble(Pattern(self.indices.to(device), self.shape, self._pattern.shard, self.axes), values, weights)
         moved._listed = self._listed
         return moved
+
+    def to_sparse(self) -> Tensor:
+        """Return the entries as a coalesced COO tensor of torch, on their device. Observed zeros are stored too.
+
+        Returns:
+            A copy of the positions and the values, without any weights or labels.
+
+        Raises:
+            ValueError: if the shape has more cells than torch can count.
+
+        Example:
+            >>> tc.Observations.from_dense(x).to_sparse().values().shape
+            torch.Size([29])
+        """
+        if math.prod(self.shape) >= 2**63:
+            raise ValueError(f"a torch tensor has fewer than 2^63 cells, so it cannot have the shape {self.shape}")
+        indices, values = self.indices.long(), self.values.clone()
+        return torch.sparse_coo_tensor(indices, values, self.shape, is_coalesced=True, check_invariants=False)
 
     def __len__(self) -> int:
         return self.count

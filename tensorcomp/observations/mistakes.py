@@ -62,8 +62,7 @@ def warn_of_gap_marks(given: Any, only_if_complete: bool = False) -> None:
     if has_gaps and only_if_complete:
         return
     for columns, names in groups:
-        # Where NaN marks gaps already, a number that nobody uses for them is more likely an outlier.
-        suspects = [each for each in find_suspects(columns) if each.is_usual or not has_gaps]
+        suspects = [each for each in find_suspects(columns) if not has_gaps or _is_second_mark(each)]
         suspects = [each for each in suspects if each.cells >= FEWEST_REPEATS]
         if suspects:
             warn(_describe_suspect(suspects[0], names, has_gaps, frames.is_frame(given)), DataWarning)
@@ -72,6 +71,12 @@ def warn_of_gap_marks(given: Any, only_if_complete: bool = False) -> None:
     if not has_gaps and columns and are_zeros_piled(sample_rows(np.concatenate(columns))):
         zero = Suspect(0, "doubtful", [0], [], 0)
         warn(_describe_suspect(zero, ["the data"], has_gaps, frames.is_frame(given)), DataWarning)
+
+
+def _is_second_mark(suspect: Suspect) -> bool:
+    """Return whether a number may mark gaps though NaN does so already. Else it is likelier an outlier, or a limit."""
+    is_mostly_ordinary = suspect.verdict == "doubtful" and len(suspect.elsewhere) > len(suspect.columns)
+    return suspect.is_usual and not is_mostly_ordinary
 
 
 def _describe_suspect(suspect: Suspect, names: list[str], has_gaps: bool, is_frame: bool) -> str:

@@ -6,6 +6,8 @@ from typing import Any
 
 from tensorcomp.engine.solver import SHARDED_SOLVERS, Solver
 from tensorcomp.losses import Laplacian, Loss
+from tensorcomp.losses.adapted import adapt_loss
+from tensorcomp.losses.modules import convert_loss
 from tensorcomp.methods.base import Method
 from tensorcomp.methods.effects import Effects
 from tensorcomp.methods.entrants import GRAPH_PRIOR, TOLERANCE, CoreEntrant, DenseEntrant, Entrant, GraphEntrant
@@ -13,6 +15,7 @@ from tensorcomp.methods.kriging.method import Kriging
 from tensorcomp.methods.odds import LogOdds
 from tensorcomp.methods.sampling import Sampling
 from tensorcomp.methods.variational.methods import SliceNoise, Variational, make_solver_method
+from tensorcomp.models import Model
 from tensorcomp.models.structure import Structure
 from tensorcomp.observations import Observations, is_sharded
 from tensorcomp.solvers import VariationalCP
@@ -28,11 +31,13 @@ LEAST_EFFORT = 0.5
 class Auto:
     """Races several methods on held-out entries, and blends the best. It is what `complete` uses by default.
 
+    Calling it on data returns a model, and takes the other options of `complete` by name.
+
     Args:
         effort: trades time for accuracy. It scales the ranks, sweeps and folds that are allowed; below 0.5,
             only `VariationalCP`, `effects`, the methods of the data's structure and the `extra_methods` are fitted.
-        loss: any of `tensorcomp.losses`. None takes `Logistic()` for 0 and 1 or -1 and 1, `Implicit()` for a list of
-            equal values, and otherwise `Square()` with gross outliers left out.
+        loss: any of `tensorcomp.losses`, or an elementwise loss of `torch.nn`. None takes `Logistic()` for 0 and 1 or
+            -1 and 1, `Implicit()` for a list of equal values, and otherwise `Square()` with gross outliers left out.
         max_rank: a bound on the rank of the low-rank methods.
         max_iter: a bound on the iterations of all the methods together.
         root: whether to fit the square roots of the values. None tries that where the noise grows with the value.
@@ -58,9 +63,15 @@ class Auto:
     standardise: int | None = None
 
     def __post_init__(self) -> None:
-        self.loss = parse_setting(self.loss, Loss)
+        self.loss = convert_loss(self.loss)
         if isinstance(self.extra_methods, list | tuple):
             self.extra_methods = tuple(parse_setting(each, Method, Solver) for each in self.extra_methods)
+
+    def __call__(self, data: Any, **options: Any) -> Model:
+        """Fit the data, and return the model. This is `complete(data, self, **options)`."""
+        from tensorcomp.completion import complete  # which is built on this module
+
+        return complete(data, self, **options)
 
     @staticmethod
     def takes(loss: object) -> bool:
@@ -115,7 +126,7 @@ class Auto:
         Raises:
             ValueError: if a method that `blend` names is unknown, or does not suit the entries or the loss.
         """
-        methods = {method.name: method for method in self._list_built_in(structure, loss.entry_loss)}
+        methods = {method.name: method for method in self._list_built_in(structure, adapt_loss(loss.entry_loss))}
         first = next(iter(methods))
         if isinstance(loss, Laplacian):
             methods[GRAPH_PRIOR] = GraphEntrant.from_effort(loss, data, self.effort, self.max_rank)
@@ -145,7 +156,7 @@ class Auto:
         if loss.link.predicts_labels:
             own = [LogOdds(method) for method in own]
         core = CoreEntrant.from_effort(base, self.effort, self.max_rank)
-        if loss.robust:  # its scale changes as the fit improves, and the base model's loss is fixed
+        if loss.is_tightened:  # its scale changes as the fit improves, and the base model's loss is fixed
             solver = VariationalCP(max_rank=self.max_rank, tol=TOLERANCE / self.effort)
             return [Entrant(make_solver_method(solver)), *own, Effects(), Entrant(core.method)]
         kriging = Kriging(base)

@@ -12,6 +12,7 @@ import torch
 
 from tensorcomp.engine.checkpoints import Checkpointer
 from tensorcomp.engine.monitor import Monitor, Progress
+from tensorcomp.losses.adapted import adapt_loss
 from tensorcomp.losses.links import Bounds, IdentityLink
 from tensorcomp.methods.base import Context
 from tensorcomp.models.coding import Coding
@@ -162,7 +163,7 @@ class Request:
             writes = monitor.sharded is None or torch.distributed.get_rank() == 0
             monitor.checkpointer = Checkpointer(self.checkpoint, self._describe_task(plan, data, valid), writes)
         return Context(
-            loss=plan.loss,
+            loss=adapt_loss(plan.loss),
             generator=torch.Generator("cpu").manual_seed(int(self.seed)),
             valid=valid,
             effort=plan.effort,
@@ -177,7 +178,7 @@ class Request:
     def _describe_task(self, plan: Plan, data: Observations, valid: Observations | None) -> dict[str, Any]:
         """Return what determines the fit, as it would come back from a file."""
         entries = [
-            None if each is None else [*each.shape, each.count, _compute_checksum(each)] for each in (data, valid)
+            None if each is None else [*each.shape, each.count, compute_checksum(each)] for each in (data, valid)
         ]
         task = {"solver": plan.name, "data set": entries, "seed": int(self.seed), "dtype": str(self.dtype)}
         bounds = self.bounds
@@ -199,7 +200,7 @@ def convert_valid(given: Any, data: Observations) -> Observations | None:
     return with_axes(valid, get_axes(data))
 
 
-def _compute_checksum(data: Observations) -> int:
+def compute_checksum(data: Observations) -> int:
     """Return a checksum of the entries that is the same however they are shared among processes."""
     bits = weigh(data.values, data).double().view(torch.int64) % (2**31 - 1)
     return int(sum_over_processes((hash_positions(data.indices) ^ bits).sum(), get_pattern(data).shard))

@@ -1,10 +1,12 @@
 """Going on from an earlier model."""
 
+import json
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
+from tensorcomp.engine.loop import is_cut_short
 from tensorcomp.engine.solver import Solver
 from tensorcomp.methods.base import Method
 from tensorcomp.models import Model
@@ -12,14 +14,16 @@ from tensorcomp.models.model import get_parts
 from tensorcomp.models.parts import FittedParts
 from tensorcomp.observations import Observations
 from tensorcomp.planning.auto import Auto
-from tensorcomp.planning.plans import Choice
-from tensorcomp.structures import BY_NAME, GivenStructure
+from tensorcomp.planning.plans import Choice, Plan
+from tensorcomp.planning.request import Request, compute_checksum
+from tensorcomp.structures import BY_NAME, GivenStructure, name_structure
 from tensorcomp.support.errors import require_instance
 from tensorcomp.support.packing import convert_tensors, find_subclass, parse_setting
 from tensorcomp.transforms.empty_slices import pad_form
 
 # The settings that a search chooses.
 SEARCHED = ("strength", "max_rank", "root", "blend")
+UNCHANGED = "The data have not changed, so this is the model that was given as start."
 
 
 def adapt_start(start: Model, data: Observations, dtype: torch.dtype) -> FittedParts | None:
@@ -63,6 +67,37 @@ def recover_structure(start: Model) -> GivenStructure | None:
     if type(structure) in BY_NAME.values():  # it describes the old entries, so it is laid over the new ones afresh
         return type(structure)
     return structure
+
+
+def has_nothing_to_learn(start: Model, plan: Plan, data: Observations, request: Request) -> bool:
+    """Return whether the model is already the finished fit of these very entries with these options.
+
+    A warm start has no folds to average over, so going on from there could only make it worse.
+    """
+    parts, summary = get_parts(start), start.summary
+    chosen = json.loads(json.dumps(summary.settings))  # which has a choice for what the plan leaves open
+    asked = json.loads(json.dumps(plan.settings))
+    has_same_options = (
+        plan.name == summary.solver
+        and all(value is None or value == chosen.get(name) for name, value in asked.items())
+        and name_structure(plan.structure) in (None, parts.structure.tag)
+        and "graphs" not in chosen
+        and request.bounds is None
+        and request.dtype == parts.form.like.dtype
+    )
+    has_same_data = start.shape == data.shape and parts.axes == data.axes and parts.link.dtype == data.dtype
+    if not (has_same_options and has_same_data) or is_cut_short(summary.status):
+        return False
+    return summary.data_checksum == compute_checksum(data)
+
+
+def copy_model(start: Model, device: torch.device) -> Model:
+    """Return the result of a warm start that has nothing to learn."""
+    parts = get_parts(start)
+    summary = replace(parts.summary, iterations=0, seconds=0.0, history=())
+    if UNCHANGED not in summary.notes:
+        summary = summary.add_note(UNCHANGED)
+    return Model(parts._replace(summary=summary)).to(device)
 
 
 def inherit_errors(fitted: FittedParts, earlier: FittedParts | None) -> FittedParts:

@@ -41,6 +41,10 @@ LARGEST_RATIO = 8.0
 SAMPLED = 10_000
 # Further from an observation than any held-out entry, an error's size gains this further power of the distance.
 UNTESTED_GROWTH = 0.25
+# The data hold few copies of a gap that is long beside their extent, and the blend was chosen on those few. So its size
+# gains this multiple of its share of the extent, much as Student's quantiles exceed the normal ones; up to this share.
+FEW_TRIALS = 2.5
+MOST_EXTENT = 0.5
 # No variable's deviation counts as less than this share of their mean, or a nearly constant one would decide alone.
 LEAST_DEVIATION = 0.1
 
@@ -73,12 +77,12 @@ class FittedGate(NamedTuple):
             features = features.clamp(*self.tested)
         return self.gate.compute_shares(features, variables)
 
-    def compute_sizes(self, features: Tensor) -> Tensor:
+    def compute_sizes(self, features: Tensor, extent: float) -> Tensor:
         """Return the sizes of the errors in gaps with these features, without their variables' levels."""
         logs = features @ self.slopes
         if self.tested is not None:
             logs += UNTESTED_GROWTH * (features[:, 0] - self.tested[1][0]).clamp_(min=0)
-        return logs.exp_()
+        return logs.exp_() * (1 + FEW_TRIALS * (features[:, 0].exp() / extent).clamp_(max=MOST_EXTENT))
 
 
 def learn_gate(
@@ -142,7 +146,7 @@ def apply_gate(
         own = features.at(indices)
         predictions = torch.stack([forms[name].values(indices) for name in gate.methods], 1)
         fills[part] = (fitted.compute_shares(own, find_variables(indices, data, mode)) * predictions).sum(1)
-        sizes[part] = fitted.compute_sizes(own)
+        sizes[part] = fitted.compute_sizes(own, features.extent)
     typical = features.at(thin_entries(data, SAMPLED).indices).mean(0)
     del features  # they are several times the tensor
 

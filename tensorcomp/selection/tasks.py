@@ -109,7 +109,8 @@ class Encoded:
 
         if held_out is not None and valid is None and self.whole.gaps:  # the user's own `valid` stand for the gaps
             gaps = self.slices.drop_graph_slices(select_inside(self.whole.gaps.indices, structure))
-            factor = measure_gap_factor(gaps, held_out, calibration, blanks, result.loss, link)
+            calibrated = parts._replace(form=form, calibration=calibration)
+            factor = measure_gap_factor(gaps, held_out, calibrated, blanks, result.loss)
             factor *= math.sqrt(structure.measure_open_share(gaps, entries))
             calibration = replace(calibration, gap_factor=factor)
             summary = replace(summary, valid_error=factor * (summary.valid_error or 0))

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import ParamSpec, TypeVar
 
@@ -24,26 +24,33 @@ CACHE_LINE = 64
 CHUNK = 2**18
 
 
-def disable_tf32(function: Callable[P, T]) -> Callable[P, T]:
-    """Decorate a function so that its matrix products on a GPU have all of float32's precision.
+def compute_exactly(function: Callable[P, T]) -> Callable[P, T]:
+    """Decorate a function so that its matrix products have all of float32's precision, and then restore the settings.
 
-    A user may have allowed TF32 for a network. Its 10 bits would be most of the error of a thin product.
+    A user may have turned on autocast, TF32 or bfloat16 for a network. Their few bits would be most of a fit's error.
     """
 
     @functools.wraps(function)
     def call_exactly(*arguments: P.args, **options: P.kwargs) -> T:
-        products = torch.backends.cuda.matmul
-        name, exact = ("fp32_precision", "ieee") if hasattr(products, "fp32_precision") else ("allow_tf32", False)
-        before = getattr(products, name)
-        if before in (exact, "none"):
+        with ExitStack() as stack:
+            for device_type in ("cpu", "cuda", "mps"):
+                if torch.is_autocast_enabled(device_type):
+                    stack.enter_context(torch.autocast(device_type, enabled=False))
+            for products, name, exact in _list_precision_flags():
+                before = getattr(products, name)
+                if before not in (exact, "none"):
+                    stack.callback(setattr, products, name, before)
+                    setattr(products, name, exact)
             return function(*arguments, **options)
-        setattr(products, name, exact)
-        try:
-            return function(*arguments, **options)
-        finally:
-            setattr(products, name, before)
 
     return call_exactly
+
+
+def _list_precision_flags() -> list[tuple[object, str, object]]:
+    """Return the owner, the name and the exact value of each flag. torch 2.9 brought a flag for each back end."""
+    if hasattr(torch.backends.mkldnn, "matmul"):
+        return [(backend.matmul, "fp32_precision", "ieee") for backend in (torch.backends.cuda, torch.backends.mkldnn)]
+    return [(torch.backends.cuda.matmul, "allow_tf32", False)]
 
 
 def find_device(name: torch.device | str | None) -> torch.device:

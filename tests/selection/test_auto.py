@@ -46,11 +46,11 @@ def test_local_detail_is_blended_in_and_the_settings_repeat_the_fit(tmp_path):
     rng = np.random.default_rng(0)
     field = scipy.ndimage.gaussian_filter(rng.standard_normal((60, 60)), 2)
     array = np.where(rng.random(field.shape) < 0.2, field, np.nan)
-    model = tc.complete(array)
+    model = tc.complete(array, structure="tensor")
     assert any("kriging" in name for name in model.summary.settings["blend"])
     assert rms(model.fill(array) - field) < 0.8 * rms(tc.complete(array, tc.VariationalCP()).fill(array) - field)
 
-    again = tc.complete(array, tc.Auto(**model.summary.settings))
+    again = tc.complete(array, tc.Auto(**model.summary.settings), structure="tensor")
     torch.testing.assert_close(again.to_dense(), model.to_dense(), atol=1e-3 * field.std(), rtol=0)
     model.save(tmp_path / "blend")
     loaded = tc.load(tmp_path / "blend")

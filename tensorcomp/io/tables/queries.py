@@ -9,8 +9,9 @@ import numpy as np
 import pyarrow as pa
 import torch
 from numpy import ndarray
+from torch import Tensor
 
-from tensorcomp.io import prefix_errors
+from tensorcomp.io import TABLE_SUFFIXES, open_source, prefix_errors
 from tensorcomp.io.source import Extras, ReadOptions
 from tensorcomp.io.tables.keys import Spellings, fold_time_key, read_label_key
 from tensorcomp.io.tables.reading import get_full_suffix, open_table
@@ -18,15 +19,15 @@ from tensorcomp.io.tables.table import Changes, Table
 from tensorcomp.io.tables.text_tables import format_cells, write_rows
 from tensorcomp.io.tables.writing import make_extra_columns
 from tensorcomp.models import Model
-from tensorcomp.models.model import get_parts
 from tensorcomp.observations import Axis, Observations
 from tensorcomp.observations.tables.modes import Key
 from tensorcomp.support.errors import require_integer
 
-# The top of each row is found by scoring this many cells at once, which bounds the memory.
-CELLS_AT_ONCE = 2**23
-# Scoring more cells than this in all would take too long.
+# The best cells of so many rows' tops are chosen at once, which bounds the memory.
+CANDIDATES_AT_ONCE = 2**22
+# Scoring more cells than this in all would take too long, and more than this in one slice too much memory.
 MOST_SCORED = 10**10
+MOST_IN_SLICE = 2**26
 
 Write = Callable[[Model, Path, Extras], None]
 
@@ -37,20 +38,7 @@ def read_queries(path: Path, axes: tuple[Axis, ...], options: ReadOptions) -> tu
     Returns:
         The suffix of the answers, and a function that writes them: the file's own rows, with predictions beside them.
     """
-    names = [axis.name.removesuffix(" (day)") for axis in axes if not axis.name.endswith(" (time)")]
-    path.open("rb").close()
-    with prefix_errors(path):
-        table = open_table(path, options)
-        if table.header is None and set(names[:1]) <= {column[0].as_py() for column in table.columns}:
-            table = open_table(path, replace(options, header=True))
-        named = [table.header.index(name) for name in names if table.header and name in table.header]
-        least = len(names)
-        if axes[-1].kind == "variable":  # with no column for the variable, all are predicted
-            least -= 1
-        columns = named if len(named) >= least else list(range(min(len(names), len(table.columns))))
-        if len(columns) < least or (named and named != columns[: len(named)]):
-            raise ValueError(f"it needs a column for each of {', '.join(names[:least])}")
-        indices = _locate_rows(table, columns, axes, options)
+    table, indices = _read_cells(path, axes, options, is_strict=True)
 
     def write(model: Model, target: Path, extras: Extras) -> None:
         answers = {}
@@ -65,24 +53,36 @@ def read_queries(path: Path, axes: tuple[Axis, ...], options: ReadOptions) -> tu
     return get_full_suffix(path), write
 
 
-def make_top_writer(shape: tuple[int, ...], k: int, data: Observations | None) -> Write:
-    """Return a function that writes the `k` highest predictions for each slice of the first mode.
+def read_seen_cells(path: Path, axes: tuple[Axis, ...], options: ReadOptions) -> Observations:
+    """Read a file of what was seen as entries on a model's axes. Labels that the model lacks are passed over."""
+    shape = tuple(map(len, axes))
+    if not path.name.lower().removesuffix(".gz").endswith(TABLE_SUFFIXES):
+        seen = open_source(path).data
+        if seen.shape != shape:
+            raise ValueError(f"{path}: what was seen must have the model's shape {shape}, got {seen.shape}")
+        return seen
+    indices = _read_cells(path, axes, options, is_strict=False)[1]
+    if len(indices) < len(axes):
+        raise ValueError(f"{path}: it needs a column for each of {', '.join(axis.name for axis in axes)}")
+    is_known = (indices >= 0).all(0)
+    if not is_known.any():
+        raise ValueError(f"{path}: none of its rows has labels that the model knows")
+    return Observations(np.unique(indices[:, is_known], axis=1), None, shape)
 
-    The cells that `data` has entries for are left out.
-    """
+
+def make_top_writer(shape: tuple[int, ...], k: int, seen: Observations | None) -> Write:
+    """Return a function that writes the `k` highest predictions in each first-mode slice, but for the `seen`."""
     require_integer("top", k, at_least=1)
-    width = math.prod(shape[1:])
-    if math.prod(shape) > MOST_SCORED or width > 8 * CELLS_AT_ONCE:
+    if math.prod(shape) > MOST_SCORED or math.prod(shape[1:]) > MOST_IN_SLICE:
         raise ValueError(f"top would have to score all the cells of shape {shape}, which are too many. Use queries.")
 
     def write(model: Model, target: Path, extras: Extras) -> None:
-        step = max(CELLS_AT_ONCE // width, 1)
-        blocks = (slice(first, first + step) for first in range(0, shape[0], step))
-        found = [_find_top_cells(model, block, min(k, width), data) for block in blocks]
-        rows, places, cells = np.concatenate(found, 1)
-        indices = np.stack([rows, *np.unravel_index(cells, shape[1:])])
+        step = max(CANDIDATES_AT_ONCE // (math.prod(shape[1:-1]) * min(k, shape[-1])), 1)
+        blocks = torch.arange(shape[0], device="cpu").split(step)
+        found = np.concatenate([_find_top_cells(model, block, k, seen) for block in blocks], 1)
+        places, indices = found[0], found[1:]
         numbers = {"rank": places + 1.0, "prediction": model.predict(indices).cpu().numpy()}
-        numbers |= make_extra_columns(model, indices, np.ones(len(rows), bool), extras._replace(mark=False), "")
+        numbers |= make_extra_columns(model, indices, np.ones(len(places), bool), extras._replace(mark=False), "")
         labels = [
             pa.array(map(str, axis.labels), pa.string()).take(index)
             for axis, index in zip(model.axes, indices, strict=True)
@@ -94,23 +94,46 @@ def make_top_writer(shape: tuple[int, ...], k: int, data: Observations | None) -
     return write
 
 
-def _find_top_cells(model: Model, rows: slice, k: int, data: Observations | None) -> ndarray:
-    """Return the row, the rank from 0 and the flat position of the `k` best cells in each row, as (3, count).
+def _find_top_cells(model: Model, slices: Tensor, k: int, seen: Observations | None) -> ndarray:
+    """Return the rank from 0 and the indices of the `k` best cells in each of these slices, as (1 + order, count).
 
-    Scores are taken before any bounds, which would tie the best.
+    They are among the best of the slice's rows. Of cells that bounds have tied, those that lead their rows come first.
     """
-    scores = get_parts(model).form.mixed(0, lambda slices: slices[rows]).dense().to("cpu", copy=True)
-    if data is not None:
-        firsts = data.indices[0].contiguous()
-        begin, end = torch.searchsorted(firsts, firsts.new_tensor([rows.start, rows.stop])).tolist()
-        scores[firsts[begin:end] - rows.start, *data.indices[1:, begin:end]] = -math.inf
-    values, cells = scores.flatten(1).topk(k)
-    row, place = values.isfinite().nonzero().T
-    return torch.stack([row + rows.start, place, cells[row, place]]).numpy()
+    inner = (torch.arange(size, device="cpu") for size in model.shape[1:-1])
+    rows = torch.cartesian_prod(slices, *inner).view(len(slices), -1, len(model.shape) - 1)
+    found = model.top_k(rows.flatten(0, 1), min(k, model.shape[-1]), seen)
+    scores, columns = (each.cpu().view(*rows.shape[:2], -1).mT.flatten(1) for each in found)
+    order = scores.argsort(dim=1, descending=True, stable=True)[:, :k]
+    own, place = (columns.gather(1, order) >= 0).nonzero().T
+    best = order[own, place]
+    return torch.stack([place, *rows[own, best % rows.shape[1]].T, columns[own, best]]).numpy()
 
 
-def _locate_rows(table: Table, columns: list[int], axes: tuple[Axis, ...], options: ReadOptions) -> ndarray:
-    """Return the indices (modes, rows) of the labels in the `columns`. Raise at a label that the `axes` lack."""
+def _read_cells(path: Path, axes: tuple[Axis, ...], options: ReadOptions, is_strict: bool) -> tuple[Table, ndarray]:
+    """Return a table whose rows name cells by their labels, and the indices (modes, rows) of those.
+
+    A label that the axes lack is an error if `is_strict`, and otherwise gets the index -1.
+    """
+    names = [axis.name.removesuffix(" (day)") for axis in axes if not axis.name.endswith(" (time)")]
+    path.open("rb").close()
+    with prefix_errors(path):
+        table = open_table(path, options)
+        if table.header is None and set(names[:1]) <= {column[0].as_py() for column in table.columns}:
+            table = open_table(path, replace(options, header=True))
+        named = [table.header.index(name) for name in names if table.header and name in table.header]
+        least = len(names)
+        if axes[-1].kind == "variable":  # with no column for the variable, all are predicted
+            least -= 1
+        columns = named if len(named) >= least else list(range(min(len(names), len(table.columns))))
+        if len(columns) < least or (named and named != columns[: len(named)]):
+            raise ValueError(f"it needs a column for each of {', '.join(names[:least])}")
+        return table, _locate_rows(table, columns, axes, options, is_strict)
+
+
+def _locate_rows(
+    table: Table, columns: list[int], axes: tuple[Axis, ...], options: ReadOptions, is_strict: bool
+) -> ndarray:
+    """Return the indices (modes, rows) of the labels in the `columns`, as `_read_cells` does."""
     indices: list[ndarray] = []
     for column in columns:
         axis = axes[len(indices)]
@@ -123,7 +146,7 @@ def _locate_rows(table: Table, columns: list[int], axes: tuple[Axis, ...], optio
             keys = [read_label_key(table, column, options)]
         for key, axis in zip(keys, axes[len(indices) :], strict=False):
             indices.append(np.array(axis.find_labels(key.axis.labels))[key.indices])
-            if indices[-1].min() < 0:
+            if is_strict and indices[-1].min() < 0:
                 row = int(indices[-1].argmin())
                 label = key.axis.labels[key.indices[row]]
                 raise ValueError(f'{table.describe_cell(column, row)}: the model has no {axis.name} "{label}"')

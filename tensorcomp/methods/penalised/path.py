@@ -55,7 +55,7 @@ def descend(loop: Loop, final: float, phase: Phase = "fit") -> Outcome:
     """Fit at the strength `final`. Held-out entries, if any, stop it early where an earlier stage was better."""
     best = _run_stages_above(loop, final)
     enter_stage(loop, final)
-    if loop.problem.loss.robust:
+    if loop.problem.loss.is_tightened:
         while not run_and_grow(loop, make_stage_rule(loop)).is_cut_short and not enter_stage(loop, final):
             continue
         settle_loss(loop)

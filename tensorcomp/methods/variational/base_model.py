@@ -90,7 +90,9 @@ class BaseModel:
 
     def _start_loop(self, name: str, rank: int, probation: int | None = None) -> Loop:
         solver = VariationalCP(loss=self._context.loss, max_rank=rank)
-        context = self._context.for_method(name, SHARE / SEARCH_SHARE).limit_iterations(solver.max_iter, probation)
+        is_one_fibre = max(self._data.shape) == math.prod(self._data.shape)  # then no entry tells of another
+        sweeps = PROBATION if is_one_fibre else solver.max_iter
+        context = self._context.for_method(name, SHARE / SEARCH_SHARE).limit_iterations(sweeps, probation)
         return Loop(solver, Problem(self._data, 0.0, context.generator, context.loss), context.valid, context.monitor)
 
 

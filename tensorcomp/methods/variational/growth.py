@@ -162,6 +162,6 @@ def compute_z_scores(atoms: CP, residuals: Tensor, data: Observations) -> Tensor
 
 def _can_screen(loop: Loop) -> bool:
     data = loop.problem.data
-    if loop.valid is None or loop.valid.count < FEWEST_HELD_OUT or loop.problem.loss.robust:
+    if loop.valid is None or loop.valid.count < FEWEST_HELD_OUT or loop.problem.loss.is_tightened:
         return False
     return data.density * max(data.shape) >= 1 or loop.measure_valid_error(loop.iterate) < WARM_UP_ERROR

@@ -79,6 +79,12 @@ class Form(Saved, ABC, tag=None):
         """Return `values` in a way that autograd can follow. A form whose `values` uses the kernels overrides this."""
         return self.values(indices)
 
+    def evaluate_rows(self, rows: Tensor) -> Tensor:
+        """Return a new tensor (count, last size) of the fibres along the last mode at `rows` (order - 1, count)."""
+        count, width = rows.shape[1], self.shape[-1]
+        columns = torch.arange(width, dtype=rows.dtype, device=rows.device).repeat(count)
+        return self.values(torch.cat([rows.repeat_interleave(width, 1), columns[None]])).reshape(count, width)
+
     def dense(self) -> Tensor:
         """Return every entry. The result may share memory with the form."""
         like = self.like
@@ -140,6 +146,9 @@ class Dense(Form, tag="dense"):
     def values(self, indices: Tensor) -> Tensor:
         return self.tensor[tuple(indices)]
 
+    def evaluate_rows(self, rows: Tensor) -> Tensor:
+        return self.tensor[tuple(rows)].contiguous()
+
     def dense(self) -> Tensor:
         return self.tensor
 
@@ -183,6 +192,10 @@ class Repeated(Form, tag="repeated"):
 
     def values(self, indices: Tensor) -> Tensor:
         return self.base.values(self._map_indices(indices))
+
+    def evaluate_rows(self, rows: Tensor) -> Tensor:
+        mapped = torch.stack([each[index] for each, index in zip(self.numbers, rows, strict=False)])
+        return self.base.evaluate_rows(mapped).index_select(1, self.numbers[-1])
 
     def differentiable_values(self, indices: Tensor) -> Tensor:
         return self.base.differentiable_values(self._map_indices(indices))

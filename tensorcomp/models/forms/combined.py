@@ -59,6 +59,9 @@ class Blend(Form, tag="blend"):
         pairs = zip(self.parts, self.shares, strict=True)
         return torch.stack([share * part.differentiable_values(indices) for part, share in pairs]).sum(0)
 
+    def evaluate_rows(self, rows: Tensor) -> Tensor:
+        return self._add_terms(part.evaluate_rows(rows) for part in self.parts)
+
     def dense(self) -> Tensor:
         return self._add_terms(part.dense() for part in self.parts)
 
@@ -124,6 +127,10 @@ class WithOffsets(Form, tag="with_offsets"):
     def differentiable_values(self, indices: Tensor) -> Tensor:
         shifts = (offset[index] for offset, index in zip(self.offsets, indices, strict=True))
         return sum(shifts, self.base.differentiable_values(indices))
+
+    def evaluate_rows(self, rows: Tensor) -> Tensor:
+        shifts = torch.stack([offset.index_select(0, index) for offset, index in zip(self.offsets, rows, strict=False)])
+        return self.base.evaluate_rows(rows).add_(shifts.sum(0)[:, None]).add_(self.offsets[-1])
 
     def dense(self) -> Tensor:
         return sum(

@@ -81,6 +81,12 @@ class CP(Form, tag="cp"):
         rows = torch.stack([factor[index] for factor, index in zip(self.factors, indices, strict=True)])
         return rows.prod(0) @ self.weights
 
+    def evaluate_rows(self, rows: Tensor) -> Tensor:
+        products = self.weights
+        for factor, index in zip(self.factors, rows, strict=False):
+            products = products * factor.index_select(0, index)
+        return products @ self.factors[-1].T
+
     def dense(self) -> Tensor:
         *others, longest = sorted(range(self.order), key=lambda mode: self.shape[mode])
         total = allocate((math.prod(self.shape) // self.shape[longest], self.shape[longest]), self.weights).zero_()

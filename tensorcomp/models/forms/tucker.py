@@ -13,6 +13,9 @@ from tensorcomp.linalg.factorisations import compute_gram, compute_qr
 from tensorcomp.linalg.multilinear import Refolded, drop_modes, fold, multiply_mode
 from tensorcomp.models.forms.base import Form, Mix, complete_ranks, mix_along, require_fit
 
+# The numbers in the partly contracted cores that are held at once.
+MOST_CONTRACTED = 2**22
+
 
 @dataclass(frozen=True)
 class Tucker(Form, tag="tucker"):
@@ -38,11 +41,11 @@ class Tucker(Form, tag="tucker"):
         return kernels.evaluate_tucker(indices, self.core, self.factors)
 
     def differentiable_values(self, indices: Tensor) -> Tensor:
-        rows = self.factors[0][indices[0]] @ self.core.flatten(1)
-        for mode in range(1, self.core.ndim):
-            rows = rows.view(len(rows), self.core.shape[mode], math.prod(self.core.shape[mode + 1 :]))
-            rows = torch.einsum("er,erc->ec", self.factors[mode][indices[mode]], rows)
-        return rows[:, 0]
+        return self._contract_modes(indices)[:, 0]
+
+    def evaluate_rows(self, rows: Tensor) -> Tensor:
+        step = max(MOST_CONTRACTED // max(self.core[:1].numel(), 1), 1)
+        return torch.cat([self._contract_modes(part) for part in rows.split(step, 1)]) @ self.factors[-1].T
 
     def dense(self) -> Tensor:
         tensor = self.core
@@ -78,6 +81,14 @@ class Tucker(Form, tag="tucker"):
     def with_factor(self, mode: int, factor: Tensor, core: Tensor) -> Self:
         """Return the form with another factor for `mode`, and the core that goes with it."""
         return replace(self, core=core, factors=(*self.factors[:mode], factor, *self.factors[mode + 1 :]))
+
+    def _contract_modes(self, indices: Tensor) -> Tensor:
+        """Multiply the core by the factors' rows at `indices` (first modes, count). The result is (count, rest)."""
+        rows = self.factors[0][indices[0]] @ self.core.flatten(1)
+        for mode in range(1, indices.shape[0]):
+            rows = rows.unflatten(1, (self.core.shape[mode], math.prod(self.core.shape[mode + 1 :])))
+            rows = torch.einsum("er,erc->ec", self.factors[mode][indices[mode]], rows)
+        return rows
 
 
 @dataclass(frozen=True)

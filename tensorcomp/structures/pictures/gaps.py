@@ -185,7 +185,8 @@ def measure_plane_gaps(data: Observations, modes: tuple[int, int]) -> GapFeature
         around = pyramid.measure_around(planes, rows, columns)
         return torch.stack([*around, missing.to(data.dtype), in_empty_line.to(data.dtype)], 1)
 
-    return GapFeatures(at, slopes=(0.3, 0.7, 0.0, 0.0), least_slopes=(0.05, 0.0, 0.0, 0.0))
+    extent = math.sqrt(int(has_row.sum()) * int(has_column.sum()))
+    return GapFeatures(at, slopes=(0.3, 0.7, 0.0, 0.0), least_slopes=(0.05, 0.0, 0.0, 0.0), extent=extent)
 
 
 def to_planes(tensor: Tensor, plane: tuple[int, int]) -> Tensor:

@@ -235,7 +235,7 @@ class Groups(InterpolatingMethod):
         """Improve the fit that the `method` has made."""
         assert isinstance(start.predictor, RowModel)
         rows, first_columns, levels = densify(data), _get_first_columns(data), get_axes(data)[0].levels or {}
-        groupings = []
+        groupings: list[groups.Grouping] = []
         for key in self._choose_keys(data, context):
             means = groups.average_groups(rows, first_columns, key, levels)
             if means is not None and not (groupings and context.exhausted()):

@@ -37,16 +37,28 @@ def copy_gaps(
         inwards: how far to move the copies at the ends inwards, from 0 to 1, so that folds try other origins.
     """
     if has_row is None:
-        return _copy_among_rows(seen, torch.ones_like(seen), share, generator, inwards)
+        return _spare_thin_steps(_copy_among_rows(seen, torch.ones_like(seen), share, generator, inwards), seen)
     order = (~has_row).byte().argsort(dim=1, stable=True)[:, : int(has_row.sum(1).max())]
     copies = _copy_among_rows(seen.gather(1, order), has_row.gather(1, order), share, generator, inwards)
-    return Copies(*(torch.zeros_like(seen).scatter_(1, order, marks) for marks in copies))
+    return _spare_thin_steps(Copies(*(torch.zeros_like(seen).scatter_(1, order, marks) for marks in copies)), seen)
 
 
 def measure_typical_length(gaps: Tensor) -> float:
     """Return the length of the gap that a typical cell among the `gaps` lies in, as a geometric mean."""
     before, after = find_neighbours(~gaps)
     return math.exp(float((after - before - 1)[gaps].float().log().mean().nan_to_num(0)))
+
+
+def _spare_thin_steps(copies: Copies, seen: Tensor) -> Copies:
+    """Give back the steps at which copies and real gaps together leave fewer series than any real step has.
+
+    The few large errors there would decide the race, against the methods that fill a series from the others.
+    """
+    is_thin = (seen & ~copies.held & ~copies.beyond).sum(0) < seen.sum(0).min()
+    spared = copies.held & ~is_thin
+    if 2 * spared.sum() < copies.held.sum():  # then nearly every step is as thin as the thinnest
+        return copies
+    return copies._replace(held=spared)
 
 
 def _copy_among_rows(seen: Tensor, has_row: Tensor, share: float, generator: torch.Generator, inwards: float) -> Copies:

@@ -72,7 +72,14 @@ def measure_series_gaps(data: Observations, time: Timeline, variable_mode: int |
         lambda indices: torch.stack([tensor[tuple(indices)] for tensor in tensors], 1),
         slopes=(0.1, 0.6, 0.5, 0.0, 0.3, 0.3, 1.0),
         least_slopes=(0.03, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0),
+        extent=_measure_extent(seen, time.list_moments(scores) if time.moments is not None else steps[None]),
     )
+
+
+def _measure_extent(seen: Tensor, moments: Tensor) -> float:
+    """Return the mean time from a series' first reading to its last."""
+    firsts, lasts = moments.where(seen, torch.inf).amin(1), moments.where(seen, -torch.inf).amax(1)
+    return float((lasts - firsts + 1).where(seen.any(1), torch.nan).nanmean())
 
 
 def _measure_distances(moments: Tensor, before: Tensor, after: Tensor) -> Tensor:

@@ -67,7 +67,18 @@ class Interpolation(SeriesMethod):
     def fit(self, data: Observations, context: Context) -> Fit:
         scores, means, deviations = standardise_series(self.time.to_series(data))
         fit = self._make_fit(self.time.interpolate(scores) * deviations + means, data, context)
-        return replace(fit, status="converged")  # it cannot be cut short
+        return replace(fit, status="converged", evidence=_measure_persistence(scores))  # it cannot be cut short
+
+
+def _measure_persistence(scores: Tensor) -> float:
+    """Return the evidence, in nats, that standardised series follow their last step and are not white noise.
+
+    A few long held-out gaps may well be filled best by the mean, but that is chance if neighbours plainly agree.
+    """
+    products = scores[:, 1:] * scores[:, :-1]
+    pairs = (~products.isnan()).sum()
+    correlation = products.nanmean().nan_to_num(0).clamp(0, 0.99)
+    return float(-pairs / 2 * (-correlation.square()).log1p() - pairs.clamp(min=1).log() / 2)
 
 
 @dataclass(frozen=True)

@@ -53,9 +53,10 @@ DENSE_COPIES = 40
 SEARCH_COPIES = 4
 FOR_LESS_MEMORY = 'Pass structure="tensor", which needs memory only for the entries but ignores their order.'
 SHIFTED_COPIES = "Entries were held out in shifted copies of the real gaps."
-# The mean shares on generated series, rounded. Those of methods that did not race go to the others.
-USUAL_BLEND = {"gaussian_process": 0.45, "autoregression": 0.35, "regression": 0.2}
-USUAL_SINGLE_BLEND = {"gaussian_process": 0.75, "autoregression": 0.25}
+# The mean shares on generated series, rounded. Those of methods that did not race go to the others. Interpolation is
+# the one method that never returns to the mean, so it limits the loss on a series that wanders.
+USUAL_BLEND = {"gaussian_process": 0.35, "autoregression": 0.3, "regression": 0.1, "interpolation": 0.25}
+USUAL_SINGLE_BLEND = {"gaussian_process": 0.6, "autoregression": 0.2, "interpolation": 0.2}
 USUAL_IRREGULAR_BLEND = {"gaussian_process": 0.8, "interpolation": 0.2}
 
 
