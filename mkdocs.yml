@@ -32,6 +32,7 @@ nav:
       - ratings.md
       - knowledge-graphs.md
   - Using it:
+      - torch.md
       - files.md
       - automatic.md
       - intervals.md

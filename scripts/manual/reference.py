@@ -45,6 +45,7 @@ CHAPTERS = {
     "Completing": ["complete", "Auto", "Model", "load"],
     "Data": ["read", "Observations", "distributed."],
     "Solvers": SOLVERS,
+    "The layer": ["nn."],
     "Losses and side graphs": ["losses.", "graphs."],
     "Regularizers": ["regularizers."],
     "Other tasks": ["robust_pca", "multitask."],

@@ -131,4 +131,4 @@ def _get_element(elements: Sequence[Any] | None, place: int) -> Any:
 def _get_saved_fields(part: Any) -> dict[str, str]:
     """Return the saved name of each field that does not follow from the problem."""
     derived = {field.name for field in fields(part) if field.metadata.get("derived")}
-    return {name: saved for name, saved in get_saved_names(part).items() if name not in derived}
+    return {name: saved for name, saved in get_saved_names(type(part)).items() if name not in derived}

@@ -44,7 +44,8 @@ class ModuleLoss(Loss):
 
     def pointwise(self, predicted: Tensor, values: Tensor) -> Tensor:
         # float64: a large offset would swallow the digits that vary.
-        losses = self.module(*(each.double() * self.scale + self.offset for each in (predicted, values)))
+        pair = (each.double() * self.scale + self.offset for each in (predicted, values))
+        losses = self.module(*torch.broadcast_tensors(*pair))
         return (losses / self.scale).to(predicted.dtype)
 
     def with_link(self, link: Link) -> Self:

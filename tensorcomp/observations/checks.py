@@ -27,9 +27,7 @@ def as_tensor(array: Any, name: str) -> Tensor:
     else:
         tensor = _convert_numpy(foreign.read_numbers(array) if foreign.is_labelled(array) else array, name)
     if tensor.is_complex():
-        raise TypeError(
-            f"{name} must be real, got {tensor.dtype}. tensorcomp.nn.Completion takes complex data."
-        )
+        raise TypeError(f"{name} must be real, got {tensor.dtype}. tensorcomp.nn.Completion takes complex data.")
     if tensor.dtype in (torch.uint16, torch.uint32, torch.uint64):  # torch has few operators for these
         overflows = tensor.dtype == torch.uint64 and (tensor.long() < 0).any()
         return tensor.double() if overflows else tensor.long()

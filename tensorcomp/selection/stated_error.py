@@ -84,7 +84,9 @@ def simulate_blanks(form: Form, entries: Observations, modes: Sequence[int]) -> 
     return blanks
 
 
-def measure_gap_factor(gaps: Tensor, held_out: HeldOut, parts: FittedParts, blanks: Sequence[Blank], loss: Loss) -> float:
+def measure_gap_factor(
+    gaps: Tensor, held_out: HeldOut, parts: FittedParts, blanks: Sequence[Blank], loss: Loss
+) -> float:
     """Return the error to expect at the positions `gaps` (order, count), over the error on the held-out entries.
 
     A gap in an empty slice errs as its `Blank` does. The others err as the held-out entries do, but by as much more

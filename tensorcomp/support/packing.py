@@ -18,6 +18,8 @@ from torch import Tensor
 DTYPES = {"float32": torch.float32, "float64": torch.float64}
 
 _BY_TAG: dict[str, type["Saved"]] = {}
+# A plain dictionary, since torch.compile can follow neither `dataclasses.fields` nor `functools.cache`.
+_SAVED_NAMES: dict[type, dict[str, str]] = {}
 
 
 class Saved:
@@ -47,9 +49,11 @@ def saved_as(name: str) -> dict[str, str]:
     return {"saved_as": name}
 
 
-def get_saved_names(kind: Any) -> dict[str, str]:
+def get_saved_names(kind: type) -> dict[str, str]:
     """Return the name in files of each field of a dataclass."""
-    return {field.name: field.metadata.get("saved_as", field.name) for field in dataclasses.fields(kind)}
+    if kind not in _SAVED_NAMES:
+        _SAVED_NAMES[kind] = {each.name: each.metadata.get("saved_as", each.name) for each in dataclasses.fields(kind)}
+    return _SAVED_NAMES[kind]
 
 
 def pack(whole: Saved | Tensor | tuple[Saved, ...] | None, *prefix: str) -> tuple[Any, dict[str, Tensor]]:
@@ -65,7 +69,8 @@ def pack(whole: Saved | Tensor | tuple[Saved, ...] | None, *prefix: str) -> tupl
             return [describe(element, (*path, str(place))) for place, element in enumerate(part)]
         if isinstance(part, Saved):
             fields = {
-                saved: describe(getattr(part, name), (*path, saved)) for name, saved in get_saved_names(part).items()
+                saved: describe(getattr(part, name), (*path, saved))
+                for name, saved in get_saved_names(type(part)).items()
             }
             return {"form": part.tag, "fields": fields}
         if isinstance(part, torch.dtype):

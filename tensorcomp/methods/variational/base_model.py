@@ -69,7 +69,12 @@ class BaseModel:
     @property
     def is_outrun(self) -> bool:
         """Whether it was given up, as far behind a method that went before it."""
-        return self.outcome.status == "stopped"
+        return self.outcome.status == "stopped" or (self._is_one_fibre and self._context.best_error < math.inf)
+
+    @property
+    def _is_one_fibre(self) -> bool:
+        """Whether the data are a single series. Then it can only predict their mean, which the gaps had a part in."""
+        return max(self._data.shape) == math.prod(self._data.shape)
 
     @property
     def form(self) -> CP:
@@ -90,8 +95,7 @@ class BaseModel:
 
     def _start_loop(self, name: str, rank: int, probation: int | None = None) -> Loop:
         solver = VariationalCP(loss=self._context.loss, max_rank=rank)
-        is_one_fibre = max(self._data.shape) == math.prod(self._data.shape)  # then no entry tells of another
-        sweeps = PROBATION if is_one_fibre else solver.max_iter
+        sweeps = PROBATION if self._is_one_fibre else solver.max_iter
         context = self._context.for_method(name, SHARE / SEARCH_SHARE).limit_iterations(sweeps, probation)
         return Loop(solver, Problem(self._data, 0.0, context.generator, context.loss), context.valid, context.monitor)
 

@@ -49,7 +49,7 @@ class Variational(Method):
         iterate, solver = base.grow(), VariationalCP(loss=context.loss)
         return Fit(
             iterate.state.form,
-            base.outcome.status,
+            "stopped" if base.is_outrun else base.outcome.status,
             refit=partial(_refit, solver, iterate),
             variances=solver.estimate_variances(iterate.state),
             evidence=_measure_evidence(iterate),

@@ -29,7 +29,11 @@ def improve_fills(scores: Tensor, filled: Tensor, directions: Directions) -> Ten
     for _ in range(UPDATES):
         predicted = coefficients @ _build_design(filled, directions)
         filled = filled.lerp(predicted + bridge_gaps(scores - predicted), DAMPING)
-    return filled
+    # Where no series has a reading, each would follow the others' fills, and together they would sink to their means.
+    is_outage = scores.isnan().all(0)
+    if not is_outage.any():
+        return filled
+    return bridge_gaps(filled.masked_fill(is_outage, torch.nan))
 
 
 def bridge_gaps(residuals: Tensor) -> Tensor:
