@@ -4,13 +4,18 @@ defaults:
   - regularizer: auto
   - loss: auto
   - _self_
+  - experiment: null
   - override hydra/job_logging: none
   - override hydra/hydra_logging: default
 
-# The folder for the results. A sweep numbers a folder for each run inside it.
+# The folder for the results. A sweep numbers a folder for each run inside it, and by default is named after its command.
 output: outputs/${now:%Y-%m-%d_%H-%M-%S_%f}
 # Whether earlier results may be replaced. An input never is.
 overwrite: false
+# Whether a run writes only its model, its metrics and its config, with no completed file and no report.
+brief: false
+# The column of a sweep's results.csv that its table shows. Null is the test error, or for a graph the test MRR.
+metric: null
 seed: 0
 # `cpu`, `cuda` or such as `cuda:1`; `auto` takes a GPU if there is one.
 device: auto
@@ -43,6 +48,26 @@ model: null
 # A pytorch-lightning logger, such as `'{_target_:pytorch_lightning.loggers.CSVLogger,save_dir:logs}'`.
 logger: null
 
+dataset:
+  # A file of true values to score the fit on. It is read as the data are, and matched by label.
+  test: null
+  # Such a file to choose the settings on. Null leaves it to the solver to hold entries out.
+  valid: null
+
+split:
+  # The share of the entries to hide, and to score the fit on. It takes the place of a data set's usual split.
+  hide: null
+  # The share of the entries to choose the settings on. They are never fitted.
+  valid: null
+  # What is hidden together: `scattered` entries, `blocks`, `fibres` or `slices`.
+  pattern: scattered
+  # Decides which entries are hidden. The fit has its own seed.
+  seed: 0
+  # The mode that fibres run along, by default the last; or that slices are taken from, by default the first.
+  mode: null
+  # The sides of a block, such as `[1,24]`. Null cuts the data into about 400.
+  block: null
+
 hydra:
   job:
     chdir: false
@@ -69,7 +94,8 @@ hydra:
         tensorcomp model=out/model.safetensors top=10 exclude=ratings.csv
         tensorcomp dataset=kg dataset.path=wn18rr
         tensorcomp dataset=synthetic solver=nort regularizer=lsp loss=square device=cuda
-        tensorcomp --multirun regularizer=lsp,scad,mcp
+        tensorcomp --multirun dataset=hangzhou split.hide=0.3,0.9 solver=nort,admm seed=0,1,2
+        tensorcomp experiment=nort_synthetic    a table of a paper
 
       Choices, as group=name:
 

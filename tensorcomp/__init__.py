@@ -1,6 +1,7 @@
 """Fill in the missing entries of matrices and tensors."""
 
 from tensorcomp import (
+    datasets,
     distributed,
     extend,
     graphs,
@@ -20,6 +21,7 @@ from tensorcomp.observations import Observations
 from tensorcomp.planning.auto import Auto
 from tensorcomp.robust import robust_pca
 from tensorcomp.solvers import ADMM, GCG, GHOI, NORT, CoreNORT, FaNCL, SymmetricGD, VariationalCP
+from tensorcomp.splitting import split
 from tensorcomp.support.errors import ConvergenceWarning, DataWarning
 
 __all__ = [
@@ -37,6 +39,7 @@ __all__ = [
     "SymmetricGD",
     "VariationalCP",
     "complete",
+    "datasets",
     "distributed",
     "extend",
     "graphs",
@@ -51,4 +54,5 @@ __all__ = [
     "regularizers",
     "report",
     "robust_pca",
+    "split",
 ]

@@ -13,7 +13,7 @@ from tensorcomp.methods.graph_kriging import predict_along_graphs
 from tensorcomp.models import Model
 from tensorcomp.models.parts import FittedParts
 from tensorcomp.models.structure import Structure
-from tensorcomp.observations import Observations, mistakes
+from tensorcomp.observations import Observations, mistakes, thin_entries
 from tensorcomp.observations.frames import is_frame
 from tensorcomp.observations.kinds import GivenKinds
 from tensorcomp.observations.tables.long_frames import bound_single_value
@@ -21,7 +21,16 @@ from tensorcomp.planning import warm_start
 from tensorcomp.planning.advice import note_likely_mistakes
 from tensorcomp.planning.outliers import list_outliers, remove_outliers
 from tensorcomp.planning.plans import Choice, Plan, Setup, make_plan
-from tensorcomp.planning.request import Folder, Request, compute_checksum, convert_valid, impose_bounds, resolve_bounds
+from tensorcomp.planning.request import (
+    Folder,
+    Request,
+    compute_checksum,
+    convert_test,
+    convert_valid,
+    impose_bounds,
+    resolve_bounds,
+)
+from tensorcomp.planning.scoring import score_test
 from tensorcomp.planning.user_error import restate_error
 from tensorcomp.selection.stated_error import sample_gaps
 from tensorcomp.selection.tasks import Task, invert_transforms
@@ -32,6 +41,8 @@ from tensorcomp.support.devices import compute_exactly, explain_out_of_memory
 
 # The worst outliers can hide lesser ones, and what kind of data these are. So there is a second screening.
 SCREENINGS = 2
+# Each iterate is scored on at most so many of the test entries. The model itself is scored on them all.
+MOST_TRACKED = 250_000
 
 
 @compute_exactly
@@ -51,6 +62,7 @@ def complete(
     kinds: GivenKinds | None = None,
     structure: str | Structure | type[Structure] | None = None,
     key_columns: Sequence[str | int] | None = None,
+    test: Any = None,
 ) -> Model:
     """Fit a model that predicts every entry of a matrix or tensor from the observed ones.
 
@@ -78,6 +90,8 @@ def complete(
             `extend.Structure`. None infers it, and `summary.structure` tells the answer.
         key_columns: a frame's columns of labels, as for `read`: each becomes a mode. With [], each row is a slice. None
             infers them, as for a file.
+        test: entries of the same shape, such as from `split`, that are only scored. The summary and each of its
+            records get a `test_error`. They change nothing in the fit, and the time to score them is not counted.
 
     Returns:
         The fitted model. Its `summary` says what the data were taken for, and what error to expect.
@@ -101,6 +115,7 @@ def complete(
         key_columns = []
     data = request.convert_entries(data, kinds, key_columns, start.axes if isinstance(start, Model) else None)
     valid = convert_valid(valid, data)
+    request = replace(request, test=convert_test(test, data))
     if start is not None:
         earlier = warm_start.adapt_start(start, data, dtype)
     if start is not None and solver is None:
@@ -108,8 +123,12 @@ def complete(
         given = given or warm_start.recover_structure(start)
     plan = make_plan(solver, data, given)
     if start is not None and valid is None and warm_start.has_nothing_to_learn(start, plan, data, request):
-        return warm_start.copy_model(start, data.device)
-    return run_plan(plan, data, request.make_context(plan, data, valid, earlier), request)
+        model = warm_start.copy_model(start, data.device)
+    else:
+        model = run_plan(plan, data, request.make_context(plan, data, valid, earlier), request)
+    test_error = None if request.test is None else score_test(model, data, request.test).error
+    model.summary = replace(model.summary, test_error=test_error)
+    return model
 
 
 def run_plan(plan: Plan, data: Observations, context: Context, request: Request) -> Model:
@@ -122,9 +141,9 @@ def run_plan(plan: Plan, data: Observations, context: Context, request: Request)
 def _run_stages(plan: Plan, data: Observations, context: Context, request: Request) -> FittedParts:
     limits = resolve_bounds(bound_single_value(request.bounds, data, plan.is_automatic), data)
     kept, left_out = plan.attach_axes(data), None
-    gaps = sample_gaps(kept)
+    gaps, test = sample_gaps(kept), request.test and thin_entries(request.test, MOST_TRACKED)
     for screenings in reversed(range(1 + SCREENINGS * plan.screens)):
-        setup = _prepare_fit(plan, Task(kept, context, request.dtype, limits.overall, gaps))
+        setup = _prepare_fit(plan, Task(kept, context, request.dtype, limits.overall, gaps, test))
         outliers = plan.screen(setup) if screenings else None
         if outliers is None:
             result = plan.fit(setup)
@@ -153,5 +172,8 @@ def _prepare_fit(plan: Plan, task: Task) -> Setup:
     task = plan.detect_structure(task)
     task = plan.arrange(task)
     encoded = plan.encode_values(task)
+    if encoded.whole.test:
+        with clock.pause_clock():
+            task.context.monitor.whole.tester = plan.make_tester(encoded, encoded.whole.test)
     setup = plan.hold_out(encoded)
     return plan.fit_pilot(setup)

@@ -3,4 +3,5 @@ strength: null
 max_rank: null
 max_iter: 3000
 tol: 1.0e-05
+path: true
 accelerated: true

@@ -3,6 +3,7 @@ strength: null
 max_rank: null
 max_iter: 2000
 tol: 1.0e-05
+path: true
 modes: null
 mode_weights: null
 noiseless: false

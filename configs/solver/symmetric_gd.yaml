@@ -3,5 +3,6 @@ strength: null
 max_rank: null
 max_iter: 5000
 tol: 1.0e-05
+path: true
 rank: null
 accelerated: true

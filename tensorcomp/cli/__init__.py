@@ -7,23 +7,26 @@ import logging
 import os
 import re
 import sys
+import tempfile
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from pathlib import Path
 from typing import Any
 
 import hydra
-from hydra.errors import HydraException
 from omegaconf import DictConfig, OmegaConf
-from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
-from tensorcomp.cli.display import Run, show_sweep
-from tensorcomp.cli.tasks import run_job
+from tensorcomp.cli.mistakes import MISTAKES, explain_error
+from tensorcomp.cli.runs import run_job
+from tensorcomp.cli.sweeps import finish_sweep
 
 # The exit status that shells give to a command that Ctrl-C has ended.
 INTERRUPTED = 130
 PATH_OPTIONS = (
     *("output", "queries", "exclude", "model", "dataset.path", "dataset.mask", "checkpoint"),
+    *("dataset.test", "dataset.valid", "dataset.folder"),
     *("loss.affinity", "loss.edges", "loss.coordinates", "loss.features"),
 )
 MAPPING_OPTIONS = ("bounds", "dataset.kinds")
@@ -39,24 +42,38 @@ def main() -> None:
     arguments = sys.argv
     full_errors = os.environ.get("HYDRA_FULL_ERROR", "")
     report_mistakes = nullcontext if full_errors == "1" else _report_mistakes
-    runs: list[Run] = []
-
-    def run_and_record(config: DictConfig) -> None:
-        with report_mistakes():  # before Hydra adds lines of its own
-            runs.append(run_job(config))
-
     logging.getLogger("matplotlib").setLevel(logging.ERROR)  # Hydra would print its notes on fonts
     os.environ["HYDRA_FULL_ERROR"] = "1"  # otherwise Hydra prints tracebacks itself
     try:
-        with report_mistakes(), warnings.catch_warnings(), _freeze_collector():
-            warnings.showwarning = _show_warning
+        with report_mistakes(), _freeze_collector(), tempfile.TemporaryDirectory() as mailbox:
             sys.argv = [arguments[0], *_to_overrides(arguments[1:])]
-            with _allow_lazy_help():
-                hydra.main("pkg://tensorcomp.configs", "config", version_base="1.3")(run_and_record)()
-            if len(runs) > 1:
-                show_sweep(runs)
+            failures = _run_hydra(Path(mailbox), report_mistakes)
     finally:
         sys.argv, os.environ["HYDRA_FULL_ERROR"] = arguments, full_errors
+    if failures:
+        sys.exit(1)
+
+
+def _run_hydra(mailbox: Path, report_mistakes: Callable[[], AbstractContextManager[Any]]) -> int:
+    """Run the jobs, and return how many of a sweep's failed. A sweep that is interrupted still gets its table."""
+
+    def run(config: DictConfig) -> None:
+        with report_mistakes(), warnings.catch_warnings():  # before Hydra adds lines of its own
+            warnings.showwarning = _show_warning
+            run_job(config, mailbox)
+
+    try:
+        with _allow_lazy_help():
+            hydra.main(str(_find_configs()), "config", version_base="1.3")(run)()
+    finally:
+        failures = finish_sweep(mailbox)
+    return failures
+
+
+def _find_configs() -> Path:
+    """Return the folder of the configs: within an installed package, and beside that of a clone."""
+    package = Path(__file__).resolve().parents[1]
+    return next(folder for folder in (package / "configs", package.parent / "configs") if folder.is_dir())
 
 
 @contextmanager
@@ -90,8 +107,8 @@ def _report_mistakes() -> Iterator[None]:
     """End the process with one line if the block raises what a user may have caused, or is interrupted."""
     try:
         yield
-    except (ValueError, TypeError, OSError, MemoryError, ImportError, HydraException, OmegaConfBaseException) as error:
-        sys.exit(f"error: {_explain_error(error)}")
+    except MISTAKES as error:
+        sys.exit(f"error: {explain_error(error)}")
     except KeyboardInterrupt:
         print("interrupted", file=sys.stderr)
         sys.exit(INTERRUPTED)
@@ -99,25 +116,6 @@ def _report_mistakes() -> Iterator[None]:
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
     print(f"warning: {message}", file=sys.stderr)
-
-
-def _explain_error(error: Exception) -> str:
-    """Return an error's message in one line, with Hydra's own put in the user's terms."""
-    text = str(error) or type(error).__name__
-    if isinstance(error, OSError) and error.filename:
-        return f"{error.filename}: {error.strerror}"
-    if choice := re.search(r"Could not find '(\w+)/(.*)'\s+Available options in '\w+':\n((?:\t.*\n)+)", text):
-        return f"{choice[1]} must be one of {', '.join(choice[3].split())}, got {choice[2]}"
-    if unknown := re.match(r"Could not override '(.*)'", text):
-        return f"{unknown[1]} is not an option here. See tensorcomp --help"
-    if isinstance(error, MissingMandatoryValue):
-        return f"{error.full_key} must be given"
-    if sweep := re.match(r"Ambiguous value for argument '(.*)'", text):
-        return f"{sweep[1]} has several values. Add --multirun to try each, or write a list as [a,b]"
-    if isinstance(error, HydraException | OmegaConfBaseException):
-        cause = f" ({str(error.__cause__).splitlines()[0]})" if str(error.__cause__ or "") else ""
-        return text.splitlines()[0] + cause
-    return " ".join(text.splitlines())
 
 
 def _to_overrides(arguments: list[str]) -> list[str]:
@@ -135,13 +133,17 @@ def _to_overrides(arguments: list[str]) -> list[str]:
     def needs_quoting(option: str, value: str) -> bool:
         if option not in PATH_OPTIONS or re.match(r"""['"{]|.*\$\{""", value):  # written in Hydra's grammar already
             return False
-        return option == "output" or not is_sweep  # a sweep may list several files
+        return option == "output" or not is_sweep or "," not in value  # a sweep may list several files
 
-    is_sweep = "--multirun" in arguments or "-m" in arguments
+    is_sweep = (
+        "--multirun" in arguments or "-m" in arguments or any(each.startswith("experiment=") for each in arguments)
+    )
     flags, overrides, files = [], [], []
     for previous, argument in zip(["", *arguments], arguments, strict=False):
         option, _, value = argument.partition("=")
-        if previous in VALUED_FLAGS or argument.startswith("-"):
+        if previous in ("--config-path", "-cp") and Path(argument).is_dir():  # Hydra would look beside this file
+            flags.append(str(Path(argument).absolute()))
+        elif previous in VALUED_FLAGS or argument.startswith("-"):
             flags.append(argument)
         elif os.path.isfile(argument) or not re.match(r"[+~]*[\w.@/]+=|~\w", argument):  # noqa: PTH113 (never raises)
             files.append(argument)
@@ -155,4 +157,13 @@ def _to_overrides(arguments: list[str]) -> list[str]:
         raise ValueError(f"give one file, and options as name=value; got {', '.join(files)}")
     if files:
         overrides = ["dataset=file", quote_path("dataset.path", files[0]), *overrides]
+    if is_sweep and not any(each.startswith("output=") for each in overrides):
+        overrides.append(quote_path("output", _name_sweep(arguments)))
     return flags + overrides
+
+
+def _name_sweep(arguments: list[str]) -> str:
+    """Return an output folder that is the same for the same command, so that it finds its finished runs."""
+    decisive = [each for each in arguments if not re.match(r"-m$|--multirun|overwrite=|metric=|hydra[./]", each)]
+    name = next((each.partition("=")[2] for each in arguments if re.fullmatch(r"experiment=\w+", each)), "sweep")
+    return f"outputs/{name}-{zlib.crc32(repr(decisive).encode()):08x}"

@@ -32,6 +32,13 @@ def refuse_options(options: Options, dataset: str, *names: str) -> None:
         raise ValueError(f"{stray[0]} is not an option for dataset={dataset}")
 
 
+def refuse_splits(options: Options, reason: str) -> None:
+    """Raise if entries are to be hidden or tested on, which the option `reason` rules out."""
+    for group, name in (("split", "hide"), ("split", "valid"), ("dataset", "test"), ("dataset", "valid")):
+        if options[group][name] is not None:
+            raise ValueError(f"{group}.{name} is not an option beside {reason}")
+
+
 def to_path(name: object) -> Path:
     """Return an option as a path. Hydra reads a name such as 2024 as a number."""
     return Path(str(name)).expanduser()
@@ -39,7 +46,7 @@ def to_path(name: object) -> Path:
 
 def get_title(options: Options) -> str:
     """Return the title of the report."""
-    return Path(str(options["dataset"].get("path", "Completed data"))).name
+    return Path(str(options["dataset"].get("path") or options["dataset"].get("name", "Completed data"))).name
 
 
 def parse_extras(options: Options) -> Extras:

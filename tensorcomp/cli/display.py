@@ -1,11 +1,10 @@
 """What a run prints."""
 
 import math
-import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 from rich import box
 from rich.console import Console
@@ -17,18 +16,14 @@ from tensorcomp.io.source import Source
 from tensorcomp.models import Model
 from tensorcomp.models.summary import Record, Summary
 from tensorcomp.observations import Observations, get_axes, get_pattern
-from tensorcomp.report.errors import TestScore, format_ratio, list_trials
+from tensorcomp.planning.scoring import TestScore
+from tensorcomp.report.errors import format_ratio, list_trials
 
 # `inspect` lists this many columns, so that a wide matrix does not flood the terminal.
 MOST_COLUMNS = 200
-
-
-class Run(NamedTuple):
-    """One finished run, as a row of a sweep's table."""
-
-    folder: str
-    overrides: tuple[str, ...]
-    metrics: dict[str, Any]
+OTHER_TEST_SCORES = {"test_mae": "MAE", "test_relative_error": "relative error", "test_psnr": "PSNR"}
+# The scores in the printed table of a sweep. Its files have them all.
+SWEEP_SCORES = ("valid_error", "valid_auc", "valid_mrr", "test_error", "test_psnr", "test_auc", "test_mrr")
 
 
 def show_source(source: Source) -> None:
@@ -103,6 +98,8 @@ def show_result(model: Model, metrics: dict[str, Any], test: TestScore | None = 
         show_line("", f"On the same held-out entries, filling with the mean errs {format_ratio(ratio, 1)} as much.")
     if test is not None:
         show_line("", str(test))
+    if others := [f"{title} {metrics[name]:.4g}" for name, title in OTHER_TEST_SCORES.items() if name in metrics]:
+        show_line("", f"On those: {', '.join(others)}.")
     if "outliers" in metrics:
         show_line("", f"{metrics['outliers']:,} entries are outliers")
 
@@ -115,17 +112,18 @@ def show_files(files: list[Path], unlisted: bool = False) -> None:
         show_line("", f"There are too many cells to list. {advice}")
 
 
-def show_sweep(runs: Sequence[Run]) -> None:
+def show_sweep(rows: Sequence[dict[str, Any]]) -> None:
     """Print a table with one row for each run, and the options that tell it from the others."""
-    shared = set.intersection(*(set(run.overrides) for run in runs))
-    scores = [name for run in runs for name in run.metrics if re.match("(valid|test)_(?!hits@3|mean_rank)", name)]
-    names = ["solver", "ranks", *dict.fromkeys(scores), "seconds"]
-    names = [name for name in names if any(name in run.metrics for run in runs)]
+    shared = set.intersection(*(set(row["options"].items()) for row in rows))
+    runs = [row.get("metrics", {}) | {"status": row["status"]} for row in rows]
+    names = ["solver", "ranks", *SWEEP_SCORES, "seconds", "status"]
+    names = [name for name in names if any(run.get(name) is not None for run in runs)]
     table = Table("output", "options", *names, box=box.SIMPLE_HEAD)
-    for run in runs:
-        values = (run.metrics.get(name, "") for name in names)
+    for row, run in zip(rows, runs, strict=True):
+        values = ("" if run.get(name) is None else run[name] for name in names)
         cells = (f"{value:.4g}" if isinstance(value, float) else str(value) for value in values)
-        table.add_row(run.folder, " ".join(each for each in run.overrides if each not in shared), *cells)
+        own = (f"{name}={value}" for name, value in row["options"].items() if (name, value) not in shared)
+        table.add_row(row["folder"], " ".join(own), *cells)
     Console(width=400, markup=False).print(table)
 
 

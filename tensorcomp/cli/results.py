@@ -17,17 +17,17 @@ from torch import Tensor
 from tensorcomp import kg
 from tensorcomp.io.entries import MOST_ADDED_ROWS, find_absent_cells
 from tensorcomp.io.source import Extras, Source
-from tensorcomp.losses import Huber, Implicit, Logistic
-from tensorcomp.metrics import log_loss, root_mean_square
+from tensorcomp.losses import Huber, Implicit, Logistic, Square
+from tensorcomp.metrics import factor_error, log_loss, root_mean_square
 from tensorcomp.models import Model
 from tensorcomp.models.long_gaps import MaxGap
 from tensorcomp.models.model import get_parts
 from tensorcomp.models.variants import draw_models, find_long_gaps, leave_empty
 from tensorcomp.observations import Observations
 from tensorcomp.planning.outliers import select_fitted_entries
+from tensorcomp.planning.scoring import TestScore, Units, average_groups, predict_test
 from tensorcomp.report.baselines import MEAN, score_baselines
 from tensorcomp.report.baselines import MODEL as OWN
-from tensorcomp.report.errors import TestScore, Units, average_groups
 from tensorcomp.support.files import replace_atomically, write_atomically
 
 MODEL = "model.safetensors"
@@ -38,6 +38,9 @@ TOP = "top.csv"
 ANSWERS = "predictions.csv"
 # Every name that a run may write.
 PATTERNS = (MODEL, METRICS, REPORT, DETAILS, TOP, "completed", "completed.*", "predictions.*", "draw-*")
+
+# A curve of more points than this looks no different.
+MOST_POINTS = 1000
 
 Metrics = dict[str, Any]
 # The function that writes each file, by the file's name.
@@ -75,6 +78,8 @@ def describe_fit(model: Model, data: Observations) -> Metrics:
         "seconds": summary.seconds,
         f"train_{measure}": summary.train_error,
         f"valid_{measure}": summary.valid_error,
+        "valid_error": summary.valid_error,
+        "valid_measure": summary.measure,
         "expected_error": summary.expected_error,
         "clean_error": summary.clean_error,
         "in_deviations": summary.in_deviations,
@@ -88,6 +93,8 @@ def measure_fit(model: Model, source: Source, score: TestScore | None) -> Metric
     """Return all the run's metrics, with the `score` on the source's test entries if it has any."""
     summary, data, test = model.summary, source.data, source.test
     metrics = describe_fit(model, data)
+    if score is not None:
+        metrics |= _list_test_scores(model, source, score)
     if summary.measure == Implicit.measure:
         return metrics | {"valid_auc": summary.valid_auc}
     parts = get_parts(model)
@@ -95,17 +102,13 @@ def measure_fit(model: Model, source: Source, score: TestScore | None) -> Metric
     errors = score_baselines(model, fitted, only_mean=True)
     if errors and errors[OWN] > 0:
         metrics["mean_fill_ratio"] = errors[MEAN] / errors[OWN]
-    if score is not None:
-        metrics["test_error"] = score.error
     if summary.measure == Logistic.measure:
         labels = (test or data).values
         rate = (data.values == 1).double().mean()
         metrics |= {"valid_auc": summary.valid_auc, "mean_fill_log_loss": log_loss(rate.expand(len(labels)), labels)}
-        if score is not None:
-            metrics |= {"test_log_loss": score.error, "test_auc": score.auc}
         return metrics
     if test is not None:
-        metrics["test_rmse"] = root_mean_square(model.predict(test.indices).cpu() - test.values)
+        metrics["test_rmse"] = root_mean_square(predict_test(model, test) - test.values)
         metrics["mean_fill_rmse"] = root_mean_square(test.values - fitted.values.mean(dtype=torch.float64))
     else:
         metrics["mean_fill_rmse"] = errors[MEAN] if errors else _measure_spread(model, fitted)
@@ -118,6 +121,35 @@ def measure_fit(model: Model, source: Source, score: TestScore | None) -> Metric
             for each in summary.outliers
         ]
     return metrics
+
+
+def trace_errors(model: Model, score: TestScore | None) -> Metrics:
+    """Return the curve of the test error against time, or else that of the held-out error, for a sweep's plot."""
+    history = model.summary.history
+    field, name = "test_error", f"test {score and score.measure}"
+    if score is None:
+        field, name = "valid_error", f"held-out {model.summary.measure}"
+    points = [(record.seconds, error) for record in history if (error := getattr(record, field)) is not None]
+    points = [point for point in points if math.isfinite(point[1])]
+    if score is not None:  # the model may be an earlier iterate, or a blend
+        points.append((model.summary.seconds, score.error))
+    return {"curve": points[:-1][:: len(points) // MOST_POINTS + 1] + points[-1:], "curve_name": name}
+
+
+def _list_test_scores(model: Model, source: Source, score: TestScore) -> Metrics:
+    """Return the test metrics that suit the data."""
+    scores = {"error": score.error, "measure": score.measure, "mae": score.mae, "auc": score.auc}
+    scores["relative_error"] = score.relative_error
+    if score.measure == Logistic.measure:
+        scores["log_loss"] = score.error
+    peak = source.peak
+    if peak is None and model.summary.structure == "picture":
+        peak = float(source.data.values.abs().max())
+    if peak and score.measure == Square.measure and not score.in_deviations and score.error > 0:
+        scores["psnr"] = 20 * math.log10(peak / score.error)
+    if source.factor is not None and model.summary.solver == "SymmetricGD":
+        scores["factor_error"] = factor_error(model.factors[0], source.factor)
+    return {f"test_{name}": value for name, value in scores.items() if value is not None}
 
 
 def _measure_spread(model: Model, data: Observations) -> float | None:

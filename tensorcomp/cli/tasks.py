@@ -6,15 +6,12 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
 import torch
-from hydra.core.hydra_config import HydraConfig
-from hydra.types import RunMode
-from omegaconf import DictConfig, OmegaConf
 
 from tensorcomp import distributed, kg, report
-from tensorcomp.cli import advice, config, display, results
+from tensorcomp.cli import advice, config, display, results, splits
 from tensorcomp.cli.config import Options, to_path
 from tensorcomp.cli.results import Metrics, Writers
 from tensorcomp.completion import complete
@@ -27,10 +24,10 @@ from tensorcomp.models.variants import leave_empty
 from tensorcomp.observations import Axis, Observations, get_axes
 from tensorcomp.planning.auto import Auto
 from tensorcomp.planning.plans import make_plan
-from tensorcomp.report.errors import score_test
+from tensorcomp.planning.scoring import score_test
 from tensorcomp.structures import parse_structure
 from tensorcomp.structures.implicit.structure import list_positives
-from tensorcomp.support.errors import require_flag, require_integer
+from tensorcomp.support.errors import require_integer
 from tensorcomp.support.files import read_format
 
 DTYPES = {"float32": torch.float32, "float64": torch.float64}
@@ -38,45 +35,27 @@ DTYPES = {"float32": torch.float32, "float64": torch.float64}
 MOST_CELLS_RANKED_UNASKED = 10**9
 # The length of a ranking if `top` is not given, as in Hits@10.
 DEFAULT_TOP = 10
-INPUT_FILES = ("queries", "model", "exclude")
 NOT_FOR_GRAPHS = ("exclude", "inspect", "draws", "bounds", "mark", "interval", "structure", "max_gap")
 
 
-def run_job(job: DictConfig) -> display.Run:
-    """Run the task that one of Hydra's configs describes, once its output folder has been checked."""
-    options = cast(Options, OmegaConf.to_container(job, resolve=True, throw_on_missing=True))
-    hydra = HydraConfig.get()
-    folder = to_path(options["output"])
-    if hydra.mode == RunMode.MULTIRUN:
-        folder /= str(hydra.job.num)
-    inputs = [*(options["dataset"].get(name) for name in ("path", "mask")), *(options[name] for name in INPUT_FILES)]
-    require_flag("inspect", options["inspect"])
-    require_integer("draws", options["draws"], at_least=0)
-    if not options["inspect"]:
-        results.check_folder(folder, options["overwrite"], [to_path(name) for name in inputs if name])
-    task = _choose_task(options, hydra.runtime.choices["dataset"])
-    metrics = task(options, folder)
-    if metrics.get("status") == "stopped":  # by Ctrl-C, which should end a sweep too
-        raise KeyboardInterrupt
-    return display.Run(str(folder), tuple(hydra.overrides.task), metrics)
-
-
-def _choose_task(options: Options, dataset: str) -> Callable[[Options, Path], Metrics]:
-    if dataset == "shards":
+def choose_task(options: Options) -> Callable[[Options, Path], Metrics]:
+    """Return the task that the options ask for."""
+    dataset = options["dataset"]
+    is_graph = "negatives" in dataset
+    if "_target_" not in dataset and not is_graph:
         return _complete_shards
     if options["model"] and read_format(to_path(options["model"])) == kg.model.MODEL_FILE.format:
         return _ask_graph_model
     if options["model"]:
         return _ask_model
-    return _fit_graph if dataset == "kg" else _complete_source
+    return _fit_graph if is_graph else _complete_source
 
 
 def _complete_source(options: Options, folder: Path) -> Metrics:
     """Read a file or a bundled data set, fit it, and write the completed data, the model and the report."""
     extras = config.parse_extras(options)
     with _record_warnings() as warned:
-        with advise_for_command_line():
-            source: Source = config.build_object(options["dataset"])
+        source = splits.open_source(options)
         data = source.data
         display.show_source(source)
         if options["inspect"]:
@@ -87,17 +66,18 @@ def _complete_source(options: Options, folder: Path) -> Metrics:
         if is_ranking:  # its scores do not belong among the values
             if options["mark"] or options["interval"] or options["draws"]:
                 raise ValueError("positive-only data get scores to rank by, so mark, interval and draws do not apply")
-            source = replace(source, data=list_positives(data), write=None, test=None)
-        completions = results.make_source_writers(source, extras)
-        answers = _choose_answer_writers(options, source.data, bool(completions))
+            source = replace(source, data=list_positives(data), write=None)
+        completions = {} if options["brief"] else results.make_source_writers(source, extras)
+        answers = _choose_answer_writers(options, source.data, bool(completions) or options["brief"])
         if options["draws"] and source.write is None:
             raise ValueError("there are too many cells to write, so there can be no draws")
         _check_max_gap(options, source, solver)
-        if not is_ranking:
+        if not is_ranking and source.test is None:
             advice.warn_of_no_gaps(source, options, warned)
         if results.TOP in answers and not is_ranking:
             advice.warn_of_ranked_counts(data, options)
-        model = _fit_model(options | {"bounds": options["bounds"] or source.bounds}, data, solver)
+        held = {"valid": source.valid, "test": splits.select_known(source.test, data)}
+        model = _fit_model(options | {"bounds": options["bounds"] or source.bounds}, data, solver, **held)
 
     empty = results.mark_cells_to_leave(model, data, options["max_gap"])
     score = None if source.test is None else score_test(model, data, source.test)
@@ -110,13 +90,15 @@ def _complete_source(options: Options, folder: Path) -> Metrics:
     files += results.write_all(folder, model, answers, extras)
     files += results.write_draws(folder, model, source, options["draws"], options["seed"], empty)
     notes = [*source.notes, *warned, *remarks]
-    report.write(model, source.data, folder / results.REPORT, config.get_title(options), notes, source.test)
+    if not options["brief"]:
+        report.write(model, source.data, folder / results.REPORT, config.get_title(options), notes, score)
+        files.append(folder / results.REPORT)
     display.show_structure(model.summary)
     display.show_result(model, metrics, score)
     for remark in remarks:
         display.show_line("Gaps", remark)
-    display.show_files([*files, folder / results.REPORT], unlisted=source.write is None and not is_ranking)
-    return metrics
+    display.show_files(files, unlisted=source.write is None and not is_ranking and not options["brief"])
+    return metrics | results.trace_errors(model, score)
 
 
 def _complete_shards(options: Options, folder: Path) -> Metrics:
@@ -124,7 +106,8 @@ def _complete_shards(options: Options, folder: Path) -> Metrics:
     config.refuse_options(
         options, "shards", "inspect", "draws", "mark", "interval", "queries", "top", "exclude", "model", "max_gap"
     )
-    dataset = dict(options["dataset"])
+    config.refuse_splits(options, "dataset=shards")
+    dataset = {name: value for name, value in options["dataset"].items() if name not in splits.SPLIT_FILES}
     data = distributed.read(str(dataset.pop("path")), **dataset)
     solver = config.build_solver(options, data)
     is_first = torch.distributed.get_rank() == 0
@@ -137,7 +120,7 @@ def _complete_shards(options: Options, folder: Path) -> Metrics:
         display.show_structure(model.summary, is_sharded=True)
         display.show_result(model, metrics)
         display.show_files(results.write_fit(folder, model, metrics))
-    return metrics
+    return metrics if is_first else {}
 
 
 def _ask_model(options: Options, folder: Path) -> Metrics:
@@ -166,12 +149,14 @@ def _fit_graph(options: Options, folder: Path) -> Metrics:
     if options["queries"] is None and options["top"] is not None:
         raise ValueError("for dataset=kg, top is the number of answers to each of queries=FILE")
     dataset = options["dataset"]
-    graph = kg.load(str(dataset["path"]), options["seed"], encoding=dataset["encoding"])
+    graph, notes = splits.open_graph(options)
     display.show_line("Data", repr(graph))
+    for note in notes:
+        display.show_line("", note)
     top = _parse_top(options)
     queries = []
     if options["queries"] is not None:
-        queries = read_queries(to_path(options["queries"]), bool(graph.times), dataset["encoding"])
+        queries = read_queries(to_path(options["queries"]), bool(graph.times), dataset.get("encoding"))
     solver = config.build_link_solver(options, get_tensor_shape(graph))
     with config.track_fit(options) as arguments:
         model = kg.fit(graph, solver, **arguments, negatives=dataset["negatives"])
@@ -180,17 +165,22 @@ def _fit_graph(options: Options, folder: Path) -> Metrics:
     relations = kg.evaluate(model, graph, by_relation=True) if "test" in scores else {}
     metrics = {name: getattr(model.summary, name) for name in ("solver", "settings", "status", "seconds")}
     metrics |= {f"{split}_{name}": value for split, each in scores.items() for name, value in each.items()}
+    if "test" in scores:
+        metrics["test_error"] = 1 - scores["test"]["mrr"]
     files = results.write_fit(folder, model, metrics | scores.get("test", {}) | {"by_relation": relations})
     rows = scores | {f"test: {name}": each for name, each in relations.items()}
-    write_links(model, graph, rows, folder / results.REPORT, config.get_title(options))
+    if not options["brief"]:
+        write_links(model, graph, rows, folder / results.REPORT, config.get_title(options))
+        files.append(folder / results.REPORT)
     display.show_line("Fit", str(model.summary))
     for split, each in scores.items():
         display.show_line(split.title(), ", ".join(f"{name} {value:.4g}" for name, value in each.items()))
     if queries:
         write_answers(model, queries, top, folder / results.ANSWERS)
         files.append(folder / results.ANSWERS)
-    display.show_files([*files, folder / results.REPORT])
-    return metrics
+    display.show_files(files)
+    curve = [(check.seconds, check.valid_mrr) for check in model.summary.history if check.valid_mrr is not None]
+    return metrics | {"curve": curve, "curve_name": "validation MRR"}
 
 
 def _ask_graph_model(options: Options, folder: Path) -> Metrics:
@@ -208,6 +198,7 @@ def _ask_graph_model(options: Options, folder: Path) -> Metrics:
 
 
 def _refuse_structure(options: Options) -> None:
+    config.refuse_splits(options, "model")
     if options["structure"] is not None:
         raise ValueError("structure is not an option beside model, since a saved model is not fitted again")
 
@@ -219,14 +210,13 @@ def _parse_top(options: Options) -> int:
     return options["top"]
 
 
-def _fit_model(options: Options, data: Observations, solver: Any) -> Model:
+def _fit_model(options: Options, data: Observations, solver: Any, **held: Observations | None) -> Model:
     if options["dtype"] not in DTYPES:
         raise ValueError(f"dtype must be float32 or float64, got {options['dtype']}")
     dtype = DTYPES[options["dtype"]]
     with config.track_fit(options) as arguments:
-        return complete(
-            data, solver, **arguments, dtype=dtype, bounds=options["bounds"], structure=options["structure"]
-        )
+        arguments |= held | {"dtype": dtype, "bounds": options["bounds"], "structure": options["structure"]}
+        return complete(data, solver, **arguments)
 
 
 def _check_max_gap(options: Options, source: Source, solver: Any) -> None:

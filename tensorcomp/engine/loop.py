@@ -223,10 +223,12 @@ class Loop(Generic[S]):
         scores = scorer.latest
         assert scores is not None
         self.iterate = iterate = Iterate(state, self.problem, objective, scores.held_out, scores.error)
-        strength = self.problem.strength
-        self.monitor.record(
-            Record(0, 0.0, rule.phase, strength, objective, scores.train_error, scores.valid_error, iterate.ranks)
-        )
+        strength, errors = self.problem.strength, (scores.train_error, scores.valid_error)
+        record = Record(0, 0.0, rule.phase, strength, objective, *errors, iterate.ranks)
+        if self.monitor.whole.tester is not None:
+            form = self.problem.smoothing.extend(state.form)
+            record = replace(record, test_error=self.monitor.measure_test_error(form, self.monitor.link))
+        self.monitor.record(record)
         if rule.goal and scores.noise < rule.goal:
             stopping.best = iterate
             stopping.ended = "early_stop"

@@ -5,12 +5,15 @@ from dataclasses import replace
 
 from tensorcomp.engine.checkpoints import Checkpointer
 from tensorcomp.losses.links import IdentityLink, Link
+from tensorcomp.models.forms import Form
 from tensorcomp.models.summary import Record, Status
 from tensorcomp.observations import Observations, get_pattern
 from tensorcomp.observations.shards import max_over_processes
 from tensorcomp.support import clock
 
 Progress = Callable[[Record], object]
+# Gives the error on the test entries of a form, whose scores a link turns into values.
+Tester = Callable[[Form, Link], float]
 
 
 class Monitor:
@@ -23,6 +26,7 @@ class Monitor:
         self.history: list[Record] = []
         self.link: Link = IdentityLink()  # from the entries that it sees to the user's
         self.checkpointer: Checkpointer | None = None
+        self.tester: Tester | None = None
         # Processes that share a fit must stop together, so they go by the clock and the flag of their last record.
         self.sharded: Observations | None = None
         self._max_iter = max_iter
@@ -40,6 +44,14 @@ class Monitor:
     def whole(self) -> "Monitor":
         """The monitor of the whole fit."""
         return self
+
+    def measure_test_error(self, form: Form, link: Link) -> float | None:
+        """Return the form's error on the test entries, or None if there are none. The fit's clock stands still."""
+        tester = self.whole.tester
+        if tester is None:
+            return None
+        with clock.pause_clock():
+            return tester(form, link)
 
     def record(self, record: Record) -> None:
         """Number and time the record, keep it, and show it to the callback."""

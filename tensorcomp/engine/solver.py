@@ -18,7 +18,7 @@ from tensorcomp.losses.modules import convert_loss
 from tensorcomp.models import Model
 from tensorcomp.models.forms import Form
 from tensorcomp.observations import Observations, is_sharded, sum_entries, weigh
-from tensorcomp.support.errors import require_instance, require_integer, require_number
+from tensorcomp.support.errors import require_flag, require_instance, require_integer, require_number
 from tensorcomp.support.packing import export_settings
 
 # Marks a field of a state that follows from the problem, and so is not saved in a checkpoint.
@@ -124,6 +124,8 @@ class Solver(nn.Module, ABC, Generic[S]):
         max_rank: a bound on the rank of every mode. None leaves it to the strength.
         max_iter: a bound on the iterations of the whole fit, the search for the strength included.
         tol: the fit has converged when an iteration changes the objective by less than this share of it.
+        path: whether to reach the strength in stages from above, which keeps the rank down. False fits all the entries
+            at the given strength from the first iteration, as the papers' plots of convergence do.
 
     Example:
         >>> class Constant(tc.extend.Solver):
@@ -142,6 +144,7 @@ class Solver(nn.Module, ABC, Generic[S]):
     max_rank: int | None = None
     max_iter: int = 5000
     tol: float = 1e-5
+    path: bool = True
 
     # Successive iterations that must meet the tolerance, or fail to improve on held-out entries, to count.
     patience: ClassVar[int] = 1
@@ -186,6 +189,9 @@ class Solver(nn.Module, ABC, Generic[S]):
             raise ValueError(SHARDED_SOLVERS)
         if self.strength is not None:
             require_number("strength", self.strength, above=0)
+        require_flag("path", self.path)
+        if not self.path and self.get_given_strength(data) is None:
+            raise ValueError("path=False needs a strength to fit at. A fit with the path has one in summary.settings.")
         if self.max_rank is not None:
             require_integer("max_rank", self.max_rank, at_least=1)
         require_integer("max_iter", self.max_iter, at_least=1)

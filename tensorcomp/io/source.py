@@ -2,9 +2,11 @@
 
 import os
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+from torch import Tensor
 
 from tensorcomp.models import Model
 from tensorcomp.observations import Observations
@@ -84,6 +86,11 @@ class Source:
     test: Observations | None = None  # true values that the fit must not see
     bounds: tuple[float, float] | None = None  # of what the format can hold
     tabular: bool = False  # whether the extras go into the completed file
+    reading: dict[str, Any] = field(default_factory=dict)  # the options that read another such file in the same way
+    whole: Observations | None = None  # all that is known, if `data` and `test` are only its usual split
+    valid: Observations | None = None  # entries to choose settings on, which the fit must not see either
+    peak: float | None = None  # for a picture, the range of its values
+    factor: Tensor | None = None  # the true one, of a generated symmetric tensor
 
 
 def _is_float(text: str) -> bool:

@@ -67,6 +67,17 @@ def load(source: Any, seed: int = 0, *, encoding: str | None = None) -> Graph:
     raise ValueError(f"{path} has no file of training triples, such as train.txt, train.tsv.gz or train2id.txt")
 
 
+def load_splits(path: Path, given: dict[str, Path], seed: int, encoding: str | None) -> Graph:
+    """Load a graph as `load` does, but with these files for its "valid" or its "test" facts."""
+    if not given:
+        return load(path, seed, encoding=encoding)
+    files = _find_splits(path, "") if path.is_dir() else {"train": path}
+    if not files:
+        raise ValueError(f"{path} has no file of training triples, such as train.txt")
+    facts = {name: _read_facts(file, encoding) for name, file in (files | given).items()}
+    return Graph.from_triples(**facts, seed=seed)
+
+
 def _find_file(folder: Path, stem: str) -> Path | None:
     """Find the one file whose name matches the pattern `stem`, apart from a prefix and its suffixes."""
     pattern = rf"(.*[-_.])?({stem})(\.(txt|tsv|csv))?(\.gz)?"

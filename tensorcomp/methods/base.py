@@ -73,6 +73,7 @@ class Context:
             train_error=self.loss.measure_error(self.link, predicted, data),
             valid_error=None if self.valid is None else self.score(form),
             ranks=form.ranks,
+            test_error=self.monitor.measure_test_error(form, self.link),
         )
         self.monitor.record(record)
 

@@ -21,6 +21,7 @@ class Record:
         train_error, valid_error: on the fitted and the held-out entries, by the summary's measure, in the data's units.
         ranks: one for each mode.
         method: which one took the step, where several race.
+        test_error: on the `test` entries, if there are any: the RMSE, or for labels and lists the summary's measure.
     """
 
     iteration: int
@@ -32,11 +33,13 @@ class Record:
     valid_error: float | None
     ranks: tuple[int, ...]
     method: str = ""
+    test_error: float | None = None
 
     def __str__(self) -> str:
         valid = "" if self.valid_error is None else f"  held out {self.valid_error:.4g}"
+        test = "" if self.test_error is None else f"  test {self.test_error:.4g}"
         what = self.method or f"strength {self.strength:.3g}"
-        return f"{self.phase} {self.iteration}  {what}  error {self.train_error:.4g}{valid}  ranks {self.ranks}"
+        return f"{self.phase} {self.iteration}  {what}  error {self.train_error:.4g}{valid}{test}  ranks {self.ranks}"
 
 
 @dataclass(frozen=True)
@@ -108,6 +111,7 @@ class Summary:
         in_deviations: whether each variable has units of its own, so that errors are in its standard deviations.
         variable_mode: the mode of those variables.
         clean_error: if outliers were left out, the error to expect on gaps that hide none. `valid_error` counts them.
+        test_error: the model's own, measured as that of a `Record` is.
         data_checksum: of the entries that were fitted, by which a warm start tells that they have not changed.
     """
 
@@ -131,6 +135,7 @@ class Summary:
     in_deviations: bool = False
     variable_mode: int | None = None
     clean_error: float | None = None
+    test_error: float | None = None
     data_checksum: int | None = field(default=None, repr=False)
 
     @property

@@ -8,16 +8,27 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
+from tensorcomp.engine.monitor import Tester
 from tensorcomp.engine.solver import SHARDED_SOLVERS, Solver
 from tensorcomp.losses import Implicit, Laplacian, Logistic, Loss, Square
 from tensorcomp.losses.links import Link, RootLink
 from tensorcomp.methods.base import Context, Method
 from tensorcomp.methods.penalised.method import SolverFit, SolverMethod
 from tensorcomp.methods.variational.methods import SliceNoise, Variational, make_solver_method
+from tensorcomp.metrics import log_loss, root_mean_square
 from tensorcomp.models.calibration import Calibration
+from tensorcomp.models.forms import Form
 from tensorcomp.models.parts import FittedParts
 from tensorcomp.models.summary import Summary
-from tensorcomp.observations import Observations, find_extremes, get_axes, get_pattern, is_sharded, with_axes
+from tensorcomp.observations import (
+    Observations,
+    find_extremes,
+    get_axes,
+    get_pattern,
+    is_sharded,
+    select_entries,
+    with_axes,
+)
 from tensorcomp.observations.totals import has_labels
 from tensorcomp.planning.auto import Auto
 from tensorcomp.selection.calibration import begin_calibration
@@ -26,7 +37,7 @@ from tensorcomp.selection.race import Race, Result
 from tensorcomp.selection.tasks import Encoded, Task
 from tensorcomp.solvers import VariationalCP
 from tensorcomp.structures import GivenStructure, detect_structure, impose_structure, is_plain
-from tensorcomp.structures.implicit.method import RankingResult, fit_ranking
+from tensorcomp.structures.implicit.method import RankingResult, draw_test_contests, fit_ranking
 from tensorcomp.structures.implicit.structure import PositiveOnly, list_positives
 from tensorcomp.structures.residuals import find_residual_outliers, select_beyond_steps
 from tensorcomp.structures.tensor import PlainTensor
@@ -109,6 +120,18 @@ class Plan(ABC):
         slices = EmptySlices.fit(whole.data, self._list_droppable_modes(whole), self.empty_slices)
         task = whole.transform(slices)
         return Encoded.encode(whole, slices, task, self._fit_link(task))
+
+    def make_tester(self, encoded: Encoded, test: Observations) -> Tester:
+        """Return the function that scores each iterate on the `test` entries, which have been transformed."""
+        values = test.values.double()
+
+        def measure_error(form: Form, link: Link) -> float:
+            predicted = link.mean(encoded.slices.invert_form(form).values(test.indices))
+            if link.predicts_labels:
+                return log_loss(predicted.nan_to_num(0.5), test.values)
+            return root_mean_square(predicted - values)
+
+        return measure_error
 
     def hold_out(self, encoded: Encoded) -> Setup:
         """Set aside the entries that a race chooses on. A solver sets its own aside, if it needs any."""
@@ -324,6 +347,10 @@ class RankingPlan(Plan):
 
     def arrange(self, task: Task) -> Task:
         return replace(task, data=list_positives(task.data))
+
+    def make_tester(self, encoded: Encoded, test: Observations) -> Tester:
+        contests = draw_test_contests(select_entries(test, test.values > 0), encoded.whole.data)
+        return lambda form, _: contests.measure_miss_rate(encoded.slices.invert_form(form))
 
     def fit(self, setup: Setup) -> Result:
         return fit_ranking(setup.encoded.entries, setup.encoded.context)

@@ -31,6 +31,7 @@ from tensorcomp.observations import (
 )
 from tensorcomp.observations.kinds import GivenKinds
 from tensorcomp.observations.shards import hash_positions, sum_over_processes
+from tensorcomp.observations.sorting import mark_known_positions
 from tensorcomp.planning.plans import Plan
 from tensorcomp.structures import PlainTensor, name_structure
 from tensorcomp.support.devices import find_device
@@ -112,6 +113,7 @@ class Request:
     dtype: torch.dtype
     bounds: GivenBounds | None = None
     checkpoint: Folder | None = None
+    test: Observations | None = None
 
     def __post_init__(self) -> None:
         require_integer("seed", self.seed, at_least=0)
@@ -184,20 +186,31 @@ class Request:
         bounds = self.bounds
         if isinstance(bounds, Mapping):
             bounds = {str(column): pair for column, pair in bounds.items()}
+        task["test set"] = self.test and compute_checksum(self.test)  # its errors are in the saved records
         task["structure"] = name_structure(plan.structure)
         return json.loads(json.dumps(task | plan.settings | {"bounds": bounds}))
 
 
-def convert_valid(given: Any, data: Observations) -> Observations | None:
+def convert_valid(given: Any, data: Observations, name: str = "valid") -> Observations | None:
     """Return the user's `valid` as entries on the device of `data`. Raise unless they have its shape and labels."""
     if given is None:
         return None
     valid = gather_shards(convert_like(given, data.axes)).to(data.device)
     if valid.shape != data.shape:
-        raise ValueError(f"valid must have the data's shape {data.shape}, got {valid.shape}")
+        raise ValueError(f"{name} must have the data's shape {data.shape}, got {valid.shape}")
     if valid.axes and data.axes and valid.axes != data.axes:
-        raise ValueError("valid must have the data's labels, in the same order")
+        raise ValueError(f"{name} must have the data's labels, in the same order")
     return with_axes(valid, get_axes(data))
+
+
+def convert_test(given: Any, data: Observations) -> Observations | None:
+    """Return the user's `test` as `convert_valid` does. Warn of entries that are among the data too."""
+    test = convert_valid(given, data, "test")
+    if test is None or is_sharded(data):
+        return test
+    if leaked := int(mark_known_positions(test.indices, data.indices, data.shape).sum()):
+        warn(f"{leaked:,} of the {test.count:,} test entries are in the data too, so they flatter a model", DataWarning)
+    return test
 
 
 def compute_checksum(data: Observations) -> int:

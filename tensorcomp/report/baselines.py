@@ -22,7 +22,7 @@ from tensorcomp.observations.sorting import (
     sort_lexicographically,
     take_columns,
 )
-from tensorcomp.report.errors import Units, average_groups
+from tensorcomp.planning.scoring import Units, average_groups
 
 MODEL = "This model"
 MEAN = "The mean"

@@ -17,8 +17,9 @@ from tensorcomp.models import Model
 from tensorcomp.models.model import get_parts
 from tensorcomp.observations import Observations, convert_like, get_pattern
 from tensorcomp.planning.outliers import select_fitted_entries
+from tensorcomp.planning.scoring import TestScore, score_test
 from tensorcomp.report import baselines, fills, plots
-from tensorcomp.report.errors import format_ratio, list_trials, score_test
+from tensorcomp.report.errors import format_ratio, list_trials
 from tensorcomp.selection.race import NO_STRUCTURE
 from tensorcomp.support.files import write_atomically
 
@@ -91,13 +92,13 @@ def write(
     else:
         data = select_fitted_entries(data, get_parts(model))
         template, results = "completion.html", _gather_results(model, data)
-        results["test"] = None
-        if test is not None:
+        results["test"] = test  # the command line has scored it already
+        if not isinstance(test, TestScore | None):
             test = convert_like(test, model.axes)
             fills.check_shape(model, test)
             results["test"] = score_test(model, data, test)
     empty_slices = [int((get_pattern(data).count_slice_entries(mode) == 0).sum()) for mode in range(data.order)]
-    _write_page(path, template, title=title, model=model, data=data, empty_slices=empty_slices, notes=notes, **results)
+    write_page(path, template, title=title, model=model, data=data, empty_slices=empty_slices, notes=notes, **results)
 
 
 def write_links(
@@ -108,7 +109,7 @@ def write_links(
         [name, *(f"{value:.4g}" for key, value in each.items() if key != "triples")] for name, each in scores.items()
     ]
     convergence = plots.convergence(model) if model.summary.history else None
-    _write_page(path, "links.html", title=title, graph=graph, summary=model.summary, convergence=convergence, rows=rows)
+    write_page(path, "links.html", title=title, graph=graph, summary=model.summary, convergence=convergence, rows=rows)
 
 
 def _gather_results(model: Model, data: Observations) -> dict[str, Any]:
@@ -158,7 +159,7 @@ def _list_doubts(model: Model) -> list[str]:
     return doubts
 
 
-def _write_page(path: str | os.PathLike[str], template: str, **variables: Any) -> None:
+def write_page(path: str | os.PathLike[str], template: str, **variables: Any) -> None:
     """Fill a template, with every variable escaped, and write it."""
     import jinja2
 

@@ -33,6 +33,7 @@ class Task:
     dtype: torch.dtype  # of the fit
     bounds: Bounds | None  # on the predictions, for as long as the values are the user's own
     gaps: Observations | None = None  # some of those that the user will ask for, which go through the transforms too
+    test: Observations | None = None  # which do so too, only to be scored
     transforms: tuple[Transform, ...] = ()
 
     @property
@@ -55,6 +56,7 @@ class Task:
                 context=replace(task.context, valid=valid, start=start),
                 bounds=None if transform.changes_values else task.bounds,
                 gaps=task.gaps and transform.apply(task.gaps),
+                test=task.test and transform.apply(task.test),
                 transforms=(*task.transforms, transform),
             )
         return task

@@ -1,4 +1,4 @@
-"""What ends a fit from outside: its clock, which stands still while its thread compiles a kernel, and Ctrl-C."""
+"""What ends a fit from outside: its clock, which stands still while it compiles or scores a test, and Ctrl-C."""
 
 import signal
 import sys
@@ -26,11 +26,11 @@ def read_clock() -> float:
 @contextmanager
 def pause_clock() -> Iterator[None]:
     """Leave the time that the block takes out of this thread's clock."""
-    began = time.perf_counter()
+    began = read_clock()  # which leaves out a pause within this one
     try:
         yield
     finally:
-        _LOST.seconds += time.perf_counter() - began
+        _LOST.seconds += read_clock() - began
 
 
 def is_interrupted() -> bool:

@@ -262,7 +262,8 @@ def make_pixel_source(
         save(path, filled.astype(pixels.dtype))
 
     data = with_axes(collect_entries(pixels, marks), make_counting_axes(pixels.shape, names))
-    return Source(data, suffix, write, tuple(notes), bounds=bounds)
+    peak = float(bounds[1] - bounds[0]) if bounds else float(data.values.abs().max())
+    return Source(data, suffix, write, tuple(notes), bounds=bounds, peak=peak)
 
 
 def _load_frames(path: Path) -> tuple[ndarray, ndarray | None]:

@@ -2,7 +2,9 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -54,9 +56,22 @@ def read_table(path: Path, options: ReadOptions) -> Source:
     plain = frostt and options.key_columns is None and options.value_columns is None
     layout = Layout(firsts, [last]) if plain else choose_columns(table, options)
     modes = _read_modes(table, layout, options, frostt)
-    if not layout.values:
-        return _make_event_source(table, layout, _flatten_modes(modes), suffix)
-    return _make_table_source(table, layout, modes, options, suffix)
+    if layout.values:
+        source = _make_table_source(table, layout, modes, options, suffix)
+    else:
+        source = _make_event_source(table, layout, _flatten_modes(modes), suffix)
+    if plain or layout.date_parts:  # the first needs no inference, and no option names the parts of a date
+        return source
+    return replace(source, reading=_list_reading_options(table, layout))
+
+
+def _list_reading_options(table: Table, layout: Layout) -> dict[str, Any]:
+    """Return the options that give another table this layout, which its own cells may be too few to show."""
+    names = table.header or range(len(table.columns))
+    options = {"key_columns": [names[place] for place in layout.keys], "header": table.header is not None}
+    if len(layout.values) > 1:  # it may have only some of these
+        return options
+    return options | {"value_columns": [names[place] for place in layout.values]}
 
 
 def open_table(path: Path, options: ReadOptions, text: Text | None = None) -> Table:

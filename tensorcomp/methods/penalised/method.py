@@ -117,7 +117,7 @@ class SolverMethod(Method):
         if strength is None or any(graphs.list_open_options()):
             return True
         # With everything settled, entries are held out only for the intervals. A fit with no penalty needs none.
-        return context.valid is None and strength != 0
+        return context.valid is None and strength != 0 and self.solver.path
 
     def _tune_graphs(
         self, loop: Loop, outcome: Outcome, graphs: GraphChoice, data: Observations

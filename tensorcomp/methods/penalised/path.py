@@ -53,7 +53,7 @@ def make_stage_rule(loop: Loop, goal: float = 0.0) -> StoppingRule:
 
 def descend(loop: Loop, final: float, phase: Phase = "fit") -> Outcome:
     """Fit at the strength `final`. Held-out entries, if any, stop it early where an earlier stage was better."""
-    best = _run_stages_above(loop, final)
+    best = _run_stages_above(loop, final) if loop.solver.path else None
     enter_stage(loop, final)
     if loop.problem.loss.is_tightened:
         while not run_and_grow(loop, make_stage_rule(loop)).is_cut_short and not enter_stage(loop, final):

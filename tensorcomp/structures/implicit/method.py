@@ -15,7 +15,7 @@ from tensorcomp.methods.base import Context
 from tensorcomp.methods.penalised.path import SEARCH_SHARE
 from tensorcomp.models.forms import CP, Form
 from tensorcomp.models.summary import Phase
-from tensorcomp.observations import Observations, get_pattern, select_entries
+from tensorcomp.observations import Observations, Pattern, assemble, get_pattern, select_entries, thin_entries
 from tensorcomp.observations.shards import hash_positions
 from tensorcomp.observations.splits import Split
 from tensorcomp.selection.calibration import begin_calibration
@@ -28,6 +28,8 @@ TOP_SHARE = 0.1
 # So many rows give one entry each, which meets so many rivals.
 MOST_ROWS = 4000
 RIVALS = 100
+# So many test cells meet rivals.
+MOST_TESTED = 20_000
 # The table that tells listed cells has this many places for each, within a bound. An unlisted cell that shares a place
 # is passed over, which biases nothing.
 PLACES_EACH = 16
@@ -83,6 +85,13 @@ class Contests:
     def measure_gain(self, form: Form) -> float:
         """Return the mean discounted gain of the listed cells' ranks, which has less noise than the miss rate."""
         return float((math.log(2) / (2 + RIVALS * self.measure_shares_above(form)).log()).mean())
+
+
+def draw_test_contests(test: Observations, data: Observations) -> Contests:
+    """Draw contests for evenly spaced `test` cells. They are the same in every call, and no fit's seed is used up."""
+    listed = torch.cat([data.indices.to(test.device), test.indices], 1)
+    both = assemble(Pattern(listed, test.shape), test.values.new_ones(listed.shape[1]), None)
+    return Contests.draw(thin_entries(test, MOST_TESTED).indices, both, torch.Generator("cpu").manual_seed(0))
 
 
 def draw_one_of_each_row(data: Observations, generator: torch.Generator, fewest: int) -> Tensor:

@@ -1,4 +1,4 @@
-"""Bundled and generated data, with true values to test on."""
+"""The sample that comes with TensorLy, and a random tensor of any shape. Each has true values to test on."""
 
 import math
 from collections.abc import Sequence
@@ -33,8 +33,8 @@ def kinetic(seen: float = 0.05, seed: int = 0) -> Source:
     bunch = load_kinetic()
     known = Observations.from_dense(bunch.tensor, ~bunch.missing_values_position)
     test, train = split_at_random(known, _count_seen(known.count, seen), _make_generator(seed))
-    train.axes = make_counting_axes(train.shape, ("sample", "emission", "excitation", "time"))
-    return _make_source(train, test, f"TensorLy's kinetic fluorescence data, with {1 - seen:.0%} hidden for testing")
+    train.axes = known.axes = make_counting_axes(train.shape, ("sample", "emission", "excitation", "time"))
+    return make_source(train, test, "TensorLy's kinetic fluorescence data", whole=known)
 
 
 def synthetic(
@@ -75,7 +75,7 @@ def synthetic(
     noisy = assemble(get_pattern(train), train.values + noise * torch.randn(count, generator=generator), None)
     if labels:
         noisy, test = (assemble(get_pattern(part), (part.values > 0).float(), None) for part in (noisy, test))
-    return _make_source(noisy, test, f"a random tensor of rank {rank}, with noise of size {noise:g}")
+    return make_source(noisy, test, f"a random tensor of rank {rank}, with noise of size {noise:g}")
 
 
 def _count_seen(count: int, seen: float) -> int:
@@ -91,7 +91,13 @@ def _make_generator(seed: int) -> torch.Generator:
     return torch.Generator().manual_seed(seed)
 
 
-def _make_source(train: Observations, test: Observations, note: str) -> Source:
+def make_source(
+    train: Observations,
+    test: Observations | None,
+    note: str,
+    whole: Observations | None = None,
+    peak: float | None = None,
+) -> Source:
     """Return a source that is written as a dense array, unless it has too many gaps."""
 
     def write(model: Model, path: Path, _: Extras) -> None:
@@ -100,4 +106,4 @@ def _make_source(train: Observations, test: Observations, note: str) -> Source:
         np.save(path, dense.numpy())
 
     gaps = math.prod(train.shape) - train.count
-    return Source(train, ".npy", write if gaps <= MOST_ADDED_ROWS else None, (note,), test)
+    return Source(train, ".npy", write if gaps <= MOST_ADDED_ROWS else None, (note,), test, whole=whole, peak=peak)

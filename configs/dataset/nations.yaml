@@ -1,0 +1,8 @@
+# A knowledge graph, in its usual split: relations among 14 states.
+
+# That of the data set.
+name: nations
+# Where data sets are kept. Null is `$TENSORCOMP_DATA` if that is set, and otherwise the user's cache.
+folder: null
+# For the solvers of tensors: the false triples for each true one.
+negatives: 4
