@@ -36,7 +36,7 @@ class Copy(NamedTuple):
     files: tuple[str, ...]
     read: Callable[..., Entries | kg.Graph]  # given the files' paths
     shape: tuple[int, ...]
-    count: int  # of the entries, or of a graph's facts
+    entries: int  # or a graph's facts
 
 
 class DataSet(NamedTuple):

@@ -83,8 +83,8 @@ def read_data_set(name: str, folder: Folder | None) -> Entries | kg.Graph:
         sizes = get_tensor_shape(found), len(found.train) + len(found.valid) + len(found.test)
     else:
         sizes = found.whole.shape, found.whole.count
-    if sizes != (copy.shape, copy.count):
-        wanted = f"{copy.count:,} entries of shape {copy.shape}"
+    if sizes != (copy.shape, copy.entries):
+        wanted = f"{copy.entries:,} entries of shape {copy.shape}"
         raise ValueError(f"{known} has {wanted}, but its files hold {sizes[1]:,} of shape {sizes[0]}. {advice}")
     return found
 

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from tensorcomp.io import open_source, prefix_errors
 from tensorcomp.io.source import Source
-from tensorcomp.observations import Axis, Observations, get_axes, with_axes
+from tensorcomp.observations import Axis, Observations, get_axes, is_listed, with_axes
 
 
 def read_matched(path: str | os.PathLike[str], first: Source, options: dict[str, Any]) -> Observations:
@@ -27,8 +27,8 @@ def read_matched(path: str | os.PathLike[str], first: Source, options: dict[str,
         ours, theirs = get_axes(first.data), get_axes(data)
         if len(ours) != len(theirs):
             raise ValueError(f"it must have the data's {len(ours)} modes, but it has the shape {data.shape}")
-        is_counted = [isinstance(mine.labels, range) and not first.tabular for mine in ours]
-        if any(is_counted) and any(len(other) > len(mine) for mine, other in zip(ours, theirs, strict=True)):
+        is_array = not (first.tabular or is_listed(data)) and all(isinstance(axis.labels, range) for axis in theirs)
+        if is_array and data.shape != first.data.shape:
             raise ValueError(f"it must have the data's shape {first.data.shape}, but it has {data.shape}")
         places, axes = zip(*map(_match_axis, ours, theirs), strict=True)
         indices = torch.stack([each[index] for each, index in zip(places, data.indices, strict=True)])

@@ -15,7 +15,7 @@ from tensorcomp.losses.links import Link, RootLink
 from tensorcomp.methods.base import Context, Method
 from tensorcomp.methods.penalised.method import SolverFit, SolverMethod
 from tensorcomp.methods.variational.methods import SliceNoise, Variational, make_solver_method
-from tensorcomp.metrics import log_loss, root_mean_square
+from tensorcomp.metrics import is_clearly_lower, log_loss, root_mean_square
 from tensorcomp.models.calibration import Calibration
 from tensorcomp.models.forms import Form
 from tensorcomp.models.parts import FittedParts
@@ -27,6 +27,7 @@ from tensorcomp.observations import (
     get_pattern,
     is_sharded,
     select_entries,
+    thin_entries,
     with_axes,
 )
 from tensorcomp.observations.totals import has_labels
@@ -50,6 +51,15 @@ Choice = Solver | Auto | Method
 
 # A low-rank model within this multiple of the best error shows outliers. Large ones bring all the errors together.
 KEEPING_UP = 1.25
+# It takes so many held-out entries to tell whether a named solver has found anything, and so many fitted ones suffice.
+FEWEST_TO_TELL = 30
+MOST_SCORED = 100_000
+# A fit is poor if its held-out loss is over this share of the mean's, and its own entries' under this share of that.
+POOR = 0.25
+POOR_FIT = (
+    "{} predicted held-out entries little better than their mean, if at all. The data may have no low rank, or too "
+    "few entries for this solver to find it; VariationalCP and Auto need fewer."
+)
 
 
 class Setup(NamedTuple):
@@ -211,7 +221,10 @@ class SolverPlan(Plan):
 
     def fit(self, setup: Setup) -> Result:
         entries = setup.encoded.entries
-        return convert_solver_fit(self.method.fit(entries, setup.encoded.context), entries)
+        result = convert_solver_fit(self.method.fit(entries, setup.encoded.context), entries)
+        if is_sharded(entries) or not _has_failed_to_generalise(result, entries, setup.encoded.context.link):
+            return result
+        return replace(result, notes=(POOR_FIT.format(self.name),))
 
     def _list_droppable_modes(self, task: Task) -> list[int]:
         if self.empty_slices >= 1:
@@ -442,6 +455,20 @@ def _plan_method(method: Method, data: Observations, structure: GivenStructure |
     return MethodPlan(
         name=method.name, settings={"method": repr(method)}, loss=loss, structure=structure, method=method
     )
+
+
+def _has_failed_to_generalise(result: Result, entries: Observations, link: Link) -> bool:
+    """Return whether held-out entries show that a fit is no better than a constant, or has mostly learned its own."""
+    held_out, loss = result.held_out, result.loss
+    if held_out is None or held_out.entries.count < FEWEST_TO_TELL:
+        return False
+    constant = link.find_constant_score(entries).expand_as(held_out.predicted)
+    errors, mean_errors = (loss.pointwise_error(each, held_out.entries) for each in (held_out.predicted, constant))
+    if not is_clearly_lower(errors, mean_errors, standard_errors=1.0):
+        return True
+    fitted = thin_entries(entries, MOST_SCORED)
+    own_error = float(loss.pointwise_error(result.form.values(fitted.indices), fitted).mean())
+    return bool(errors.mean() > POOR * mean_errors.mean()) and own_error < POOR * float(errors.mean())
 
 
 def _confirm_outliers(found: Tensor | None, encoded: Encoded) -> Tensor | None:

@@ -73,7 +73,7 @@ class SweepTable:
         for run in runs:
             groups[run.get_setting(row_names), run.get_setting(column_names)].append(run)
 
-        cells = {}
+        cells: dict[tuple[Setting, Setting], Cell] = {}
         for column in columns:
             own = _summarise_column([groups[row, column] for row in rows], metric)
             cells |= {(row, column): cell for row, cell in zip(rows, own, strict=True)}
@@ -159,7 +159,7 @@ def _name_metric(runs: Sequence[Run], metric: str) -> str:
 
 def _summarise_column(groups: Sequence[Sequence[Run]], metric: str) -> list[Cell]:
     """Return a cell for each group of runs, all with the decimals that give the least mean four digits."""
-    figures = [[value for run in group if _is_finite(value := run.metrics.get(metric))] for group in groups]
+    figures = [[run.metrics[metric] for run in group if _is_finite(run.metrics.get(metric))] for group in groups]
     means = [statistics.fmean(each) for each in figures if each]
     if not means:
         return [Cell() for _ in groups]

@@ -13,8 +13,9 @@ from tensorcomp.linalg.factorisations import bound_root_eigenvalues, compute_pro
 from tensorcomp.linalg.multilinear import Refolded, SparseUnfolding, Sum
 from tensorcomp.linalg.subspace import find_leading_svd, with_probes
 from tensorcomp.models.forms import CP, Form, WithOffsets
-from tensorcomp.observations import Observations, get_pattern, weigh
+from tensorcomp.observations import Observations, get_pattern, replace_values, weigh
 from tensorcomp.regularizers import LSP, Regularizer
+from tensorcomp.solvers.shared.factors import solve_rows
 from tensorcomp.solvers.shared.shrinkage import ShrinkageSolver, ShrinkageState
 from tensorcomp.support.errors import require_flag
 
@@ -34,6 +35,10 @@ LENGTHENING = 4.0
 BACKTRACK = 0.4
 # An offset is shrunk as if its row had this many more entries of zero: about noise over offset variance for ratings.
 OFFSET_RIDGE = 5.0
+# A step is cramped below this share of 1 / density. Then the rows are solved for too, up to this rank, as that costs
+# its square.
+CRAMPED = 0.25
+MOST_SOLVED_RANK = 24
 
 
 @dataclass(frozen=True)
@@ -57,8 +62,8 @@ class FaNCL(ShrinkageSolver[FaNCLState]):
 
     Args:
         offsets: also learn an offset for each row and column, as ratings need.
-        accelerated: adds momentum, lengthens the step by up to 1 / density, and takes one power step an iteration.
-            False is the paper's algorithm.
+        accelerated: adds momentum, lengthens the step by up to 1 / density, takes one power step an iteration, and
+            solves for the rows where steps stay short. False is the paper's algorithm.
 
     Example:
         >>> round(float(tc.complete(x, tc.FaNCL(strength=0.1)).fill(x)[2, 3]))
@@ -137,7 +142,32 @@ class FaNCL(ShrinkageSolver[FaNCLState]):
         moved = _trim_state(moved, int(rank))
         if not self.accelerated:
             return moved, objective
-        return replace(moved, length=_choose_length(problem, seen, distance, length)), objective
+        moved = replace(moved, length=_choose_length(problem, seen, distance, length))
+        is_cramped = length * problem.loss.smoothness * problem.data.density < CRAMPED and state.length > 0
+        if not is_cramped or not 0 < moved.rank <= MOST_SOLVED_RANK or problem.smoothing.modes:
+            return moved, objective
+        moved = self.choose_best(problem, [moved, self._solve_rows(problem, moved)])
+        lowered = [self.compute_objective(problem, moved)]
+        return moved, (read_all(lowered) if scorer is None else scorer.read(moved.form, moved.predicted, lowered))[0]
+
+    def _solve_rows(self, problem: Problem, state: FaNCLState) -> FaNCLState:
+        """Return the state after a sweep of least squares, under the ridge that bounds the penalty at this point.
+
+        No one length of step suits rows of very different curvature. Gradient steps leave errors in a few such rows
+        and columns, which fade so slowly that they are taken for components.
+        """
+        low_rank, data = state.low_rank, problem.loss.majorise(state.predicted, problem.data)
+        if state.offsets:
+            data = replace_values(data, data.values - state.predicted + low_rank.values(data.indices))
+        ridge = self.scale_penalty(problem).derivative(low_rank.weights).diag()
+        factors = [factor * low_rank.weights.sqrt() for factor in low_rank.factors]
+        for mode in range(2):
+            factors[mode] = solve_rows(data, kernels.make_cp_design(factors, mode), mode, ridge, None)
+        low_rank = CP(torch.ones_like(low_rank.weights), tuple(factors)).as_svd(0.0)
+        form = _add_offsets(low_rank, state.offsets)
+        subspace = torch.cat([low_rank.factors[1], state.subspace[:, low_rank.rank :]], 1)
+        solved = replace(state, form=form, predicted=form.values(data.indices), spectra={0: low_rank.weights})
+        return replace(solved, low_rank=low_rank, subspace=subspace, rank=low_rank.rank)
 
     def _find_proximal_point(
         self, problem: Problem, state: FaNCLState, gradient: Tensor, length: float, guess: Tensor

@@ -178,7 +178,8 @@ def search_strength(loop: Loop) -> Outcome:
         if fruitless == 0 or (
             same_ranks and loop.measure_valid_error(iterate) < loop.measure_valid_error(best.iterate)
         ):
-            best = Outcome(iterate, "converged", stage.rank_bound)
+            # A rank that two strengths agree on is kept. In a long final fit, noise could still creep in at the lower.
+            best = Outcome(iterate, "converged", stage.rank_bound or (plateau and not loop.solver.can_grow))
         elif is_overgrown(loop.iterate, best.iterate) and _is_in_vain(loop, best.iterate, exploring):
             break
         if stage.is_cut_short:

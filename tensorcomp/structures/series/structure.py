@@ -70,7 +70,7 @@ class Series(Structure, tag="structure.series"):
     records: Records | None = None  # if each row is a record too
     history: History | None = None  # what new steps go on from
     is_sorted_table: bool = False  # whether the rows are records, whose order is only that of a sorting
-    is_single: bool = False  # whether there is just one series
+    is_single: bool = False  # whether there is just one series, apart from any that are constant
 
     method_names = ("interpolation", "gaussian_process", "regression", "autoregression", "log_autoregression")
 
@@ -110,9 +110,8 @@ class Series(Structure, tag="structure.series"):
         axes = get_axes(data)
         others = [mode for mode in range(data.order) if mode not in grid.time.modes]
         variables = max(others, key=lambda mode: (axes[mode].kind == "variable", len(axes[mode])), default=None)
-        return cls(
-            grid.time, grid.steps, variables, Records.detect(data), is_single=math.prod(grid.shape) == grid.time.length
-        )
+        is_single = math.prod(grid.shape) == grid.time.length or _count_varying(data, variables, others) <= 1
+        return cls(grid.time, grid.steps, variables, Records.detect(data), is_single=is_single)
 
     def check(self, data: Observations) -> None:
         cells = math.prod(TimeGrid(self.time, self.steps, get_axes(data)).shape)
@@ -163,7 +162,7 @@ class Series(Structure, tag="structure.series"):
             Autoregression(self.time, base=regression),
             Autoregression(self.time, base=Regression(self.time, logarithmic=True)),
         ]
-        if self.records is not None:
+        if self.records is not None and (self.is_sorted_table or not self.is_single):
             methods += self.records.build_methods(has_rivals=not self.is_sorted_table)
         return methods
 
@@ -264,6 +263,15 @@ def _count_folds(entries: int, gaps_a_fold: float, effort: float) -> int:
     usual = min(FOLDED_ENTRIES / entries, USUAL_FOLDS)
     wanted = min(ENOUGH_GAPS / max(gaps_a_fold, 1), SMALL_FOLDED_ENTRIES / entries, MOST_FOLDS)
     return max(int(effort * max(usual, wanted)), 1)
+
+
+def _count_varying(data: Observations, mode: int | None, others: Sequence[int]) -> float:
+    """Return how many series are not constant, if they are the slices of `mode` alone; and otherwise infinity."""
+    if mode is None or len(others) > 1:
+        return math.inf
+    index, ends = data.indices[mode].long(), data.values.new_zeros(data.shape[mode])
+    lows, highs = (ends.scatter_reduce(0, index, data.values, end, include_self=False) for end in ("amin", "amax"))
+    return int((highs > lows).sum())
 
 
 def _is_only_counted(axis: Axis) -> bool:
