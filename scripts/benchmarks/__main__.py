@@ -33,7 +33,6 @@ main(
         "effort": accuracy.by_effort,
         "ablation": ablation.gains,
         "field-ablation": ablation.gains_in_fields,
-        "synthetic": nort.synthetic,
         "iteration": nort.iteration,
         "memory": nort.large_tensor,
         "real": accuracy.by_solver,

@@ -17,7 +17,7 @@ LOOPED = 100
 
 
 def time_layer(_: Path) -> Iterator[Row]:
-    """1,000 10-cubes of rank 2, with 40% seen and noise of 0.05; and three complex exponentials in a 16-cube, 25% seen."""
+    """1,000 10-cubes of rank 2, with 40% seen and noise of 0.05; and three complex exponentials, 25% seen."""
     for seed in SEEDS:
         torch.manual_seed(seed)
         truth = torch.einsum("bir,bjr,bkr->bijk", *torch.randn(3, CUBES, 10, 2))

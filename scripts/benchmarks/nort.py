@@ -17,22 +17,6 @@ from reference import proximal_average
 from tensorcomp.regularizers import Penalty
 
 
-def synthetic(_: Path) -> Iterator[Row]:
-    """Rank 5 with noise of 0.01; no options. The limit is noise * sqrt(free parameters / entries)."""
-    for size, seeds in ((200, 5), (400, 1)):
-        cubes = [tasks.cube(size, seed) for seed in range(seeds)]
-        limit = 0.01 * math.sqrt(5 * (3 * size - 2) / cubes[0].train.count)
-        for solver in (tc.CoreNORT, tc.NORT):
-            models = [tc.complete(task.train, solver()) for task in cubes]
-            yield {
-                "Cube": size,
-                "Solver": solver.__name__,
-                "Test RMSE by seed": ", ".join(f"{task.rmse(m):.6f}" for task, m in zip(cubes, models, strict=True)),
-                "Limit": f"{limit:.6f}",
-                "Ranks (5, 5, 5)": f"{sum(model.ranks == (5, 5, 5) for model in models)} of {seeds}",
-            }
-
-
 def iteration(_: Path) -> Iterator[Row]:
     """The 400-cube. Memory is the growth of the resident set over a whole fit, beyond the observations."""
     train = tasks.cube(400).train

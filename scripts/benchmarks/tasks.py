@@ -11,6 +11,8 @@ from numpy import ndarray
 from PIL import Image
 
 import tensorcomp as tc
+from tensorcomp.datasets import planted
+from tensorcomp.io.source import Source
 
 TEST_ENTRIES = 200_000
 
@@ -35,19 +37,18 @@ def from_array(array: ndarray, fitted: ndarray) -> Task:
     return Task(*(tc.Observations.from_dense(np.float32(array), part) for part in (fitted, ~fitted)))
 
 
+def from_source(source: Source) -> Task:
+    assert source.test is not None
+    return Task(source.data, source.test)
+
+
 def scattered(array: ndarray, seen: float, seed: int = 0) -> Task:
     return from_array(array, np.random.default_rng(seed).random(array.shape) < seen)
 
 
 def cube(size: int, seed: int = 0, count: int | None = None, rank: int = 5, noise: float = 0.01) -> Task:
     """Section 5.1 of Yao et al. 2022. The test entries have no noise."""
-    count = count or int(9 * size**2 * math.log(size) / rank)
-    rng, shape = np.random.default_rng(seed), (size,) * 3
-    factors, weights = rng.standard_normal((3, size, rank)), rng.standard_normal(rank)
-    indices = np.stack(np.unravel_index(rng.choice(size**3, count + TEST_ENTRIES, replace=False), shape))
-    values = cp_entries([factors[0] * weights, *factors[1:]], indices)
-    values[:count] += rng.normal(0, noise, count)
-    return from_list(indices, values, shape, np.arange(len(values)) < count)
+    return from_source(planted.draw_cube(size, rank, count, noise, seed))
 
 
 def tucker_cube(size: int = 50, rank: int = 8, seen: float = 0.3, noise: float = 0.1) -> Task:

@@ -43,7 +43,7 @@ RECORDS = [name for name in PINNED["members"] if not name.startswith("extend.")]
 # A name that ends in a dot stands for the whole module.
 CHAPTERS = {
     "Completing": ["complete", "Auto", "Model", "load"],
-    "Data": ["read", "Observations", "distributed."],
+    "Data": ["read", "Observations", "split", "datasets.", "distributed."],
     "Solvers": SOLVERS,
     "The layer": ["nn."],
     "Losses and side graphs": ["losses.", "graphs."],
@@ -64,7 +64,7 @@ This page is generated from the Hydra configs. On [the command line](../files.md
 option with `name=value` or `group.name=value`. In the text, None is written `null`. A default of `???` must be given.
 
 ## Options of every run"""
-GROUPS = ("dataset", "solver", "regularizer", "loss")
+GROUPS = ("dataset", "solver", "regularizer", "loss", "experiment")
 # What takes the keys of a config whose `_target_` is absent, or is not public.
 RECEIVERS = {
     "config": tc.complete,
@@ -74,9 +74,11 @@ RECEIVERS = {
     "solver/auto": tc.Auto,
     "loss/laplacian": tc.losses.Laplacian,
 }
-HEADER = re.compile(r"\A((?:#.*\n)+)\n")  # a comment on the whole file, before an empty line
+HEADER = re.compile(r"\A(?:# @package.*\n)?((?:#.*\n)+)\n")  # a comment on the whole file, before an empty line
 TARGET = re.compile(r"^_target_: (.*)", re.MULTILINE)
 OPTION = re.compile(r"^((?:#.*\n)*)([a-z]\w*): (.*)", re.MULTILINE)
+# A block of options of every run, whose names begin with that of the block.
+BLOCK = re.compile(r"^(dataset|split):\n((?: {2}.*\n)+)", re.MULTILINE)
 
 # A docstring's section is its title, and the indented or empty lines below it.
 SECTION = re.compile(r"^(Args|Attributes|Returns|Raises|Example):\n((?: {4}.*\n?|\n)+)", re.MULTILINE)
@@ -202,15 +204,26 @@ def _render_config(path: Path) -> Iterator[str]:
     elif path.parent != CONFIGS:
         yield _extract_prose(receiver).partition("\n\n")[0]
 
+    if path.parent.name == "experiment":  # it sets options, and has none of its own
+        return
+
     arguments = {name: meaning for names, meaning in _parse_arguments(receiver).items() for name in names}
     rows = []
-    for comment, key, default in OPTION.findall(text):
+    for comment, key, default in _find_options(text):
         meaning = _join_comment(comment) or arguments.get(key)
         if not meaning:
             raise ValueError(f"{path} needs a comment above {key}, or its `_target_` a docstring for it")
         rows.append(f"| `{key}` | `{default}` | {meaning[0].upper()}{meaning[1:]} |")
     if rows:
         yield "\n".join(["| Option | Default | Meaning |", "|---|---|---|", *rows])
+
+
+def _find_options(text: str) -> Iterator[tuple[str, str, str]]:
+    """Yield the comment, the name and the default of each option of a config file."""
+    yield from OPTION.findall(text)
+    for block, body in BLOCK.findall(text):
+        for comment, key, default in OPTION.findall(textwrap.dedent(body)):
+            yield comment, f"{block}.{key}", default
 
 
 def _find_receiver(path: Path) -> Any:

@@ -12,6 +12,7 @@ import tensorcomp as tc
 from benchmarks import tasks
 from benchmarks.harness import Row
 from tensorcomp import kernels
+from tensorcomp.datasets import planted
 from tensorcomp.solvers.shared.factors import solve_rows
 
 RIDGES = np.logspace(-2, 4, 13)
@@ -31,25 +32,12 @@ def als(task: tasks.Task, rank: int, seed: int) -> float:
     return min(errors)
 
 
-def against_als(_: Path) -> Iterator[Row]:
-    """Figure 1a: d = 100, rank 10, unit variance, noise of 0.1. Test RSE over 10 seeds; ALS is told the rank."""
+def run_als(_: Path) -> Iterator[Row]:
+    """Figure 1a's baseline, on the tensors of `experiment=gcg_synthetic`. Test RSE over 10 seeds, told the rank."""
     for seen in (0.01, 0.02):
-        ours, theirs, ranks = [], [], []
-        for seed in range(10):
-            rng = np.random.default_rng(seed)
-            truth = np.einsum("ir,jr,kr->ijk", *rng.standard_normal((3, 100, 10)), optimize=True)
-            fitted = rng.random(truth.shape) < seen
-            task = tasks.from_array(truth / truth.std() + fitted * rng.normal(0, 0.1, truth.shape), fitted)
-            model = tc.complete(task.train, tc.GCG())
-            ours.append(task.rse(model))
-            theirs.append(als(task, 10, seed))
-            ranks.append(model.ranks[0])
-        yield {
-            "Seen": f"{seen:.0%}",
-            "GCG, mean (worst)": f"{np.mean(ours):.4f} ({max(ours):.4f})",
-            "ALS, mean (worst)": f"{np.mean(theirs):.4f} ({max(theirs):.4f})",
-            "GCG finds rank 10": f"{ranks.count(10)} of 10",
-        }
+        sources = [planted.draw_unit_cube(seen=seen, seed=seed) for seed in range(10)]
+        errors = [als(tasks.from_source(source), 10, seed) for seed, source in enumerate(sources)]
+        yield {"Seen": f"{seen:.0%}", "ALS, mean (worst)": f"{np.mean(errors):.4f} ({max(errors):.4f})"}
 
 
 def large(_: Path) -> Iterator[Row]:

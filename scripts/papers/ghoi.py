@@ -36,16 +36,6 @@ def high_orders(_: Path) -> Iterator[Row]:
         yield {"Shape": f"{size}^{order}", **scores, "Seconds": round(model.summary.seconds)}
 
 
-def rank_bound(_: Path) -> Iterator[Row]:
-    """Figure 2a: the RSE on a 100-cube of rank 10 with 20% seen, by rank bound."""
-    truth = tucker((100,) * 3, 10)
-    for name, noiseless in (("GHOI()", False), ("GHOI(noiseless=True)", True)):
-        errors = {
-            bound: recover(truth, 0.2, tc.GHOI(max_rank=bound, noiseless=noiseless))[0] for bound in (10, 20, 30, 40)
-        }
-        yield {"Solver": name} | {str(bound): f"{error:.1e}" for bound, error in errors.items()}
-
-
 def phases(_: Path) -> Iterator[Row]:
     """Figure 1: the RSE on a 100-cube with a rank bound of 1.2 times the rank, one seed. Bold is success, 0.01."""
     for rank in (6, 12, 18, 24):
