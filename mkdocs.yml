@@ -32,6 +32,7 @@ nav:
       - ratings.md
       - knowledge-graphs.md
   - Using it:
+      - experiments.md
       - torch.md
       - files.md
       - automatic.md

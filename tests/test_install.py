@@ -33,3 +33,8 @@ def test_a_built_wheel_holds_everything_and_runs_outside_the_checkout(tmp_path):
     command = [site / "bin" / "tensorcomp", "data.npy", "solver=core_nort", "output=out"]
     subprocess.run(command, cwd=tmp_path, env=environment, check=True, capture_output=True)
     assert np.isfinite(np.load(tmp_path / "out" / "completed.npy")).all()
+
+    # Within a clone, Python finds the clone's package before the installed one.
+    command = [sys.executable, "-m", "tensorcomp", "--help"]
+    printed = subprocess.run(command, cwd=source, env=environment, check=True, capture_output=True, text=True).stdout
+    assert "core_nort" in printed
