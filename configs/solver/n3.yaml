@@ -1,4 +1,4 @@
-# The link predictor, for `dataset=kg`, where it is the default.
+# For a knowledge graph: embeddings, averaged over runs, and with paths where they help.
 
 _target_: tensorcomp.kg.N3
 rank: 200
@@ -10,3 +10,4 @@ learning_rate: 0.2
 samples: 1000
 effort: 1.0
 paths: null
+average: true

@@ -84,14 +84,17 @@ def build_object(group: Options) -> Any:
 def build_solver(options: Options, data: Observations) -> Choice:
     """Build the solver that the groups `solver`, `regularizer` and `loss` describe together."""
     solver = _combine_groups(options, data.shape, lambda given: _choose_solver(given, data))
-    if isinstance(solver, kg.N3):
-        raise ValueError("solver=n3 is for dataset=kg")
+    if isinstance(solver, kg.N3 | kg.Propagation):
+        raise ValueError("solver=n3 is for dataset=kg, and so are complex, cp and propagation")
     return solver
 
 
-def build_link_solver(options: Options, shape: tuple[int, ...]) -> Solver | kg.N3:
-    """Build a solver as `build_solver` does, for a knowledge graph of this shape."""
-    return _combine_groups(options, shape, lambda _: kg.N3())
+def build_link_solver(options: Options, shape: tuple[int, ...]) -> Options:
+    """Return the argument `solver` of `kg.fit` for a graph of this shape; or only `effort`, if no more is given."""
+    solver = _combine_groups(options, shape, lambda given: Auto() if set(given) <= {"effort"} else kg.N3())
+    if isinstance(solver, Auto) and "_target_" not in options["solver"]:
+        return {"effort": solver.effort}
+    return {"solver": solver}
 
 
 def _build_value(value: Any) -> Any:

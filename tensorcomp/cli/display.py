@@ -11,8 +11,11 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 from rich.table import Table
 
+from tensorcomp import kg
 from tensorcomp.engine import monitor
 from tensorcomp.io.source import Source
+from tensorcomp.kg.scorers import HEAD, RELATION, TAIL
+from tensorcomp.kg.watch import Check
 from tensorcomp.models import Model
 from tensorcomp.models.summary import Record, Summary
 from tensorcomp.observations import Observations, get_axes, get_pattern
@@ -50,6 +53,21 @@ def show_gaps(data: Observations) -> None:
             show_line("", f"and {len(axis) - MOST_COLUMNS:,} more columns")
 
 
+def show_relations(graph: kg.Graph) -> None:
+    """Print the commonest relations with their training facts, and how many other facts have an entity with none."""
+    counts = graph.train[:, RELATION].bincount(minlength=len(graph.relations))
+    for number in counts.argsort(descending=True, stable=True)[:MOST_COLUMNS].tolist():
+        facts = graph.train[graph.train[:, RELATION] == number]
+        heads, tails = (len(facts[:, column].unique()) for column in (HEAD, TAIL))
+        show_line("Relation", f"{graph.relations[number]}: {len(facts):,} facts, {heads:,} heads, {tails:,} tails")
+    if len(counts) > MOST_COLUMNS:
+        show_line("", f"and {len(counts) - MOST_COLUMNS:,} more relations")
+    degrees = graph.train[:, [HEAD, TAIL]].flatten().bincount(minlength=len(graph.entities))
+    for name, facts in (("Valid", graph.valid), ("Test", graph.test)):
+        unseen = int((degrees[facts[:, [HEAD, TAIL]]] == 0).any(1).sum())
+        show_line(name, f"{len(facts):,} facts, of which {unseen:,} have an entity that is in no training fact")
+
+
 @contextmanager
 def show_progress() -> Iterator[monitor.Progress | None]:
     """Yield a callback that shows each iteration in a bar, or None if standard error is not a terminal."""
@@ -63,8 +81,10 @@ def show_progress() -> Iterator[monitor.Progress | None]:
         yield lambda record: bar.update(task, description=_describe_step(record))
 
 
-def _describe_step(record: Record) -> str:
+def _describe_step(record: Record | Check) -> str:
     """Return where a fit has got to. The record's errors are left out, since they are not the one that is stated."""
+    if isinstance(record, Check):
+        return str(record)
     what = record.method or f"strength {record.strength:.3g}"
     return f"{record.phase} {record.iteration}  {what}  ranks {record.ranks}"
 

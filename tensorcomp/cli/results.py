@@ -123,6 +123,13 @@ def measure_fit(model: Model, source: Source, score: TestScore | None) -> Metric
     return metrics
 
 
+def pool_relations(by_relation: dict[str, Metrics]) -> Metrics:
+    """Return the figures of a graph's whole split from those of its relations, which saves ranking it again."""
+    rows = list(by_relation.values())
+    total = sum(row["triples"] for row in rows)
+    return {name: sum(row[name] * row["triples"] for row in rows) / total for name in rows[0] if name != "triples"}
+
+
 def trace_errors(model: Model, score: TestScore | None) -> Metrics:
     """Return the curve of the test error against time, or else that of the held-out error, for a sweep's plot."""
     history = model.summary.history

@@ -94,7 +94,7 @@ def _describe_run(metrics: Metrics, folder: Path) -> dict[str, Any]:
     kept = {name: value for name, value in metrics.items() if re.match("(train|valid|test)_", name)}
     kept |= {
         name: metrics[name]
-        for name in ("solver", "ranks", "iterations", "seconds", "curve", "curve_name")
+        for name in ("solver", "ranks", "parameters", "iterations", "seconds", "curve", "curve_name")
         if name in metrics
     }
     files = [name for name in (results.MODEL, results.METRICS) if (folder / name).exists()]

@@ -10,7 +10,7 @@ from tensorcomp.cli.config import Options, to_path
 from tensorcomp.datasets import named
 from tensorcomp.io.matching import read_matched
 from tensorcomp.io.source import Source, advise_for_command_line
-from tensorcomp.kg.files import load_splits
+from tensorcomp.kg.files import load_files, parse_reading
 from tensorcomp.observations import Observations, Pattern, assemble, select_entries
 from tensorcomp.planning.scoring import mark_within
 from tensorcomp.splitting import split
@@ -58,7 +58,10 @@ def open_graph(options: Options) -> tuple[kg.Graph, list[str]]:
         notes.append(named.describe_origin(dataset["name"]))
     else:
         seed = options["seed"] if shares["hide"] is None else shares["seed"]
-        graph = load_splits(to_path(dataset["path"]), files, seed, dataset["encoding"])
+        with advise_for_command_line():
+            reading = parse_reading(*(dataset.get(name) for name in ("encoding", "columns", "header", "delimiter")))
+            graph = load_files(to_path(dataset["path"]), files, seed, reading)
+        notes += graph.notes
     assert isinstance(graph, kg.Graph)
     if shares["hide"] is None:
         return graph, notes

@@ -46,7 +46,7 @@ def _format_csv(rows: list[dict[str, Any]]) -> str:
     options = dict.fromkeys(name for row in rows for name in row["options"])
     errors = [name for row in rows for name in row.get("metrics", ()) if name.startswith(("test_", "valid_", "train_"))]
     errors.sort(key=lambda name: ("test", "valid", "train").index(name.partition("_")[0]))
-    costs = "rank", "ranks", "iterations", "seconds", "peak_memory_mb", "device", "folder"
+    costs = "rank", "ranks", "parameters", "iterations", "seconds", "peak_memory_mb", "device", "folder"
     names = dict.fromkeys(["run", *options, "solver", "status", "reason", "test_error", *errors, *costs])
     stream = io.StringIO()
     writer = csv.DictWriter(stream, list(names), extrasaction="ignore", lineterminator="\n")

@@ -16,8 +16,8 @@ from tensorcomp.cli.config import Options, to_path
 from tensorcomp.cli.results import Metrics, Writers
 from tensorcomp.completion import complete
 from tensorcomp.io.source import ReadOptions, Source, advise_for_command_line
-from tensorcomp.kg.files import read_queries, write_answers
 from tensorcomp.kg.graph import get_tensor_shape
+from tensorcomp.kg.queries import read_queries, write_answers
 from tensorcomp.models import Model, load
 from tensorcomp.models.long_gaps import parse_max_gap
 from tensorcomp.models.variants import leave_empty
@@ -35,7 +35,7 @@ DTYPES = {"float32": torch.float32, "float64": torch.float64}
 MOST_CELLS_RANKED_UNASKED = 10**9
 # The length of a ranking if `top` is not given, as in Hits@10.
 DEFAULT_TOP = 10
-NOT_FOR_GRAPHS = ("exclude", "inspect", "draws", "bounds", "mark", "interval", "structure", "max_gap")
+NOT_FOR_GRAPHS = ("exclude", "draws", "bounds", "mark", "interval", "structure", "max_gap")
 
 
 def choose_task(options: Options) -> Callable[[Options, Path], Metrics]:
@@ -44,7 +44,7 @@ def choose_task(options: Options) -> Callable[[Options, Path], Metrics]:
     is_graph = "negatives" in dataset
     if "_target_" not in dataset and not is_graph:
         return _complete_shards
-    if options["model"] and read_format(to_path(options["model"])) == kg.model.MODEL_FILE.format:
+    if options["model"] and read_format(to_path(options["model"])) == kg.storage.MODEL_FILE.format:
         return _ask_graph_model
     if options["model"]:
         return _ask_model
@@ -153,17 +153,23 @@ def _fit_graph(options: Options, folder: Path) -> Metrics:
     display.show_line("Data", repr(graph))
     for note in notes:
         display.show_line("", note)
+    if options["inspect"]:
+        display.show_relations(graph)
+        return {}
     top = _parse_top(options)
     queries = []
     if options["queries"] is not None:
         queries = read_queries(to_path(options["queries"]), bool(graph.times), dataset.get("encoding"))
-    solver = config.build_link_solver(options, get_tensor_shape(graph))
+    choice = config.build_link_solver(options, get_tensor_shape(graph))
     with config.track_fit(options) as arguments:
-        model = kg.fit(graph, solver, **arguments, negatives=dataset["negatives"])
+        model = kg.fit(graph, **choice, **arguments, negatives=dataset["negatives"])
 
-    scores = {split: kg.evaluate(model, graph, split) for split in ("valid", "test") if len(getattr(graph, split))}
-    relations = kg.evaluate(model, graph, by_relation=True) if "test" in scores else {}
-    metrics = {name: getattr(model.summary, name) for name in ("solver", "settings", "status", "seconds")}
+    scores = {"valid": kg.evaluate(model, graph, "valid")} if len(graph.valid) else {}
+    relations = {}
+    if len(graph.test):
+        relations = kg.evaluate(model, graph, by_relation=True)
+        scores["test"] = results.pool_relations(relations)
+    metrics = {name: getattr(model.summary, name) for name in ("solver", "settings", "status", "seconds", "parameters")}
     metrics |= {f"{split}_{name}": value for split, each in scores.items() for name, value in each.items()}
     if "test" in scores:
         metrics["test_error"] = 1 - scores["test"]["mrr"]
@@ -186,7 +192,7 @@ def _fit_graph(options: Options, folder: Path) -> Metrics:
 def _ask_graph_model(options: Options, folder: Path) -> Metrics:
     """Answer queries from the saved model of a knowledge graph, with no fit."""
     _refuse_structure(options)
-    config.refuse_options(options, "kg", *NOT_FOR_GRAPHS)
+    config.refuse_options(options, "kg", "inspect", *NOT_FOR_GRAPHS)
     model = kg.load_model(to_path(options["model"]))
     name = options["queries"] or options["dataset"].get("path")
     if name is None:

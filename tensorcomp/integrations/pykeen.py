@@ -68,6 +68,7 @@ class PyKEENModel(Model):
     def _get_entity_len(self, *, mode: Any) -> int:
         return self.num_entities
 
+    @torch.no_grad()
     def _score_candidates(self, pairs: Tensor, column: int, candidates: Tensor | None) -> Tensor:
         """Score the candidates for the `column` that each of the `pairs` lacks: (pairs, candidates). None is all."""
         numbers = self.entities, self.relations, self.entities

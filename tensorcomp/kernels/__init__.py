@@ -1,7 +1,7 @@
 """Every pass over the observed entries, once for each back end."""
 
 from tensorcomp.kernels.chunking import add_by_group, compute_running_sums
-from tensorcomp.kernels.designs import ChainDraws, ChainTable, Systems
+from tensorcomp.kernels.designs import ChainDraws, ChainTable, Picked, Systems
 from tensorcomp.kernels.orderings import expand_row_indices, group_fibres, sort_by_mode, with_mode_first
 from tensorcomp.kernels.passes import (
     build_own_row_systems,
@@ -20,6 +20,7 @@ from tensorcomp.kernels.passes import (
     sum_row_terms,
 )
 from tensorcomp.kernels.rows import (
+    add_products,
     draw_chains,
     draw_rows,
     fit_chains,
@@ -34,8 +35,10 @@ from tensorcomp.kernels.slices import find_best_slice, multiply_slice_numbers, s
 __all__ = [
     "ChainDraws",
     "ChainTable",
+    "Picked",
     "Systems",
     "add_by_group",
+    "add_products",
     "build_own_row_systems",
     "build_row_systems",
     "compute_mttkrp",

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from tensorcomp.kernels import portable
-from tensorcomp.kernels.designs import ChainDraws, Chains, ChainTable, Design, Hadamard, Lookup, Rows, Systems
+from tensorcomp.kernels.designs import ChainDraws, Chains, ChainTable, Design, Hadamard, Lookup, Picked, Rows, Systems
 from tensorcomp.support import clock
 
 # Both names mean the default back end. The second is its former name.
@@ -53,6 +53,9 @@ class Backend(Protocol):
         Each entry adds the outer product of its Kronecker row with coefficient * z to its row of the table. `source`
         has no inner factors, and the entries are sorted by mode 0. The sums are made in `dtype`.
         """
+
+    def add_products(self, totals: Picked, left: Picked, right: Picked) -> None:
+        """Add the elementwise product of each pair of picked rows to the picked row of `totals`, in place."""
 
     def make_hollow_gram(self, rows: Tensor, begins: Tensor, entries: Tensor, size: int) -> Callable[[Tensor], Tensor]:
         """Return a function that multiplies by A A^T less its diagonal.

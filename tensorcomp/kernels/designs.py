@@ -145,3 +145,10 @@ def compute_strides(shape: Sequence[int], modes: Sequence[int]) -> tuple[int, ..
 def count_kronecker_columns(inner: Mapping[int, Tensor]) -> int:
     """Return the length of the Kronecker product of one row of each factor."""
     return math.prod(factor.shape[1] for factor in inner.values())
+
+
+class Picked(NamedTuple):
+    """Rows of a contiguous `table`, by their int64 numbers. They may repeat, and come in any order."""
+
+    table: Tensor
+    rows: Tensor

@@ -18,6 +18,7 @@ from tensorcomp.kernels.designs import (
     Design,
     Hadamard,
     Lookup,
+    Picked,
     Rows,
     Systems,
     count_kronecker_columns,
@@ -117,6 +118,13 @@ def scatter(
             terms = _gather_kronecker_rows(part, inner)[..., None] * terms
         add_by_group(result, _find_table_rows(part, strides), terms)
     return result.to(coefficients.dtype)
+
+
+def add_products(totals: Picked, left: Picked, right: Picked) -> None:
+    """Add the elementwise product of each pair of picked rows to the picked row of `totals`, in place."""
+    for part in iterate_chunks(len(totals.rows), totals.table.shape[1], totals.table):
+        products = left.table.index_select(0, left.rows[part]).mul_(right.table.index_select(0, right.rows[part]))
+        add_by_group(totals.table, totals.rows[part], products)
 
 
 def make_hollow_gram(rows: Tensor, begins: Tensor, entries: Tensor, size: int) -> Callable[[Tensor], Tensor]:

@@ -1,4 +1,4 @@
-"""Solving for all the rows of a factor at once, and reading the inverses of their systems.
+"""Work on all the rows of a factor at once: solving for them, reading their systems' inverses, and adding to them.
 
 The inverses are packed: each symmetric matrix is one row of a tensor, which holds its lower triangle line by line.
 """
@@ -12,7 +12,7 @@ from torch import Tensor
 
 from tensorcomp.kernels import portable
 from tensorcomp.kernels.backends import choose_backend
-from tensorcomp.kernels.designs import ChainDraws, Chains, ChainTable, Systems
+from tensorcomp.kernels.designs import ChainDraws, Chains, ChainTable, Picked, Systems
 from tensorcomp.observations.shards import Ownership, Ranges
 
 # Roundings of the diagonal that are added to it, so that a singular matrix has an inverse.
@@ -98,3 +98,11 @@ def _index_triangle(rank: int, device: torch.device) -> tuple[Tensor, Tensor]:
     """Return each packed element's flat place in a square matrix, and how often it occurs there."""
     lines, columns = torch.tril_indices(rank, rank, device=device)
     return lines * rank + columns, 1 + (lines != columns)
+
+
+def add_products(totals: Picked, left: Picked, right: Picked) -> None:
+    """Add the elementwise product of each pair of picked rows to the picked row of `totals`, in place.
+
+    It is one round of messages on a graph, and with the roles exchanged it is that round's gradient.
+    """
+    choose_backend(totals.table).add_products(totals, left, right)

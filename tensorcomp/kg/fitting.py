@@ -1,26 +1,30 @@
-"""Fitting a link predictor to a graph: embeddings, or a tensor of labels that one of the other solvers completes."""
+"""Fitting a link predictor to a graph: by one method, or by all that suit it, in a blend."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import asdict, replace
 from pathlib import Path
-from time import perf_counter
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from tensorcomp.completion import complete
-from tensorcomp.engine.loop import is_cut_short
-from tensorcomp.kg.graph import Graph, get_tensor_shape, mark_known
+from tensorcomp.kg.blend import Blend, fit_blend
+from tensorcomp.kg.checkpoints import Checkpoint
+from tensorcomp.kg.graph import Graph
+from tensorcomp.kg.labelling import count_frequencies, draw_labelled_entries
 from tensorcomp.kg.model import Model, Summary
 from tensorcomp.kg.n3 import N3
 from tensorcomp.kg.path_fitting import fit_paths
-from tensorcomp.kg.paths import WithPaths
-from tensorcomp.kg.runs import Check, Setup
-from tensorcomp.kg.scorers import Completed, Embeddings
-from tensorcomp.kg.search import Best, Search, read_checkpoint, wants_paths, write_checkpoint
+from tensorcomp.kg.propagation.solver import Propagation
+from tensorcomp.kg.propagation.training import Training
+from tensorcomp.kg.runs import Setup
+from tensorcomp.kg.scorers import Completed, Scorer
+from tensorcomp.kg.search import Search
+from tensorcomp.kg.storage import AnyScorer
+from tensorcomp.kg.watch import Deadline, Watch
 from tensorcomp.losses import Logistic, Square
-from tensorcomp.observations import Observations
+from tensorcomp.models.summary import Phase
 from tensorcomp.planning.auto import Auto
 from tensorcomp.planning.request import Folder, Request
 from tensorcomp.solvers import Solver
@@ -28,22 +32,36 @@ from tensorcomp.support import clock
 from tensorcomp.support.devices import compute_exactly, explain_out_of_memory, find_device
 from tensorcomp.support.errors import DataWarning, require_instance, require_integer, warn
 
-# A search is saved at this interval, and when it ends.
-CHECKPOINT_SECONDS = 20.0
 # A completed tensor ranks slowly, and its summary's figure decides nothing.
 VALID_FOR_SUMMARY = 200
-# Paths get this share of a time limit.
-PATHS_SHARE = 0.25
-# They must gain this much MRR to be kept, since they are judged on the facts that they were weighed on.
+# Paths and messages are tried if less than this share of the pairs of entities are linked.
+SPARSE = 0.05
+# They also need this many validation facts, on which they are weighed.
+FEWEST_VALID = 50
+# With no options, messages are passed only if the entities times the relations are fewer, as it keeps a table of them.
+MOST_PROFILES = 2**29
+# With paths, the long run of the embeddings is shorter by this factor, which pays for them.
+BESIDE_PATHS = 0.6
+# Paths must gain this much MRR to be kept, since they are judged on the facts that they were weighed on.
 LEAST_GAIN = 0.005
-# Draws that hit a known triple are repeated, at most this often: a nearly complete graph has few false triples.
-MOST_DRAWS = 20
+# The network's pilot takes this share of its usual steps.
+PILOT = 0.05
+# The pilots are compared on so many validation facts.
+VALID_FOR_SHARES = 500
+# Either method gets at least this share of the work, since the weaker one still answers where the other cannot.
+LEAST_SHARE = 0.25
+# The embeddings' long run takes this many times their share of its usual steps.
+EMBEDDING_STEPS = 1.2
+# The files of a checkpoint: of `N3` by itself, of the embeddings in a blend, and of the network.
+SEARCH_FILE = "search.safetensors"
+BLEND_FILE = "embeddings.safetensors"
+NETWORK_FILE = "network.safetensors"
 
 
 @compute_exactly
 def fit(
     graph: Graph,
-    solver: N3 | Solver | Auto | None = None,
+    solver: N3 | Propagation | Solver | Auto | None = None,
     seed: int = 0,
     device: torch.device | str | None = None,
     time_limit: float | None = None,
@@ -51,14 +69,17 @@ def fit(
     *,
     checkpoint: Folder | None = None,
     negatives: int = 4,
+    effort: float | None = None,
 ) -> Model:
     """Fit the training triples, with all choices made on the validation triples. The test triples are never read.
 
     Args:
         graph: what `load` returns.
-        solver: None is `N3()`. A solver of `complete`, such as `CoreNORT()`, is fitted with the log loss.
+        solver: `N3()` or `Propagation()`. None blends the two; but it is `N3()` if the graph is dense, has times, or
+            has under 50 validation facts. A solver of `complete`, such as `CoreNORT()`, is fitted with the log loss.
         seed, device, time_limit, progress, checkpoint: as for `complete`.
-        negatives: for the other solvers, the false triples that are drawn for each true one.
+        negatives: for the solvers of `complete`, the false triples that are drawn for each true one.
+        effort: with no `solver`, trades time for accuracy. None is 1.
 
     Returns:
         The fitted `Model`.
@@ -74,75 +95,182 @@ def fit(
     """
     require_instance("graph", graph, Graph, "what kg.load returns")
     require_integer("negatives", negatives, at_least=1)
-    request = Request(seed, device, time_limit, progress, torch.float32)
-    if solver is None or isinstance(solver, N3):
-        with clock.defer_interrupts(), explain_out_of_memory():
-            return _fit_embeddings(graph, solver or N3(), request, checkpoint)
-    if not isinstance(solver, Solver | Auto):
+    if not isinstance(solver, N3 | Propagation | Solver | Auto | None):
         raise TypeError(f"solver must be an object such as kg.N3() or tensorcomp.CoreNORT(), got {solver!r}")
-    return _fit_tensor(graph, solver, request, negatives, checkpoint)
+    if solver is not None and effort is not None:
+        raise ValueError("effort is for the fit with no solver. Give it to the solver, as in N3(effort=2).")
+    request = Request(seed, device, time_limit, progress, torch.float32, checkpoint=checkpoint)
+    if isinstance(solver, Solver | Auto):
+        return _fit_tensor(graph, solver, request, negatives)
+
+    chosen = solver or N3(effort=1.0 if effort is None else effort)
+    chosen.check()
+    with clock.defer_interrupts(), explain_out_of_memory(), torch.inference_mode(False), torch.no_grad():
+        folder = None if checkpoint is None else Path(checkpoint).expanduser()
+        task = _Task(Watch(request), Setup.from_graph(graph, find_device(device), int(seed)), folder)
+        if isinstance(chosen, Propagation):
+            return _fit_network(task, chosen)
+        if solver is None and _suits_blend(task):
+            return _fit_both(task, chosen.effort)
+        return _fit_embeddings(task, chosen)
 
 
-def _fit_embeddings(graph: Graph, solver: N3, request: Request, checkpoint: Folder | None) -> Model:
-    """Search for the best embeddings, going on from the checkpoint if there is one, and add paths if they help."""
-    solver.check()
-    if len(graph.valid) == 0 and solver.strength is None:
+class _Task(NamedTuple):
+    """What the parts of one fit share."""
+
+    watch: Watch
+    setup: Setup
+    folder: Path | None  # of the checkpoint
+
+    def open_checkpoint(self, name: str, solver: N3 | Propagation) -> Checkpoint:
+        return Checkpoint(self.folder and self.folder / name, asdict(solver), self.setup)
+
+    def make_model(self, scorer: AnyScorer, summary: Summary) -> Model:
+        graph = self.setup.graph
+        return Model(graph.entities, graph.relations, summary, scorer, graph.train, graph.times)
+
+
+def _suits_blend(task: _Task) -> bool:
+    """Return whether the fit with no solver is to pass messages. A checkpoint of `N3` alone goes on as that."""
+    graph = task.setup.graph
+    if graph.times or len(graph.entities) * len(graph.relations) > MOST_PROFILES:
+        return False
+    return _suits_paths(graph) and not task.open_checkpoint(SEARCH_FILE, N3()).exists
+
+
+def _suits_paths(graph: Graph) -> bool:
+    sparse = len(graph.train) < SPARSE * len(graph.entities) ** 2 * max(len(graph.times), 1)
+    return sparse and len(graph.valid) >= FEWEST_VALID
+
+
+def _fit_embeddings(task: _Task, solver: N3) -> Model:
+    """Search for the best embeddings, and add paths if they help or were asked for."""
+    watch, setup, _ = task
+    if len(setup.valid) == 0 and solver.strength is None:
         warn("there are no validation triples, so the strength and the stopping point are guesses", DataWarning)
-    if len(graph.valid) == 0 and solver.paths:
+    if len(setup.valid) == 0 and solver.paths:
         raise ValueError("paths=True needs validation triples, on which the paths are weighed")
-    began = perf_counter()
-    time_limit = request.time_limit
-    if time_limit is not None and wants_paths(solver, graph):
-        time_limit *= 1 - PATHS_SHARE
-    setup = Setup.from_graph(graph, find_device(request.device), int(request.seed))
-    checkpoint = checkpoint and Path(checkpoint).expanduser() / "search.safetensors"
-    search = Search()
-    if checkpoint and Path(checkpoint).exists():
-        search = read_checkpoint(checkpoint, solver, setup)
-    saved = -CHECKPOINT_SECONDS  # so that a path that cannot be written is found at once
-    for event in search.advance(solver, setup, time_limit):
-        if checkpoint and (not isinstance(event, Check) or perf_counter() - saved >= CHECKPOINT_SECONDS):
-            write_checkpoint(checkpoint, search, solver, setup)
-            saved = perf_counter()
-        if isinstance(event, Check) and _report_check(request.callback, event):
-            if checkpoint:
-                write_checkpoint(checkpoint, search, solver, setup)
-            break
-    status = "stopped" if isinstance(event, Check) else event
-    searched = perf_counter()
-
-    def is_late() -> bool:
-        out_of_time = request.time_limit is not None and perf_counter() - began > request.time_limit
-        return out_of_time or status == "stopped" or clock.is_interrupted()
+    wants_paths = _suits_paths(setup.graph) if solver.paths is None else solver.paths
+    search, advance = _open_search(task, solver, SEARCH_FILE)
+    if wants_paths:
+        advance(watch.allot(0.75), {"search": 1, "fit": BESIDE_PATHS})
+    else:
+        advance(watch.allot(), {"search": 1, "fit": 1})
 
     best = search.average_runs(setup)
-    scorer, valid_mrr = _add_paths_if_better(best, solver, setup, is_late)
-    if is_late() and not is_cut_short(status):
-        status = "stopped" if clock.is_interrupted() else "time_limit"
-    settings = asdict(best.solver) | {"paths": isinstance(scorer, WithPaths)}
-    seconds = search.history[-1].seconds + perf_counter() - searched
-    summary = Summary("N3", settings, status, seconds, valid_mrr, tuple(search.history))
-    return Model(graph.entities, graph.relations, summary, scorer, graph.train, graph.times)
+    scorer: AnyScorer = best.model
+    valid_mrr = best.valid_mrr
+    if wants_paths and (paths := fit_paths(setup, solver.effort, watch.allot(0.6).is_late)):
+        blend = fit_blend(best.model, paths, None, setup, watch.allot(0.6).is_late)
+        blend_mrr = _measure_mrr(blend, setup, watch.allot())
+        if solver.paths or (blend_mrr or 0) > (valid_mrr or 0) + LEAST_GAIN:
+            scorer, valid_mrr = blend, blend_mrr
+    settings = asdict(best.solver) | {"paths": isinstance(scorer, Blend)}
+    status = watch.find_status(search.status)
+    return task.make_model(scorer, Summary("N3", settings, status, watch.seconds, valid_mrr, tuple(search.history)))
 
 
-def _add_paths_if_better(
-    best: Best, solver: N3, setup: Setup, is_late: Callable[[], bool]
-) -> tuple[Embeddings | WithPaths, float | None]:
-    """Return the embeddings, with paths if those make them better, and their validation MRR.
+def _fit_network(task: _Task, solver: Propagation) -> Model:
+    """Train a network by itself."""
+    watch, setup, _ = task
+    if setup.graph.times:
+        raise ValueError("Propagation takes no facts with times. Use N3, or leave the times out.")
+    training, save = _open_training(task, solver)
+    watch.follow(training.run(1, watch.allot(0.95)), save)
+    valid_mrr = _measure_mrr(training.best, setup, watch.allot())
+    status, history = watch.find_status("max_iter"), tuple(training.history)
+    return task.make_model(
+        training.best, Summary("Propagation", training.settings, status, watch.seconds, valid_mrr, history)
+    )
 
-    Paths that were asked for are kept in any case, if there is time for them.
+
+def _fit_both(task: _Task, effort: float) -> Model:
+    """Try embeddings and a network briefly, share the work between them by their results, and blend them with paths.
+
+    Under a time limit, each stage gets the stated share of what is left.
     """
-    wanted = wants_paths(solver, setup.graph) and not is_late()
-    if wanted and (scorer := fit_paths(best.model, setup, solver.effort, is_late)):
-        valid_mrr = setup.measure_mrr(scorer)
-        if solver.paths or (valid_mrr or 0) > (best.valid_mrr or 0) + LEAST_GAIN:
-            return scorer, valid_mrr
-    return best.model, best.valid_mrr
+    watch, setup, _ = task
+    search, advance = _open_search(task, N3(relation_weight=0, effort=effort), BLEND_FILE)
+    training, save = _open_training(task, Propagation(effort=effort))
+    advance(watch.allot(0.2), {"search": 1})
+    if training.share is None and not watch.is_stopped:
+        watch.follow(training.run_pilot(PILOT, watch.allot(0.1)), save)
+    if training.share is None and not watch.is_stopped:
+        assert search.best is not None
+        training.share = _choose_share(training.best, search.best.model, setup, watch.allot(0.05))
+        save()
+    share = training.share or 0.0
+    if not watch.is_stopped:
+        advance(watch.allot(0.7 * (1 - share)), {"fit": EMBEDDING_STEPS * (1 - share)})
+    paths = fit_paths(setup, effort, watch.allot(0.2).is_late)
+    if not watch.is_stopped:
+        watch.follow(training.run(share, watch.allot(0.85)), save)
+
+    best = search.average_runs(setup)
+    blend = fit_blend(best.model, paths, training.best, setup, watch.allot(0.6).is_late)
+    valid_mrr = _measure_mrr(blend, setup, watch.allot())
+    settings = asdict(best.solver) | {"paths": paths is not None, "effort": effort}
+    settings |= {"propagation": training.settings, "propagation_share": round(share, 2)}
+    history = tuple(sorted(search.history + training.history, key=lambda check: check.seconds))
+    status = watch.find_status("max_iter")
+    return task.make_model(blend, Summary("N3 and Propagation", settings, status, watch.seconds, valid_mrr, history))
 
 
-def _fit_tensor(
-    graph: Graph, solver: Solver | Auto, request: Request, negatives: int, checkpoint: Folder | None
-) -> Model:
+def _open_search(
+    task: _Task, solver: N3, name: str
+) -> tuple[Search, Callable[[Deadline, Mapping[Phase, float]], None]]:
+    """Return a search, from its checkpoint if there is one, and the function that takes it on as `advance` does."""
+    checkpoint, search = task.open_checkpoint(name, solver), Search()
+    if checkpoint.exists:
+        with checkpoint.open_contents() as contents:
+            search = Search.restore(contents, solver, task.setup)
+    task.watch.resume(search.history)
+
+    def advance(deadline: Deadline, lengths: Mapping[Phase, float]) -> None:
+        task.watch.follow(
+            search.advance(solver, task.setup, deadline, lengths), lambda: checkpoint.write(search.describe())
+        )
+
+    return search, advance
+
+
+def _open_training(task: _Task, solver: Propagation) -> tuple[Training, Callable[[], None]]:
+    """Return the training of a network, from its checkpoint if there is one, and the function that saves it."""
+    checkpoint, training = task.open_checkpoint(NETWORK_FILE, solver), Training(solver, task.setup)
+    if checkpoint.exists:
+        with checkpoint.open_contents() as contents:
+            training.restore(contents)
+    task.watch.resume(training.history)
+    return training, lambda: checkpoint.write(training.describe())
+
+
+def _choose_share(network: Scorer, embeddings: Scorer, setup: Setup, deadline: Deadline) -> float:
+    """Return the network's share of the work: of all the reciprocal rank by which either method leads, its part."""
+    leads = _rank_validation([network, embeddings], setup.valid[:VALID_FOR_SHARES], setup, deadline).diff(dim=0).neg()
+    total = float(leads.abs().sum())
+    if total == 0:
+        return 0.5
+    return min(max(float(leads.clamp(min=0).sum()) / total, LEAST_SHARE), 1 - LEAST_SHARE)
+
+
+def _measure_mrr(scorer: Scorer, setup: Setup, deadline: Deadline) -> float | None:
+    """Return the MRR of as much of the validation sample as there is time for, or None if that is empty."""
+    if len(setup.valid) == 0:
+        return None
+    return float(_rank_validation([scorer], setup.valid, setup, deadline).mean())
+
+
+def _rank_validation(scorers: list[Scorer], facts: Tensor, setup: Setup, deadline: Deadline) -> Tensor:
+    """Return the reciprocal ranks (scorers, queries) of the heads and tails of as many `facts` as there is time for."""
+    found = []
+    for ranks in zip(*(setup._replace(valid=facts).iterate_reciprocal_ranks(each) for each in scorers), strict=True):
+        found.append(torch.stack(ranks))
+        if deadline.is_late():
+            break
+    return torch.cat(found, 1)
+
+
+def _fit_tensor(graph: Graph, solver: Solver | Auto, request: Request, negatives: int) -> Model:
     """Complete the graph's tensor of true and drawn false triples, under the log loss."""
     loss = solver.loss or Square()
     if loss.entry_loss.gaussian:  # the default, which was not a choice
@@ -150,64 +278,10 @@ def _fit_tensor(
     elif not loss.entry_loss.link.predicts_labels:
         raise ValueError(f"a graph is fitted with the log loss, got {solver.loss!r}")
     train, valid = draw_labelled_entries(graph, negatives, torch.Generator("cpu").manual_seed(int(request.seed)))
-    model = complete(
-        train, solver, valid, request.seed, request.device, request.time_limit, request.progress, checkpoint=checkpoint
-    )
-    scorer = Completed(model, tuple((each / each.mean()).log() for each in _count_frequencies(graph)))
+    options = request.seed, request.device, request.time_limit, request.progress
+    model = complete(train, solver, valid, *options, checkpoint=request.checkpoint)
+    scorer = Completed(model, tuple((each / each.mean()).log() for each in count_frequencies(graph)))
     valid_mrr = Setup.from_graph(graph, scorer.device, int(request.seed), VALID_FOR_SUMMARY).measure_mrr(scorer)
     settings = model.summary.settings | {"negatives": negatives}
     summary = Summary(model.summary.solver, settings, model.summary.status, model.summary.seconds, valid_mrr)
     return Model(graph.entities, graph.relations, summary, scorer, graph.train, graph.times)
-
-
-def _report_check(report: Callable[[Any], object] | None, check: Check) -> bool:
-    """Show a check to the callback, and return whether that or Ctrl-C has ended the fit."""
-    try:
-        if report is not None:
-            report(check)
-    except StopIteration:
-        return True
-    return clock.is_interrupted()
-
-
-def draw_labelled_entries(
-    graph: Graph, ratio: int, generator: torch.Generator
-) -> tuple[Observations, Observations | None]:
-    """Return the training and the validation triples as ones in a tensor, each with about `ratio` zeros.
-
-    False triples are drawn by frequency, so the tensor learns only how a triple's odds differ from what frequency
-    predicts. That is noise-contrastive estimation: a link's score is the tensor's log-odds plus the logarithms of the
-    frequencies. The test triples are not read.
-    """
-    train, valid = graph.train.unique(dim=0), graph.valid.unique(dim=0)
-    known = torch.cat([train, valid])
-    parts = []
-    for true in (train, valid) if len(valid) else (train,):
-        false = _corrupt_triples(true.repeat(ratio, 1), known, _count_frequencies(graph), generator)
-        known = torch.cat([known, false])
-        values = torch.arange(len(true) + len(false), device="cpu") < len(true)
-        parts.append(Observations(torch.cat([true, false]).T, values, get_tensor_shape(graph)))
-    return parts[0], parts[1] if len(valid) else None
-
-
-def _count_frequencies(graph: Graph) -> tuple[Tensor, ...]:
-    """Count how often each head, relation, tail and time is in a training triple, and add one to each count."""
-    sizes = get_tensor_shape(graph)
-    return tuple(torch.bincount(each, minlength=size) + 1.0 for each, size in zip(graph.train.T, sizes, strict=True))
-
-
-def _corrupt_triples(triples: Tensor, known: Tensor, counts: tuple[Tensor, ...], generator: torch.Generator) -> Tensor:
-    """Return distinct triples that are not `known`: each of the `triples` with one column drawn anew by `counts`."""
-    found = triples[:0]
-    for _ in range(MOST_DRAWS):
-        columns = torch.randint(len(counts), (len(triples), 1), generator=generator, device="cpu")
-        draws = torch.stack([torch.multinomial(each, len(triples), True, generator=generator) for each in counts], 1)
-        drawn = triples.scatter(1, columns, draws.gather(1, columns))
-        distinct, groups = drawn.unique(dim=0, return_inverse=True)
-        rows = torch.arange(len(drawn), device="cpu")
-        firsts = rows.new_zeros(len(distinct)).scatter_reduce_(0, groups, rows, "amin", include_self=False)
-        fresh = (firsts[groups] == rows) & ~mark_known(drawn, torch.cat([known, found]))
-        found, triples = torch.cat([found, drawn[fresh]]), triples[~fresh]
-        if len(triples) == 0:
-            break
-    return found

@@ -31,6 +31,7 @@ class Graph:
         entities, relations: their labels.
         train, valid, test: int64 tensors (count, 3) with the numbers of each fact's head, relation and tail.
         times: their labels, earliest first. If there are any, a fourth column has the number of each fact's time.
+        notes: lines on how its files were read.
 
     Raises:
         TypeError: if a split has another type or shape.
@@ -48,6 +49,7 @@ class Graph:
     valid: Tensor
     test: Tensor
     times: tuple[str, ...] = field(default=(), repr=False)
+    notes: tuple[str, ...] = field(default=(), repr=False)
 
     def __post_init__(self) -> None:
         sizes = torch.tensor(get_tensor_shape(self), device="cpu")
@@ -92,11 +94,8 @@ class Graph:
             >>> tc.kg.Graph.from_triples([("Ann", "knows", "Bob")], [("Bob", "knows", "Cy")]).entities
             ('Ann', 'Bob', 'Cy')
         """
-        numbering = Numbering()
         given = zip(SPLITS, (train, valid, test), strict=True)
-        splits = {name: numbering.number_facts(name, facts) for name, facts in given if facts is not None}
-        times, splits = numbering.order_times(splits)
-        return cls(tuple(numbering.entities), tuple(numbering.relations), *complete_splits(splits, seed), times=times)
+        return cls(**_number_splits({name: facts for name, facts in given if facts is not None}, seed))
 
     @classmethod
     def from_pykeen(cls, dataset: Any, seed: int = 0) -> Self:
@@ -156,6 +155,20 @@ class Graph:
     def __repr__(self) -> str:
         counts = ", ".join(f"{len(getattr(self, name)):,} {name}" for name in SPLITS)
         return f"Graph({_describe_sizes(self)}; triples: {counts})"
+
+
+def make_graph(given: Mapping[str, Triples], seed: int, notes: tuple[str, ...]) -> Graph:
+    """Build a graph as `Graph.from_triples` does, from each split's facts by its name, and with notes."""
+    return Graph(**_number_splits(given, seed), notes=notes)
+
+
+def _number_splits(given: Mapping[str, Triples], seed: int) -> dict[str, Any]:
+    """Return the fields of the graph that has these splits' facts."""
+    numbering = Numbering()
+    splits = {name: numbering.number_facts(name, given[name]) for name in SPLITS if name in given}
+    times, splits = numbering.order_times(splits)
+    labels = {"entities": tuple(numbering.entities), "relations": tuple(numbering.relations), "times": times}
+    return labels | dict(zip(SPLITS, complete_splits(splits, seed), strict=True))
 
 
 def get_tensor_shape(graph: Graph) -> tuple[int, ...]:

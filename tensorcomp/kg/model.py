@@ -1,33 +1,32 @@
-"""A fitted link predictor, its file, and its evaluation."""
+"""A fitted link predictor: a torch module that answers by label."""
 
+import json
 import os
-from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, field
+import zlib
+from collections.abc import Callable, Sequence
+from dataclasses import asdict, dataclass, field, replace
 from difflib import get_close_matches
 from functools import cached_property
 from typing import Any, Self
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from tensorcomp import models
-from tensorcomp.kg import ranking
-from tensorcomp.kg.graph import SPLITS, Graph, parse_time
-from tensorcomp.kg.paths import Confidences, Edges, WithPaths
-from tensorcomp.kg.runs import Check
-from tensorcomp.kg.scorers import COLUMNS, HEAD, RELATION, TABLES, TAIL, TIME, Completed, Embeddings
-from tensorcomp.models import storage
-from tensorcomp.models.model import get_parts
+from tensorcomp.kg import ranking, storage
+from tensorcomp.kg.blend import Blend
+from tensorcomp.kg.graph import Graph, Numbering, Triples, parse_time
+from tensorcomp.kg.propagation.explaining import explain_answer
+from tensorcomp.kg.propagation.network import Network
+from tensorcomp.kg.scorers import HEAD, RELATION, TAIL, TIME, Completed, Embeddings
+from tensorcomp.kg.storage import MODEL_FILE, AnyScorer, KnownFacts
+from tensorcomp.kg.watch import Check
 from tensorcomp.models.summary import Status
 from tensorcomp.observations.axes import format_label
 from tensorcomp.support.devices import compute_exactly
 from tensorcomp.support.errors import require_flag, require_integer
-from tensorcomp.support.files import Container
-
-MODEL_FILE = Container("tensorcomp.kg-model", 2)
 
 Ranked = list[tuple[str, float]]
-AnyScorer = Embeddings | WithPaths | Completed
+Fact = tuple[str, str, str]
 
 
 @dataclass(frozen=True)
@@ -43,6 +42,7 @@ class Summary:
     seconds: float
     valid_mrr: float | None
     history: tuple[Check, ...] = field(default=(), repr=False)
+    parameters: int = 0  # all the fitted numbers; a complex one counts twice
 
     @classmethod
     def from_fields(cls, fields: dict[str, Any]) -> Self:
@@ -53,16 +53,19 @@ class Summary:
     def __str__(self) -> str:
         valid = "" if self.valid_mrr is None else f", validation MRR {self.valid_mrr:.4f}"
         name = f"{self.solver} with paths" if self.settings.get("paths") else self.solver
-        return f"{name}: {self.status.replace('_', ' ')} after {self.seconds:.1f} s{valid}"
+        return (
+            f"{name}: {self.status.replace('_', ' ')} after {self.seconds:.1f} s, {self.parameters:,} parameters{valid}"
+        )
 
 
-@dataclass(frozen=True, eq=False)
-class Model:
+class Model(nn.Module):
     """A link predictor, from `fit` or `load_model`. It answers by label, and for one of its `times` if it has any.
+
+    It is a torch module, and calling it is `score`.
 
     Attributes:
         entities, relations, times: their labels.
-        summary: how it was fitted: `solver`, `settings`, `status`, `seconds`, `valid_mrr` and `history`.
+        summary: how it was fitted: `solver`, `settings`, `status`, `seconds`, `valid_mrr`, `history` and `parameters`.
 
     Example:
         >>> graph = tc.kg.load([(number, "precedes", number + step) for number in range(20) for step in (1, 2, 3)])
@@ -71,12 +74,82 @@ class Model:
         (('precedes',), 'N3')
     """
 
-    entities: tuple[str, ...]
-    relations: tuple[str, ...]
-    summary: Summary
-    _scorer: AnyScorer
-    _known: Tensor = field(repr=False)  # the facts that it was fitted to
-    times: tuple[str, ...] = field(default_factory=tuple)
+    def __init__(
+        self,
+        entities: tuple[str, ...],
+        relations: tuple[str, ...],
+        summary: Summary,
+        _scorer: AnyScorer,
+        _known: Tensor,  # the facts that it was fitted to
+        times: tuple[str, ...] = (),
+    ) -> None:
+        super().__init__()
+        self.entities, self.relations, self.times = entities, relations, times
+        self._description, tensors = storage.describe_scorer(_scorer)
+        self._completion = _scorer.model if isinstance(_scorer, Completed) else None
+        if isinstance(_scorer, Completed):
+            self._description, tensors = {}, storage.name_priors(_scorer)
+        self._fitted = nn.Module()
+        for name, tensor in (tensors | {"known": _known}).items():
+            tensor = tensor.detach().to(_scorer.device, copy=True)
+            if tensor.is_floating_point():
+                self._fitted.register_parameter(name, nn.Parameter(tensor, not name.startswith("path_confidences")))
+            else:
+                self._fitted.register_buffer(name, tensor)
+        self._indices: KnownFacts | None = None
+        self.summary = replace(summary, parameters=sum(each.numel() for each in self.parameters()))
+
+    @property
+    def entity_embeddings(self) -> Tensor:
+        """A row for each entity, which is complex for ComplEx. For CP it has the head's vector, and then the tail's."""
+        embeddings = self._get_embeddings()
+        if embeddings.complex:
+            return torch.view_as_complex(embeddings.entities.unflatten(1, (-1, 2)))
+        return torch.cat(embeddings.entities.chunk(2), 1)
+
+    @property
+    def relation_embeddings(self) -> Tensor:
+        """A row for each relation, which is complex for ComplEx. Those of the reciprocal relations are left out."""
+        embeddings = self._get_embeddings()
+        rows = embeddings.relations[: len(self.relations)]
+        return torch.view_as_complex(rows.unflatten(1, (-1, 2))) if embeddings.complex else rows
+
+    def forward(self, triples: Any) -> Tensor:
+        """Return `score(triples)`."""
+        return self.score(triples)
+
+    @compute_exactly
+    def score(self, triples: Any) -> Tensor:
+        """Score facts that are given by their numbers. Higher is likelier.
+
+        A score is that of the tail, given the head and the relation. Gradients reach the model's parameters, so use
+        `torch.no_grad()` for many triples.
+
+        Args:
+            triples: integers of shape (count, 3), such as `graph.test`; or (count, 4) with times.
+
+        Returns:
+            The scores, of shape (count,), on the model's device.
+
+        Raises:
+            TypeError: if the triples are not integers.
+            ValueError: if their shape is wrong, or a number is out of range.
+
+        Example:
+            >>> graph = tc.kg.Graph.from_triples([("Ann", "knows", "Bob"), ("Bob", "likes", "Cy")], [])
+            >>> predictor = tc.kg.fit(graph, tc.kg.N3(rank=4, strength=0.01, max_epochs=20))
+            >>> predictor.score(graph.train).shape
+            torch.Size([2])
+        """
+        scorer, sizes = self._scorer, [len(each) for each in self._numbers[: 4 if self.times else 3]]
+        triples = ranking.convert_numbers(triples, "triples", scorer.device)
+        if triples.shape[1:] != (len(sizes),):
+            raise ValueError(f"triples must have the shape (count, {len(sizes)}), got {tuple(triples.shape)}")
+        if (wrong := ((triples < 0) | (triples >= triples.new_tensor(sizes))).any(1)).any():
+            raise ValueError(f"the triple {triples[wrong][0].tolist()} must have numbers from 0 to below {sizes}")
+        if len(triples) == 0:
+            return next(self.parameters()).new_zeros(0)
+        return ranking.score_candidates(scorer, triples, TAIL, triples[:, TAIL, None], sizes[TAIL])[:, 0]
 
     @compute_exactly
     def top_tails(self, head: Any, relation: Any, k: int = 10, *, new: bool = False, time: Any = None) -> Ranked:
@@ -168,6 +241,75 @@ class Model:
         """
         return self._find_likeliest((head, relation, tail, None), TIME, k, new)
 
+    @compute_exactly
+    @torch.no_grad()
+    def explain(self, head: Any, relation: Any, tail: Any, k: int = 3) -> list[tuple[list[Fact], float]]:
+        """Find the paths by which messages support a fact. The fact itself is never one of them.
+
+        Args:
+            head, relation, tail: their labels.
+            k: the most paths to give.
+
+        Returns:
+            Pairs of a path and the score that it alone would earn the tail, best first. A path is a list of known
+            facts, from the head to the tail. There is none if no message reached the tail.
+
+        Raises:
+            ValueError: if a label is unknown, or the model was fitted without `Propagation`.
+
+        Example:
+            >>> graph = tc.kg.Graph.from_triples([("Ann", "knows", "Bob"), ("Bob", "likes", "Cy")], [])
+            >>> predictor = tc.kg.fit(graph, tc.kg.Propagation(layers=2, max_epochs=1))
+            >>> predictor.explain("Ann", "likes", "Cy")
+            [([('Ann', 'knows', 'Bob'), ('Bob', 'likes', 'Cy')], ...)]
+        """
+        require_integer("k", k, at_least=1)
+        network = self._get_network("explain")
+        numbers = [self._find_number(format_label(label), place) for place, label in enumerate((head, relation, tail))]
+        found = explain_answer(network, torch.tensor(numbers, device=network.device))[:k]
+        return [(_label_facts(self, facts), score) for facts, score in found]
+
+    def with_facts(self, facts: Triples | Graph, *, keep: bool = True) -> "Model":
+        """Give the model more facts to reason from, with no fit. They may have new entities.
+
+        Embeddings know nothing of those, so of a blend only the message passing is kept.
+
+        Args:
+            facts: triples of labels; or a `Graph`, of which the training facts and all the entities are taken.
+            keep: whether the model's own facts and entities stay. Pass False for a graph of its own.
+
+        Returns:
+            A new model. Its new entities come after any that it keeps.
+
+        Raises:
+            ValueError: if a relation is new, a fact is not a triple, or the model was fitted without `Propagation`.
+
+        Example:
+            >>> graph = tc.kg.Graph.from_triples([("Ann", "knows", "Bob"), ("Bob", "likes", "Cy")], [])
+            >>> predictor = tc.kg.fit(graph, tc.kg.Propagation(layers=2, max_epochs=1))
+            >>> predictor.with_facts([("Di", "knows", "Bob")]).entities
+            ('Ann', 'Bob', 'Cy', 'Di')
+        """
+        require_flag("keep", keep)
+        network = self._get_network("with_facts")
+        labels = list(self.entities) if keep else []
+        if isinstance(facts, Graph) and facts.times:
+            raise ValueError("Propagation takes no facts with times")
+        if isinstance(facts, Graph):
+            labels, facts = [*labels, *facts.entities], _label_facts(facts, facts.train)
+        entities = {label: number for number, label in enumerate(dict.fromkeys(labels))}
+        numbering = Numbering(entities, dict(self._numbers[RELATION]), width=3)
+        known = numbering.number_facts("facts", facts).to(network.device)
+        for label in numbering.relations:
+            self._find_number(label, RELATION)
+        if keep:
+            known = torch.cat([self._known, known])
+        if len(known) == 0:
+            raise ValueError("there are no facts to reason from")
+        settings = self.summary.settings.get("propagation", self.summary.settings)
+        summary = replace(self.summary, solver="Propagation", settings=settings, valid_mrr=None)
+        return Model(tuple(entities), self.relations, summary, network, known)
+
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model to a safetensors file for `load_model`. The file appears whole or not at all.
 
@@ -178,15 +320,61 @@ class Model:
             >>> graph = tc.kg.Graph.from_triples([("Ann", "knows", "Bob")], [])
             >>> tc.kg.fit(graph, tc.kg.N3(strength=0.01, max_epochs=1)).save("links.safetensors")
         """
-        scorer, tensors = _describe_scorer(self._scorer)
+        scorer, tensors = storage.describe_scorer(self._scorer)
         labels = {"entities": self.entities, "relations": self.relations, "times": self.times}
         description = labels | {"summary": asdict(self.summary), "scorer": scorer}
         MODEL_FILE.write(path, description, tensors | {"known": self._known.int()})
+
+    def get_extra_state(self) -> Tensor:
+        """Return a checksum of the labels and of the kind of model, which `state_dict` keeps."""
+        text = json.dumps([self.entities, self.relations, self.times, self._description])
+        return torch.tensor(zlib.crc32(text.encode()), device="cpu")
+
+    def set_extra_state(self, state: Tensor) -> None:
+        """Raise unless a `state_dict` is of a model with these labels and of this kind. Nothing is loaded before."""
+        if int(state) != int(self.get_extra_state()):
+            raise ValueError("the state is of a model with other labels or of another kind. Use save and load_model.")
+        self._indices = None
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        self._indices = None  # they are made anew on the new device
+        return super()._apply(fn, recurse)
 
     def __repr__(self) -> str:
         return (
             f"Model({len(self.entities):,} entities, {len(self.relations):,} relations, solver={self.summary.solver})"
         )
+
+    @property
+    def _known(self) -> Tensor:
+        return self._fitted.get_buffer("known")
+
+    @property
+    def _scorer(self) -> AnyScorer:
+        """The scorer of the parameters as they are now. Half precision is widened to float32."""
+        tensors: dict[str, Tensor] = dict(self._fitted.named_buffers())
+        for name, each in self._fitted.named_parameters():
+            tensors[name] = each.to(torch.promote_types(each.dtype, torch.float32))
+        if self._completion is not None:
+            return Completed(self._completion, storage.get_priors(tensors))
+        if self._indices is None:
+            self._indices = KnownFacts(self._known, len(self.entities), len(self.relations))
+        return storage.restore_scorer(self._description, tensors, self._indices)
+
+    def _get_embeddings(self) -> Embeddings:
+        scorer = self._scorer
+        if isinstance(scorer, Network | Completed):
+            raise ValueError(f"a model of {self.summary.solver} has no embeddings. Fit N3.")
+        return scorer.embeddings if isinstance(scorer, Blend) else scorer
+
+    def _get_network(self, purpose: str) -> Network:
+        scorer = self._scorer
+        network = scorer.network if isinstance(scorer, Blend) else scorer
+        if not isinstance(network, Network):
+            raise ValueError(
+                f"{purpose} needs a model that was fitted with Propagation, not {self.summary.solver} alone"
+            )
+        return network
 
     @cached_property
     def _numbers(self) -> tuple[dict[str, int], ...]:
@@ -196,6 +384,7 @@ class Model:
         )
         return entities, relations, entities, times
 
+    @torch.no_grad()
     def _find_likeliest(self, labels: Sequence[Any], column: int, k: int, new: bool) -> Ranked:
         """Return the `k` likeliest labels for one `column` of a fact, whose other columns have these `labels`."""
         require_integer("k", k, at_least=1)
@@ -206,14 +395,14 @@ class Model:
             raise ValueError(f"this model's facts have times, so it needs one, such as time={self.times[-1]!r}")
         given = enumerate(labels if timed else labels[:TIME])
         numbers = [0 if place == column else self._find_number(format_label(label), place) for place, label in given]
-        triple = torch.tensor([numbers], device="cpu")
-        scores = self._scorer.score(triple.to(self._scorer.device), column)[0].cpu()
+        triple = self._known.new_tensor([numbers])
+        scores = self._scorer.score(triple, column)[0]
         order = scores.argsort(descending=True, stable=True)
         if new:
             matches = (self._known == triple).index_fill_(1, triple.new_tensor([column]), True).all(1)
             order = order[~torch.isin(order, self._known[matches, column])]
         names = (self.entities, self.relations, self.entities, self.times)[column]
-        return [(names[number], float(scores[number])) for number in order[:k].tolist()]
+        return list(zip([names[number] for number in order[:k].tolist()], scores[order[:k]].tolist(), strict=True))
 
     def _find_number(self, label: str, column: int) -> int:
         """Return the number of a label in this `column`, or raise a ValueError that suggests another label."""
@@ -250,7 +439,9 @@ def load_model(path: str | os.PathLike[str]) -> Model:
         known = tensors["known"].long()
         entities, relations = tuple(description["entities"]), tuple(description["relations"])
         summary = Summary.from_fields(description["summary"])
-        scorer = _restore_scorer(description["scorer"], tensors, known)
+        scorer = storage.restore_scorer(
+            description["scorer"], tensors, KnownFacts(known, len(entities), len(relations))
+        )
         return Model(entities, relations, summary, scorer, known, tuple(description.get("times", ())))
 
 
@@ -261,95 +452,9 @@ def get_scorer(model: Model) -> AnyScorer:
 
 def find_label_numbers(model: Model, labels: Sequence[str], column: int) -> Tensor:
     """Return the model's number for each of the `labels` of one column."""
-    return torch.tensor([model._find_number(label, column) for label in labels], device=model._scorer.device)
+    return torch.tensor([model._find_number(label, column) for label in labels], device=model._known.device)
 
 
-@compute_exactly
-def evaluate(
-    model: Model,
-    graph: Graph,
-    split: str = "test",
-    *,
-    targets: Sequence[str] = ("head", "tail"),
-    filtered: bool = True,
-    by_relation: bool = False,
-) -> dict[str, Any]:
-    """Rank the true answers of a split among all the candidates. Tied candidates share their mean rank.
-
-    Args:
-        model, graph: what `fit` and `load` return. Their entities and relations are matched by label.
-        split: "train", "valid" or "test".
-        targets: what is predicted of each triple: any of "head", "relation" and "tail", and "time" if it has one.
-        filtered: whether the true triples of all three splits are taken out of the rivals; only those of its own time.
-        by_relation: gives the figures, and the "triples" counted, under each relation's label.
-
-    Returns:
-        The figures "mrr", "hits@1", "hits@3", "hits@10" and "mean_rank".
-
-    Raises:
-        TypeError: if `model` or `graph` is of another type.
-        ValueError: if the split is empty, a target is unknown, or the graph has labels that the model lacks.
-
-    Example:
-        >>> graph = tc.kg.Graph.from_triples([("Ann", "knows", "Bob"), ("Bob", "likes", "Cy")], [])
-        >>> predictor = tc.kg.fit(graph, tc.kg.N3(rank=4, strength=0.01, max_epochs=20))
-        >>> tc.kg.evaluate(predictor, graph, "train")["mrr"]
-        1.0
-    """
-    if not (isinstance(model, Model) and isinstance(graph, Graph)):
-        raise TypeError(f"evaluate takes what kg.fit and kg.load return, got {type(model)} and {type(graph)}")
-    require_flag("filtered", filtered)
-    targets = [targets] if isinstance(targets, str) else list(targets)
-    if bool(model.times) != bool(graph.times):
-        raise ValueError("the model and the graph must both have times, or neither")
-    labels = (graph.entities, graph.relations, graph.entities, graph.times)[: graph.train.shape[1]]
-    columns = list(COLUMNS)[: len(labels)]
-    if not targets or set(targets) - set(columns):
-        raise ValueError(f"targets must be some of {', '.join(columns)}, got {targets}")
-    if split not in SPLITS or len(getattr(graph, split)) == 0:
-        raise ValueError(f"split must be one of {', '.join(SPLITS)} that has triples, got {split!r} for {graph}")
-    numbers = [find_label_numbers(model, each, column) for column, each in enumerate(labels)]
-    shape = tuple(len(each) for each in model._numbers[: len(labels)])
-
-    def renumber(triples: Tensor) -> Tensor:
-        given = triples.to(model._scorer.device).T
-        return torch.stack([ours[theirs] for ours, theirs in zip(numbers, given, strict=True)], 1)
-
-    triples = renumber(getattr(graph, split))
-    known = renumber(torch.cat([graph.train, graph.valid, graph.test])) if filtered else triples[:0]
-    found = torch.stack(
-        [ranking.rank_answers(model._scorer, triples, ranking.Answers(known, COLUMNS[each], shape)) for each in targets]
-    )
-    if not by_relation:
-        return ranking.summarise_ranks(found)
-    groups = {model.relations[number]: found[:, triples[:, 1] == number] for number in triples[:, 1].unique().tolist()}
-    return {label: ranking.summarise_ranks(group) | {"triples": group.shape[1]} for label, group in groups.items()}
-
-
-def _describe_scorer(scorer: AnyScorer) -> tuple[dict[str, Any], dict[str, Tensor]]:
-    """Return a scorer as JSON and tensors. The edges of paths are left out, since they follow from the known facts."""
-    if isinstance(scorer, Embeddings):
-        return {"complex": scorer.complex, "times": scorer.times}, scorer.tables
-    if isinstance(scorer, Completed):
-        description, tensors = storage.describe_model(get_parts(scorer.model))
-        priors = {f"{name}_priors": each for name, each in zip(COLUMNS, scorer.priors, strict=False)}
-        return description, tensors | priors
-    description, tensors = _describe_scorer(scorer.embeddings)
-    for length, (keys, values) in enumerate(scorer.confidences, 1):
-        tensors |= {f"path_keys_{length}": keys, f"path_confidences_{length}": values}
-    return description | {"longest_path": len(scorer.confidences)}, tensors | {"path_weights": scorer.weights}
-
-
-def _restore_scorer(description: Mapping[str, Any], tensors: Mapping[str, Tensor], known: Tensor) -> AnyScorer:
-    """Restore a scorer from what `_describe_scorer` gave, in any version of the format."""
-    if "complex" not in description:
-        priors = tuple(tensors[f"{name}_priors"] for name in list(COLUMNS)[: known.shape[1]])
-        return Completed(models.Model(storage.restore_model(description, tensors)), priors)
-    tables = {name: tensors[name] for name in TABLES if name in tensors}
-    embeddings = Embeddings(**tables, complex=description["complex"], times=description.get("times", 0))
-    if "longest_path" not in description:
-        return embeddings
-    lengths = range(1, description["longest_path"] + 1)
-    confidences = (Confidences(tensors[f"path_keys_{n}"], tensors[f"path_confidences_{n}"]) for n in lengths)
-    edges = Edges.from_facts(known, len(embeddings.relations) // 2)
-    return WithPaths(embeddings, edges, tuple(confidences), tensors["path_weights"])
+def _label_facts(owner: Model | Graph, facts: Tensor) -> list[Fact]:
+    entities, relations = owner.entities, owner.relations
+    return [(entities[fact[HEAD]], relations[fact[RELATION]], entities[fact[TAIL]]) for fact in facts.tolist()]

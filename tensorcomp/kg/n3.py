@@ -29,7 +29,9 @@ LOWEST_SCORE = -40.0
 
 @dataclass(frozen=True, kw_only=True)
 class N3:
-    """The default link predictor: embeddings under a penalty on their cubed moduli (Lacroix et al. 2018).
+    """Embeddings under a penalty on their cubed moduli (Lacroix et al. 2018).
+
+    `N3(paths=False, average=False)` is the published factor model, and nothing else.
 
     Args:
         rank: the components of an embedding.
@@ -38,9 +40,12 @@ class N3:
         complex: ComplEx if True, and otherwise CP.
         max_epochs: a bound on the passes of the last run over the training triples.
         learning_rate: the step size of Adagrad.
-        samples: entities drawn for each softmax, beside those of its batch. With up to twice as many, all take part.
+        samples: entities drawn for each softmax, beside those of its batch. With up to twice as many, all take part,
+            as they always do with None.
         effort: trades time for accuracy. The rank and the steps each grow as its root.
         paths: whether the paths between two entities add to their score. None tries that unless the graph is dense.
+        average: whether the embeddings are averaged over a run's rounds, and the good runs side by side. That gives
+            more components than `rank`.
 
     Example:
         >>> graph = tc.kg.load([(number, "precedes", number + step) for number in range(20) for step in (1, 2, 3)])
@@ -54,17 +59,20 @@ class N3:
     complex: bool = True
     max_epochs: float | None = None
     learning_rate: float = 0.2
-    samples: int = 1000
+    samples: int | None = 1000
     effort: float = 1.0
     paths: bool | None = None
+    average: bool = True
 
     def check(self) -> None:
         """Raise if an option has the wrong type or is out of range."""
         require_integer("rank", self.rank, at_least=1)
-        require_integer("samples", self.samples, at_least=1)
+        require_flag("average", self.average)
         require_flag("complex", self.complex)
         require_number("learning_rate", self.learning_rate, above=0)
         require_number("effort", self.effort, above=0)
+        if self.samples is not None:
+            require_integer("samples", self.samples, at_least=1)
         if self.paths is not None:
             require_flag("paths", self.paths)
         for name in ("strength", "relation_weight"):
@@ -94,7 +102,7 @@ class N3:
 
     def step(self, model: Embeddings, squares: Embeddings, triples: Tensor, generator: torch.Generator) -> Tensor:
         """Take one step of Adagrad in place, with its sums of `squares`, and return the mean cross-entropy."""
-        batch = draw_batch(model, triples, self.samples, generator)
+        batch = draw_batch(model, triples, self.samples or len(model.entities), generator)
         used, sums = (replace(each, entities=each.entities.index_select(0, batch.rows)) for each in (model, squares))
         objective = Objective(self.strength or 0.0, self.relation_weight or 0.0, SMOOTHNESS)
         loss, slopes = objective.compute_gradient(used, batch)

@@ -1,4 +1,4 @@
-"""Evidence for a link from the paths between its ends, added to the embeddings' score.
+"""Evidence for a link from the paths between its ends.
 
 Embeddings of low rank blur what is near an entity, which paths state exactly (Lao and Cohen 2010; Meilicke, Betz and
 Stuckenschmidt 2021). A kind of path has a confidence for each relation: how often it leads to a training fact.
@@ -13,14 +13,10 @@ from torch import Tensor
 
 from tensorcomp.kernels import add_by_group
 from tensorcomp.kg.ranking import expand_ranges
-from tensorcomp.kg.scorers import HEAD, RELATION, TAIL, TIME, Embeddings, reverse_facts
+from tensorcomp.kg.scorers import HEAD, RELATION, TAIL, TIME, reverse_facts
 
 # A confidence counts by its logarithm, from about this one up.
 FAINT = 0.01
-# A candidate's first features are its score and whether it is a neighbour.
-FIRST_FEATURES = 2
-# For each length of path, it also has its best and its summed confidence.
-FEATURES_A_LENGTH = 2
 # A path goes on only while a walk that knows its relations would take it with a chance of one in so many.
 MOST_BRANCHES = 200
 # The gaps between two times are told apart as 0, 1, up to 3, up to 7 and so on, in so many classes.
@@ -106,54 +102,28 @@ class Confidences(NamedTuple):
 
 
 @dataclass(frozen=True)
-class WithPaths:
-    """A scorer for which an entity's score is linear in its features, with weights for each relation.
+class Paths:
+    """A graph's edges, and the confidences of the kinds of path that they form."""
 
-    Relations and times are scored by the embeddings alone.
-    """
-
-    embeddings: Embeddings
     edges: Edges
     confidences: tuple[Confidences, ...]  # by length
-    weights: Tensor  # (2 * relations, features)
 
-    @property
-    def device(self) -> torch.device:
-        """The device of the embeddings."""
-        return self.embeddings.device
+    def compute_features(self, queries: Tensor, like: Tensor) -> list[Tensor]:
+        """Return the features of every candidate tail, each in the shape of `like`, which is (queries, entities).
 
-    def score(self, triples: Tensor, column: int) -> Tensor:
-        """Score each triple with every candidate in its `column`, and return (count, candidates)."""
-        if column not in (HEAD, TAIL):
-            return self.embeddings.score(triples, column)
-        queries = self.as_queries(triples, column)
-        weights = self.weights[queries[:, RELATION]]
-        features = self.compute_features(queries)
-        scores = torch.zeros_like(features[0])
-        for place, feature in enumerate(features):
-            scores.addcmul_(feature, weights[:, place, None])
-        return scores
-
-    def as_queries(self, triples: Tensor, column: int) -> Tensor:
-        """Return the `triples` as facts that have the wanted entity as their tail."""
-        if column == TAIL:
-            return triples
-        return reverse_facts(triples, self.edges.relations // 2)
-
-    def compute_features(self, queries: Tensor) -> list[Tensor]:
-        """Return the features of every candidate tail, each of shape (queries, entities)."""
-        scores = self.embeddings.score(queries, TAIL)
-        features = [scores, torch.zeros_like(scores)]
+        The first says whether it is a neighbour. Then come its best and its summed confidence, for each length.
+        """
+        features = [torch.zeros_like(like)]
         for length, walks in enumerate(self.edges.walk_from(queries, len(self.confidences)), 1):
-            cells = walks.queries * scores.shape[1] + walks.ends
+            cells = walks.queries * like.shape[1] + walks.ends
             if length == 1:
-                features[1].view(-1).index_fill_(0, cells, 1)
+                features[0].view(-1).index_fill_(0, cells, 1)
             keys = queries[walks.queries, RELATION] * self.edges.count_kinds(length) + walks.kinds
             confidences = self.confidences[length - 1].look_up(keys) / FAINT
-            best = scores.new_zeros(scores.numel()).scatter_reduce_(0, cells, confidences, "amax")
+            best = like.new_zeros(like.numel()).scatter_reduce_(0, cells, confidences, "amax")
             for pooled in (best, add_by_group(torch.zeros_like(best), cells, confidences)):
                 pooled[cells] = pooled[cells].log1p_()
-                features.append(pooled.view_as(scores))
+                features.append(pooled.view_as(like))
         return features
 
 

@@ -2,7 +2,7 @@
 
 import math
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple, Self
 
@@ -13,7 +13,6 @@ from tensorcomp.kg import ranking
 from tensorcomp.kg.graph import Graph, get_tensor_shape
 from tensorcomp.kg.n3 import N3
 from tensorcomp.kg.scorers import HEAD, TAIL, Embeddings, Scorer
-from tensorcomp.models.summary import Phase
 
 # A batch is this share of the triples, within the two bounds that follow.
 BATCH_SHARE = 1 / 32
@@ -31,26 +30,10 @@ PATIENCE = 4
 LEAST_GAIN = 1e-3
 # A round is scored on at most this many validation facts, since each is ranked against every entity.
 MOST_VALID = 3000
+# Where ranking may run out of time, it takes so many facts between looks at the clock.
+FACTS_AT_A_TIME = 64
 # Adagrad's sums start here, so that a slope of zero moves nothing.
 FIRST_SQUARES = 1e-14
-
-
-@dataclass(frozen=True)
-class Check:
-    """The state of one run after a round of steps."""
-
-    seconds: float
-    phase: Phase  # "search" in the short runs that compare settings
-    strength: float
-    relation_weight: float
-    epochs: float
-    loss: float  # the mean cross-entropy of the round's entities
-    valid_mrr: float | None
-
-    def __str__(self) -> str:
-        valid = "" if self.valid_mrr is None else f"  validation MRR {self.valid_mrr:.4f}"
-        setting = f"strength {self.strength:.3g}  relation weight {self.relation_weight:g}"
-        return f"{self.phase}  {setting}  epoch {self.epochs:.1f}  loss {self.loss:.4g}{valid}"
 
 
 class Setup(NamedTuple):
@@ -84,6 +67,11 @@ class Setup(NamedTuple):
         """Return the training triples in this epoch's order, split into batches."""
         order = torch.randperm(len(self.train), generator=make_generator(self.seed, "epoch", epoch), device="cpu")
         return self.train[order.to(self.train.device)].tensor_split(self.epoch_steps)
+
+    def iterate_reciprocal_ranks(self, scorer: Scorer) -> Iterator[Tensor]:
+        """Yield the reciprocal ranks of the validation sample's heads and tails, a few facts at a time."""
+        for facts in self.valid.split(FACTS_AT_A_TIME):
+            yield torch.cat([ranking.rank_answers(scorer, facts, each) for each in self.answers]).reciprocal()
 
     def measure_mrr(self, scorer: Scorer) -> float | None:
         """Return the mean reciprocal rank of the validation sample's heads and tails, or None if it is empty."""
@@ -136,7 +124,7 @@ class Run:
         if not math.isfinite(loss):
             raise ValueError(f"the fit overflowed. Lower learning_rate, which is {self.solver.learning_rate:g}.")
         self.steps += len(losses)
-        weight = NEWEST if self.scores else 1.0
+        weight = NEWEST if self.scores and self.solver.average else 1.0
         for name, table in self.average.tables.items():
             table.lerp_(self.current.tables[name], weight)
         self.scores.append(setup.measure_mrr(self.average))

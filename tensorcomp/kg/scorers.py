@@ -1,4 +1,4 @@
-"""The two kinds of link predictor: embeddings, and a completed head x relation x tail tensor."""
+"""What a scorer of links is, and the two that are factor models: embeddings, and a completed tensor."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -95,6 +95,12 @@ class Embeddings:
             return self._score_times(forward) + self._score_times(backward)
         return self._score_relations(forward).chunk(2, 1)[0] + self._score_relations(backward).chunk(2, 1)[1]
 
+    def score_candidates(self, triples: Tensor, column: int, candidates: Tensor) -> Tensor:
+        """Score each triple with its own row of `candidates` as its head or its tail, in their shape."""
+        facts = triples if column == TAIL else reverse_facts(triples, len(self.relations) // 2)
+        queries = self.multiply(self.entities[facts[:, HEAD]], self._compute_links(facts))
+        return (self.entities[candidates + self.first_object] @ queries[..., None])[..., 0]
+
     def _compute_links(self, facts: Tensor) -> Tensor:
         """Return the row r of each fact's relation at the fact's time."""
         links = self.relations[facts[:, RELATION]]
@@ -126,7 +132,7 @@ class Embeddings:
 class Completed:
     """A completed tensor as a link predictor. Its scores are log-odds, since probabilities near 1 would tie.
 
-    See `fitting.draw_labelled_entries` for the priors.
+    See `labelling.draw_labelled_entries` for the priors.
     """
 
     model: Model

@@ -4,22 +4,18 @@ A search can be written to a checkpoint, so that it goes on after an interruptio
 """
 
 import math
-import os
-import zlib
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import asdict, dataclass, field, replace
-from time import perf_counter
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import torch
-from torch import Tensor
 
-from tensorcomp.kg.graph import Graph
+from tensorcomp.kg.checkpoints import Contents
 from tensorcomp.kg.n3 import N3
-from tensorcomp.kg.runs import MOST_VALID, Check, Run, Setup
+from tensorcomp.kg.runs import MOST_VALID, Run, Setup
 from tensorcomp.kg.scorers import TABLES, Embeddings
+from tensorcomp.kg.watch import Check, Deadline
 from tensorcomp.models.summary import Phase, Status
-from tensorcomp.support.files import Container
 
 # A short run only compares settings, so its rank and its samples are at most these.
 SHORT_RANK = 64
@@ -37,12 +33,6 @@ MARGIN = 0.01
 SEARCH_SHARE = 0.5
 # Runs with this share of the best MRR are averaged.
 NEAR = 0.95
-# Paths are tried if less than this share of the pairs of entities are linked.
-SPARSE = 0.05
-# They also need this many validation facts, on which they are weighed.
-FEWEST_VALID = 50
-# With paths the long run is shorter by this factor, which pays for them.
-BESIDE_PATHS = 0.6
 # The search starts amid the published strengths.
 FIRST_STRENGTH = 0.02
 # Facts with a time start lower, since a fact that recurs is penalised each time.
@@ -51,9 +41,6 @@ FIRST_TIMED_STRENGTH = 0.008
 STRIDE = 2.5
 # That is done at most this often, since each stride costs a run.
 MOST_STRIDES = 3
-CHECKPOINT_FILE = Container("tensorcomp.kg-checkpoint", 2)
-# The options that came with version 2, at the values that an earlier search had in effect.
-ADDED_OPTIONS = {"effort": 1.0, "paths": None}
 
 
 class Setting(NamedTuple):
@@ -81,44 +68,76 @@ class Search:
     best: Best | None = None
     members: list[Best] = field(default_factory=list)  # the finished runs that are near the best
 
-    def advance(self, solver: N3, setup: Setup, time_limit: float | None) -> Iterator[Check | Status]:
-        """Go on with the search. Yield a check after each round, and last the reason why it ended.
+    def advance(self, solver: N3, setup: Setup, deadline: Deadline, lengths: Mapping[Phase, float]) -> Iterator[Check]:
+        """Go on with the search, and yield a check after each round.
 
-        The time limit is for this call alone.
+        It makes only the runs of the phases in `lengths`, and gives each that multiple of its usual steps.
         """
-        began = perf_counter()
-        earlier = self.history[-1].seconds if self.history else 0.0
-        status: Status = "converged"
 
-        def is_late(share: float = 1.0) -> bool:
-            return time_limit is not None and perf_counter() - began > share * time_limit
+        def is_hurried() -> bool:
+            return deadline.measure_progress() > SEARCH_SHARE
 
-        for number, (phase, settings, steps) in enumerate(
-            self._plan_runs(solver, setup, lambda: is_late(SEARCH_SHARE))
-        ):
+        for number, (phase, settings, steps) in enumerate(self._plan_runs(solver, setup, lengths, is_hurried)):
             if number < self.finished:
                 continue
             if self.run is None or self.run.solver != settings:
                 self.run = Run.start(settings, setup)
             run = self.run
             while run.steps < steps and not run.has_stalled:
-                loss = run.advance(setup, steps, is_late)
+                loss = run.advance(setup, steps, lambda: deadline.measure_progress() >= 1)
                 self._keep_if_best(run, phase)
-                seconds = earlier + perf_counter() - began
-                setting = guess_setting(settings, False)
-                self.history.append(
-                    Check(seconds, phase, *setting, run.steps / setup.epoch_steps, loss, run.scores[-1])
-                )
+                setting, epochs = guess_setting(settings, False), run.steps / setup.epoch_steps
+                self.history.append(Check(deadline.watch.seconds, phase, *setting, epochs, loss, run.scores[-1]))
                 yield self.history[-1]
-                if is_late():
-                    yield "time_limit"
+                if deadline.is_late():
                     return
-            status = "early_stop" if run.has_stalled else "max_iter"
             if phase == "search":
                 self.members = self._select_near_best([*self.members, _get_latest(run)])
                 self.finished = number + 1
                 self.run = None
-        yield status
+
+    @property
+    def status(self) -> Status:
+        """Why the long run ended, if nothing cut it short."""
+        return "early_stop" if self.run is not None and self.run.has_stalled else "max_iter"
+
+    def describe(self) -> Contents:
+        """Return the state of a search that has made at least one round, for a checkpoint."""
+        run, best = self.run, self.best
+        assert best is not None
+        description = {
+            "history": [asdict(check) for check in self.history],
+            "finished": self.finished,
+            "run": run and {"solver": asdict(run.solver), "steps": run.steps, "scores": run.scores},
+            "best": _describe_best(best),
+            "members": [_describe_best(member) for member in self.members],
+        }
+        models = {"best": best.model} | {f"member{number}": each.model for number, each in enumerate(self.members)}
+        if run is not None:
+            models |= {"current": run.current, "squares": run.squares, "average": run.average}
+        tensors = {f"{name}_{part}": table for name, each in models.items() for part, table in each.tables.items()}
+        return description, tensors
+
+    @classmethod
+    def restore(cls, contents: Contents, solver: N3, setup: Setup) -> Self:
+        """Return the search that `describe` gave, in any version of the format."""
+        description, tensors = contents
+
+        def read_embeddings(name: str) -> Embeddings:
+            tables = {part: tensors[f"{name}_{part}"] for part in TABLES if f"{name}_{part}" in tensors}
+            saved = Embeddings(**tables, complex=solver.complex, times=len(setup.graph.times))
+            return saved.map_tables(lambda table: table.to(setup.train.device))
+
+        def read_best(name: str, fields: dict[str, Any]) -> Best:
+            return Best(read_embeddings(name), N3(**fields["solver"]), fields["valid_mrr"])
+
+        run = description["run"]
+        if run is not None:
+            current, squares, average = map(read_embeddings, ("current", "squares", "average"))
+            run = Run(N3(**run["solver"]), current, squares, average, run["steps"], run["scores"])
+        history = [Check(**check) for check in description["history"]]
+        members = [read_best(f"member{number}", fields) for number, fields in enumerate(description.get("members", ()))]
+        return cls(history, description["finished"], run, read_best("best", description["best"]), members)
 
     def average_runs(self, setup: Setup) -> Best:
         """Return the mean of the runs that came near the best, or the best if that alone is clearly better.
@@ -127,7 +146,7 @@ class Search:
         """
         assert self.best is not None
         members = self._select_near_best(self.members if self.run is None else [*self.members, _get_latest(self.run)])
-        if len(members) < 2:
+        if len(members) < 2 or not self.best.solver.average:
             return self.best
         model = Embeddings.average([member.model for member in members])
         score = setup.measure_mrr(model)
@@ -149,22 +168,28 @@ class Search:
         assert self.best is not None
         return [member for member in members if (member.valid_mrr or 0) >= NEAR * (self.best.valid_mrr or 0)]
 
-    def _plan_runs(self, solver: N3, setup: Setup, is_hurried: Callable[[], bool]) -> Iterator[tuple[Phase, N3, int]]:
+    def _plan_runs(
+        self, solver: N3, setup: Setup, lengths: Mapping[Phase, float], is_hurried: Callable[[], bool]
+    ) -> Iterator[tuple[Phase, N3, int]]:
         """Yield the phase, the options and the most steps of each run. The next one follows from the history alone."""
-        long = _count_long_steps(solver, setup)
-        short = math.ceil(max(SHORT_STEPS, SHORT_EPOCHS * setup.epoch_steps) * min(solver.effort, 1))
-        rank = min(solver.components, SHORT_RANK)
-        small = replace(solver, rank=rank, samples=min(solver.samples, SHORT_SAMPLES), effort=1.0)
+        long = _count_long_steps(solver, setup, lengths.get("fit", 1))
+        short = math.ceil(
+            max(SHORT_STEPS, SHORT_EPOCHS * setup.epoch_steps) * min(solver.effort, 1) * lengths.get("search", 0)
+        )
+        # Any run may end as the best, so without averaging all have the rank that was asked for.
+        rank = min(solver.components, SHORT_RANK) if solver.average else solver.components
+        small = replace(solver, rank=rank, samples=min(solver.samples or SHORT_SAMPLES, SHORT_SAMPLES), effort=1.0)
         first = guess_setting(solver, bool(setup.graph.times))
         scores: dict[Setting, float] = {}
         for number, setting in enumerate(propose_settings(solver, first, scores) if len(setup.valid) else ()):
-            committed = self.run is not None and self.history[-1].phase == "fit"
+            committed = "search" not in lengths or (self.run is not None and self.history[-1].phase == "fit")
             if number >= self.finished and (committed or (number and is_hurried())):
                 break
             yield "search", replace(small, **setting._asdict()), min(short, long)
             scores[setting] = self._score_setting(setting)
-        chosen = find_best_setting(scores) if scores else first
-        yield "fit", replace(solver, **chosen._asdict()), long
+        if "fit" in lengths:
+            chosen = find_best_setting(scores) if scores else first
+            yield "fit", replace(solver, **chosen._asdict()), long
 
     def _score_setting(self, setting: Setting) -> float:
         """Return the best validation MRR of a setting's short run, less a margin if it has the second softmax."""
@@ -173,22 +198,11 @@ class Search:
         return best - MARGIN if setting.relation_weight else best
 
 
-def wants_paths(solver: N3, graph: Graph) -> bool:
-    """Return whether paths are to be fitted beside the embeddings."""
-    if solver.paths is not None:
-        return solver.paths
-    sparse = len(graph.train) < SPARSE * len(graph.entities) ** 2 * max(len(graph.times), 1)
-    return sparse and len(graph.valid) >= FEWEST_VALID
-
-
-def _count_long_steps(solver: N3, setup: Setup) -> int:
-    """Return the most steps that the long run may take."""
+def _count_long_steps(solver: N3, setup: Setup, length: float) -> int:
+    """Return the most steps that the long run may take: as many as were asked for, or `length` times the usual."""
     if solver.max_epochs is not None:
         return math.ceil(solver.max_epochs * setup.epoch_steps)
-    steps = max(LONG_STEPS, LONG_EPOCHS * setup.epoch_steps) * math.sqrt(solver.effort)
-    if wants_paths(solver, setup.graph):
-        steps *= BESIDE_PATHS
-    return math.ceil(steps)
+    return math.ceil(max(LONG_STEPS, LONG_EPOCHS * setup.epoch_steps) * math.sqrt(solver.effort) * length)
 
 
 def _get_latest(run: Run) -> Best:
@@ -232,71 +246,5 @@ def _walk_strengths(first: Setting, factor: float, scores: Mapping[Setting, floa
             return
 
 
-def write_checkpoint(path: str | os.PathLike[str], search: Search, solver: N3, setup: Setup) -> None:
-    """Write a search that has made at least one round to a checkpoint."""
-    run, best = search.run, search.best
-    assert run is not None
-    assert best is not None
-    description = {
-        "task": _describe_task(solver, setup),
-        "history": [asdict(check) for check in search.history],
-        "finished": search.finished,
-        "run": {"solver": asdict(run.solver), "steps": run.steps, "scores": run.scores},
-        "best": _describe_best(best),
-        "members": [_describe_best(member) for member in search.members],
-    }
-    models = {"current": run.current, "squares": run.squares, "average": run.average, "best": best.model}
-    models |= {f"member{number}": member.model for number, member in enumerate(search.members)}
-    tensors = {f"{name}_{part}": table for name, each in models.items() for part, table in each.tables.items()}
-    CHECKPOINT_FILE.write(path, description, tensors)
-
-
-def read_checkpoint(path: str | os.PathLike[str], solver: N3, setup: Setup) -> Search:
-    """Read a search from a checkpoint. Raise a ValueError if that is of another graph, seed or solver."""
-    with CHECKPOINT_FILE.open_contents(path) as (description, tensors):
-        task = ADDED_OPTIONS | description["task"]
-        run = description["run"]
-
-        def read_embeddings(name: str) -> Embeddings:
-            tables = {part: tensors[f"{name}_{part}"] for part in TABLES if f"{name}_{part}" in tensors}
-            saved = Embeddings(**tables, complex=task["complex"], times=len(setup.graph.times))
-            return saved.map_tables(lambda table: table.to(setup.train.device))
-
-        def read_best(name: str, fields: dict[str, Any]) -> Best:
-            return Best(read_embeddings(name), N3(**fields["solver"]), fields["valid_mrr"])
-
-        search = Search(
-            [Check(**check) for check in description["history"]],
-            description["finished"],
-            Run(
-                N3(**run["solver"]),
-                read_embeddings("current"),
-                read_embeddings("squares"),
-                read_embeddings("average"),
-                run["steps"],
-                run["scores"],
-            ),
-            read_best("best", description["best"]),
-            [read_best(f"member{number}", fields) for number, fields in enumerate(description.get("members", ()))],
-        )
-    if changed := [name for name, value in _describe_task(solver, setup).items() if task.get(name, value) != value]:
-        raise ValueError(f"{path} is the checkpoint of a fit with another {changed[0]}. Give another folder.")
-    return search
-
-
 def _describe_best(kept: Best) -> dict[str, Any]:
     return {"solver": asdict(kept.solver), "valid_mrr": kept.valid_mrr}
-
-
-def _describe_task(solver: N3, setup: Setup) -> dict[str, Any]:
-    """Describe what a checkpoint must have been written for, to be this fit's."""
-    graph = setup.graph
-    return {
-        "graph": [len(graph.entities), _compute_checksum(graph.train), _compute_checksum(graph.valid)],
-        "seed": setup.seed,
-        **asdict(solver),
-    }
-
-
-def _compute_checksum(triples: Tensor) -> int:
-    return zlib.crc32(triples.cpu().numpy().tobytes())

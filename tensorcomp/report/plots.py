@@ -91,8 +91,7 @@ def convergence(model: Model | kg.Model) -> Figure:
     curves: dict[str, list[tuple[float, float]]] = {}
     if isinstance(model, kg.Model):
         for check in model.summary.history:
-            run = f"{check.phase}: strength {check.strength:.3g}, relation weight {check.relation_weight:g}"
-            curves.setdefault(run, []).append((check.seconds, check.valid_mrr or np.nan))
+            curves.setdefault(check.run, []).append((check.seconds, check.valid_mrr or np.nan))
         style.name_side(panel.yaxis, "validation MRR")
     else:
         curves, name = _trace_fit(model.summary.history)

@@ -166,6 +166,14 @@ def split_table(text: bytes, delimiter: str | None, has_header: bool | None) -> 
     return Split(header, columns, used, delimiter, text, width, top_line, first_line, skipped, tuple(notes))
 
 
+def split_rows(text: bytes, delimiter: str | None) -> Iterator[tuple[int, list[str]]]:
+    """Yield the line, from 1, and the cells of every row that is not empty. Nothing is taken for a title or a total."""
+    text, delimiter = _choose_delimiter(text, delimiter)
+    for record in _split_records(text, delimiter):
+        if any(cells := record.cells):
+            yield record.line + 1, cells
+
+
 def _choose_delimiter(text: bytes, delimiter: str | None) -> tuple[bytes, str]:
     """Return the text with one character between its cells, and that character."""
     if declared := re.match(rb'"?sep=([ -~\t])"?\n', text):  # Excel's hint

@@ -1,12 +1,13 @@
 """The tuned CPU back end: loops over explicit SIMD vectors, compiled by LLVM. See `backends.Backend`."""
 
 from tensorcomp.kernels.cpu.designs import round_up_rank
-from tensorcomp.kernels.cpu.entries import evaluate_entries, make_sorter, scatter
+from tensorcomp.kernels.cpu.entries import add_products, evaluate_entries, make_sorter, scatter
 from tensorcomp.kernels.cpu.sums import build_row_systems, make_hollow_gram, sum_row_terms, sum_rows
 from tensorcomp.kernels.cpu.systems import invert, solve
 from tensorcomp.kernels.portable import draw_chains, fit_chains
 
 __all__ = [
+    "add_products",
     "build_row_systems",
     "draw_chains",
     "evaluate_entries",

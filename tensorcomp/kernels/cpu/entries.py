@@ -1,11 +1,20 @@
-"""The passes that take the entries one by one: values, the adjoint of a lookup, and a counting sort."""
+"""The passes that take the entries one by one: values, the adjoint of a lookup, messages, and a counting sort."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 
 import torch
 from torch import Tensor
 
-from tensorcomp.kernels.cpu.compiling import TASKS_A_THREAD, Kernel, Task, count_threads, split_evenly
+from tensorcomp.kernels import portable
+from tensorcomp.kernels.cpu.compiling import (
+    TASKS_A_THREAD,
+    Fixed,
+    Kernel,
+    Task,
+    count_lanes,
+    count_threads,
+    split_evenly,
+)
 from tensorcomp.kernels.cpu.designs import (
     Factor,
     Products,
@@ -17,7 +26,7 @@ from tensorcomp.kernels.cpu.designs import (
     round_up_rank,
 )
 from tensorcomp.kernels.cpu.language import Array, Variable, least, span, sum_lanes
-from tensorcomp.kernels.designs import Design, Lookup, count_kronecker_columns, measure_footprint
+from tensorcomp.kernels.designs import Design, Lookup, Picked, count_kronecker_columns, measure_footprint
 from tensorcomp.support.devices import allocate
 
 # Four sums across lanes cost little more than one.
@@ -90,6 +99,29 @@ def _scatter(task: Task, coefficients: Array, source: Table, target: Table, apar
             for row, scale in target.iterate_levels(entry):
                 for column, vector in zip(columns, vectors, strict=True):
                     row[column] = row.vector(column) + vector * scale
+
+
+def add_products(totals: Picked, left: Picked, right: Picked) -> None:
+    """Add the elementwise product of each pair of picked rows to the picked row of `totals`, in place.
+
+    One thread does it all, since any two products may go to the same row.
+    """
+    width = totals.table.shape[1]
+    if width % count_lanes(totals.table.dtype):
+        portable.add_products(totals, left, right)
+        return
+    arrays = [(each.table.contiguous(), each.rows.contiguous()) for each in (totals, left, right)]
+    _add_products([0, len(totals.rows)], 1, *arrays, Fixed(width))
+
+
+@Kernel
+def _add_products(
+    task: Task, totals: Sequence[Array], left: Sequence[Array], right: Sequence[Array], width: int
+) -> None:
+    for entry in span(task.begin, task.end):
+        total, first, second = (table.after(rows[entry] * width) for table, rows in (totals, left, right))
+        for column in range(0, width, total.lanes):
+            total[column] = total.vector(column) + first.vector(column) * second.vector(column)
 
 
 def make_sorter(keys: Tensor, size: int) -> tuple[Tensor, Callable[[Tensor, Tensor], None]]:

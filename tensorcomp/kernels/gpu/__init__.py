@@ -12,7 +12,14 @@ from torch import Tensor
 
 from tensorcomp.kernels import portable
 from tensorcomp.kernels.designs import ChainDraws, Chains, ChainTable, Design, Hadamard, Rows, Systems
-from tensorcomp.kernels.portable import make_hollow_gram, make_sorter, round_up_rank, scatter, sum_row_terms  # noqa: F401
+from tensorcomp.kernels.portable import (  # noqa: F401
+    add_products,
+    make_hollow_gram,
+    make_sorter,
+    round_up_rank,
+    scatter,
+    sum_row_terms,
+)
 from tensorcomp.support.errors import warn
 
 # The two sum in different orders. Differences are judged against the largest result.
