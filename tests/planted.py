@@ -79,3 +79,12 @@ def rms(values):
 
 def generator(seed=0):
     return torch.Generator("cpu").manual_seed(seed)
+
+
+def family_graph(people=300, seed=0):
+    """Everyone has one parent, and so one grandparent."""
+    parent = np.random.default_rng(seed).permutation(people)
+    parents, grandparents = (
+        [(p, name, of[p]) for p in range(people)] for name, of in (("parent", parent), ("grandparent", parent[parent]))
+    )
+    return tc.kg.Graph.from_triples(parents + grandparents[120:], grandparents[:60], grandparents[60:120])

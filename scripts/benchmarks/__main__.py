@@ -46,6 +46,7 @@ main(
         "gpu": kernels.on_gpu,
         "devices": devices.by_kind,
         "graphs": links.with_no_options,
+        "graph-effort": links.measure_high_effort,
         "graph-seeds": links.over_seeds,
         "pykeen": links.against_pykeen,
         "reading": files.reading,

@@ -11,13 +11,16 @@ import torch
 
 import tensorcomp as tc
 from benchmarks.harness import Row, in_new_process, resident_megabytes, timed
+from tensorcomp.kg.blend import Blend, fit_blend
+from tensorcomp.kg.model import get_scorer
+from tensorcomp.kg.runs import Setup, make_generator
+from tensorcomp.kg.scorers import Scorer
 
-# Filtered test MRR, from Lacroix et al. 2018 and 2020, and from Chen et al. 2021.
-PUBLISHED = {
-    "wn18rr": "ComplEx-N3 at rank 2000, 0.49",
-    "fb15k-237": "ComplEx with relation prediction, 0.39",
-    "icews14": "TNTComplEx, 0.62",
-}
+# Filtered test MRR, from Zhang et al. 2023 and from Lacroix et al. 2020.
+PUBLISHED = {"wn18rr": "AdaProp, 0.562", "fb15k-237": "AdaProp, 0.417", "icews14": "TNTComplEx, 0.62"}
+HIGH_EFFORT = 3
+# A blend's parts are weighed anew on at most this many validation facts, and compared on as many test facts.
+FACTS_FOR_PARTS = 3200
 SEEDS = 10
 # PyKEEN's defaults but for the epochs, of which it takes 5; and a stronger recipe, with a softmax over entities.
 PIPELINES = {
@@ -41,7 +44,15 @@ def with_no_options(folder: Path) -> Iterator[Row]:
     for name, published in PUBLISHED.items():
         if not (folder / name).is_dir():
             raise FileNotFoundError(folder / name)
-        yield {"Graph": name, **in_new_process(_measured, folder / name, tidy=False), "Published MRR": published}
+        yield {"Graph": name, **in_new_process(measure_graph, folder / name, tidy=False), "Published MRR": published}
+
+
+def measure_high_effort(folder: Path) -> Iterator[Row]:
+    """The same at an effort of 3."""
+    for name in ("wn18rr", "fb15k-237"):
+        if not (folder / name).is_dir():
+            raise FileNotFoundError(folder / name)
+        yield {"Graph": name, **in_new_process(measure_graph, folder / name, HIGH_EFFORT, tidy=False)}
 
 
 def over_seeds(folder: Path) -> Iterator[Row]:
@@ -112,21 +123,32 @@ def _by_frequency(graph: tc.kg.Graph) -> float:
     return float(((counts > true).sum(1) + ((counts == true).sum(1) + 1) / 2).reciprocal().mean())
 
 
-def _without_paths(model: tc.kg.Model) -> tc.kg.Model:
-    return replace(model, _scorer=getattr(model._scorer, "embeddings", model._scorer))
-
-
-def _measured(folder: Path) -> Row:
+def measure_graph(folder: Path, effort: float | None = None) -> Row:
+    """Fit and evaluate a graph with no solver. At the usual effort, also compare the parts of the blend."""
     began = time.perf_counter()
     with resident_megabytes() as samples:
         graph = tc.kg.load(folder)
-        model = tc.kg.fit(graph)
+        model = tc.kg.fit(graph, effort=effort, progress=True)
         scores = tc.kg.evaluate(model, graph)
-    settings, seconds = model.summary.settings, time.perf_counter() - began
-    return {
-        **{name: f"{scores[name.lower()]:.3f}" for name in ("MRR", "Hits@1", "Hits@10")},
-        "Without the paths": f"{tc.kg.evaluate(_without_paths(model), graph)['mrr']:.3f}",
-        "Strength, relation weight": f"{settings['strength']:g}, {settings['relation_weight']:g}",
-        "Seconds": round(seconds),
-        "Peak MB": round(max(samples)),
-    }
+    row: Row = {name: f"{scores[name.lower()]:.3f}" for name in ("MRR", "Hits@1", "Hits@10")}
+    row |= {"Seconds": round(time.perf_counter() - began), "Peak MB": round(max(samples))}
+    row["The network's share"] = model.summary.settings.get("propagation_share", "")
+    return row if effort else row | _compare_parts(model, graph)
+
+
+@torch.no_grad()
+def _compare_parts(model: tc.kg.Model, graph: tc.kg.Graph) -> Row:
+    """Return the MRR of the blend and of some of its parts, on a sample of the test facts."""
+    blend, cpu = get_scorer(model), torch.device("cpu")
+    assert isinstance(blend, Blend)
+    valid, test = (each[torch.randperm(len(each), generator=make_generator())] for each in (graph.valid, graph.test))
+    setup = Setup.from_graph(graph, cpu, 0)._replace(graph=replace(graph, valid=valid[:FACTS_FOR_PARTS]))
+    parts: dict[str, Scorer] = {"All": blend, "Embeddings": blend.embeddings}
+    if blend.network is not None:
+        parts["Network"] = blend.network
+        parts["No network"] = fit_blend(blend.embeddings, blend.paths, None, setup, lambda: False)
+        parts["No paths"] = fit_blend(blend.embeddings, None, blend.network, setup, lambda: False)
+    judge = Setup.from_graph(replace(graph, valid=torch.cat([valid, test])), cpu, 0)._replace(
+        valid=test[:FACTS_FOR_PARTS]
+    )
+    return {name: f"{judge.measure_mrr(scorer):.3f}" for name, scorer in parts.items()}

@@ -138,6 +138,8 @@ def _to_overrides(arguments: list[str]) -> list[str]:
     is_sweep = (
         "--multirun" in arguments or "-m" in arguments or any(each.startswith("experiment=") for each in arguments)
     )
+    # Hydra first composes a sweep without the groups that vary, whose options it would then refuse.
+    swept = tuple(f"{match[1]}." for each in arguments if is_sweep and (match := re.fullmatch(r"(\w+)=.*,.*", each)))
     flags, overrides, files = [], [], []
     for previous, argument in zip(["", *arguments], arguments, strict=False):
         option, _, value = argument.partition("=")
@@ -148,8 +150,8 @@ def _to_overrides(arguments: list[str]) -> list[str]:
         elif os.path.isfile(argument) or not re.match(r"[+~]*[\w.@/]+=|~\w", argument):  # noqa: PTH113 (never raises)
             files.append(argument)
         elif needs_quoting(option, value):
-            overrides.append(quote_path(option, value))
-        elif option in MAPPING_OPTIONS and value.startswith("{"):
+            overrides.append(quote_path(f"++{option}" if option.startswith(swept) else option, value))
+        elif option.startswith(swept) or (option in MAPPING_OPTIONS and value.startswith("{")):
             overrides.append(f"++{argument}")  # its keys are new to the config
         else:
             overrides.append(argument)

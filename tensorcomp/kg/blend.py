@@ -8,7 +8,8 @@ from torch import Tensor
 
 from tensorcomp.kernels import add_by_group
 from tensorcomp.kg import ranking
-from tensorcomp.kg.paths import Paths
+from tensorcomp.kg.paths import FAINT, Paths
+from tensorcomp.kg.propagation.frontier import describe_profiles
 from tensorcomp.kg.propagation.network import Network
 from tensorcomp.kg.runs import FACTS_AT_A_TIME, Setup, make_generator
 from tensorcomp.kg.scorers import HEAD, RELATION, TAIL, Embeddings, reverse_facts
@@ -25,6 +26,8 @@ OWN_PRECISION = 30.0
 FIRST_PATH_WEIGHT = 0.3
 # A network's score starts with this weight, and the others with what is left of theirs.
 FIRST_NETWORK_WEIGHT = 0.6
+# So many of a profile's features are used: its count, its degree, and whether the count is zero.
+PROFILE_TRAITS = 3
 # The iterations of L-BFGS on the weights.
 QUASI_NEWTON_STEPS = 40
 
@@ -65,8 +68,21 @@ class Blend:
         if self.paths is not None:
             features += self.paths.compute_features(queries, features[0])
         if self.network is not None:
-            features.append(self.network.score(queries, TAIL))
+            features += _compute_network_features(self.network, queries, features[0])
         return features
+
+
+def _compute_network_features(network: Network, queries: Tensor, embedded: Tensor) -> list[Tensor]:
+    """Return the network's scores, and the features that say how to join them to the `embedded` ones.
+
+    A model that is sure of an answer may count for more than its score says. And both favour common answers, which
+    the profile's features keep from being counted twice.
+    """
+    scores = network.score(queries, TAIL)
+    chances = [(each.softmax(1) / FAINT).log1p() for each in (embedded, scores)]
+    profiles = network.graph.profiles.index_select(0, queries[:, RELATION]).long()
+    traits = describe_profiles(scores).T[:PROFILE_TRAITS]
+    return [scores, *chances, *(trait.expand(len(queries), -1).gather(1, profiles) for trait in traits)]
 
 
 def fit_blend(
@@ -78,6 +94,7 @@ def fit_blend(
         guesses += [0.0] + [FIRST_PATH_WEIGHT] * 2 * len(paths.confidences)
     if network is not None:
         guesses = [(1 - FIRST_NETWORK_WEIGHT) * each for each in guesses] + [FIRST_NETWORK_WEIGHT]
+        guesses += [0.0] * (2 + PROFILE_TRAITS)
     first = Blend(
         embeddings, paths, network, embeddings.entities.new_tensor(guesses).repeat(len(embeddings.relations), 1)
     )

@@ -106,7 +106,7 @@ def read_header(sheet: Sheet) -> Columns | None:
 def infer_columns(sheet: Sheet, roles: tuple[str, ...] | None, has_header: bool | None) -> Columns:
     """Decide the columns of the training facts. What the user gave, as `roles` or `has_header`, is not questioned."""
     named = None if has_header is False else read_header(sheet)
-    header = named and named.header
+    header = None if named is None else named.header
     if named is None and sheet.names is None and sheet.rows:
         is_header = _begins_oddly(sheet) if has_header is None else has_header
         header = sheet.rows[0].cells if is_header else None

@@ -52,11 +52,15 @@ class Sheet:
 def read_sheet(path: Path, options: ReadOptions) -> Sheet:
     """Read the rows of a file. Every label is kept as it is written."""
     try:
-        if path.suffix.lower() in (".parquet", ".xlsx"):
-            return _read_typed_table(path, options)
+        if path.suffix.lower() == ".parquet":
+            return _read_parquet(path, options)
+        if path.suffix.lower() == ".xlsx":
+            from tensorcomp.io.tables.excel import read_sheet_text
+
+            return Sheet(str(path), _split_text(read_sheet_text(path), ",")[0], unit="row")
         text = read_text(path, options.encoding)
         rows, notes = _split_text(text.content, options.delimiter)
-        return Sheet(str(path), [row for row in rows if not _is_comment(row)], None, (*text.notes, *notes))
+        return Sheet(str(path), rows, None, (*text.notes, *notes))
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
 
@@ -66,14 +70,12 @@ def list_lines(text: bytes) -> list[tuple[int, str]]:
     return [(number, line) for number, line in enumerate(text.decode().split("\n"), 1) if line.strip()]
 
 
-def _read_typed_table(path: Path, options: ReadOptions) -> Sheet:
-    from tensorcomp.io.tables.reading import open_table
+def _read_parquet(path: Path, options: ReadOptions) -> Sheet:
+    from tensorcomp.io.tables.parquet import open_parquet_table
 
-    table = open_table(path, options)
+    table = open_parquet_table(path, options)
     rows = _number_rows(zip(*(column.to_pylist() for column in table.columns), strict=True))
-    if path.suffix.lower() == ".xlsx" and table.header is not None:  # whether it is one is decided as for text
-        return Sheet(str(path), [Row(0, _trim_cells(table.header)), *rows], None, table.notes, "row")
-    return Sheet(str(path), rows, table.header, table.notes, "row")
+    return Sheet(str(path), rows, table.header, unit="row")
 
 
 def _number_rows(rows: Any) -> list[Row]:
@@ -81,17 +83,20 @@ def _number_rows(rows: Any) -> list[Row]:
     return [Row(number, _trim_cells(each)) for number, each in enumerate(cells, 1)]
 
 
-def _split_text(text: bytes, delimiter: str | None) -> tuple[Iterator[Row], list[str]]:
-    """Return the rows of a text, and notes on how it was split."""
+def _split_text(text: bytes, delimiter: str | None) -> tuple[list[Row], list[str]]:
+    """Return the rows of a text but its comments, and notes on how it was split."""
     lines = list_lines(text)
     first = next((line for _, line in lines if not line.startswith("#")), "\t")
     if delimiter is None and STATEMENT.fullmatch(first):
-        return _parse_statements(lines), ["N-Triples"]
+        return list(_parse_statements(lines)), ["N-Triples"]
     if delimiter == "\t" or (delimiter is None and "\t" in first):
-        return (Row(number, _split_at_tabs(line)) for number, line in lines), []
-    from tensorcomp.io.tables.delimited import split_rows
+        rows = [Row(number, _split_at_tabs(line)) for number, line in lines]
+    else:
+        from tensorcomp.io.tables.delimited import split_rows
 
-    return (Row(number, _trim_cells(cells)) for number, cells in split_rows(text, delimiter)), []
+        rows = [Row(number, _trim_cells(cells)) for number, cells in split_rows(text, delimiter) if cells[0] != "#"]
+    # A label may begin with #, so a row of a fact's length is no comment.
+    return [row for row in rows if len(row.cells) >= FEWEST_LABELS or not row.cells[0].startswith("#")], []
 
 
 def _split_at_tabs(line: str) -> list[str]:
@@ -116,11 +121,3 @@ def _trim_cells(cells: list[str]) -> list[str]:
     while cells and not cells[-1]:
         cells = cells[:-1]
     return cells
-
-
-def _is_comment(row: Row) -> bool:
-    """A label may begin with #, so a row of a fact's length is no comment, unless that sign stands alone."""
-    first = row.cells[0] if row.cells else ""
-    return first.startswith("#") and (
-        len(row.cells) < FEWEST_LABELS or (first == "#" and len(row.cells) > FEWEST_LABELS)
-    )

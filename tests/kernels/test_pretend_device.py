@@ -1,5 +1,7 @@
 """Every method and public call on a pretend GPU: its rules are kept, sums repeat, and the host seldom waits."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -171,10 +173,16 @@ def test_measures_and_adapters_take_tensors_on_the_device():
         torch.testing.assert_close(again.to_dense().cpu(), model.to_dense().cpu(), check_dtype=False)
 
 
-@pytest.mark.parametrize("paths", [False, True])
-def test_a_link_predictor(paths, tmp_path):
+EMBEDDINGS = tc.kg.N3(rank=4, strength=0.01, relation_weight=1, max_epochs=0.2, samples=10, paths=False)
+
+
+@pytest.mark.parametrize(
+    "solver",
+    [EMBEDDINGS, replace(EMBEDDINGS, paths=True), tc.kg.Propagation(layers=2, senders=4, max_epochs=0.1)],
+    ids=["embeddings", "paths", "messages"],
+)
+def test_a_link_predictor(solver, tmp_path):
     graph = tc.kg.load(ring_triples())
-    solver = tc.kg.N3(rank=4, strength=0.01, relation_weight=1, max_epochs=0.2, samples=10, paths=paths)
 
     def work():
         there = tc.kg.Graph(graph.entities, graph.relations, graph.train.cuda(), graph.valid.cuda(), graph.test.cuda())

@@ -5,7 +5,7 @@ import itertools
 import pytest
 
 import tensorcomp as tc
-from tensorcomp.kg.files import read_queries
+from tensorcomp.kg.queries import read_queries
 
 NAMES = ("Subject", "predicate", "OBJECT", "year")
 FACTS = [("Ann", "visits", "Rome", "2014"), ("Bob", "meets", "Ann", "2015"), ("Bob", "visits", "Rome", "2016")]

@@ -1,5 +1,6 @@
 """Link prediction: the gradient against autograd, ranks against brute force and PyKEEN, and planted graphs."""
 
+import copy
 import gzip
 import itertools
 from dataclasses import replace
@@ -11,8 +12,8 @@ import torch
 import tensorcomp as tc
 from planted import generator, ring_triples
 from tensorcomp.kg import search
-from tensorcomp.kg.fitting import draw_labelled_entries
 from tensorcomp.kg.graph import mark_known
+from tensorcomp.kg.labelling import draw_labelled_entries
 from tensorcomp.kg.model import get_scorer
 from tensorcomp.kg.n3 import Objective, draw_batch
 from tensorcomp.kg.scorers import Embeddings
@@ -31,7 +32,10 @@ def labels(graph, split):
 
 
 def with_tables(model, change):
-    return replace(model, _scorer=get_scorer(model).map_tables(change))
+    changed = copy.deepcopy(model)
+    for table in changed.parameters():
+        table.data = change(table.data)
+    return changed
 
 
 @pytest.mark.parametrize("timed", [False, True])
@@ -101,11 +105,14 @@ def test_a_tensor_solver_predicts_links_and_is_saved(solver, tmp_path):
     assert tc.kg.evaluate(tc.kg.load_model(tmp_path / "model"), GRAPH) == scores
 
 
-def test_negatives_are_distinct_and_never_known_triples():
+def test_negatives_are_distinct_and_blind_to_the_validation_facts():
     train, valid = draw_labelled_entries(GRAPH, 2, generator())
     false = torch.cat([part.indices.T[part.values == 0] for part in (train, valid)]).long()
-    assert len(false.unique(dim=0)) == len(false) > 1.95 * (len(GRAPH.train) + len(GRAPH.valid))
-    assert not set(map(tuple, false.tolist())) & set(map(tuple, torch.cat([GRAPH.train, GRAPH.valid]).tolist()))
+    assert len(false.unique(dim=0)) == len(false) > 1.9 * (len(GRAPH.train) + len(GRAPH.valid))
+    assert not mark_known(false, GRAPH.train).any()
+    assert not mark_known(valid.indices.T.long(), train.indices.T.long()).any()
+    swapped, _ = draw_labelled_entries(replace(GRAPH, valid=GRAPH.test, test=GRAPH.valid), 2, generator())
+    assert torch.equal(swapped.indices, train.indices)
 
 
 @pytest.mark.parametrize(("target", "column"), [("head", 0), ("relation", 1), ("tail", 2)])
@@ -180,7 +187,7 @@ def test_an_interrupted_search_goes_on_to_the_same_model(tmp_path):
 
 
 def test_a_time_limit_leaves_time_for_the_long_run(monkeypatch):
-    monkeypatch.setattr(search, "perf_counter", itertools.count(step=0.01).__next__)
+    monkeypatch.setattr("tensorcomp.kg.watch.read_clock", itertools.count(step=0.01).__next__)
     summary = tc.kg.fit(GRAPH, tc.kg.N3(rank=8), time_limit=20).summary
     assert (summary.status, summary.history[-1].phase) == ("time_limit", "fit")
     assert summary.seconds < 20.1

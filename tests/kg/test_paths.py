@@ -9,19 +9,11 @@ import pytest
 import torch
 
 import tensorcomp as tc
-from tensorcomp.kg import path_fitting, paths, search
+from planted import family_graph
+from tensorcomp.kg import path_fitting, paths
 from tensorcomp.kg.model import get_scorer
 
 QUICK = tc.kg.N3(rank=2, strength=0.05, relation_weight=0, max_epochs=2)
-
-
-def family(people=300):
-    """Everyone has one parent, and so one grandparent."""
-    parent = np.random.default_rng(0).permutation(people)
-    parents, grandparents = (
-        [(p, name, of[p]) for p in range(people)] for name, of in (("parent", parent), ("grandparent", parent[parent]))
-    )
-    return tc.kg.Graph.from_triples(parents + grandparents[120:], grandparents[:60], grandparents[60:120])
 
 
 def simple_paths(facts, relations, start, length):
@@ -41,7 +33,7 @@ def number_of(kind, relations):
 
 @pytest.fixture(scope="module")
 def model():
-    return tc.kg.fit(family(), QUICK)
+    return tc.kg.fit(family_graph(), QUICK)
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -66,7 +58,7 @@ def test_no_path_fans_out_through_a_hub():
 def test_a_confidence_is_the_share_of_paths_that_lead_to_a_fact():
     rng = np.random.default_rng(0)
     graph = tc.kg.load(rng.integers((12, 2, 12), size=(90, 3)).tolist())
-    facts, found = graph.train.tolist(), get_scorer(tc.kg.fit(graph, replace(QUICK, paths=True))).confidences[1]
+    facts, found = graph.train.tolist(), get_scorer(tc.kg.fit(graph, replace(QUICK, paths=True))).paths.confidences[1]
     tried, hits = Counter(), Counter()
     for head, relation in {(h, r) for h, r, _ in facts}:
         for kind, end in simple_paths(facts, 2, head, 2):
@@ -74,13 +66,13 @@ def test_a_confidence_is_the_share_of_paths_that_lead_to_a_fact():
             tried[key] += 1
             hits[key] += [head, relation, end] in facts
     expected = [hits[key] / (tried[key] + path_fitting.PRIOR_PATHS) for key in range(32)]
-    np.testing.assert_allclose(found.look_up(torch.arange(32)), expected, rtol=1e-6)
+    np.testing.assert_allclose(found.look_up(torch.arange(32)).detach(), expected, rtol=1e-6)
 
 
 def test_paths_find_a_rule_that_the_embeddings_miss(model):
     assert "N3 with paths" in str(model.summary)
-    assert tc.kg.evaluate(model, family())["mrr"] > 0.95
-    assert tc.kg.evaluate(tc.kg.fit(family(), replace(QUICK, paths=False)), family())["mrr"] < 0.3
+    assert tc.kg.evaluate(model, family_graph())["mrr"] > 0.95
+    assert tc.kg.evaluate(tc.kg.fit(family_graph(), replace(QUICK, paths=False)), family_graph())["mrr"] < 0.3
 
 
 def test_a_model_with_paths_is_saved_whole(model, tmp_path):
@@ -91,20 +83,18 @@ def test_a_model_with_paths_is_saved_whole(model, tmp_path):
 
 
 def test_paths_never_read_the_test_facts(model):
-    graph = family()
+    graph = family_graph()
     blind = tc.kg.fit(replace(graph, test=graph.test[:0]), QUICK)
     assert torch.equal(get_scorer(blind).weights, get_scorer(model).weights)
 
 
 def test_paths_are_left_out_when_time_runs_out(monkeypatch):
-    clock = itertools.count(step=0.01).__next__
-    monkeypatch.setattr(search, "perf_counter", clock)
-    monkeypatch.setattr("tensorcomp.kg.fitting.perf_counter", clock)
-    summary = tc.kg.fit(family(), QUICK, time_limit=0.05).summary
+    monkeypatch.setattr("tensorcomp.kg.watch.read_clock", itertools.count(step=0.01).__next__)
+    summary = tc.kg.fit(family_graph(), QUICK, time_limit=0.05).summary
     assert (summary.status, summary.settings["paths"]) == ("time_limit", False)
 
 
 def test_paths_need_facts_to_validate_on():
-    graph = family()
+    graph = family_graph()
     with pytest.raises(ValueError, match="needs validation triples"):
         tc.kg.fit(replace(graph, valid=graph.valid[:0]), replace(QUICK, paths=True))

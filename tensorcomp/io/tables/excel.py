@@ -48,6 +48,13 @@ def open_excel_table(path: Path, options: ReadOptions) -> Table:
     return table
 
 
+def read_sheet_text(path: Path) -> bytes:
+    """Return every row of a workbook's only table as CSV."""
+    formulas, results = _load_workbook(path)
+    name = _choose_sheet(results, None)
+    return _convert_to_csv(formulas[name], results[name]).encode()
+
+
 def _load_workbook(path: Path) -> tuple[Any, Any]:
     """Load the workbook twice: with its formulas, and with their saved results in their place."""
     openpyxl = extras.import_extra("openpyxl")

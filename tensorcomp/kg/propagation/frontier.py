@@ -132,7 +132,8 @@ class Frontier:
         """
         entities = self.entities.index_select(0, senders.view(-1))
         wanted = self._graph.degrees.index_select(0, entities).view_as(senders).clamp_(max=most_each).mul_(are_real)
-        taken = wanted.cumsum(1).clamp_(max=most_in_all).diff(dim=1, prepend=0 * wanted[:, :1]).view(-1)
+        room = (most_in_all + wanted - wanted.cumsum(1)).clamp_(min=0)  # at each sender's turn
+        taken = wanted.minimum(room).view(-1)
         firsts = self._graph.firsts.index_select(0, entities)
         places, edges = expand_ranges(firsts, firsts + taken)
         queries = places // senders.shape[1]
@@ -142,7 +143,7 @@ class Frontier:
         tails = self._graph.edges[TAIL].index_select(0, edges)
         new = self._find_first_arrivals(self._compute_keys(queries, tails))
         self._add_nodes(queries.index_select(0, new), tails.index_select(0, new))
-        return Routes(places, queries, edges, self.find_nodes(queries, tails)), taken > 0
+        return Routes(places, queries, edges, self.find_nodes(queries, tails)), (are_real & (room > 0)).view(-1)
 
     def _compute_keys(self, queries: Tensor, entities: Tensor) -> Tensor:
         return torch.add(entities, queries, alpha=len(self._graph.degrees))

@@ -39,6 +39,10 @@ class Inboxes:
         """Return the dot product of every node's vector with a `direction`. Nothing may be sent afterwards."""
         return _Project.apply(self._token, self._tables, direction)
 
+    def close(self, result: Tensor) -> Tensor:
+        """Return the one `result` that all gradients come through, so that each backward pass begins afresh."""
+        return _Close.apply(self._tables, result)
+
 
 class _Tables:
     """The memory that the operations share. It is apart from the token, which would close a cycle of references."""
@@ -46,14 +50,7 @@ class _Tables:
     def __init__(self, room: Tensor) -> None:
         self.room = room
         self.count = 0
-        self._slopes: Tensor | None = None
-
-    @property
-    def slopes(self) -> Tensor:
-        """The slopes of the sums, from the operations that have been undone so far."""
-        if self._slopes is None:
-            self._slopes = torch.zeros_like(self.room[: self.count])
-        return self._slopes
+        self.slopes = room[:0]  # of the sums, from the operations that have been undone so far
 
 
 class _Send(torch.autograd.Function):
@@ -114,3 +111,16 @@ class _Project(torch.autograd.Function):
         (direction,) = ctx.saved_tensors
         ctx.tables.slopes.addcmul_(slopes[:, None], direction)
         return slopes.new_empty(0), None, slopes @ ctx.tables.room[: ctx.tables.count]
+
+
+class _Close(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, tables: _Tables, result: Tensor) -> Tensor:
+        ctx.tables = tables
+        return result.clone()
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, slopes: Tensor) -> tuple[Tensor | None, ...]:
+        ctx.tables.slopes = torch.zeros_like(ctx.tables.room[: ctx.tables.count])
+        return None, slopes

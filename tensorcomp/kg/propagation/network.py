@@ -204,7 +204,7 @@ class _Walk:
         _, hidden = self._run_perceptron(layer, sums, frontier.profiles[finalists], theirs, self._has_sent[finalists])
         verdicts = weights["verdict"] + OWN * weights["verdicts"].index_select(0, self._relations)
         corrections = (verdicts[:, None] @ hidden.mT)[:, 0] * are_real
-        return scores.scatter_add(0, finalists.view(-1), corrections.view(-1)), priors
+        return self._inboxes.close(scores.scatter_add(0, finalists.view(-1), corrections.view(-1))), priors
 
     def _compute_priors(self, layer: int) -> Tensor:
         """Return a score for each query and each profile."""
@@ -233,13 +233,17 @@ class _Walk:
         """Return the normalised `sums`, which are (queries, nodes, width), and the hidden layer for each of them."""
         weights = self._weights
         normalised = layer_norm(sums, sums.shape[-1:], eps=FAINTEST)
-        sizes = torch.linalg.vector_norm(sums.detach(), dim=2).square_().div_(sums.shape[2]).add_(FAINTEST).log_()
-        others = torch.stack([sizes / 4, evidence / 2, has_sent], 2).flatten(0, 1)
+        others = torch.stack([_measure_sizes(sums) / 4, evidence / 2, has_sent], 2).flatten(0, 1)
         from_profile, from_others = weights[f"from_features_{layer}"].split(PROFILE_FEATURES)
         hidden = (normalised.flatten(0, 1) @ weights[f"from_sum_{layer}"]).addmm_(others, from_others)
         hidden.addmm_(self._features.index_select(0, profiles.view(-1)), from_profile)
         biases = torch.addmm(weights[f"bias_{layer}"], self._queries, weights[f"from_query_{layer}"])
         return normalised, (hidden.view(*profiles.shape, -1) + biases[:, None]).relu_()
+
+
+def _measure_sizes(sums: Tensor) -> Tensor:
+    """Return the logarithm of each sum's mean square. It passes no gradient back, which saves several passes."""
+    return torch.linalg.vector_norm(sums.detach(), dim=2).square_().div_(sums.shape[2]).add_(FAINTEST).log_()
 
 
 def _compress(evidence: Tensor) -> Tensor:

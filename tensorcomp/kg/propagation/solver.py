@@ -14,7 +14,7 @@ MOST_LAYERS = 8
 FEWEST_EDGES = 8
 MOST_EDGES = 26
 # The queries to train on are this many times the root of the number of facts. A larger graph has no more weights.
-QUERIES = 1000
+QUERIES = 700
 
 
 @dataclass(frozen=True, kw_only=True)
