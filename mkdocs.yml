@@ -55,6 +55,7 @@ nav:
       - methods/patches.md
       - methods/implicit.md
       - methods/links.md
+      - methods/propagation.md
   - Reference:
       - reference/api.md
       - reference/configuration.md

@@ -25,6 +25,7 @@ NAMES = {
     "time": "time timestamp date day year ts datetime",
 }
 ROLE_NAMED = {name: role for role, names in NAMES.items() for name in names.split()}
+NO_TIME = "weight|conf|score|prob|count|label|rating|value|id$|index"
 AFFIXES = re.compile(r"(?<=.)(id|idx|index|name|label|entity|node|uri)$")
 # Names this short may be labels, so they are a header only if they come nowhere else.
 SHORT_NAME = 2
@@ -97,7 +98,8 @@ def read_header(sheet: Sheet) -> Columns | None:
         return None
     if set(TRIPLE) <= set(roles):
         return Columns(roles, None if sheet.names else names)
-    if "relation" in roles and SKIP not in roles and len(roles) >= len(TRIPLE) and not may_be_labels:
+    is_all_names = sheet.names is None and not may_be_labels and SKIP not in roles and len(roles) >= len(TRIPLE)
+    if is_all_names and "relation" in roles:
         lacking = next(role for role in TRIPLE if role not in roles)
         raise ValueError(f"{sheet.source}: the header names {', '.join(names)}, but no {lacking}")
     return None
@@ -114,7 +116,7 @@ def infer_columns(sheet: Sheet, roles: tuple[str, ...] | None, has_header: bool 
     if roles is not None:
         return Columns(roles, header)
     if named is not None:
-        return named if "time" in named.roles else _adopt_dates(named, rows)
+        return _adopt_time(named, sheet, rows)
     width = max(len(rows[0]), len(TRIPLE)) if rows else len(TRIPLE)
     cells = list(zip(*(row for row in rows if len(row) == width), strict=True))
     if not cells:
@@ -132,13 +134,16 @@ def _match_names(names: list[str]) -> tuple[str, ...]:
     return tuple(roles)
 
 
-def _adopt_dates(columns: Columns, rows: list[list[str]]) -> Columns:
-    """Return the columns with a fourth as the time, if it has an unknown name and holds dates."""
-    if columns.roles.count(SKIP) != 1 or not rows or len(rows[0]) != len(ROLES):
+def _adopt_time(columns: Columns, sheet: Sheet, rows: list[list[str]]) -> Columns:
+    """Return named columns with a fourth and last one judged as if it had no name, unless its name rules out a time."""
+    names, cells = sheet.names or columns.header or [], list(zip(*rows, strict=False))
+    if columns.roles[TIME:] != (SKIP,) or len(cells) != len(ROLES) or re.search(NO_TIME, names[TIME].lower()):
         return columns
-    if not re.match(r"\d{4}-\d\d", rows[0][columns.roles.index(SKIP)]):
+    try:
+        parse_time(cells[TIME][0])
+    except ValueError:
         return columns
-    return replace(columns, roles=tuple("time" if role == SKIP else role for role in columns.roles))
+    return replace(columns, roles=_judge_further_columns(columns.roles[:TIME], cells, sheet.source))
 
 
 def _begins_oddly(sheet: Sheet) -> bool:

@@ -94,7 +94,11 @@ def _split_text(text: bytes, delimiter: str | None) -> tuple[list[Row], list[str
     else:
         from tensorcomp.io.tables.delimited import split_rows
 
-        rows = [Row(number, _trim_cells(cells)) for number, cells in split_rows(text, delimiter) if cells[0] != "#"]
+        rows = [
+            Row(number, _trim_cells(cells))
+            for number, cells in split_rows(text, delimiter, FEWEST_LABELS)
+            if cells[0] != "#"
+        ]
     # A label may begin with #, so a row of a fact's length is no comment.
     return [row for row in rows if len(row.cells) >= FEWEST_LABELS or not row.cells[0].startswith("#")], []
 

@@ -148,6 +148,15 @@ def test_a_graphs_checkpoint_of_version_2_goes_on(tmp_path):
     assert dict(model.top_tails("a", "r", time=2)) == pytest.approx(task["tails"], rel=1e-2, abs=1e-3)
 
 
+def test_a_graphs_checkpoint_of_version_3_goes_on(tmp_path):
+    saved = shutil.copytree(TESTS / "saved" / "checkpoints-v3", tmp_path / "saved")
+    task = json.loads((saved / "task.json").read_text())
+    graph, solver = tc.kg.Graph.from_triples(*task["triples"]), tc.kg.Propagation(**task["options"])
+    model = tc.kg.fit(graph, solver, checkpoint=saved / "links")
+    assert model.summary.history[0].seconds == task["seconds"]
+    assert dict(model.top_tails("a", "r")) == pytest.approx(task["tails"], rel=1e-2, abs=1e-3)
+
+
 @pytest.mark.parametrize("parent", [tc.VariationalCP, tc.ADMM, tc.FaNCL, tc.GCG])
 def test_the_loop_runs_the_step_and_the_objective_of_a_subclass(parent):
     steps = []

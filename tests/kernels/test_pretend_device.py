@@ -181,7 +181,12 @@ EMBEDDINGS = tc.kg.N3(rank=4, strength=0.01, relation_weight=1, max_epochs=0.2, 
     [EMBEDDINGS, replace(EMBEDDINGS, paths=True), tc.kg.Propagation(layers=2, senders=4, max_epochs=0.1)],
     ids=["embeddings", "paths", "messages"],
 )
-def test_a_link_predictor(solver, tmp_path):
+def test_a_link_predictor(solver, tmp_path, monkeypatch):
+    def add_in_order(totals, groups, terms):
+        return totals.index_put_((groups,), terms, accumulate=True)
+
+    if isinstance(solver, tc.kg.Propagation):  # in a backward pass, the pretend device is taken for the CPU that it is
+        monkeypatch.setattr("tensorcomp.kernels.portable.add_by_group", add_in_order)
     graph = tc.kg.load(ring_triples())
 
     def work():

@@ -39,7 +39,10 @@ def test_any_delimiter_and_header_gives_the_same_facts(tmp_path, delimiter, head
 
 @pytest.mark.parametrize("form", ["csv", "parquet", "xlsx", "frame"])
 def test_named_columns_may_have_any_order_and_company(tmp_path, form):
-    facts = [*FACTS, ('Springfield, "East"', "near", "007")]
+    facts = [
+        *((head.replace("town", "town "), relation, tail.replace("town", "town ")) for head, relation, tail in FACTS),
+        ('Springfield, "East"', "near", "007"),
+    ]
     frame = pd.DataFrame(facts, columns=["Source", "Edge type", "Target"]).assign(weight=0.5).iloc[:, [3, 2, 0, 1]]
     path = tmp_path / f"facts.{form}"
     if form != "frame":
@@ -84,6 +87,12 @@ def test_a_confidence_is_no_time(tmp_path):
     assert len(tc.kg.load(path, columns=[*ROLES, "time"]).times) == len(FACTS)
     with pytest.warns(tc.DataWarning, match="Every row counts as true"):
         tc.kg.load(write(path, [(*fact, (-1) ** place) for place, fact in enumerate(FACTS)]))
+
+
+@pytest.mark.parametrize(("name", "times"), [("when", ("2000", "2001")), ("combined_score", ())])
+def test_a_fourth_column_of_an_unknown_name_is_the_time_unless_that_name_denies_it(name, times):
+    frame = pd.DataFrame(FACTS, columns=ROLES).assign(**{name: 2000 + np.arange(len(FACTS)) % 2})
+    assert tc.kg.load(frame).times == times
 
 
 def test_n_triples_keep_their_literals_and_blank_nodes(tmp_path):

@@ -166,9 +166,20 @@ def split_table(text: bytes, delimiter: str | None, has_header: bool | None) -> 
     return Split(header, columns, used, delimiter, text, width, top_line, first_line, skipped, tuple(notes))
 
 
-def split_rows(text: bytes, delimiter: str | None) -> Iterator[tuple[int, list[str]]]:
-    """Yield the line, from 1, and the cells of every row that is not empty. Nothing is taken for a title or a total."""
-    text, delimiter = _choose_delimiter(text, delimiter)
+def split_rows(text: bytes, delimiter: str | None, fewest_cells: int = 2) -> Iterator[tuple[int, list[str]]]:
+    """Yield the line, from 1, and the cells of every row that is not empty. Nothing is taken for a title or a total.
+
+    The cells may be words, so spaces are the delimiter only if no other gives most rows the `fewest_cells`.
+    """
+
+    def cuts_enough(candidate: str) -> bool:
+        try:
+            sample = _sample_records(text, candidate)
+        except ValueError:
+            return False
+        return sum(len(cells) >= fewest_cells for _, cells in sample) > len(sample) / 2
+
+    text, delimiter = _choose_delimiter(text, delimiter or next(filter(cuts_enough, DELIMITERS[:-1]), None))
     for record in _split_records(text, delimiter):
         if any(cells := record.cells):
             yield record.line + 1, cells

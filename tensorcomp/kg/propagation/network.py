@@ -159,7 +159,7 @@ class _Walk:
         self._layout, self._weights, self._graph = network.layout, network.weights, network.graph
         self._relations = relations
         self._frontier = frontier
-        self._queries = self._weights["queries"].index_select(0, relations)
+        self._queries = _pick_rows(self._weights["queries"], relations)
         self._features = describe_profiles(self._queries)
         most_nodes = min(1 + self._layout.layers * self._layout.edges, len(self._graph.degrees))
         self._has_sent = self._queries.new_zeros(len(relations) * most_nodes)
@@ -179,7 +179,8 @@ class _Walk:
 
         sums, profiles, has_sent = self._inboxes.read(senders), frontier.profiles[senders], self._has_sent[senders]
         evidence = _compress(sums @ direction)
-        priorities = trust * evidence + priors.gather(1, profiles) + repeat * has_sent
+        places = profiles + PROFILES * frontier.queries[: len(profiles), None]
+        priorities = trust * evidence + _pick_rows(priors.view(-1), places.view(-1)).view_as(places) + repeat * has_sent
         gates = priorities.clamp(-WIDEST_GATE, WIDEST_GATE).sigmoid()  # their gradients train the choice of senders
         normalised, hidden = self._run_perceptron(layer, sums, profiles, evidence, has_sent)
         states = torch.addmm(normalised.flatten(0, 1), hidden.flatten(0, 1), weights[f"to_state_{layer}"]).view_as(sums)
@@ -202,18 +203,18 @@ class _Walk:
         sums = self._tune_to_query(layer, self._inboxes.read(finalists))
         theirs = evidence.index_select(0, finalists.view(-1)).view_as(finalists)
         _, hidden = self._run_perceptron(layer, sums, frontier.profiles[finalists], theirs, self._has_sent[finalists])
-        verdicts = weights["verdict"] + OWN * weights["verdicts"].index_select(0, self._relations)
+        verdicts = weights["verdict"] + OWN * _pick_rows(weights["verdicts"], self._relations)
         corrections = (verdicts[:, None] @ hidden.mT)[:, 0] * are_real
         return self._inboxes.close(scores.scatter_add(0, finalists.view(-1), corrections.view(-1))), priors
 
     def _compute_priors(self, layer: int) -> Tensor:
         """Return a score for each query and each profile."""
-        own = self._weights[f"priors_{layer}"].index_select(0, self._relations)
+        own = _pick_rows(self._weights[f"priors_{layer}"], self._relations)
         return (self._weights[f"prior_{layer}"] + OWN * own) @ self._features.T
 
     def _pick_priors(self, priors: Tensor) -> Tensor:
         """Return each node's among the `priors`."""
-        return priors.view(-1).gather(0, torch.add(self._frontier.profiles, self._frontier.queries, alpha=PROFILES))
+        return _pick_rows(priors.view(-1), torch.add(self._frontier.profiles, self._frontier.queries, alpha=PROFILES))
 
     def _pick_links(self, layer: int, routes: Routes) -> Picked:
         """Return the vector of each message's relation."""
@@ -239,6 +240,13 @@ class _Walk:
         hidden.addmm_(self._features.index_select(0, profiles.view(-1)), from_profile)
         biases = torch.addmm(weights[f"bias_{layer}"], self._queries, weights[f"from_query_{layer}"])
         return normalised, (hidden.view(*profiles.shape, -1) + biases[:, None]).relu_()
+
+
+def _pick_rows(table: Tensor, rows: Tensor) -> Tensor:
+    """Return `table[rows]`, whose gradient is summed in a fixed order. On a GPU, that of the faster way is not."""
+    if not table.is_cpu:
+        return table[rows]
+    return table.gather(0, rows) if table.ndim == 1 else table.index_select(0, rows)
 
 
 def _measure_sizes(sums: Tensor) -> Tensor:
