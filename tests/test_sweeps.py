@@ -51,6 +51,7 @@ def test_files_of_test_and_validation_entries_are_matched_by_label(run, header):
     test = pd.concat([ratings[:3], pd.DataFrame([("stranger", 105, 0.5)], columns=ratings.columns)])
     for name, part in (("train", ratings[50:]), ("valid", ratings[3:50]), ("test", test)):
         part.to_csv(f"{name}.csv", index=False, header=header)
+    Path("test.csv").write_text(Path("test.csv").read_text().replace("user,film", "USER,Film"))
     printed = run("train.csv", "dataset.test=test.csv", "dataset.valid=valid.csv", "solver=fancl", "output=out").out
     assert "1 have labels that the data lack" in printed
     model = tc.load("out/model.safetensors")

@@ -29,6 +29,8 @@ NO_TIME = "weight|conf|score|prob|count|label|rating|value|id$|index"
 AFFIXES = re.compile(r"(?<=.)(id|idx|index|name|label|entity|node|uri)$")
 # Names this short may be labels, so they are a header only if they come nowhere else.
 SHORT_NAME = 2
+# So many rows may stand above a header.
+MOST_TITLES = 5
 # A first row of unknown words is a header if a fact would have only new labels with less than this chance.
 RAREST_FACT = 1e-6
 # Fewer facts than this say too little of their columns.
@@ -87,6 +89,16 @@ def check_roles(roles: Sequence[str]) -> tuple[str, ...]:
         example = format_option("columns", ["head", "tail", "relation", SKIP])
         raise ValueError(f"columns must list head, relation, tail and any time or skip, as in {example}; got {roles!r}")
     return tuple(roles)
+
+
+def drop_titles(sheet: Sheet) -> Sheet:
+    """Return the sheet without any first rows that stand above a header, and whose words come nowhere below it."""
+    for place, row in enumerate(sheet.rows[1 : MOST_TITLES + 1], 1):
+        if sheet.names is None and set(TRIPLE) <= set(_match_names(row.cells)):
+            above = {cell for title in sheet.rows[:place] for cell in title.cells}
+            if not any(above.intersection(each.cells) for each in sheet.rows[place:]):
+                return replace(sheet, rows=sheet.rows[place:], notes=(*sheet.notes, f"title rows, not used: {place}"))
+    return sheet
 
 
 def read_header(sheet: Sheet) -> Columns | None:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from tensorcomp.io.source import ReadOptions
 from tensorcomp.kg import folders, ogb
-from tensorcomp.kg.columns import ROLES, Columns, check_roles, infer_columns, read_header
+from tensorcomp.kg.columns import ROLES, Columns, check_roles, drop_titles, infer_columns, read_header
 from tensorcomp.kg.graph import SPLITS, Graph, make_graph
 from tensorcomp.kg.rows import Sheet, read_sheet
 
@@ -81,7 +81,7 @@ def load_files(path: Path, given: dict[str, Path], seed: int, reading: Reading) 
         raise ValueError(f"{path} is one of OpenKE's files, whose order is head, tail, relation. Give its folder.")
     files = folders.find_splits(path) if path.is_dir() else {"train": path}
     if files:
-        sheets = {name: read_sheet(file, reading.options) for name, file in (files | given).items()}
+        sheets = {name: drop_titles(read_sheet(file, reading.options)) for name, file in (files | given).items()}
         return _read_sheets(sheets, seed, reading, files["train"])
     graph = folders.read_numbered_folder(path, seed, reading.options)
     if graph is None:

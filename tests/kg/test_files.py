@@ -32,7 +32,10 @@ def write(path, rows, delimiter="\t"):
 
 
 @pytest.mark.parametrize("delimiter", ["\t", ",", ";", "|", " ", "   ", ", "])
-@pytest.mark.parametrize("header", [[], [["head_id", "relation_id", "tail_id"]], [["# my facts"], ["s", "p", "o"]]])
+@pytest.mark.parametrize(
+    "header",
+    [[], [["head_id", "relation_id", "tail_id"]], [["# my facts"], ["s", "p", "o"]], [["All", "my", "facts"], ROLES]],
+)
 def test_any_delimiter_and_header_gives_the_same_facts(tmp_path, delimiter, header):
     assert list_facts(tc.kg.load(write(tmp_path / "facts.txt", header + FACTS, delimiter))) == set(FACTS)
 

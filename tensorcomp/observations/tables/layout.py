@@ -58,9 +58,12 @@ def choose_sample(count: int, width: int) -> ndarray:
 
 
 def find_column(name: str | int, header: Sequence[str] | None, width: int) -> int:
-    """Return the place of the column that has this name, or else this number."""
+    """Return the place of the column that has this name, in any case, or else this number."""
     if header and header.count(str(name)) == 1:
         return header.index(str(name))
+    folded = [each.casefold() for each in header or ()]
+    if folded.count(str(name).casefold()) == 1:
+        return folded.index(str(name).casefold())
     if isinstance(name, int) and 0 <= name < width:
         return name
     names = f"one of {', '.join(header[:30])}, or " if header else ""
