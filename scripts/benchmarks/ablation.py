@@ -71,6 +71,7 @@ PARTS = {
 # These apply to one kind of data each, so only their likeliest task is tried.
 FIELD_PARTS = {
     "`interpolation`": without_method("interpolation", "ammonium"),
+    "`gaussian_process`": without_method("gaussian_process", "airline"),
     "`regression`": without_method("regression", "air-faults"),
     "`autoregression`": without_method("autoregression", "power-blackouts"),
     "`log_autoregression`": without_method("log_autoregression", "flux-outages"),

@@ -18,7 +18,7 @@ from tensorcomp.kg.scorers import Scorer
 
 # Filtered test MRR, from Zhang et al. 2023 and from Lacroix et al. 2020.
 PUBLISHED = {"wn18rr": "AdaProp, 0.562", "fb15k-237": "AdaProp, 0.417", "icews14": "TNTComplEx, 0.62"}
-HIGH_EFFORT = 3
+HIGH_EFFORT = 2
 # A blend's parts are weighed anew on at most this many validation facts, and compared on as many test facts.
 FACTS_FOR_PARTS = 3200
 SEEDS = 10
@@ -48,7 +48,7 @@ def with_no_options(folder: Path) -> Iterator[Row]:
 
 
 def measure_high_effort(folder: Path) -> Iterator[Row]:
-    """The same at an effort of 3."""
+    """The same at an effort of 2."""
     for name in ("wn18rr", "fb15k-237"):
         if not (folder / name).is_dir():
             raise FileNotFoundError(folder / name)

@@ -50,8 +50,8 @@ PILOT = 0.05
 VALID_FOR_SHARES = 500
 # Either method gets at least this share of the work, since the weaker one still answers where the other cannot.
 LEAST_SHARE = 0.25
-# The embeddings' long run takes this many times their share of its usual steps.
-EMBEDDING_STEPS = 1.2
+# A blend's runs are scored on so many, since the choice among them matters less than for embeddings alone.
+VALID_FOR_BLEND = 1500
 # The files of a checkpoint: of `N3` by itself, of the embeddings in a blend, and of the network.
 SEARCH_FILE = "search.safetensors"
 BLEND_FILE = "embeddings.safetensors"
@@ -189,6 +189,7 @@ def _fit_both(task: _Task, effort: float) -> Model:
 
     Under a time limit, each stage gets the stated share of what is left.
     """
+    task = task._replace(setup=task.setup._replace(valid=task.setup.valid[:VALID_FOR_BLEND]))
     watch, setup, _ = task
     search, advance = _open_search(task, N3(relation_weight=0, effort=effort), BLEND_FILE)
     training, save = _open_training(task, Propagation(effort=effort))
@@ -201,7 +202,7 @@ def _fit_both(task: _Task, effort: float) -> Model:
         save()
     share = training.share or 0.0
     if not watch.is_stopped:
-        advance(watch.allot(0.7 * (1 - share)), {"fit": EMBEDDING_STEPS * (1 - share)})
+        advance(watch.allot(0.7 * (1 - share)), {"fit": 1 - share})
     paths = fit_paths(setup, effort, watch.allot(0.2).is_late)
     if not watch.is_stopped:
         watch.follow(training.run(share, watch.allot(0.85)), save)
