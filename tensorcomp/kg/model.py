@@ -93,7 +93,7 @@ class Model(nn.Module):
         for name, tensor in (tensors | {"known": _known}).items():
             tensor = tensor.detach().to(_scorer.device, copy=True)
             if tensor.is_floating_point():
-                self._fitted.register_parameter(name, nn.Parameter(tensor, not name.startswith("path_confidences")))
+                self._fitted.register_parameter(name, nn.Parameter(tensor, isinstance(_scorer, Embeddings)))
             else:
                 self._fitted.register_buffer(name, tensor)
         self._indices: KnownFacts | None = None
@@ -122,8 +122,8 @@ class Model(nn.Module):
     def score(self, triples: Any) -> Tensor:
         """Score facts that are given by their numbers. Higher is likelier.
 
-        A score is that of the tail, given the head and the relation. Gradients reach the model's parameters, so use
-        `torch.no_grad()` for many triples.
+        A score is that of the tail, given the head and the relation. Gradients reach plain embeddings. A model with
+        paths or messages would keep a number for every entity, so it gives gradients only after `requires_grad_()`.
 
         Args:
             triples: integers of shape (count, 3), such as `graph.test`; or (count, 4) with times.

@@ -119,7 +119,7 @@ class Paths:
             if length == 1:
                 features[0].view(-1).index_fill_(0, cells, 1)
             keys = queries[walks.queries, RELATION] * self.edges.count_kinds(length) + walks.kinds
-            confidences = self.confidences[length - 1].look_up(keys) / FAINT
+            confidences = self.confidences[length - 1].look_up(keys).detach() / FAINT
             best = like.new_zeros(like.numel()).scatter_reduce_(0, cells, confidences, "amax")
             for pooled in (best, add_by_group(torch.zeros_like(best), cells, confidences)):
                 pooled[cells] = pooled[cells].log1p_()

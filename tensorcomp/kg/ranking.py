@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from tensorcomp.kg.scorers import HEAD, TAIL, Embeddings, Scorer
+from tensorcomp.kg.scorers import HEAD, TAIL, Completed, Embeddings, Scorer
 from tensorcomp.linalg.multilinear import drop_modes
 from tensorcomp.observations.pattern import ravel_indices
 
@@ -77,6 +77,8 @@ def _count_ranks(true: Tensor, rivals: Tensor) -> Tensor:
 
 def score_candidates(scorer: Scorer, triples: Tensor, column: int, candidates: Tensor, size: int) -> Tensor:
     """Score each triple with its own row of `candidates` in a `column` that has `size` labels, in their shape."""
+    if isinstance(scorer, Completed):
+        return scorer.score_candidates(triples, column, candidates)
     if isinstance(scorer, Embeddings) and column in (HEAD, TAIL):
         batch = max(BATCH_SCORES // (candidates.shape[1] * scorer.entities.shape[1]), 1)
         parts = zip(triples.split(batch), candidates.split(batch), strict=True)

@@ -145,12 +145,16 @@ class Completed:
 
     def score(self, triples: Tensor, column: int) -> Tensor:
         """Score each triple with every candidate in its `column`, and return (count, candidates)."""
+        everyone = torch.arange(self.model.shape[column], device=triples.device)
+        return self.score_candidates(triples, column, everyone.expand(len(triples), -1))
+
+    def score_candidates(self, triples: Tensor, column: int, candidates: Tensor) -> Tensor:
+        """Score each triple with its own row of `candidates` in its `column`, in their shape."""
         parts = get_parts(self.model)
-        size = self.model.shape[column]
-        indices = triples.T.int().repeat_interleave(size, 1).contiguous()
-        indices[column] = torch.arange(size, device=triples.device).repeat(len(triples))
+        indices = triples.T.int().repeat_interleave(candidates.shape[1], 1).contiguous()
+        indices[column] = candidates.flatten()
         form = WithOffsets(parts.form, tuple(prior.to(parts.form.like) for prior in self.priors))
-        return form.values(indices).view(-1, size) + parts.link.offset
+        return form.values(indices).view(candidates.shape) + parts.link.offset
 
 
 def reverse_facts(facts: Tensor, relations: int) -> Tensor:

@@ -102,6 +102,7 @@ def test_a_tensor_solver_predicts_links_and_is_saved(solver, tmp_path):
     model.save(tmp_path / "model")
     scores = tc.kg.evaluate(model, GRAPH)
     assert scores["mrr"] > 0.7
+    assert tc.kg.evaluate(model.score, GRAPH) == pytest.approx(scores, rel=1e-3)
     assert tc.kg.evaluate(tc.kg.load_model(tmp_path / "model"), GRAPH) == scores
 
 

@@ -66,7 +66,7 @@ def test_a_confidence_is_the_share_of_paths_that_lead_to_a_fact():
             tried[key] += 1
             hits[key] += [head, relation, end] in facts
     expected = [hits[key] / (tried[key] + path_fitting.PRIOR_PATHS) for key in range(32)]
-    np.testing.assert_allclose(found.look_up(torch.arange(32)).detach(), expected, rtol=1e-6)
+    np.testing.assert_allclose(found.look_up(torch.arange(32)), expected, rtol=1e-6)
 
 
 def test_paths_find_a_rule_that_the_embeddings_miss(model):

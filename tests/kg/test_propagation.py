@@ -171,6 +171,9 @@ def test_the_fit_with_no_options_blends_and_goes_on_from_any_check(quick_blend, 
     assert [check.loss for check in resumed.summary.history] == [check.loss for check in whole.summary.history]
     resumed.save(tmp_path / "model")
     assert torch.equal(tc.kg.load_model(tmp_path / "model").score(GRAPH.test), whole.score(GRAPH.test))
+    assert not whole.score(GRAPH.test).requires_grad
+    whole.requires_grad_().score(GRAPH.test).sum().backward()
+    assert whole.get_parameter("_fitted.network_links").grad.abs().sum() > 0
     assert whole.with_facts([("Ann", "parent", "7")]).summary.solver == "Propagation"
 
 
