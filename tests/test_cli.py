@@ -73,7 +73,8 @@ def test_billions_of_cells_are_not_written(run):
     printed = run("t.csv", "dataset.index_base=1", "output=out")
     assert "too many cells" in printed.out
     assert printed.err.startswith("warning: mode 0 has no observation")
-    assert sorted(path.name for path in Path("out").iterdir()) == ["metrics.json", "model.safetensors"]
+    written = {path.name for path in Path("out").iterdir()}
+    assert written == {"metrics.json", "model.safetensors", "resolved-config.yaml", "run.json"}
 
 
 def test_a_run_says_what_the_data_were_taken_for_and_structure_overrules_it(run):
@@ -249,8 +250,10 @@ def test_a_mistake_is_one_line_and_leaves_nothing(run, capsys, arguments, messag
 def test_configs_list_every_option_with_its_default(group):
     files = [file for file in (resources.files("tensorcomp.configs") / group).iterdir() if file.name != "auto.yaml"]
     assert len(files) >= 3
+    published = {"relation_weight": 0, "paths": False, "average": False}
+    presets = {"complex.yaml": published, "cp.yaml": published | {"complex": False}}
     for file in files:
         options = OmegaConf.to_container(OmegaConf.create(file.read_text()))
-        default = get_object(options.pop("_target_"))()
+        default = get_object(options.pop("_target_"))(**presets.get(file.name, {}))
         names = {field.name for field in dataclasses.fields(default)} - {"loss", "regularizer"}
         assert options == {name: getattr(default, name) for name in names}

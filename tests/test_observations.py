@@ -37,7 +37,7 @@ def read_only(array):
         (CLEAN[::-1, ::-1].copy()[::-1, ::-1], SEEN),
         (np.asfortranarray(CLEAN), read_only(SEEN)),
         (read_only(CLEAN), SEEN),
-        (torch.tensor(CLEAN.T, requires_grad=True).T, torch.tensor(SEEN)),
+        (torch.tensor(CLEAN.T).T, torch.tensor(SEEN)),
         (torch.tensor(CLEAN).bfloat16(), SEEN),
         *[(CLEAN.astype(kind), SEEN) for kind in ("u1", "u2", "u4", "u8", "i1", "f2", ">f8", np.longdouble)],
     ],

@@ -58,7 +58,37 @@ class Summary:
         )
 
 
-class Model(nn.Module):
+class _Module(nn.Module):
+    """What torch asks of a module, for `Model`: a call, and a state that no other model takes by mistake."""
+
+    entities: tuple[str, ...]
+    relations: tuple[str, ...]
+    times: tuple[str, ...]
+    score: Callable[..., Tensor]
+    _description: dict[str, Any]
+    _indices: KnownFacts | None
+
+    def forward(self, triples: Any) -> Tensor:
+        """Return `score(triples)`."""
+        return self.score(triples)
+
+    def get_extra_state(self) -> Tensor:
+        """Return a checksum of the labels and of the kind of model, which `state_dict` keeps."""
+        text = json.dumps([self.entities, self.relations, self.times, self._description])
+        return torch.tensor(zlib.crc32(text.encode()), device="cpu")
+
+    def set_extra_state(self, state: Tensor) -> None:
+        """Raise unless a `state_dict` is of a model with these labels and of this kind. Nothing is loaded before."""
+        if int(state) != int(self.get_extra_state()):
+            raise ValueError("the state is of a model with other labels or of another kind. Use save and load_model.")
+        self._indices = None
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        self._indices = None  # they are made anew on the new device
+        return super()._apply(fn, recurse)
+
+
+class Model(_Module):
     """A link predictor, from `fit` or `load_model`. It answers by label, and for one of its `times` if it has any.
 
     It is a torch module, and calling it is `score`.
@@ -96,7 +126,7 @@ class Model(nn.Module):
                 self._fitted.register_parameter(name, nn.Parameter(tensor, isinstance(_scorer, Embeddings)))
             else:
                 self._fitted.register_buffer(name, tensor)
-        self._indices: KnownFacts | None = None
+        self._indices = None
         self.summary = replace(summary, parameters=sum(each.numel() for each in self.parameters()))
 
     @property
@@ -113,10 +143,6 @@ class Model(nn.Module):
         embeddings = self._get_embeddings()
         rows = embeddings.relations[: len(self.relations)]
         return torch.view_as_complex(rows.unflatten(1, (-1, 2))) if embeddings.complex else rows
-
-    def forward(self, triples: Any) -> Tensor:
-        """Return `score(triples)`."""
-        return self.score(triples)
 
     @compute_exactly
     def score(self, triples: Any) -> Tensor:
@@ -324,21 +350,6 @@ class Model(nn.Module):
         labels = {"entities": self.entities, "relations": self.relations, "times": self.times}
         description = labels | {"summary": asdict(self.summary), "scorer": scorer}
         MODEL_FILE.write(path, description, tensors | {"known": self._known.int()})
-
-    def get_extra_state(self) -> Tensor:
-        """Return a checksum of the labels and of the kind of model, which `state_dict` keeps."""
-        text = json.dumps([self.entities, self.relations, self.times, self._description])
-        return torch.tensor(zlib.crc32(text.encode()), device="cpu")
-
-    def set_extra_state(self, state: Tensor) -> None:
-        """Raise unless a `state_dict` is of a model with these labels and of this kind. Nothing is loaded before."""
-        if int(state) != int(self.get_extra_state()):
-            raise ValueError("the state is of a model with other labels or of another kind. Use save and load_model.")
-        self._indices = None
-
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        self._indices = None  # they are made anew on the new device
-        return super()._apply(fn, recurse)
 
     def __repr__(self) -> str:
         return (

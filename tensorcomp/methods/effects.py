@@ -24,9 +24,12 @@ LEAST_FIXED_NOISE = 0.7
 MOST_VARIABLES = 64
 # A mode of at most so many slices, such as kinds of event, is taken for variables if no other is.
 SHORT = 8
-# Larger data are first fitted on so many entries, and in full only if that comes within this multiple of the best.
+# Data with more entries than this get a brief pilot first. On fewer, its score would be too noisy to go by.
+FEW_ENTRIES = 10_000
+# The pilot takes at most so many entries.
 PILOT_ENTRIES = 100_000
-PROMISING = 1.3
+# The full fit follows if the pilot's error is within this multiple of the best.
+PROMISING = 2.0
 
 
 @dataclass
@@ -82,7 +85,7 @@ class Effects(Method):
     averages_folds = False
 
     def is_promising(self, data: Observations, context: Context) -> bool:
-        if data.count <= 2 * PILOT_ENTRIES:
+        if data.count <= FEW_ENTRIES:
             return True
         form, _ = fit_effects(thin_entries(data, PILOT_ENTRIES), context.loss, ROUNDS // 3)
         return context.score(form) < PROMISING * context.best_error
