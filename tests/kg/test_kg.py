@@ -109,7 +109,7 @@ def test_a_tensor_solver_predicts_links_and_is_saved(solver, tmp_path):
 def test_negatives_are_distinct_and_blind_to_the_validation_facts():
     train, valid = draw_labelled_entries(GRAPH, 2, generator())
     false = torch.cat([part.indices.T[part.values == 0] for part in (train, valid)]).long()
-    assert len(false.unique(dim=0)) == len(false) > 1.9 * (len(GRAPH.train) + len(GRAPH.valid))
+    assert len(false.unique(dim=0)) == len(false) > 1.95 * (len(GRAPH.train) + int(valid.values.sum()))
     assert not mark_known(false, GRAPH.train).any()
     assert not mark_known(valid.indices.T.long(), train.indices.T.long()).any()
     swapped, _ = draw_labelled_entries(replace(GRAPH, valid=GRAPH.test, test=GRAPH.valid), 2, generator())
