@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from tensorcomp.kernels import add_by_group
-from tensorcomp.kg.ranking import expand_ranges
+from tensorcomp.kg.ranking import count_equals, expand_ranges
 from tensorcomp.kg.scorers import HEAD, RELATION, TAIL, TIME, reverse_facts
 
 # A confidence counts by its logarithm, from about this one up.
@@ -44,9 +44,7 @@ class Edges:
     def from_facts(cls, facts: Tensor, relations: int) -> Self:
         """Index the `facts` of a graph that has this many `relations`."""
         facts = torch.cat([facts, reverse_facts(facts, relations)])
-        groups = facts[:, HEAD] * 2 * relations + facts[:, RELATION]
-        _, places, sizes = groups.unique(return_inverse=True, return_counts=True)
-        branches = sizes[places].clamp_(max=MOST_BRANCHES + 1)
+        branches = count_equals(facts[:, HEAD] * 2 * relations + facts[:, RELATION]).clamp_(max=MOST_BRANCHES + 1)
         keys, order = _compute_keys(facts[:, HEAD], branches).sort(stable=True)
         return cls(facts[order], branches[order], keys, 2 * relations)
 

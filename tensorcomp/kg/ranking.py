@@ -35,6 +35,12 @@ class Answers:
         return ravel_indices(triples.T[others], tuple(drop_modes(self._shape, self.column)))
 
 
+def count_equals(keys: Tensor) -> Tensor:
+    """Return for each of the `keys` how many of them are equal to it."""
+    _, places, counts = keys.unique(return_inverse=True, return_counts=True)
+    return counts[places]
+
+
 def expand_ranges(firsts: Tensor, ends: Tensor) -> tuple[Tensor, Tensor]:
     """List the places in the ranges from `firsts` to `ends`. Return each place's range, and the places themselves."""
     counts = ends - firsts

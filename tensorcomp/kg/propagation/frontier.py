@@ -7,7 +7,7 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
-from tensorcomp.kg.ranking import expand_ranges
+from tensorcomp.kg.ranking import count_equals, expand_ranges
 from tensorcomp.kg.scorers import HEAD, RELATION, TAIL, reverse_facts
 from tensorcomp.support.devices import require_memory
 
@@ -53,12 +53,6 @@ class Neighbours:
         census = torch.stack([torch.bincount(row.long(), minlength=PROFILES) for row in profiles])
         firsts = degrees.cumsum(0) - degrees
         return cls(edges[order].T.contiguous(), order % len(facts), branches[order], degrees, firsts, profiles, census)
-
-
-def count_equals(keys: Tensor) -> Tensor:
-    """Return for each of the `keys` how many of them are equal to it."""
-    _, places, counts = keys.unique(return_inverse=True, return_counts=True)
-    return counts[places]
 
 
 def find_profiles(counts: Tensor, degrees: Tensor) -> Tensor:

@@ -10,7 +10,7 @@ from tensorcomp.kernels import compute_running_sums
 from tensorcomp.kg import ranking
 from tensorcomp.kg.graph import get_tensor_shape
 from tensorcomp.kg.n3 import LOWEST_SCORE
-from tensorcomp.kg.propagation.frontier import LEVELS, PROFILES, EdgeFilter, Neighbours, count_equals, find_profiles
+from tensorcomp.kg.propagation.frontier import LEVELS, PROFILES, EdgeFilter, Neighbours, find_profiles
 from tensorcomp.kg.propagation.network import Network
 from tensorcomp.kg.runs import Setup, make_generator
 from tensorcomp.kg.scorers import HEAD, RELATION, TAIL
@@ -37,9 +37,9 @@ class TrainingQueries:
         self._seed = setup.seed
         edges, (entities, relations, _) = graph.edges.T, get_tensor_shape(setup.graph)
         self._answers = ranking.Answers(edges, TAIL, (entities, 2 * relations, entities))
-        self._tail_counts = count_equals(edges[:, TAIL] * 2 * relations + edges[:, RELATION])
+        self._tail_counts = ranking.count_equals(edges[:, TAIL] * 2 * relations + edges[:, RELATION])
         pairs = _number_pairs(edges, entities)
-        self._pair_facts = count_equals(pairs) // 2
+        self._pair_facts = ranking.count_equals(pairs) // 2
         self._groups = torch.cat([graph.fact_numbers, pairs])  # what an edge is hidden with: its fact, or its pair
         self.pair_share = _estimate_pair_share(self._pair_facts, pairs, _number_pairs(setup.valid, entities))
         # A head's many answers for one relation teach much the same, so each is asked for less often.
