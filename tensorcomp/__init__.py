@@ -15,10 +15,12 @@ from tensorcomp import (
     report,
 )
 from tensorcomp.completion import complete
+from tensorcomp.decomposition import decompose
 from tensorcomp.io import read
 from tensorcomp.models import Model, load
 from tensorcomp.observations import Observations
 from tensorcomp.planning.auto import Auto
+from tensorcomp.pooling import pool
 from tensorcomp.robust import robust_pca
 from tensorcomp.solvers import ADMM, GCG, GHOI, NORT, CoreNORT, FaNCL, SymmetricGD, VariationalCP
 from tensorcomp.splitting import split
@@ -40,6 +42,7 @@ __all__ = [
     "VariationalCP",
     "complete",
     "datasets",
+    "decompose",
     "distributed",
     "extend",
     "graphs",
@@ -50,6 +53,7 @@ __all__ = [
     "metrics",
     "multitask",
     "nn",
+    "pool",
     "read",
     "regularizers",
     "report",

@@ -6,19 +6,23 @@ from typing import Any
 
 import torch
 
+from tensorcomp.censoring.signs import note_censoring
 from tensorcomp.engine.monitor import Progress
 from tensorcomp.losses.links import Bounds
 from tensorcomp.methods.base import Context
 from tensorcomp.methods.graph_kriging import predict_along_graphs
 from tensorcomp.models import Model
+from tensorcomp.models.answers import add_entries
 from tensorcomp.models.parts import FittedParts
 from tensorcomp.models.structure import Structure
 from tensorcomp.observations import Observations, mistakes, thin_entries
 from tensorcomp.observations.frames import is_frame
-from tensorcomp.observations.kinds import GivenKinds
+from tensorcomp.observations.kinds import GivenKinds, Kind
+from tensorcomp.observations.limits import find_censored
 from tensorcomp.observations.tables.long_frames import bound_single_value
 from tensorcomp.planning import warm_start
 from tensorcomp.planning.advice import note_likely_mistakes
+from tensorcomp.planning.censored_fits import attach_gaps, estimate_gaps
 from tensorcomp.planning.outliers import list_outliers, remove_outliers
 from tensorcomp.planning.plans import Choice, Plan, Setup, make_plan
 from tensorcomp.planning.request import (
@@ -32,9 +36,11 @@ from tensorcomp.planning.request import (
 )
 from tensorcomp.planning.scoring import score_test
 from tensorcomp.planning.user_error import restate_error
+from tensorcomp.planning.valid_values import mark_counts, obey_rules
 from tensorcomp.selection.stated_error import sample_gaps
 from tensorcomp.selection.tasks import Task, invert_transforms
 from tensorcomp.structures import name_structure, parse_structure
+from tensorcomp.structures.pictures.classes import ClassMap
 from tensorcomp.structures.records.structure import Records
 from tensorcomp.support import clock
 from tensorcomp.support.devices import compute_exactly, explain_out_of_memory
@@ -59,10 +65,12 @@ def complete(
     bounds: Bounds | Mapping[Any, Bounds] | None = None,
     start: Model | None = None,
     checkpoint: Folder | None = None,
-    kinds: GivenKinds | None = None,
+    kinds: GivenKinds | str | Kind | None = None,
     structure: str | Structure | type[Structure] | None = None,
     key_columns: Sequence[str | int] | None = None,
     test: Any = None,
+    below: Any = None,
+    above: Any = None,
 ) -> Model:
     """Fit a model that predicts every entry of a matrix or tensor from the observed ones.
 
@@ -85,13 +93,16 @@ def complete(
             old entries and the new, and its modes may have grown at their ends. If neither the data nor
             the options have changed and the earlier fit had converged, a copy of that model is returned.
         checkpoint: a folder that is kept up to date. The same call goes on from it, to the same result.
-        kinds: the kinds of some columns of a table, such as {"zip": "categorical"}. The others are inferred.
-        structure: what the data are: "tensor", "symmetric", "series", "records", "picture", or an
+        kinds: the kinds of some columns of a table, such as {"zip": "categorical"}. The others are inferred. For
+            an array, one kind for all its values, such as "angle", "count" or "running_total".
+        structure: what the data are: "tensor", "symmetric", "series", "records", "picture", "classes", or an
             `extend.Structure`. None infers it, and `summary.structure` tells the answer.
         key_columns: a frame's columns of labels, as for `read`: each becomes a mode. With [], each row is a slice. None
             infers them, as for a file.
         test: entries of the same shape, such as from `split`, that are only scored. The summary and each of its
             records get a `test_error`. They change nothing in the fit, and the time to score them is not counted.
+        below, above: a limit of detection that the gaps lie beyond: a number, a mapping by column, or an array of the
+            data's shape with NaN for an ordinary gap. A gap with both lies under the first or over the second.
 
     Returns:
         The fitted model. Its `summary` says what the data were taken for, and what error to expect.
@@ -111,17 +122,21 @@ def complete(
     mistakes.warn_of_gap_marks(data)
     request = Request(seed, device, time_limit, progress, dtype, bounds, checkpoint)
     given, earlier = parse_structure(structure), None
+    if kinds == "categorical" and not is_frame(data) and given is None:
+        given, kinds = ClassMap, None
     if key_columns is None and is_frame(data) and name_structure(given) == Records.tag:
         key_columns = []
     data = request.convert_entries(data, kinds, key_columns, start.axes if isinstance(start, Model) else None)
     valid = convert_valid(valid, data)
-    request = replace(request, test=convert_test(test, data))
+    request = replace(request, test=convert_test(test, data), censored=find_censored(data, below, above))
     if start is not None:
         earlier = warm_start.adapt_start(start, data, dtype)
     if start is not None and solver is None:
         solver = warm_start.recover_solver(start)
         given = given or warm_start.recover_structure(start)
     plan = make_plan(solver, data, given)
+    if earlier is not None and earlier.summary.measure == "RMSE" and not earlier.link.is_additive:
+        earlier = earlier if plan.loss.is_for_counts else None  # its log link was Auto's choice, and not the user's
     if start is not None and valid is None and warm_start.has_nothing_to_learn(start, plan, data, request):
         model = warm_start.copy_model(start, data.device)
     else:
@@ -140,12 +155,16 @@ def run_plan(plan: Plan, data: Observations, context: Context, request: Request)
 
 def _run_stages(plan: Plan, data: Observations, context: Context, request: Request) -> FittedParts:
     limits = resolve_bounds(bound_single_value(request.bounds, data, plan.is_automatic), data)
-    kept, left_out = plan.attach_axes(data), None
+    kept, left_out, censored = plan.attach_axes(data), None, None
+    if request.censored is not None:
+        censored = estimate_gaps(plan, Task(kept, context, request.dtype, None), request.censored, limits)
+        kept = add_entries(kept, censored.cells, censored.means, data.shape)
     gaps, test = sample_gaps(kept), request.test and thin_entries(request.test, MOST_TRACKED)
     for screenings in reversed(range(1 + SCREENINGS * plan.screens)):
         setup = _prepare_fit(plan, Task(kept, context, request.dtype, limits.overall, gaps, test))
         outliers = plan.screen(setup) if screenings else None
         if outliers is None:
+            setup = plan.choose_likelihood(setup)
             result = plan.fit(setup)
             outliers = plan.screen_result(setup, result) if screenings else None
         if outliers is None:
@@ -161,6 +180,12 @@ def _run_stages(plan: Plan, data: Observations, context: Context, request: Reque
     parts = predict_along_graphs(parts, kept, context.exhausted)
     parts = impose_bounds(parts._replace(axes=data.axes), limits)
     parts = restate_error(parts, kept, left_out if context.valid is None else None)
+    if censored is not None:
+        parts = attach_gaps(parts, censored, kept)
+    elif plan.is_automatic:
+        parts = note_censoring(parts, kept, gaps)
+    if plan.is_automatic:
+        parts = obey_rules(mark_counts(parts, data), data)
     parts = parts._replace(summary=replace(parts.summary, data_checksum=compute_checksum(data)))
     if data.axes and data.axes[0].note:
         parts = parts.add_note(data.axes[0].note)

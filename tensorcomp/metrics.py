@@ -86,7 +86,7 @@ def congruence(factors: Sequence[Any], truth: Sequence[Any]) -> Tensor:
         estimated, wanted = (torch.nn.functional.normalize(matrix, dim=0) for matrix in _convert_factors(factor, true))
         cosines.append((wanted.T @ estimated).abs())
     scores = torch.stack(cosines).prod(0)
-    rows, columns = _solve_assignment(-scores)
+    rows, columns = solve_assignment(-scores)
     return scores.new_zeros(len(scores)).index_put((rows,), scores[rows, columns])
 
 
@@ -113,7 +113,7 @@ def factor_error(factor: Any, truth: Any, norm: Literal["frobenius", "row", "ent
     pair = _convert_factors(factor, truth)
     rank = max(matrix.shape[1] for matrix in pair)
     estimated, wanted = (torch.nn.functional.pad(matrix, (0, rank - matrix.shape[1])) for matrix in pair)
-    order = _solve_assignment(-wanted.T @ estimated)[1]
+    order = solve_assignment(-wanted.T @ estimated)[1]
     return float(norms[norm](estimated[:, order] - wanted) / norms[norm](wanted))
 
 
@@ -131,7 +131,7 @@ def root_mean_square(values: Tensor) -> float:
     return peak * float((values.double() / peak).square().mean().sqrt())
 
 
-def _solve_assignment(costs: Tensor) -> tuple[Tensor, ...]:
+def solve_assignment(costs: Tensor) -> tuple[Tensor, ...]:
     """Return the rows and the columns of the matching that has the least total cost."""
     from scipy.optimize import linear_sum_assignment
 

@@ -84,6 +84,11 @@ class Monitor:
             return self._end_checkpoints("time_limit")
         return None
 
+    def is_late(self, share: float) -> bool:
+        """Return whether this share of the time limit has gone, or the user has interrupted, before any iteration too."""
+        limit = self.whole._time_limit
+        return clock.is_interrupted() or (limit is not None and self.whole.seconds >= share * limit)
+
     def _is_out_of_iterations(self, share: float) -> bool:
         return self._max_iter is not None and len(self.history) >= max(int(share * self._max_iter), 1)
 

@@ -155,6 +155,7 @@ class Solver(nn.Module, ABC, Generic[S]):
     empty_slices: ClassVar[float] = 0.0
     shards: ClassVar[bool] = False  # whether the entries may be spread over several processes
     takes_graphs: ClassVar[bool] = False  # whether its steps heed `problem.smoothing`
+    takes_counts: ClassVar[bool] = False  # whether its steps need only `Loss.majorise`, and no bound on the curvature
     takes_positive_only: ClassVar[bool] = False  # whether `Implicit`'s own fit gives a model of its kind
 
     def __init_subclass__(cls, **options: Any) -> None:
@@ -183,6 +184,8 @@ class Solver(nn.Module, ABC, Generic[S]):
             raise ValueError(f"{type(self).__name__} takes no Laplacian loss. Auto and CoreNORT do, among others.")
         if self.loss.entry_loss.positive_only and not self.takes_positive_only:
             raise ValueError(f"{type(self).__name__} does not take Implicit. Auto and VariationalCP do.")
+        if self.loss.entry_loss.is_for_counts and not self.takes_counts:
+            raise ValueError(f"{type(self).__name__} takes no likelihood of counts. Auto, VariationalCP, CoreNORT and GCG do.")
         needs_all_entries = not self.shards or self.loss.graphs or adapt_loss(self.loss.entry_loss).is_tightened
         needs_all_entries = needs_all_entries or self.loss.entry_loss.positive_only
         if is_sharded(data) and needs_all_entries:

@@ -39,6 +39,7 @@ class Loss(Configurable, ABC):
     robust: ClassVar[bool] = False  # whether it expects outliers
     has_stages: ClassVar[bool] = False  # whether it has a scale that is tightened as a fit improves; a robust one has
     positive_only: ClassVar[bool] = False  # whether the cells that are not listed count as weak zeros
+    is_for_counts: ClassVar[bool] = False  # whether it sees counts as they are, and so has no bound on its curvature
 
     @abstractmethod
     def pointwise(self, predicted: Tensor, values: Tensor) -> Tensor:

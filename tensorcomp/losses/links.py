@@ -44,6 +44,7 @@ class Link(Saved, ABC, tag=None):
         offset, scale: the constants above.
         dtype: that of the user's values.
         low, high: bounds on what is predicted, or None.
+        is_whole: whether the values are whole numbers, as their intervals and draws then are.
 
     Example:
         >>> link = tc.extend.IdentityLink(offset=10.0, scale=2.0)
@@ -56,6 +57,7 @@ class Link(Saved, ABC, tag=None):
     dtype: torch.dtype = torch.float32
     low: float | None = None
     high: float | None = None
+    is_whole: bool = field(default=False, kw_only=True)
 
     # Whether an encoded value is its score plus noise. Only then can values be centred, or interpolated.
     is_additive: ClassVar[bool] = True

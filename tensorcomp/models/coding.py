@@ -10,7 +10,7 @@ from torch import Tensor
 
 from tensorcomp.losses.links import Bounds
 from tensorcomp.models.forms import Form
-from tensorcomp.observations.kinds import NO_LEVEL, Kind
+from tensorcomp.observations.kinds import COSINE, NO_LEVEL, SINE, Angle, Kind
 from tensorcomp.support.packing import Saved
 
 # The scores of rows and levels that are held at once.
@@ -63,11 +63,13 @@ class Coding(Saved, tag="coding"):
     lows: Tensor  # for each variable, the limits of its fills; NaN if nothing is predicted
     highs: Tensor
     variables: Tensor  # for each coded column, its variable
-    levels: Tensor  # for each coded column, the level that it indicates, or NO_LEVEL
+    levels: Tensor  # for each coded column, the level that it indicates, or NO_LEVEL, SINE or COSINE
     categories: tuple[int, ...] = ()  # the variables that are categories
-    coded: Form | None = None  # the fitted table, if it has categories
+    coded: Form | None = None  # the fitted table, if it has categories or angles
     discriminants: tuple[Discriminant, ...] = ()
     kinds: tuple[Kind, ...] = ()  # those that change the values of some variable
+    # If there are angles: for each variable, the size of its errors over that in its first coded column.
+    gains: Tensor | None = None
 
     @classmethod
     def identity(cls, mode: int, size: int, device: torch.device) -> Self:
@@ -93,6 +95,19 @@ class Coding(Saved, tag="coding"):
         numbers = torch.zeros_like(self.scales, dtype=torch.bool).index_fill_(0, self.variables, True)
         numbers[list(self.categories)] = False
         return numbers
+
+    @property
+    def angles(self) -> dict[int, Angle]:
+        """The kind of each variable that is an angle."""
+        if not any(isinstance(kind, Angle) for kind in self.kinds):
+            return {}
+        kinds = {variable: self.kinds[scale] for variable, scale in enumerate(self.scales.tolist()) if scale >= 0}
+        return {variable: kind for variable, kind in kinds.items() if isinstance(kind, Angle)}
+
+    @property
+    def is_angle(self) -> Tensor:
+        """For each variable, whether it is an angle."""
+        return self.is_number & (self.levels[self.first_columns] == SINE)
 
     def with_bounds(self, bounds: Mapping[int, Bounds]) -> Self:
         """Return the coding with the user's bounds, by variable, in place of the limits that were inferred."""
@@ -125,8 +140,31 @@ class Coding(Saved, tag="coding"):
 
     def encode_table(self, table: Tensor) -> Tensor:
         """Turn a table (..., variables) with NaN in its gaps into a coded one (..., coded columns)."""
-        values = self.encode_numbers(table[..., self.variables], self.variables)
-        return torch.where((self.levels == NO_LEVEL) | values.isnan(), values, (values == self.levels).to(values))
+        every = torch.arange(len(self.variables), device=table.device)
+        return self.encode_columns(table[..., self.variables], every)
+
+    def encode_columns(self, values: Tensor, columns: Tensor) -> Tensor:
+        """Map values of the variables to those of their coded `columns`, which broadcast. NaN stays NaN."""
+        variables, levels = self.variables[columns], self.levels[columns]
+        values = self.encode_numbers(values, variables)
+        for variable, angle in self.angles.items():
+            phases = values * (math.tau / angle.period) + (levels == COSINE) * (math.pi / 2)
+            values = torch.where(variables == variable, phases.sin(), values)
+        return torch.where((levels < 0) | values.isnan(), values, (values == levels).to(values))
+
+    def wrap_angles(self, values: Tensor, variables: Tensor) -> Tensor:
+        """Move those of the values that are angles into their own turn."""
+        for variable, angle in self.angles.items():
+            values = torch.where(variables == variable, (values - angle.start) % angle.period + angle.start, values)
+        return values
+
+    def subtract(self, values: Tensor, others: Tensor, variables: Tensor) -> Tensor:
+        """Return the differences between values of these variables. Those of angles go the shorter way round."""
+        differences = values - others
+        for variable, angle in self.angles.items():
+            shorter = differences - (differences / angle.period).round() * angle.period
+            differences = torch.where(variables == variable, shorter, differences)
+        return differences
 
     def look_up_levels(self, table: Tensor | None) -> Self:
         """Return the coding for the rows of this table (rows, variables), or for rows that are not known."""
@@ -144,7 +182,16 @@ class Coding(Saved, tag="coding"):
             if len(cells):
                 levels = self.choose_levels(variable, indices[: self.mode, cells], generator)
                 values = values.index_copy(0, cells, levels.to(values))
+        for variable in self.angles:
+            cells = (indices[self.mode] == variable).nonzero()[:, 0]
+            values = values.index_copy(0, cells, self.read_angles(variable, indices[: self.mode, cells]).to(values))
         return values
+
+    def read_angles(self, variable: int, rows: Tensor) -> Tensor:
+        """Return the fitted angle in each of the `rows`, which are as for `choose_levels`."""
+        sines, cosines = self._read_coded(rows, (self.variables == variable).nonzero()[:, 0]).double().T
+        angle = self.angles[variable]
+        return (sines.atan2(cosines) * (angle.period / math.tau) - angle.start) % angle.period + angle.start
 
     def decode_dense(self, fitted: Tensor) -> Tensor:
         """Map the fitted numbers of every cell to the table's values."""
@@ -152,6 +199,9 @@ class Coding(Saved, tag="coding"):
         for variable in self.categories:
             rows = torch.ones_like(dense[..., variable], dtype=torch.bool).nonzero().T
             dense[..., variable] = self.choose_levels(variable, rows).view(dense.shape[:-1]).to(dense)
+        for variable in self.angles:
+            rows = torch.ones_like(dense[..., variable], dtype=torch.bool).nonzero().T
+            dense[..., variable] = self.read_angles(variable, rows).view(dense.shape[:-1]).to(dense)
         return dense
 
     def choose_levels(self, variable: int, rows: Tensor, generator: torch.Generator | None = None) -> Tensor:

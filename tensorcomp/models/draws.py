@@ -14,7 +14,6 @@ from tensorcomp.models.folding import find_slice_directions
 from tensorcomp.models.forms import Form
 from tensorcomp.models.parts import FittedParts
 from tensorcomp.observations import Observations, densify
-from tensorcomp.observations.kinds import NO_LEVEL
 
 # A function from indices (order, count) to values (count,).
 Field = Callable[[Tensor], Tensor]
@@ -82,15 +81,21 @@ def draw_around_predictions(parts: FittedParts, entries: Observations | None, ge
 
     def draw_values(indices: Tensor) -> Tensor:
         scores, normal = form.values(indices), normal_field(indices)
-        drawn = link.draw(scores, normal, calibration.draw_errors(indices, normal))
+        errors = calibration.draw_errors(indices, normal)
+        drawn = link.draw(scores, normal, errors)
         if ranges is not None:
             reach = calibration.compute_reach(indices, USUAL_LEVEL)
             drawn = ranges.clamp(drawn, indices, link.add_errors(scores, -reach), link.add_errors(scores, reach))
         if coding is None:
             return drawn
-        is_boolean = coding.is_number & (coding.levels[coding.first_columns] != NO_LEVEL)
+        is_boolean = coding.is_number & (coding.levels[coding.first_columns] >= 0)
         coins = (torch.special.ndtr(normal) < link.mean(scores)).to(drawn)
-        return coding.decode(torch.where(is_boolean[indices[coding.mode]], coins, drawn), indices, generator)
+        variables = indices[coding.mode]
+        values = coding.decode(torch.where(is_boolean[variables], coins, drawn), indices, generator)
+        if coding.gains is None:
+            return values
+        turns = errors * link.scale * (coding.gains * coding.is_angle)[variables]
+        return coding.wrap_angles(values + turns.to(values), variables)
 
     return draw_values
 

@@ -131,7 +131,7 @@ def encode_numbers(entries: Observations, parts: FittedParts) -> Observations | 
     if coding is not None:
         variables = entries.indices[coding.mode]
         entries = replace_values(entries, coding.encode_numbers(entries.values, variables))
-        entries = select_entries(entries, coding.is_number[variables] & ~entries.values.isnan())
+        entries = select_entries(entries, (coding.is_number & ~coding.is_angle)[variables] & ~entries.values.isnan())
     if entries.count == 0:
         return None
     weights = entries.weights

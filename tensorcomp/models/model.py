@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from tensorcomp.models import filling, folding, ranking, storage
+from tensorcomp.models import answers, filling, folding, ranking, storage
 from tensorcomp.models.forms import CP, Tucker
 from tensorcomp.models.long_gaps import MaxGap
 from tensorcomp.models.outliers import flag_outliers
@@ -129,7 +129,8 @@ class Model(PackedParts):
             tensor([12.])
         """
         indices = self._check_indices(indices)
-        return self._decode(self._form.values(indices), indices)
+        parts = get_parts(self)
+        return answers.decode_scores(parts, parts.form.values(indices), indices)
 
     def forward(self, indices: Any) -> Tensor:
         """Predict as `predict` does, differentiably in the model's parameters.
@@ -146,7 +147,8 @@ class Model(PackedParts):
         """
         indices = self._check_indices(indices)
         with torch.autocast(indices.device.type, enabled=False):
-            return self._decode(self._differentiable_form.differentiable_values(indices), indices)
+            scores = self._differentiable_form.differentiable_values(indices)
+            return answers.decode_scores(get_parts(self), scores, indices)
 
     @compute_exactly
     def top_k(self, rows: Any, k: int = 10, exclude: Any = None) -> tuple[Tensor, Tensor]:
@@ -190,7 +192,8 @@ class Model(PackedParts):
             level: the share of the values that the bounds should hold.
 
         Returns:
-            The lower and the upper bounds, each (count,). Both are NaN for a category.
+            The lower and the upper bounds, each (count,). Both are NaN for a category. Those of counts are counts, and
+            those of an angle may pass the end of its turn, as in -10 to 25 degrees.
 
         Raises:
             ValueError: if the level is not between 0 and 1, or the model is of positive-only data.
@@ -204,20 +207,7 @@ class Model(PackedParts):
         require_number("level", level, above=0)
         if level >= 1:
             raise ValueError(f"level must be between 0 and 1, such as 0.9, got {level!r}")
-        indices = self._check_indices(indices)
-        link, calibration, coding = parts.link, parts.calibration, parts.coding
-        scores = parts.form.values(indices)
-        reach = calibration.compute_reach(indices, level)
-        low = link.add_errors(scores, -reach)
-        high = link.add_errors(scores, reach).maximum(link.mean(scores))
-        if coding is None:
-            return low, high
-        variables = indices[coding.mode]
-        categories = torch.isin(variables, variables.new_tensor(coding.categories))
-        return (
-            coding.decode_within_limits(low, variables).masked_fill(categories, torch.nan),
-            coding.decode_within_limits(high, variables).masked_fill(categories, torch.nan),
-        )
+        return answers.compute_interval(parts, self._check_indices(indices), level)
 
     @compute_exactly
     def fill(self, array: Any, mask: Any = None, *, max_gap: MaxGap | None = None) -> Any:
@@ -319,7 +309,10 @@ class Model(PackedParts):
         require_integer("mode", mode, at_least=0)
         parts = get_parts(self)
         new = folding.read_new_slices(parts, data, mode)._replace(bases=self._bases)
-        return Model(parts.structure.fold_in(parts, new))
+        folded = parts.structure.fold_in(parts._replace(overrides=None), new)
+        rules = parts.overrides.rules if parts.overrides else ()
+        rules = tuple(rule for rule in rules if rule.applies(mode, folded.structure))
+        return Model(answers.apply_rules(folded, rules, new.entries))
 
     @compute_exactly
     def outliers(self, data: Any, mask: Any = None) -> Any:
@@ -371,13 +364,10 @@ class Model(PackedParts):
             >>> model.to_dense()[0].round()
             tensor([1., 2., 3., 4., 5.])
         """
-        link, coding = self._unpack("link"), self._unpack("coding")
-        needed = 3 * math.prod(self.shape) * link.dtype.itemsize
+        parts = get_parts(self)
+        needed = 3 * math.prod(self.shape) * parts.link.dtype.itemsize
         require_memory(needed, self._device, f"A dense tensor of shape {self.shape}", "Use predict for some entries.")
-        dense = link.mean(self._form.dense())
-        if coding is None:
-            return dense
-        return coding.decode_dense(dense)
+        return answers.predict_every_cell(parts)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a safetensors file for `load`. It appears whole or not at all.

@@ -22,7 +22,8 @@ def flag_outliers(parts: FittedParts, indices: Tensor, values: Tensor) -> Tensor
     residuals = values - parts.link.mean(form.values(indices)).to(values)
     if coding is not None:
         variables = indices[coding.mode].to(values.device)
-        residuals = (residuals - values + coding.encode_numbers(values, variables)) * coding.is_number[variables]
+        is_linear = (coding.is_number & ~coding.is_angle).to(values.device)
+        residuals = (residuals - values + coding.encode_numbers(values, variables)) * is_linear[variables]
     rounding = 100 * torch.finfo(parts.form.like.dtype).eps * parts.link.unit
     scale = max(estimate_robust_scale(residuals), rounding)
     if parts.calibration.local is not None:  # then the residuals are mostly what the base model cannot follow

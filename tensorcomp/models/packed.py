@@ -125,13 +125,6 @@ class PackedParts(nn.Module):
             indices = torch.stack([indices.flatten(), torch.zeros_like(indices.flatten())])
         return checks.check_indices(indices, shape).to(self._device)
 
-    def _decode(self, scores: Tensor, indices: Tensor) -> Tensor:
-        """Map the form's scores at `indices` to the user's values."""
-        values, coding = self._unpack("link").mean(scores), self._unpack("coding")
-        if coding is None:
-            return values
-        return coding.decode(values, indices)
-
     def _unpack(self, name: str) -> Any:
         """Rebuild one of the `FittedParts` from the buffers, which follow the model to its device."""
         return unpack(self._layouts[name], dict(self.named_buffers(recurse=False)))
@@ -163,7 +156,7 @@ def _restore_state(state: dict[str, Tensor]) -> FittedParts:
         form=unpack(description["layout"], parameters),
         summary=storage.restore_summary(description["summary"]),
         axes=storage.restore_axes(extra),
-        **{name: unpack(description[name], state) for name in storage.SAVED_NAMES},
+        **{name: unpack(description.get(name), state) for name in storage.SAVED_NAMES},
     )
 
 

@@ -8,6 +8,7 @@ from tensorcomp.losses.links import Link
 from tensorcomp.models.calibration import Calibration
 from tensorcomp.models.coding import Coding
 from tensorcomp.models.forms import Form
+from tensorcomp.models.overrides import Overrides
 from tensorcomp.models.summary import Summary
 from tensorcomp.observations import Axis
 
@@ -26,6 +27,7 @@ class FittedParts(NamedTuple):
     axes: tuple[Axis, ...] | None = None  # None if the data had no labels
     coding: Coding | None = None  # None if the values were fitted as they stand
     left_out: Tensor | None = None  # the indices of the gross outliers, which were not fitted
+    overrides: Overrides | None = None
 
     def add_note(self, note: str) -> "FittedParts":
         """Return the parts with one more note in their summary."""

@@ -25,6 +25,7 @@ SAVED_NAMES = {
     "calibration": "spread",
     "coding": "coding",
     "left_out": "left_out",
+    "overrides": "overrides",
 }
 # The fields of an axis that are arrays of one number a slice.
 AXIS_ARRAYS = ("coordinates", "members")

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from tensorcomp.models import draws, folding
+from tensorcomp.models.overrides import Rule
 from tensorcomp.models.parts import FittedParts
 from tensorcomp.observations import Axis, Observations, get_pattern
 from tensorcomp.observations.splits import Splits, count_folds, hold_out_like_gaps
@@ -65,6 +66,8 @@ class Structure(Saved, tag=None):
     method_names: ClassVar[tuple[str, ...]] = ()
     # Whether a model predicts values. If it only ranks cells, it has no intervals, draws or outliers.
     predicts_values: ClassVar[bool] = True
+    # Whether whole numbers from zero up are counts. In a picture they are only rounded.
+    may_hold_counts: ClassVar[bool] = True
 
     @property
     def name(self) -> str:
@@ -146,6 +149,11 @@ class Structure(Saved, tag=None):
         return {}
 
     @property
+    def fixed_blend(self) -> Mapping[str, float] | None:
+        """The shares of its methods, if no others can give valid values. None leaves them to the race."""
+        return None
+
+    @property
     def low_rank_lead(self) -> float:
         """The share of the best error so far that a low-rank model must be heading for, if it is to be finished."""
         return 1.0
@@ -161,6 +169,10 @@ class Structure(Saved, tag=None):
     def rescale(self, gains: Tensor | float, shifts: Tensor | float, mode: int | None = None) -> Self:
         """Return the structure for the values times `gains` plus `shifts`: numbers, or one for each slice of `mode`."""
         return self
+
+    def find_rules(self, data: Observations, filled: Callable[[], Tensor]) -> Sequence[Rule]:
+        """Return the exact rules that the user's entries obey, and their fills must. `filled` gives the dense fit."""
+        return ()
 
     def list_notes(self) -> Sequence[str]:
         """Return sentences for the summary on what it found."""

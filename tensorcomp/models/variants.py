@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tensorcomp.models import filling, long_gaps
+from tensorcomp.models import answers, filling, long_gaps
 from tensorcomp.models.draws import Field
 from tensorcomp.models.model import Model, get_parts
 from tensorcomp.models.parts import FittedParts
@@ -43,7 +43,7 @@ def draw_models(model: Model, entries: Observations | None, count: int, seed: in
     require_integer("seed", seed, at_least=0)
     parts, generator = get_parts(model), torch.Generator("cpu").manual_seed(int(seed))
     for _ in range(count):
-        yield Variant(parts, parts.structure.draw(parts, entries and entries.to(model._device), generator))
+        yield Variant(parts, answers.draw_imputation(parts, entries and entries.to(model._device), generator))
 
 
 def leave_empty(model: Model, cells: Tensor | None) -> Model:

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
 from functools import cached_property
+from numbers import Integral
 from typing import TYPE_CHECKING, Any, Literal, Self
 
 import numpy as np
@@ -176,3 +177,16 @@ def find_twin_modes(axes: Sequence[Axis]) -> tuple[int, int] | None:
         if len(labels) > 1 and not isinstance(labels, range) and labels == axes[second].labels:
             return first, second
     return None
+
+
+def find_mode(mode: object, axes: Sequence[Axis], option: str) -> int:
+    """Return the number of a mode that the user's `option` gives by its number or its name. Raise if there is none."""
+    names = [axis.name for axis in axes]
+    if isinstance(mode, str) and mode in names:
+        return names.index(mode)
+    if isinstance(mode, str) and mode.isdecimal():
+        mode = int(mode)
+    if isinstance(mode, Integral) and not isinstance(mode, bool) and -len(axes) <= int(mode) < len(axes):
+        return int(mode) % len(axes)
+    known = ", ".join(f'"{name}"' for name in names)
+    raise ValueError(f"{option} names the mode {mode!r}, but the modes are 0 to {len(axes) - 1}, or {known}")

@@ -7,13 +7,13 @@ from typing import Any
 from tensorcomp.observations import foreign, frames
 from tensorcomp.observations.axes import Axis
 from tensorcomp.observations.entries import Observations, get_axes, with_axes
-from tensorcomp.observations.kinds import GivenKinds
+from tensorcomp.observations.kinds import Column, GivenKinds, Kind, parse_kind
 from tensorcomp.observations.tables import frame_reading, long_frames
 
 
 def as_observations(
     data: Any,
-    kinds: GivenKinds | None = None,
+    kinds: GivenKinds | str | Kind | None = None,
     key_columns: Sequence[str | int] | None = None,
     earlier: tuple[Axis, ...] | None = None,
 ) -> Observations:
@@ -23,6 +23,8 @@ def as_observations(
     """
     if isinstance(key_columns, str | int):
         raise TypeError(f"key_columns must be a list of columns, such as [{key_columns!r}], got {key_columns!r}")
+    if isinstance(kinds, str | Kind):
+        return _declare_whole_field(data, parse_kind(kinds, "kinds"), key_columns)
     if frames.is_frame(data):
         return _convert_frame(data, kinds, key_columns, earlier)
     if key_columns is not None:
@@ -49,6 +51,18 @@ def convert_like(data: Any, axes: tuple[Axis, ...] | None) -> Observations:
         return Observations.from_dense(data)
     matrix = frames.stack_columns(frames.read_columns(data), axes[-1].variables)
     return with_axes(Observations.from_dense(matrix), (frames.read_axes(data)[0], axes[-1]))
+
+
+def _declare_whole_field(given: Any, kind: Kind, key_columns: Sequence[str | int] | None) -> Observations:
+    """Return the entries of an array whose values are all of one kind, which each slice of the last mode gets."""
+    if frames.is_frame(given):
+        raise TypeError(f'for a table, kinds must map columns to kinds, such as {{"zip": "{kind.name}"}}')
+    data = as_observations(given, None, key_columns)
+    kind = kind.declare(Column("the array", "numbers", data.values.cpu().numpy()))
+    if kind.levels or not kind.is_fitted:
+        raise ValueError(f'a whole array cannot be {kind.name}. For a picture of class codes, pass structure="classes".')
+    *others, last = get_axes(data)
+    return with_axes(data, (*others, replace(last, variables=(kind,) * len(last))))
 
 
 def _convert_frame(

@@ -3,7 +3,7 @@
 import copy
 import math
 from collections.abc import Sequence
-from typing import Any, Self, TypeVar
+from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 import torch
 from torch import Tensor
@@ -16,6 +16,9 @@ from tensorcomp.observations.shards import Shard, gather_from_processes
 from tensorcomp.observations.sorting import merge_repeats, sort_lexicographically, take_columns
 from tensorcomp.observations.suspects import warn_of_inverted_mask
 from tensorcomp.support.devices import allocate, split_into_chunks
+
+if TYPE_CHECKING:
+    from tensorcomp.observations.limits import Censored
 
 Labelled = TypeVar("Labelled", bound="Observations")
 
@@ -50,6 +53,7 @@ class Observations:
     values: Tensor
     weights: Tensor | None
     _listed = False  # whether they came as a list, and not as an array with gaps
+    _censored: "Censored | None" = None  # the gaps that a file gave as limits, such as <0.5
 
     def __init__(self, indices: Any, values: Any, shape: Sequence[int], weights: Any = None) -> None:
         shape = checks.check_shape(shape)
@@ -217,7 +221,7 @@ class Observations:
             return self
         weights = None if self.weights is None else self.weights.to(device)
         moved = assemble(Pattern(self.indices.to(device), self.shape, self._pattern.shard, self.axes), values, weights)
-        moved._listed = self._listed
+        moved._listed, moved._censored = self._listed, self._censored
         return moved
 
     def to_sparse(self) -> Tensor:

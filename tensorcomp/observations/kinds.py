@@ -28,6 +28,12 @@ MOST_LEVELS = 32
 COMMON = 1 / 64
 # In place of a level's number, this marks a coded column that holds the variable's own value.
 NO_LEVEL = -1
+# And these mark the two coded columns of an angle.
+SINE = -2
+COSINE = -3
+# A column with such a name holds angles if its values cover this share of a circle.
+ANGLE_NAME = re.compile(r"(?i)direction|azimuth|bearing|heading|angle|(^|[^a-z])(w(ind)?_?dir|dir|wd|aspect|phase)($|[^a-z])")
+CIRCLE_SHARE = 0.75
 ID_NAME = re.compile(r"(?i)(^|[^a-z])(id|index|key|no|nr|row)\.?$|[a-z](?-i:I[Dd])$|^unnamed: 0$")
 
 
@@ -160,6 +166,44 @@ class Logarithmic(Positive, tag="kind.logarithmic"):
         return encoded.exp()
 
 
+class RunningTotal(Real, tag="kind.running_total"):
+    """A total that only falls when its meter is reset. In a series, its fills rise between the readings around them."""
+
+
+@dataclass(frozen=True)
+class Angle(Kind, tag="kind.angle"):
+    """A direction, fitted as its sine and its cosine. Its fills lie within a `period` from the `start`."""
+
+    period: float = 360.0
+    start: float = 0.0
+
+    @classmethod
+    def measure(cls, values: ndarray) -> "Angle":
+        """Return the kind in degrees or radians, from zero or around it, as the observed values show."""
+        are_radians = np.abs(values).max() <= round(math.tau, 1) and (values != np.round(values)).any()
+        period = math.tau if are_radians else 360.0
+        return cls(period=period, start=-period / 2 if values.min() < 0 else 0.0)
+
+    @property
+    def changes_values(self) -> bool:
+        return True
+
+    def covers(self, values: ndarray) -> bool:
+        """Return whether the values lie within one turn, which may have been rounded up."""
+        slack = self.period / 300
+        return bool(self.start - slack <= values.min() and values.max() <= self.start + self.period + slack)
+
+    def list_coded_columns(self, values: Tensor) -> list[int]:
+        return [SINE, COSINE]
+
+    def declare(self, column: Column) -> Kind:
+        kind = super().declare(column)
+        if kind != Angle():
+            return kind
+        values = convert_column(column, kind)
+        return self.measure(values[~np.isnan(values)])
+
+
 class Ordinal(Kind, tag="kind.ordinal"):
     """A grade on a short scale, which no fill leaves."""
 
@@ -265,7 +309,10 @@ class Time(Unfitted, tag="kind.time"):
     """A date, or a part of one."""
 
 
-BUILT_IN_KINDS = (Real, Positive, Count, Ordinal, Boolean, Categorical, Constant, Identifier, Text, Time, Empty)
+BUILT_IN_KINDS = (
+    *(Real, Positive, Count, RunningTotal, Angle, Ordinal, Boolean, Categorical),
+    *(Constant, Identifier, Text, Time, Empty),
+)
 KINDS_BY_NAME: dict[str, Kind] = {kind().name: kind() for kind in BUILT_IN_KINDS if kind is not Empty}
 
 GivenKinds = Mapping[str, str | Kind]
@@ -295,13 +342,17 @@ def parse_kinds(given: GivenKinds | None, names: Sequence[str]) -> dict[str, Kin
     for name, kind in (given or {}).items():
         if str(name) not in names:
             raise ValueError(f'kinds names "{name}", which is not among the columns {", ".join(names[:30])}')
-        if isinstance(kind, Kind):
-            kinds[str(name)] = kind
-        elif isinstance(kind, str) and kind in KINDS_BY_NAME:
-            kinds[str(name)] = KINDS_BY_NAME[kind]
-        else:
-            raise ValueError(f'the kind of "{name}" must be one of {", ".join(KINDS_BY_NAME)}, got {kind!r}')
+        kinds[str(name)] = parse_kind(kind, f'the kind of "{name}"')
     return kinds
+
+
+def parse_kind(given: object, whose: str) -> Kind:
+    """Return a kind that the user gave by its name or as an object. Raise if it is neither."""
+    if isinstance(given, Kind):
+        return given
+    if isinstance(given, str) and given in KINDS_BY_NAME:
+        return KINDS_BY_NAME[given]
+    raise ValueError(f"{whose} must be one of {', '.join(KINDS_BY_NAME)}, got {given!r}")
 
 
 def convert_column(column: Column, kind: Kind) -> ndarray:
@@ -352,6 +403,8 @@ def _infer_from_numbers(known: ndarray, column: Column) -> Kind:
     least, largest = known.min(), known.max()
     if least == largest:
         return Constant()
+    if ANGLE_NAME.search(column.name) and _go_round(known):
+        return Angle.measure(known)
     if not np.isfinite(known).all() or (known != np.floor(known)).any():
         return Positive() if least >= 0 else Real()
     if (least, largest) == (0, 1):
@@ -361,6 +414,12 @@ def _infer_from_numbers(known: ndarray, column: Column) -> Kind:
     if least >= 1 and largest - least < MOST_GRADES and len(known) >= TELLING_GRADES:
         return Ordinal()
     return Count() if least >= 0 else Real()
+
+
+def _go_round(known: ndarray) -> bool:
+    """Return whether the values cover most of one turn, so that its two ends may meet."""
+    angle = Angle.measure(known)
+    return angle.covers(known) and np.ptp(known) > CIRCLE_SHARE * angle.period
 
 
 def _infer_from_levels(known: ndarray, column: Column) -> Kind:

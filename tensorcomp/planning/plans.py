@@ -11,6 +11,7 @@ from torch import Tensor
 from tensorcomp.engine.monitor import Tester
 from tensorcomp.engine.solver import SHARDED_SOLVERS, Solver
 from tensorcomp.losses import Implicit, Laplacian, Logistic, Loss, Square
+from tensorcomp.losses.counts import CountsByRMSE, are_counts, estimate_dispersion
 from tensorcomp.losses.links import Link, RootLink
 from tensorcomp.methods.base import Context, Method
 from tensorcomp.methods.penalised.method import SolverFit, SolverMethod
@@ -156,6 +157,10 @@ class Plan(ABC):
         encoded = setup.encoded
         return _confirm_outliers(encoded.context.structure.find_outliers(encoded.task.data, setup.pilot), encoded)
 
+    def choose_likelihood(self, setup: Setup) -> Setup:
+        """Try another likelihood than the plan's own, once the outliers are out."""
+        return setup
+
     def screen_result(self, setup: Setup, result: Result) -> Tensor | None:
         """Return the positions in the user's data of gross errors that only the race has shown, or None."""
         return None
@@ -252,7 +257,12 @@ class RacePlan(Plan):
         fitted_roots, notes = isinstance(context.link, RootLink), result.notes
         if fitted_roots:
             notes += ("The noise grows with the value, so the square roots were fitted.",)
-        return replace(result, settings={"root": fitted_roots, **result.settings}, notes=notes + setup.notes)
+        settings = {"root": fitted_roots, **result.settings}
+        if context.loss.is_for_counts:
+            settings["loss"] = repr(result.loss)
+        if context.loss.is_for_counts and not self.loss.is_for_counts:
+            notes += ("The values are counts, and were predicted best by their likelihood, with a log link.",)
+        return replace(result, settings=settings, notes=notes + setup.notes)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -287,8 +297,12 @@ class AutoPlan(RacePlan):
         return with_axes(data, tuple(replace(axis, graph=graphs.get(mode)) for mode, axis in enumerate(get_axes(data))))
 
     def build_race(self, encoded: Encoded) -> Race:
-        methods = self.auto.build_methods(encoded.entries, self.whole_loss, encoded.context.structure, self.has_rivals)
-        return Race(methods, self.auto.blend)
+        structure = encoded.context.structure
+        loss = self.whole_loss
+        if encoded.context.loss.is_for_counts:  # which may have been chosen by the pilot
+            loss = loss.with_entry_loss(encoded.context.loss)
+        methods = self.auto.build_methods(encoded.entries, loss, structure, self.has_rivals)
+        return Race(methods, structure.fixed_blend or self.auto.blend)
 
     def fit_pilot(self, setup: Setup) -> Setup:
         """A structure's own methods race first, and have transforms of their own, so it gets no pilot."""
@@ -306,6 +320,20 @@ class AutoPlan(RacePlan):
         if pilot.beats(rival):  # the residuals have spoken for the roots, so only a clear loss overrules them
             return setup._replace(pilot=pilot)
         return rooted._replace(pilot=rival)
+
+    def choose_likelihood(self, setup: Setup) -> Setup:
+        """Counts get a second pilot, with a log link and the dispersion that the first one's errors show."""
+        encoded, pilot, auto = setup.encoded, setup.pilot, self.auto
+        is_open = auto.loss is None and auto.root is None and auto.blend is None and not auto.extra_methods
+        if pilot is None or not (is_open and self.is_automatic) or pilot.is_late or pilot.fold.context.valid is None:
+            return setup
+        if encoded.context.start is not None or not (self._allows_roots(encoded.task) and are_counts(encoded.task.data)):
+            return setup
+        loss = CountsByRMSE(estimate_dispersion(*pilot.predict_counts()))
+        task = replace(encoded.task, context=replace(encoded.task.context, loss=loss))
+        counted = self.hold_out(Encoded.encode(encoded.whole, encoded.slices, task, loss.fit_link(task.data, 0.0)))
+        rival = _grow_pilot(counted)
+        return counted._replace(pilot=rival) if rival.explains_counts_better(pilot) else setup
 
     def screen_result(self, setup: Setup, result: Result) -> Tensor | None:
         """Where there was no pilot, the race's low-rank model stands in for one, if it kept up with the others."""

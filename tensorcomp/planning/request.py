@@ -29,7 +29,8 @@ from tensorcomp.observations import (
     weigh,
     with_axes,
 )
-from tensorcomp.observations.kinds import GivenKinds
+from tensorcomp.observations.kinds import GivenKinds, Kind
+from tensorcomp.observations.limits import Censored
 from tensorcomp.observations.shards import hash_positions, sum_over_processes
 from tensorcomp.observations.sorting import mark_known_positions
 from tensorcomp.planning.plans import Plan
@@ -114,6 +115,7 @@ class Request:
     bounds: GivenBounds | None = None
     checkpoint: Folder | None = None
     test: Observations | None = None
+    censored: Censored | None = None
 
     def __post_init__(self) -> None:
         require_integer("seed", self.seed, at_least=0)
@@ -136,7 +138,7 @@ class Request:
     def convert_entries(
         self,
         given: Any,
-        kinds: GivenKinds | None = None,
+        kinds: GivenKinds | str | Kind | None = None,
         key_columns: Sequence[str | int] | None = None,
         earlier: tuple[Axis, ...] | None = None,
     ) -> Observations:
@@ -187,6 +189,8 @@ class Request:
         if isinstance(bounds, Mapping):
             bounds = {str(column): pair for column, pair in bounds.items()}
         task["test set"] = self.test and compute_checksum(self.test)  # its errors are in the saved records
+        if self.censored is not None:
+            task["limits"] = [len(self.censored.below), *(f"{float(each.nansum()):.9g}" for each in self.censored[1:])]
         task["structure"] = name_structure(plan.structure)
         return json.loads(json.dumps(task | plan.settings | {"bounds": bounds}))
 

@@ -90,7 +90,10 @@ def score_test(model: Model, data: Observations, test: Observations) -> TestScor
         area = auc(predicted, test.values) if len(test.values.unique()) == 2 else None
         return TestScore(test.count, "log loss", log_loss(predicted, test.values), auc=area)
     units = Units.measure(model, data.to("cpu"))
-    _, errors, values = units.convert(test.indices, predicted.double() - test.values, test.values)
+    errors = predicted.double() - test.values
+    if (coding := parts.coding) is not None:
+        errors = coding.subtract(predicted.double(), test.values, test.indices[coding.mode])
+    _, errors, values = units.convert(test.indices, errors, test.values)
     if len(errors) == 0:  # a table of nothing but categories
         return TestScore(test.count, "share of wrong levels", float((predicted != test.values).double().mean()))
     error, size = root_mean_square(errors), root_mean_square(values)

@@ -43,9 +43,9 @@ def _measure_decoded_error(parts: FittedParts, kept: Observations) -> FittedPart
     if not is_number.any():
         return parts
     errors = predicted.maximum(coding.lows[variables]).minimum(coding.highs[variables]) - actual
-    errors = (errors / _measure_units(parts, kept, indices))[is_number]
+    errors = (errors / measure_units(parts, kept, indices))[is_number]
     if not coding.changes_values:  # then the sample only tells what the limits gain, and all held-out entries the rest
-        unlimited = root_mean_square(((predicted - actual) / _measure_units(parts, kept, indices))[is_number])
+        unlimited = root_mean_square(((predicted - actual) / measure_units(parts, kept, indices))[is_number])
         error = (parts.summary.valid_error or 0) * root_mean_square(errors) / (unlimited or 1)
     else:
         error = parts.calibration.gap_factor * root_mean_square(errors)
@@ -56,13 +56,13 @@ def _add_outliers(parts: FittedParts, kept: Observations, left_out: LeftOut) -> 
     """Count the outliers in the error, by their share of the entries. The model has seen none of them."""
     clean = parts.summary.valid_error
     assert clean is not None
-    errors = (left_out.values - Model(parts).predict(left_out.indices)) / _measure_units(parts, kept, left_out.indices)
+    errors = (left_out.values - Model(parts).predict(left_out.indices)) / measure_units(parts, kept, left_out.indices)
     share = len(errors) / (len(errors) + kept.count)
     error = math.hypot(math.sqrt(1 - share) * clean, math.sqrt(share) * root_mean_square(errors))
     return parts._replace(summary=replace(parts.summary, valid_error=error, clean_error=clean))
 
 
-def _measure_units(parts: FittedParts, kept: Observations, indices: Tensor) -> Tensor:
+def measure_units(parts: FittedParts, kept: Observations, indices: Tensor) -> Tensor:
     """Return the unit of the error at each position: the deviation of its variable if those differ, and else 1."""
     mode = parts.summary.variable_mode
     if mode is None:

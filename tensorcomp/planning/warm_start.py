@@ -83,6 +83,8 @@ def has_nothing_to_learn(start: Model, plan: Plan, data: Observations, request: 
         and name_structure(plan.structure) in (None, parts.structure.tag)
         and "graphs" not in chosen
         and request.bounds is None
+        and request.censored is None
+        and (parts.overrides is None or parts.overrides.censored is None)
         and request.dtype == parts.form.like.dtype
     )
     has_same_data = start.shape == data.shape and parts.axes == data.axes and parts.link.dtype == data.dtype

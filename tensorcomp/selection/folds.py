@@ -5,8 +5,10 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
+from torch import Tensor
 
 from tensorcomp.engine.loop import Iterate
+from tensorcomp.losses.counts import compute_half_deviance
 from tensorcomp.methods.base import Context
 from tensorcomp.metrics import is_clearly_lower
 from tensorcomp.observations import Observations, average_entries, normalise_weights, weigh
@@ -23,6 +25,8 @@ PILOT_SHARE = 0.35
 LEAST_GAIN = 0.05
 # Such noise keeps this share of its mean variance at a value of zero.
 NOISE_FLOOR = 0.05
+# For its deviance, a predicted count is at least this share of the mean one.
+LEAST_MEAN = 0.05
 
 
 class Fold(NamedTuple):
@@ -79,6 +83,20 @@ class Pilot:
         ratio = average_entries(squares, train) / average_entries(squares / variances, train)
         gain = (ratio.log() - average_entries(variances.log(), train)) / 2
         return bool(gain >= LEAST_GAIN)
+
+    def predict_counts(self) -> tuple[Tensor, Tensor]:
+        """Return its means for the held-out entries, none of which is zero, and their values, in the user's units."""
+        context = self.fold.context
+        assert context.valid is not None
+        counts = context.link.restore(context.valid.values).double().round().clamp(min=0)
+        return context.link.mean(self.iterate.held_out).double().clamp(min=LEAST_MEAN * counts.mean() + 1e-9), counts
+
+    def explains_counts_better(self, rival: "Pilot") -> bool:
+        """Return whether its held-out deviance is clearly lower than the rival's, and its squared error no higher."""
+        (means, counts), rival_means = self.predict_counts(), rival.predict_counts()[0]
+        if (means - counts).square().sum() > (rival_means - counts).square().sum():
+            return False
+        return is_clearly_lower(*(compute_half_deviance(each, counts, 0.0) for each in (means, rival_means)))
 
     def beats(self, rival: "Pilot") -> bool:
         """Return whether its held-out error, in the user's units, is clearly lower than that under another link."""

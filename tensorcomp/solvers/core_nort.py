@@ -58,6 +58,7 @@ class CoreNORT(OverlappedSolver[CoreState]):
     tol: float = 1e-4
 
     shards: ClassVar[bool] = True
+    takes_counts: ClassVar[bool] = True
 
     def max_strength(self, data: Observations, ranks: tuple[int, ...]) -> float:
         return estimate_tucker_strength(data, ranks, self.compute_shares(data.shape))

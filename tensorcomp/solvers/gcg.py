@@ -66,6 +66,7 @@ class GCG(Solver[GCGState]):
     # An offset would become a component of its own, and the components are what this solver is for.
     centres_beyond: ClassVar[float] = 10.0
     shards: ClassVar[bool] = True
+    takes_counts: ClassVar[bool] = True
     takes_graphs: ClassVar[bool] = True
 
     def check(self, data: Observations) -> None:

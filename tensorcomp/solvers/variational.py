@@ -89,6 +89,7 @@ class VariationalCP(Solver[VariationalState]):
     centres_beyond: ClassVar[float] = 10.0
     empty_slices: ClassVar[float] = 0.75
     shards: ClassVar[bool] = True
+    takes_counts: ClassVar[bool] = True
     takes_graphs: ClassVar[bool] = True
     takes_positive_only: ClassVar[bool] = True
 

@@ -2,6 +2,7 @@
 
 from tensorcomp.models.structure import Structure
 from tensorcomp.observations import Observations
+from tensorcomp.structures.pictures.classes import ClassMap
 from tensorcomp.structures.pictures.structure import Picture
 from tensorcomp.structures.records.structure import Records
 from tensorcomp.structures.series.structure import Series
@@ -11,6 +12,7 @@ from tensorcomp.structures.tensor import PlainTensor
 # In the order in which they are looked for. Each may hold the next within it, as a video holds series.
 BY_NAME: dict[str, type[Structure]] = {
     "symmetric": Symmetric,
+    "classes": ClassMap,
     "picture": Picture,
     "series": Series,
     "records": Records,

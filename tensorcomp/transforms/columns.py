@@ -92,9 +92,7 @@ class Columns(Transform):
         places = torch.arange(len(sources), device=data.device) - (widths.cumsum(0) - widths)[sources]
         indices[mode] = coding.first_columns[variables] + places
 
-        values = coding.encode_numbers(data.values[sources], variables).nan_to_num_(0)
-        levels = coding.levels[indices[mode]]
-        values = torch.where(levels == NO_LEVEL, values, (values == levels).to(values))
+        values = coding.encode_columns(data.values[sources], indices[mode].long()).nan_to_num_(0)
         weights = None if data.weights is None else data.weights[sources]
         axes = (*self.axes[:mode], make_coded_axis(axis, coding))
         if mode == 1 and self.many_levels:
@@ -124,7 +122,7 @@ class Columns(Transform):
             logged = (coding.scales == coding.kinds.index(Logarithmic())).nonzero()[:8, 0].tolist()
             names = ", ".join(str(axis.labels[variable]) for variable in logged)
             fitted = fitted.add_note(f"Logarithms were fitted for values that span powers of ten: {names}.")
-        if coding.categories:
+        if coding.categories or coding.angles:
             coded = Dense(fitted.link.mean(fitted.form.dense()).float(), fitted.form.ranks)
             discriminants = [
                 fit_discriminant(variable, levels, coded.tensor.flatten(0, -2), coding.variables != variable)
@@ -135,10 +133,13 @@ class Columns(Transform):
                     replace(each, lookups=fit_lookups(each.variable, self.table)) for each in discriminants
                 ]
             coding = replace(coding, coded=coded, discriminants=tuple(discriminants)).look_up_levels(self.table)
+        sample = _decode_sample(fitted.calibration.sample, coding)
+        if coding.angles:
+            coding = replace(coding, gains=_measure_gains(fitted.calibration.sample, sample, coding))
         calibration = fitted.calibration.take_slices(coding.mode, coding.first_columns)
         return fitted._replace(
             form=fitted.form.take_slices(coding.mode, coding.first_columns),
-            calibration=replace(calibration, sample=_decode_sample(fitted.calibration.sample, coding)),
+            calibration=replace(calibration, sample=sample),
             coding=coding,
         )
 
@@ -250,7 +251,7 @@ def _decode_sample(sample: tuple[Tensor, ...], coding: Coding) -> tuple[Tensor, 
     indices, actual, predicted = sample
     variables, levels = coding.variables[indices[coding.mode]], coding.levels[indices[coding.mode]]
     positions = torch.cat([indices[: coding.mode], variables[None].int()])
-    numbers = coding.is_number[variables]
+    numbers = (coding.is_number & ~coding.is_angle)[variables]
     actual = coding.decode_numbers(actual, variables)
     parts = [(positions[:, numbers], actual[numbers], coding.decode_within_limits(predicted, variables)[numbers])]
     for variable in set(coding.categories) - {each.variable for each in coding.discriminants}:
@@ -258,7 +259,26 @@ def _decode_sample(sample: tuple[Tensor, ...], coding: Coding) -> tuple[Tensor, 
         own = _group_indicators(indices, (variables == variable).nonzero()[:, 0], width)
         true, likeliest = (levels[own].gather(1, each[own].argmax(1, keepdim=True)) for each in (actual, predicted))
         parts.append((positions[:, own[:, 0]], true[:, 0].to(actual), likeliest[:, 0].to(predicted)))
+    for variable, angle in coding.angles.items():
+        own = _group_indicators(indices, (variables == variable).nonzero()[:, 0], 2)
+        true, guess = (torch.atan2(*each[own].T) * (angle.period / math.tau) for each in (actual, predicted))
+        true = coding.wrap_angles(true, variables[own[:, 0]])
+        parts.append((positions[:, own[:, 0]], true, true + coding.subtract(guess, true, variables[own[:, 0]])))
     return tuple(torch.cat(each, -1) for each in zip(*parts, strict=True))
+
+
+def _measure_gains(coded: tuple[Tensor, ...], decoded: tuple[Tensor, ...], coding: Coding) -> Tensor:
+    """Return each variable's mean held-out error over that in its first coded column. It is 1 but for angles."""
+    gains = torch.ones_like(coding.lows)
+    for variable, angle in coding.angles.items():
+        gains[variable] = angle.period / math.tau
+        if not coded:
+            continue
+        errors = (decoded[1] - decoded[2])[decoded[0][coding.mode] == variable].abs()
+        sine_errors = (coded[1] - coded[2])[coded[0][coding.mode] == coding.first_columns[variable]].abs()
+        if len(errors) >= TELLING and sine_errors.any():
+            gains[variable] = errors.mean() / sine_errors.mean()
+    return gains
 
 
 def _group_indicators(indices: Tensor, places: Tensor, width: int) -> Tensor:

@@ -76,6 +76,7 @@ class Picture(Structure, tag="structure.picture"):
     series: Series | None = None  # if the frames are steps of time
 
     method_names = ("smooth", "patches", "large_patches")
+    may_hold_counts = False
 
     @classmethod
     def detect(cls, data: Observations) -> Self | None:
@@ -108,7 +109,7 @@ class Picture(Structure, tag="structure.picture"):
 
     @classmethod
     def _from_plane(cls, plane: tuple[int, int], data: Observations) -> Self:
-        return cls(plane, _mark_unobserved(data, plane), Series.detect(data, excluded=plane))
+        return cls(plane, mark_unobserved(data, plane), Series.detect(data, excluded=plane))
 
     def check(self, data: Observations) -> None:
         _require_memory(data)
@@ -253,7 +254,7 @@ def _measure_roughness(dense: Tensor, modes: tuple[int, int]) -> list[float]:
     return [float((planes.diff(dim=mode).square_().nanmean() / (2 * variance)).nan_to_num(1)) for mode in (-2, -1)]
 
 
-def _mark_unobserved(data: Observations, plane: tuple[int, int]) -> Tensor | None:
+def mark_unobserved(data: Observations, plane: tuple[int, int]) -> Tensor | None:
     """Mark the places that no frame has, in a stack whose frames come before the plane or are named as times."""
     axes, others = get_axes(data), [mode for mode in range(data.order) if mode not in plane]
     timed = [mode for mode in others if TIME_NAME.search(axes[mode].name) or axes[mode].kind == "date"]

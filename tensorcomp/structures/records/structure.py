@@ -1,6 +1,6 @@
 """A table whose rows are samples of its columns."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -12,10 +12,11 @@ from tensorcomp.models.coding import Coding
 from tensorcomp.models.draws import Field, densify_or_blank
 from tensorcomp.models.folding import NewSlices, combine_slices
 from tensorcomp.models.forms import Blend, Dense
+from tensorcomp.models.overrides import Rule
 from tensorcomp.models.parts import FittedParts
 from tensorcomp.models.structure import Predictor, Structure
 from tensorcomp.observations import Axis, Observations, get_axes
-from tensorcomp.observations.kinds import NO_LEVEL, SPARSEST
+from tensorcomp.observations.kinds import SPARSEST
 from tensorcomp.observations.splits import Splits, count_folds
 from tensorcomp.selection.folds import Pilot
 from tensorcomp.structures.records.gaps import hold_out_like_rows
@@ -23,6 +24,7 @@ from tensorcomp.structures.records.groups import GroupModel
 from tensorcomp.structures.records.methods import Gaussian, GaussianMixtures, Groups, Twins
 from tensorcomp.structures.records.mixtures import RowModel
 from tensorcomp.structures.records.outliers import find_strays
+from tensorcomp.structures.records.relations import LinearRelations
 
 FEWEST_ROWS = 10
 # An unlabelled matrix is a table if it has at most so many columns.
@@ -104,6 +106,10 @@ class Records(Structure, tag="structure.records"):
         groups = self.groups and self.groups.rescale(gains, shifts)
         return replace(self, rows=self.rows and self.rows.rescale(gains, shifts), groups=groups)
 
+    def find_rules(self, data: Observations, filled: Callable[[], Tensor]) -> Sequence[Rule]:
+        relations = LinearRelations.detect(data, filled)
+        return () if relations is None else (relations,)
+
     def fold_in(self, parts: FittedParts, new: NewSlices) -> FittedParts:
         """New rows are completed by the distribution of the rows. The base model still lends its factors."""
         if self.rows is None or new.mode != 0:
@@ -127,7 +133,7 @@ class Records(Structure, tag="structure.records"):
             return super().draw(parts, entries, generator)
         table = densify_or_blank(entries, parts.form)
         coding = parts.coding or Coding.identity(1, table.shape[1], table.device)
-        indicated = coding.variables[coding.levels != NO_LEVEL].unique().tolist()
+        indicated = coding.variables[coding.levels >= 0].unique().tolist()
         categories = [(coding.variables == variable).nonzero()[:, 0] for variable in indicated]
         coded = coding.encode_table(table.double())
         if self.groups is not None:
@@ -142,6 +148,8 @@ class Records(Structure, tag="structure.records"):
             gappy = table[:, variable].isnan().nonzero()[:, 0]
             levels = coding.choose_levels(variable, gappy[None], generator if variable in undrawn else None)
             drawn[gappy, variable] = levels.to(drawn)
+        for variable in coding.angles:
+            drawn[:, variable] = coding.read_angles(variable, torch.arange(len(table), device=table.device)[None])
         drawn = parts.link.clamp(drawn).to(parts.link.dtype)
         return lambda indices: drawn[tuple(indices)]
 

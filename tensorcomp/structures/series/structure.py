@@ -1,7 +1,7 @@
 """Series: data with a mode of time."""
 
 import math
-from collections.abc import Container, Mapping, Sequence
+from collections.abc import Callable, Container, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Self
@@ -11,9 +11,11 @@ from torch import Tensor
 
 from tensorcomp.methods.base import Method
 from tensorcomp.models.folding import NewSlices
+from tensorcomp.models.overrides import Rule
 from tensorcomp.models.parts import FittedParts
 from tensorcomp.models.structure import GapFeatures, Predictor, Structure
 from tensorcomp.observations import Axis, Observations, get_axes, select_entries
+from tensorcomp.observations.axes import make_counting_axes
 from tensorcomp.observations.splits import (
     Splits,
     choose_held_out_share,
@@ -34,6 +36,7 @@ from tensorcomp.structures.series.methods import Autoregression, GaussianProcess
 from tensorcomp.structures.series.process import Dynamics
 from tensorcomp.structures.series.regression import bridge_gaps
 from tensorcomp.structures.series.sorting import is_sorted_table
+from tensorcomp.structures.series.totals import RunningTotals
 from tensorcomp.structures.tensor import PlainTensor
 from tensorcomp.support.devices import require_memory
 from tensorcomp.transforms.base import Transform
@@ -112,6 +115,10 @@ class Series(Structure, tag="structure.series"):
         variables = max(others, key=lambda mode: (axes[mode].kind == "variable", len(axes[mode])), default=None)
         is_single = math.prod(grid.shape) == grid.time.length or _count_varying(data, variables, others) <= 1
         return cls(grid.time, grid.steps, variables, Records.detect(data), is_single=is_single)
+
+    def apply_in_time(self, change: Callable[[Tensor], Tensor], tensor: Tensor) -> Tensor:
+        """Change a dense tensor of the user's shape by a function of series (series, steps) in the order of time."""
+        return TimeGrid(self.time, self.steps, make_counting_axes(tensor.shape)).fill_series(change, tensor)
 
     def check(self, data: Observations) -> None:
         cells = math.prod(TimeGrid(self.time, self.steps, get_axes(data)).shape)
@@ -212,6 +219,11 @@ class Series(Structure, tag="structure.series"):
     def rescale(self, gains: Tensor | float, shifts: Tensor | float, mode: int | None = None) -> Self:
         records = self.records and self.records.rescale(gains, shifts, mode)
         return replace(self, records=records, history=self.history and self.history.rescale(gains, shifts, mode))
+
+    def find_rules(self, data: Observations, filled: Callable[[], Tensor]) -> Sequence[Rule]:
+        totals = RunningTotals.detect(data, self)
+        relations = () if self.records is None else self.records.find_rules(data, filled)
+        return relations if totals is None else (totals, *relations)
 
     def fold_in(self, parts: FittedParts, new: NewSlices) -> FittedParts:
         """New steps, and new series over the same steps, are filled from their neighbours in time too.

@@ -1,0 +1,3 @@
+_target_: tensorcomp.losses.NegativeBinomial
+dispersion: null
+intercept: null

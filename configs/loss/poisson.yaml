@@ -1,0 +1,2 @@
+_target_: tensorcomp.losses.Poisson
+intercept: null
