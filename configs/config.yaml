@@ -8,6 +8,12 @@ defaults:
   - override hydra/job_logging: none
   - override hydra/hydra_logging: default
 
+# `complete` fills the gaps. `decompose` writes the factors of a CP model whose components can be read.
+task: complete
+# For `task=decompose`, the number of components. Null takes the one that the data support.
+rank: null
+# For `task=decompose`, whether no factor may be negative; or such modes, as in `[0,2]`.
+nonnegative: false
 # The folder for the results. A sweep numbers a folder for each run inside it, and by default is named after its command.
 output: outputs/${now:%Y-%m-%d_%H-%M-%S_%f}
 # Whether earlier results may be replaced. An input never is.
@@ -22,10 +28,14 @@ device: auto
 # The precision of the fit: `float32` or `float64`.
 dtype: float32
 time_limit: null
-# What the data are: tensor, series, records or picture. Null infers it, and the printout says what it found.
+# What the data are: tensor, series, records, picture or classes. Null infers it, and the printout says what it found.
 structure: null
 # Limits on the predictions: a pair such as `[0,1]`, or pairs by column such as `'{age:[0,120]}'`.
 bounds: null
+# A limit of detection that the gaps lie below: a number, or numbers by column such as `'{lead:0.5}'`.
+below: null
+# Such a limit that the gaps lie above.
+above: null
 checkpoint: null
 # For series, the longest gap to fill: a number of steps, or a duration such as `6h`. Longer gaps stay empty.
 max_gap: null
@@ -88,6 +98,7 @@ hydra:
         tensorcomp readings.csv max_gap=6h      longer gaps stay empty
         tensorcomp survey.csv inspect=true      what is read, with no fit
         tensorcomp survey.csv draws=5 'dataset.kinds={zip:categorical}'
+        tensorcomp spectra.npy task=decompose nonnegative=true
         tensorcomp photo.png dataset.mask=mask.png dataset.mask_marks=gaps
         tensorcomp ratings.csv top=10 bounds=[1,5]
         tensorcomp model=out/model.safetensors queries=wanted.csv

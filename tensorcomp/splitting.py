@@ -61,6 +61,7 @@ def split(
     is_hidden = _choose_groups(torch.bincount(groups).cpu(), hide, int(seed), pattern).to(entries.device)[groups]
     train, test = select_entries(entries, ~is_hidden), select_entries(entries, is_hidden)
     train._listed = test._listed = entries._listed
+    train._censored = entries._censored
     return train, test
 
 

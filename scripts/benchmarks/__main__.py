@@ -1,6 +1,7 @@
 from benchmarks import (
     ablation,
     accuracy,
+    components,
     devices,
     fields,
     figure,
@@ -27,6 +28,10 @@ main(
         "maps": fields.maps,
         "figure": figure.before_and_after,
         "spikes": spikes.with_spikes,
+        "ranks": components.find_ranks,
+        "non-negative": components.beside_tensorly,
+        "counts": components.beside_pyttb,
+        "limits": components.with_limits,
         "suggestions": suggestions.beside_implicit,
         "layer": library.time_layer,
         "serving": library.time_serving,

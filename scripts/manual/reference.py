@@ -42,7 +42,8 @@ SOLVERS = ["VariationalCP", "CoreNORT", "NORT", "ADMM", "FaNCL", "GHOI", "GCG", 
 RECORDS = [name for name in PINNED["members"] if not name.startswith("extend.")]
 # A name that ends in a dot stands for the whole module.
 CHAPTERS = {
-    "Completing": ["complete", "Auto", "Model", "load"],
+    "Completing": ["complete", "Auto", "Model", "load", "pool"],
+    "Components": ["decompose"],
     "Data": ["read", "Observations", "split", "datasets.", "distributed."],
     "Solvers": SOLVERS,
     "The layer": ["nn."],

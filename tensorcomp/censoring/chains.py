@@ -1,6 +1,7 @@
-"""Two models of censored data, both fitted by stochastic EM: regressions for tables and series, and a CP model.
+"""Models of censored data: regressions for tables and series, a thin plate for pictures, and a CP model for the rest.
 
-Each round draws the censored gaps from what the rest says of them, and fits the model to those draws.
+The first and the last are fitted by stochastic EM. Each round draws the censored gaps from what the rest says of them,
+and fits the model to those draws.
 """
 
 import math
@@ -19,7 +20,8 @@ from tensorcomp.methods.variational.growth import grow_rank
 from tensorcomp.models.answers import add_entries
 from tensorcomp.observations import Observations, replace_values
 from tensorcomp.observations.sorting import find_positions
-from tensorcomp.solvers.variational import VariationalCP
+from tensorcomp.solvers.variational import VariationalCP, VariationalState
+from tensorcomp.structures.pictures.smooth import fill_smoothly
 
 # The rounds at an effort of 1. The second half is averaged.
 ROUNDS = 40
@@ -28,15 +30,21 @@ FEWEST_ROUNDS = 6
 WORK = 1e10
 # A variable is regressed on so many others, and on its neighbours at these lags along each ordered mode.
 MOST_REGRESSORS = 24
-LAGS = (-2, -1, 1, 2)
+LAGS = (1, 2)
+# Together they pass on at most this share of a wave, at each of so many frequencies.
+MOST_GAIN = 0.9999
+FREQUENCIES = 64
 # Cells whose indices add up to the same, modulo this, are not each other's regressors, so they are drawn together.
 COLOURS = 3
 # The ridge, in rows' worth of each regressor; and the least noise, in deviations.
 RIDGE = 0.1
 LEAST_NOISE = 1e-3
+# The draws in a run of gaps hold each other back. So its distance from the limit is uncertain by this further share.
+RUN_DOUBT = 0.35
 # The rank of the CP model is grown anew before these rounds, and is at most so high.
-GROWTHS = (0, 4, 10)
+GROWTHS = (5, 14)
 MOST_RANK = 24
+GROWTH_SWEEPS = 200
 
 
 @dataclass(frozen=True)
@@ -74,6 +82,7 @@ def run_regressions(chain: Chain, table: Tensor, places: Tensor, ordered: int, h
     gaps, size = table.isnan().flatten(1), math.prod(shape)
     state = table.nan_to_num(0).view(-1).index_copy_(0, places, chain.first_guesses).view(len(table), size)
     neighbours, colours = _list_neighbours(shape, ordered, table.device)
+    state = _bridge_gaps(state, gaps & (limits.below.isnan() == limits.above.isnan()).view_as(gaps), neighbours)
     regressors = _choose_regressors(state)
     width = regressors.shape[1] + len(neighbours) + len(helpers) + 1
     rounds = int(max(min(ROUNDS, WORK / (state.numel() * width**2)) * chain.context.effort, FEWEST_ROUNDS))
@@ -87,14 +96,13 @@ def run_regressions(chain: Chain, table: Tensor, places: Tensor, ordered: int, h
             own, others = state[variable], torch.cat([state[regressors[variable]], helpers, torch.ones_like(state[:1])])
             own_limits = limits.select(torch.arange(size, device=table.device) + variable * size)
             is_censored = gaps[variable] & ~(own_limits.below.isnan() & own_limits.above.isnan())
-            design = torch.cat([own[neighbours], others])
-            coefficients, noise = _regress(design, own, ~gaps[variable] | is_censored)
+            coefficients, noise = _regress_stably(own, neighbours, others, ~gaps[variable] | is_censored)
             for colour in colours:
                 drawn = (gaps[variable] & colour).nonzero()[:, 0]
-                means = coefficients @ torch.cat([own[neighbours[:, drawn]], others[:, drawn]])
+                means = coefficients @ torch.cat([own[neighbours[..., drawn]].sum(1), others[:, drawn]])
                 own[drawn] = own_limits.select(drawn).draw(means, noise, generator)
             if is_averaged:
-                means = coefficients @ torch.cat([own[neighbours], others])
+                means = coefficients @ torch.cat([own[neighbours].sum(1), others])
                 sums[variable] += means
                 squares[variable] += means.square() + noise.square()
                 terms = torch.where(is_censored, own_limits.measure_likelihoods(means, noise), 0)
@@ -103,7 +111,22 @@ def run_regressions(chain: Chain, table: Tensor, places: Tensor, ordered: int, h
         if is_last:
             break
     means = sums.view(-1)[places] / averaged
-    return Cavities(means, (squares.view(-1)[places] / averaged - means.square()).sqrt(), likelihoods / averaged)
+    variances = squares.view(-1)[places] / averaged - means.square()
+    if len(neighbours):
+        in_runs = gaps[places // size, neighbours[:: len(LAGS)].flatten(0, 1)[:, places % size]].double().mean(0)
+        variances += in_runs * (RUN_DOUBT * (means - chain.limits.choose_sides(means)[0])).square()
+    return Cavities(means, variances.sqrt(), likelihoods / averaged)
+
+
+def run_thin_plate(chain: Chain, planes: Tensor, places: Tensor) -> Cavities:
+    """Fill planes smoothly, which carries the slopes on. A chain would take thousands of rounds to raise a peak."""
+    bends = planes[:, 1:-1, 1:-1] - torch.stack([planes.roll(step, mode) for step in (-1, 1) for mode in (1, 2)]).mean(0)[:, 1:-1, 1:-1]
+    noises = bends.square().nanmean((1, 2)).sqrt().nan_to_num(1).clamp(min=LEAST_NOISE)
+    likelihoods = measure_densities(bends, noises[:, None, None]).nansum((1, 2))
+    fill_smoothly(planes)
+    means = planes.view(-1)[places]
+    doubts = RUN_DOUBT * (means - chain.limits.choose_sides(means)[0])
+    return Cavities(means, noises[places // planes[0].numel()].hypot(doubts), likelihoods)
 
 
 def run_low_rank(chain: Chain, variables: Tensor, cell_variables: Tensor, count: int) -> Cavities:
@@ -113,16 +136,17 @@ def run_low_rank(chain: Chain, variables: Tensor, cell_variables: Tensor, count:
     places = find_positions(chain.cells, whole.indices, whole.shape)
     solver = VariationalCP(max_rank=chain.context.max_rank or MOST_RANK)
     problem = Problem(replace_values(whole, whole.values.float()), 0.0, generator)
-    state = solver.start(problem)
+    # Gaps at their limits would make components of their own, so the first fit is to the entries alone.
+    state = _grow_afresh(solver, replace(problem, data=replace_values(entries, entries.values.float())))
 
     sums, squares, averaged = torch.zeros_like(chain.first_guesses), torch.zeros_like(chain.first_guesses), 0
     rounds = max(round(ROUNDS * chain.context.effort), FEWEST_ROUNDS)
     for done in range(rounds):
         is_last = chain.is_late and done >= FEWEST_ROUNDS // 2
-        state = solver.step(problem, solver.move_state(problem, state))
         if done in GROWTHS and not is_last:
-            *_, outcome = grow_rank(Loop(solver, problem, None, Monitor(2 * ROUNDS), state))
-            state = outcome.iterate.state
+            state = _grow_afresh(solver, problem)
+        elif done:
+            state = solver.step(problem, solver.move_state(problem, state))
         doubts = sum(each[index] for each, index in zip(solver.estimate_variances(state), chain.cells, strict=True))
         means = state.form.values(chain.cells).double()
         deviations = ((1 + doubts) / state.precision).sqrt().double().clamp(min=LEAST_NOISE)
@@ -141,6 +165,34 @@ def run_low_rank(chain: Chain, variables: Tensor, cell_variables: Tensor, count:
     likelihoods += kernels.sum_groups(cell_variables, chain.limits.measure_likelihoods(means, deviations), count)
     # One model serves all the variables, so they share its likelihood and the price of its parameters.
     return Cavities(means, deviations, likelihoods - solver.penalty(problem, state) / count)
+
+
+def _grow_afresh(solver: VariationalCP, problem: Problem) -> VariationalState:
+    *_, outcome = grow_rank(Loop(solver, problem, None, Monitor(GROWTH_SWEEPS)))
+    return outcome.iterate.state
+
+
+def _regress_stably(own: Tensor, neighbours: Tensor, others: Tensor, used: Tensor) -> tuple[Tensor, Tensor]:
+    """Regress a variable on the sums of its neighbours and on the others, so that no wave grows as gaps are drawn."""
+    sums = own[neighbours].sum(1)
+    coefficients, noise = _regress(torch.cat([sums, others]), own, used)
+    if len(sums) == 0:
+        return coefficients, noise
+    waves = torch.linspace(0, math.pi, FREQUENCIES, device=own.device).to(own) * own.new_tensor(LAGS)[:, None]
+    lagged = coefficients[: len(sums)]
+    gain = (lagged.view(-1, len(LAGS)) @ (2 * waves.cos())).amax(1).sum()
+    lagged = lagged * (MOST_GAIN / gain.clamp(min=MOST_GAIN))
+    coefficients, noise = _regress(others, own - lagged @ sums, used)
+    return torch.cat([lagged, coefficients]), noise
+
+
+def _bridge_gaps(state: Tensor, is_free: Tensor, neighbours: Tensor) -> Tensor:
+    """Move the free gaps of the variables (count, positions) towards the mean of their nearest neighbours."""
+    variables, places = is_free.nonzero().T
+    nearest = neighbours[:: len(LAGS)].flatten(0, 1)[:, places]
+    for _ in range(ROUNDS if len(neighbours) else 0):
+        state[variables, places] = state[variables, nearest].mean(0)
+    return state
 
 
 def _regress(design: Tensor, targets: Tensor, used: Tensor) -> tuple[Tensor, Tensor]:
@@ -162,13 +214,14 @@ def _choose_regressors(state: Tensor) -> Tensor:
 
 
 def _list_neighbours(shape: torch.Size, ordered: int, device: torch.device) -> tuple[Tensor, list[Tensor]]:
-    """Return each position's neighbours (count, positions), mirrored at the ends, and marks of each colour."""
+    """Return each position's pairs of neighbours (pairs, 2, positions), mirrored at the ends, and each colour's marks."""
     flat = torch.arange(math.prod(shape), device=device).view(shape)
-    neighbours, totals = [flat.view(1, -1)[:0]], torch.zeros_like(flat)
+    neighbours, totals = [flat.new_zeros((0, 2, flat.numel()))], torch.zeros_like(flat)
     for mode in range(len(shape) - ordered, len(shape)):
         steps = torch.arange(shape[mode], device=device)
         totals += steps.view(-1, *[1] * (len(shape) - 1 - mode))
         for lag in LAGS if shape[mode] > 2 * max(LAGS) else ():
-            moved = torch.where((steps + lag >= 0) & (steps + lag < shape[mode]), steps + lag, steps - lag)
-            neighbours.append(flat.index_select(mode, moved).view(1, -1))
+            before = torch.where(steps >= lag, steps - lag, lag - 1 - steps)
+            after = torch.where(steps + lag < shape[mode], steps + lag, 2 * shape[mode] - 1 - steps - lag)
+            neighbours.append(torch.stack([flat.index_select(mode, each) for each in (before, after)]).view(1, 2, -1))
     return torch.cat(neighbours), [totals.view(-1) % COLOURS == colour for colour in range(COLOURS if ordered else 1)]

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from tensorcomp import kernels
-from tensorcomp.censoring.chains import Chain, run_low_rank, run_regressions
+from tensorcomp.censoring.chains import Chain, run_low_rank, run_regressions, run_thin_plate
 from tensorcomp.censoring.tobit import Cavities, Limits, PowerScale
 from tensorcomp.methods.base import Context
 from tensorcomp.models.answers import add_entries
@@ -92,7 +92,7 @@ class _Layout:
     @cached_property
     def position_modes(self) -> list[int]:
         """The ordered modes, or a table's rows. There are none if the data are to get a model of low rank."""
-        modes = list(self.structure.ordered_modes)
+        modes = list(self.structure.smooth_modes)
         if not modes and self.structure.variable_mode == 1 and self.data.order == 2:
             modes = [0]
         variables = math.prod(size for mode, size in enumerate(self.data.shape) if mode not in modes)
@@ -130,12 +130,14 @@ class _Layout:
         modes = [*self.variable_modes, *self.position_modes]
         table = densify(chain.entries).permute(modes).reshape(-1, *(self.data.shape[mode] for mode in self.position_modes))
         places = ravel_indices(chain.cells[modes], [self.data.shape[mode] for mode in modes])
+        if len(self.position_modes) == 2:
+            return run_thin_plate(chain, table.contiguous(), places)
         helpers = [table.flatten(1)[:0]]
         for variable, kind in enumerate(get_axes(self.data)[-1].variables or () if modes == [1, 0] else ()):
             if isinstance(kind, Categorical) and len(kind.levels) <= MOST_LEVELS:
                 levels = table[variable][~table[variable].isnan()].unique()
                 helpers.append((table[variable] == levels[:, None]).to(table))
-        return run_regressions(chain, table.contiguous(), places, len(self.structure.ordered_modes), torch.cat(helpers))
+        return run_regressions(chain, table.contiguous(), places, len(self.structure.smooth_modes), torch.cat(helpers))
 
 
 def _list_even_quantiles(limits: Limits, cavities: Cavities) -> Tensor:

@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import torch
 from hydra.utils import get_object
 
 from tensorcomp import graphs, integrations, kg, losses
@@ -17,6 +18,7 @@ from tensorcomp.planning.auto import Auto
 from tensorcomp.planning.plans import Choice
 from tensorcomp.solvers import ADMM, CoreNORT, Solver
 from tensorcomp.support.errors import require_flag, require_number
+from tensorcomp.support.packing import DTYPES
 
 Options = dict[str, Any]
 
@@ -47,6 +49,13 @@ def to_path(name: object) -> Path:
 def get_title(options: Options) -> str:
     """Return the title of the report."""
     return Path(str(options["dataset"].get("path") or options["dataset"].get("name", "Completed data"))).name
+
+
+def parse_dtype(options: Options) -> torch.dtype:
+    """Return the precision that the option `dtype` names."""
+    if options["dtype"] not in DTYPES:
+        raise ValueError(f"dtype must be float32 or float64, got {options['dtype']}")
+    return DTYPES[options["dtype"]]
 
 
 def parse_extras(options: Options) -> Extras:

@@ -20,6 +20,8 @@ from tensorcomp.support.devices import find_device
 from tensorcomp.support.errors import require_flag, require_integer
 
 INPUT_FILES = ("queries", "model", "exclude")
+# A config that an earlier release saved lacks these.
+LATER_OPTIONS = {"task": "complete", "rank": None, "nonnegative": False, "below": None, "above": None}
 DATASET_FILES = ("path", "mask", "test", "valid")
 
 
@@ -107,7 +109,7 @@ def _describe_run(metrics: Metrics, folder: Path) -> dict[str, Any]:
 
 
 def _resolve_options(job: DictConfig) -> Options:
-    return cast(Options, OmegaConf.to_container(job, resolve=True, throw_on_missing=True))
+    return LATER_OPTIONS | cast(Options, OmegaConf.to_container(job, resolve=True, throw_on_missing=True))
 
 
 def _list_inputs(options: Options) -> list[Path]:

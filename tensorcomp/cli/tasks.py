@@ -30,18 +30,28 @@ from tensorcomp.structures.implicit.structure import list_positives
 from tensorcomp.support.errors import require_integer
 from tensorcomp.support.files import read_format
 
-DTYPES = {"float32": torch.float32, "float64": torch.float64}
+TASKS = ("complete", "decompose")
 # A matrix with too many gaps to list gets the top of each row. One with more cells than this would take too long.
 MOST_CELLS_RANKED_UNASKED = 10**9
 # The length of a ranking if `top` is not given, as in Hits@10.
 DEFAULT_TOP = 10
-NOT_FOR_GRAPHS = ("exclude", "draws", "bounds", "mark", "interval", "structure", "max_gap")
+NOT_FOR_GRAPHS = ("exclude", "draws", "bounds", "mark", "interval", "structure", "max_gap", "below", "above")
 
 
 def choose_task(options: Options) -> Callable[[Options, Path], Metrics]:
     """Return the task that the options ask for."""
     dataset = options["dataset"]
     is_graph = "negatives" in dataset
+    if options["task"] not in TASKS:
+        raise ValueError(f"task must be {' or '.join(TASKS)}, got {options['task']}")
+    if options["task"] == "decompose":
+        from tensorcomp.cli.decomposing import decompose_source  # which imports matplotlib
+
+        if is_graph or "_target_" not in dataset:
+            raise ValueError("task=decompose takes a file or a data set of values, and no graph or shards")
+        return decompose_source
+    if options["rank"] is not None or options["nonnegative"] is not False:
+        raise ValueError("rank and nonnegative are options of task=decompose. To bound a fit, pass solver.max_rank.")
     if "_target_" not in dataset and not is_graph:
         return _complete_shards
     if options["model"] and read_format(to_path(options["model"])) == kg.storage.MODEL_FILE.format:
@@ -217,12 +227,10 @@ def _parse_top(options: Options) -> int:
 
 
 def _fit_model(options: Options, data: Observations, solver: Any, **held: Observations | None) -> Model:
-    if options["dtype"] not in DTYPES:
-        raise ValueError(f"dtype must be float32 or float64, got {options['dtype']}")
-    dtype = DTYPES[options["dtype"]]
+    dtype = config.parse_dtype(options)
     with config.track_fit(options) as arguments:
         arguments |= held | {"dtype": dtype, "bounds": options["bounds"], "structure": options["structure"]}
-        return complete(data, solver, **arguments)
+        return complete(data, solver, below=options["below"], above=options["above"], **arguments)
 
 
 def _check_max_gap(options: Options, source: Source, solver: Any) -> None:

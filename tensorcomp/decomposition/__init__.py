@@ -21,6 +21,7 @@ from tensorcomp.losses.links import Link
 from tensorcomp.losses.modules import convert_loss
 from tensorcomp.models.forms import CP
 from tensorcomp.models.model import get_parts
+from tensorcomp.models.summary import Status
 from tensorcomp.observations import Observations, get_axes, get_pattern, is_sharded, mistakes
 from tensorcomp.observations.axes import find_mode
 from tensorcomp.observations.limits import find_censored
@@ -153,6 +154,10 @@ class DecompositionPlan(Plan):
         form = diagnostics.standardise_components(final.form, self.nonnegative)
         errors = begin_calibration(data, None)
         return Result(form, context.exhausted() or final.status, final.loss, errors, best.held_out, settings, tuple(notes))
+
+    def warn_of_status(self, status: Status) -> None:
+        if status == "max_iter":
+            warn("The components were still changing, which is a sign that the rank is too high.", ConvergenceWarning)
 
     def _fit_link(self, task: Task) -> Link:
         return replace(super()._fit_link(task), offset=0.0)  # constant data would be all offset

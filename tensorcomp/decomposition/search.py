@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from tensorcomp.decomposition import diagnostics
-from tensorcomp.decomposition.solver import AlternatingCP
+from tensorcomp.decomposition.solver import AlternatingCP, estimate_rounding
 from tensorcomp.engine.loop import Loop, StoppingRule
-from tensorcomp.engine.problem import Problem, get_resolution
+from tensorcomp.engine.problem import Problem
 from tensorcomp.linalg.subspace import draw_gaussian
 from tensorcomp.losses import Loss
 from tensorcomp.losses.counts import Rates, estimate_dispersion
@@ -135,7 +135,7 @@ class Search:
         for form in self._iterate_starts(rank, narrower):
             runs.append(self.run(self.data, form, loss, ROUGH))
             best = min(runs, key=lambda run: run.objective)
-            agreeing = sum(run.objective <= (1 + SAME) * best.objective + self._rounding for run in runs)
+            agreeing = sum(run.objective <= (1 + SAME) * best.objective for run in runs)
             is_sure = self.starts is None and agreeing >= AGREEING and len(runs) > AGREEING
             if is_sure or len(runs) == (self.starts or MOST_STARTS) or self.context.monitor.exhausted(SEARCH_SHARE):
                 break
@@ -169,10 +169,6 @@ class Search:
             weighted = assemble(get_pattern(data), data.values, weigh(weights.to(data.values), data))
             forms.append(self.run(weighted, fitted.form, fitted.loss, FINAL).form)
         return forms
-
-    @property
-    def _rounding(self) -> float:
-        return self.data.count * get_resolution(self.data) ** 2
 
     @cached_property
     def _first_loss(self) -> Loss:
@@ -212,7 +208,7 @@ class Search:
         left = float(fitted.loss.value(narrower.form.values(data.indices), data))
         freedom = max(data.count - fitted.form.rank * (sum(data.shape) - data.order + 1), 1)
         by_noise = fitted.objective / freedom * sum(math.sqrt(size - 1) for size in data.shape) ** 2
-        excess = left - fitted.objective - by_noise - self._rounding
+        excess = left - fitted.objective - by_noise - estimate_rounding(data)
         return excess > min(SHARE_OF_LEFT * left, SHARE_OF_ALL * whole)
 
     def _tighten(self, fitted: Fitted) -> Loss:

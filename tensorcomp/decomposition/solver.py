@@ -19,8 +19,10 @@ PRIOR_SHARE = 0.1
 PASSES = 4
 # Under a loss whose bound is only local, a sweep that does harm is halved up to so many times.
 HALVINGS = 5
-# A column never falls below this share of the largest number in its factor, so that it can come back.
+# A component never falls below this share of the data's size, so that it can come back.
 LEAST_SHARE = 1e-9
+# An exact fit errs by up to so many times the resolution.
+ROUNDINGS = 4
 
 
 @dataclass(frozen=True)
@@ -50,7 +52,14 @@ class AlternatingCP(Solver[CPState]):
         return self.resume(problem, CP.zero(problem.data.shape, problem.data.values))
 
     def resume(self, problem: Problem, form: Form) -> CPState:
-        return _make_state(problem.data, require_form(form, CP).balance_factors())
+        unit = require_form(form, CP).normalise()
+        factors = tuple(factor.where(factor.any(0), len(factor) ** -0.5) for factor in unit.factors)
+        weights = unit.weights.clamp(min=LEAST_SHARE * problem.data.count**0.5)
+        return _make_state(problem.data, CP(weights, factors).balance_factors())
+
+    def compute_objective(self, problem: Problem, state: CPState) -> Tensor:
+        """It stops at the rounding of the row solves, below which sweeps would only wander."""
+        return super().compute_objective(problem, state).clamp(min=estimate_rounding(problem.data))
 
     def step(self, problem: Problem, state: CPState) -> CPState:
         data, loss = problem.data, problem.loss
@@ -83,7 +92,7 @@ class AlternatingCP(Solver[CPState]):
             else:
                 solved.append(kernels.solve_rows(kernels.Systems(grams, moments)))
         rows = torch.cat(solved)
-        return rows.where(rows.any(0), LEAST_SHARE * factor.abs().max())
+        return rows.where(rows.any(0), LEAST_SHARE * factor)
 
     def _shorten(self, problem: Problem, state: CPState, swept: CPState) -> CPState:
         """Return the first point on the way back from `swept` to `state` that is no worse than that."""
@@ -93,6 +102,11 @@ class AlternatingCP(Solver[CPState]):
                 break
             swept = _make_state(problem.data, state.form.lerp(swept.form, 0.5).factors)
         return swept
+
+
+def estimate_rounding(data: Observations) -> float:
+    """Return the objective that rounding leaves on exact data."""
+    return data.count * (ROUNDINGS * get_resolution(data)) ** 2
 
 
 def descend_coordinates(grams: Tensor, moments: Tensor, rows: Tensor) -> Tensor:

@@ -74,7 +74,8 @@ def read(
         add_rows: whether steps in time that have no row become slices too, after the file's own.
 
     Returns:
-        The observed entries, with the names and labels of their modes as `axes`.
+        The observed entries, with the names and labels of their modes as `axes`. A table's cells such as <0.5 are gaps,
+        whose limits go with the entries to `complete`.
 
     Raises:
         OSError: if the file cannot be opened.

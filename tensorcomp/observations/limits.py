@@ -1,7 +1,7 @@
 """Limits of detection: the gaps whose values are known to lie below or above some number."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -12,6 +12,7 @@ from torch import Tensor
 from tensorcomp.observations import checks, foreign, frames
 from tensorcomp.observations.entries import Observations, get_axes, mark_observed
 from tensorcomp.observations.kinds import Angle, Empty
+from tensorcomp.observations.sorting import mark_known_positions
 from tensorcomp.support.devices import require_memory
 from tensorcomp.support.errors import DataWarning, require_number, warn
 
@@ -50,6 +51,23 @@ def find_censored(data: Observations, below: Any, above: Any) -> Censored | None
     rule = "a gap with both limits lies under below or over above, so below must not be the greater"
     checks.require_all(~(lows[marks] > highs[marks]), rule, lows[marks], cells)
     return Censored(cells, lows[marks], highs[marks]) if cells.shape[1] else None
+
+
+def attach_limits(data: Observations, rows: Sequence[np.ndarray], below: np.ndarray, above: np.ndarray) -> None:
+    """Give a table's entries the limits (rows, columns) of its cells. `rows` has each key's index for each row.
+
+    A limit counts only in a cell that has no measurement, and only once.
+    """
+    lines, slots = (~(np.isnan(below) & np.isnan(above))).nonzero()
+    cells, firsts = np.unique(np.stack([*(each[lines] for each in rows), slots][: data.order]), True, axis=1)
+    limits = (torch.from_numpy(each[lines, slots][firsts]) for each in (below, above))
+    data._censored = select_gaps(Censored(torch.from_numpy(cells).int(), *limits), data)
+
+
+def select_gaps(censored: Censored, data: Observations) -> Censored | None:
+    """Return those of the censored cells that the data have no entry in, or None."""
+    is_gap = ~mark_known_positions(censored.cells, data.indices, data.shape)
+    return censored.select(is_gap) if is_gap.any() else None
 
 
 def _lay_limits(data: Observations, given: Any, name: str) -> Tensor:

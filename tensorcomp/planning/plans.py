@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
 from tensorcomp.engine.monitor import Tester
@@ -20,7 +21,7 @@ from tensorcomp.metrics import is_clearly_lower, log_loss, root_mean_square
 from tensorcomp.models.calibration import Calibration
 from tensorcomp.models.forms import Form
 from tensorcomp.models.parts import FittedParts
-from tensorcomp.models.summary import Summary
+from tensorcomp.models.summary import Status, Summary
 from tensorcomp.observations import (
     Observations,
     find_extremes,
@@ -52,6 +53,8 @@ Choice = Solver | Auto | Method
 
 # A low-rank model within this multiple of the best error shows outliers. Large ones bring all the errors together.
 KEEPING_UP = 1.25
+# Suspects that are this share of their variable's entries are no outliers.
+COMMON = 0.4
 # It takes so many held-out entries to tell whether a named solver has found anything, and so many fitted ones suffice.
 FEWEST_TO_TELL = 30
 MOST_SCORED = 100_000
@@ -175,10 +178,7 @@ class Plan(ABC):
 
     def summarise(self, result: Result, data: Observations, context: Context) -> Summary:
         """Return the summary of a fit, as yet without its errors. Warn if the fit did not converge."""
-        if result.status == "max_iter":
-            warn(f"{self.name} did not converge within max_iter={self.max_iter}. Raise it, or tol.", ConvergenceWarning)
-        if result.status == "diverged":
-            warn(f"{self.name} overflowed, and returns its last finite iterate. Raise strength.", ConvergenceWarning)
+        self.warn_of_status(result.status)
         monitor = context.monitor.whole
         return Summary(
             solver=self.name,
@@ -197,6 +197,13 @@ class Plan(ABC):
             structure_given=self.structure is not None,
             found_structure=result.found_structure,
         )
+
+    def warn_of_status(self, status: Status) -> None:
+        """Warn if a fit that ended so did not converge."""
+        if status == "max_iter":
+            warn(f"{self.name} did not converge within max_iter={self.max_iter}. Raise it, or tol.", ConvergenceWarning)
+        if status == "diverged":
+            warn(f"{self.name} overflowed, and returns its last finite iterate. Raise strength.", ConvergenceWarning)
 
     def _fit_standardisation(self, task: Task) -> Standardisation | None:
         return Standardisation.fit(task.data, self.is_automatic)
@@ -503,7 +510,11 @@ def _confirm_outliers(found: Tensor | None, encoded: Encoded) -> Tensor | None:
     """Return the positions in the user's data of those suspects that are no ordinary counts, or None."""
     if found is None or found.shape[1] == 0:
         return None
-    found = select_beyond_steps(encoded.task.data, found, encoded.context.structure.variable_mode)
+    data, mode = encoded.task.data, encoded.context.structure.variable_mode
+    found = select_beyond_steps(data, found, mode)
+    if mode is not None:  # what is common in a variable is no gross error, however unlike the other variables it is
+        counts = get_pattern(data).count_slice_entries(mode)
+        found = found[:, (torch.bincount(found[mode], minlength=len(counts)) < COMMON * counts)[found[mode]]]
     if found.shape[1] == 0:
         return None
     return encoded.invert_indices(found)

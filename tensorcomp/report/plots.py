@@ -108,7 +108,9 @@ def convergence(model: Model | kg.Model) -> Figure:
 
 
 def factors(model: Model) -> Figure:
-    """Plot the singular values and the leading singular vectors of each of the model's unfoldings.
+    """Plot the leading columns of `model.factors`, beside the singular values of each of the model's unfoldings.
+
+    A model with no factors has the singular vectors in their place.
 
     Args:
         model: from `complete` or `load`.
@@ -123,24 +125,22 @@ def factors(model: Model) -> Figure:
     modes = [mode for mode, size in enumerate(model.shape) if size > 1][:MOST_MODES] or [0]
     figure, panels = style.make_panels(2 * len(modes), 2, 1.9)
     panels[0].get_gridspec().set_width_ratios([1, 2.2])
+    own = getattr(model, "factors", None)
     for mode, left, right in zip(modes, panels[::2], panels[1::2], strict=True):
         axis = model.axes[mode]
         values, vectors = compute_spectrum(get_parts(model).form, mode)
         style.set_title(left, f"{axis.name[:20]}: singular values")
-        style.set_title(right, "Leading patterns" if len(values) else "The model is constant")
+        title = "Leading singular vectors"
+        if own is not None and own[mode].shape[1]:
+            title, vectors = "Leading columns of its factor", own[mode]
+        style.set_title(right, title if len(values) else "The model is constant")
         left.plot(range(1, len(values) + 1), (values / values[:1]).cpu(), ".", color=style.BLUE)
         style.set_log_scale(left)
         left.xaxis.get_major_locator().set_params(integer=True, min_n_ticks=1)
 
-        line = "-"
-        if len(axis) < 30:
-            line = ".-"
-        elif axis.kind == "text":  # names have no order for a line to follow
-            line = "."
         shown = np.arange(0, len(axis), math.ceil(len(axis) / MOST_POINTS))
         for number, vector in enumerate(vectors.T[:MOST_VECTORS].cpu(), 1):
-            sign = torch.sign(vector.sum() + 1e-9)
-            right.plot(shown, vector[shown] * sign, line, linewidth=1, markersize=3, label=number)
+            right.plot(shown, vector[shown], style.choose_line(axis), linewidth=1, markersize=3, label=number)
         style.label_side(right.xaxis, axis, 5)
     if handles := max((panel.get_legend_handles_labels()[0] for panel in panels), key=len):
         figure.legend(handles=handles, loc="outside right upper", fontsize=8, frameon=False)

@@ -18,6 +18,8 @@ COLOURS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#0
 WIDTH = 9.0
 # Longer labels of ticks would run into each other.
 LONGEST_LABEL = 18
+# Fewer slices than this each get a dot.
+FEW_SLICES = 30
 
 
 def make_figure(height: float) -> Figure:
@@ -70,6 +72,13 @@ def label_side(side: Any, axis: Axis, ticks: int = 4) -> None:
     side.set_major_locator(MaxNLocator(ticks, integer=True))
     side.set_major_formatter(FuncFormatter(format_tick))
     name_side(side, axis.name)
+
+
+def choose_line(axis: Axis) -> str:
+    """Return matplotlib's format for values along a mode. Names have no order for a line to follow."""
+    if axis.kind in ("text", "variable") and len(axis) >= FEW_SLICES:
+        return "."
+    return ".-" if len(axis) < FEW_SLICES else "-"
 
 
 def add_legend(figure: Figure, panel: Any) -> None:

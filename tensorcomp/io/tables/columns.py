@@ -17,6 +17,7 @@ from tensorcomp.io.tables.numbers import (
     is_text,
     nullify_marks,
     read_affixed_numbers,
+    split_limits,
 )
 from tensorcomp.io.tables.table import Table, sample_rows
 from tensorcomp.observations import frames
@@ -29,6 +30,8 @@ from tensorcomp.observations.tables.rules import Profile
 
 # "None" is a likely level, and a dash may be one.
 MISSING_LEVELS = (*(word for word in MISSING_WORDS if word != "none"), "?", "..")
+# A column with limits, such as <0.5, is of measurements if it has so many distinct numbers too.
+FEWEST_MEASURED = 3
 
 
 def choose_columns(table: Table, options: ReadOptions) -> Layout:
@@ -58,6 +61,8 @@ def _profile_cells(place: int, name: str, cells: pa.Array, notation: Notation) -
     spellings, codes = encoded.dictionary, np.asarray(encoded.indices)
     numbers, wrong = read_affixed_numbers(spellings, notation)
     known = ~np.isnan(numbers)
+    if wrong.any() and known.sum() >= FEWEST_MEASURED:  # then a limit is a gap, and no level of a category
+        wrong = wrong & (split_limits(spellings)[1] == 0)
     if wrong[codes].sum() < max(known[codes].sum(), 1) or 2 * wrong.sum() < known.sum():
         return Profile(place, name, codes, len(spellings), numbers[codes][known[codes]], not (known | wrong).all())
     if not is_text(spellings):
@@ -73,12 +78,15 @@ class Values(NamedTuple):
     variables: tuple[Kind, ...]
     matrix: ndarray  # (rows, columns), with NaN in the gaps
     notes: list[str]
+    limits: tuple[ndarray, ndarray] | None = None  # the cells such as <0.5 and those such as >90, as two such matrices
 
 
 def read_values(table: Table, layout: Layout, options: ReadOptions) -> Values:
     """Read the columns of values and infer their kinds. Marks for gaps become NaN, and free text is left out."""
     numbers = [place for place in layout.values if place not in layout.texts]
-    arrays = [table.parse_column(place) for place in numbers]
+    parsed = {place: table.parse_values(place) for place in numbers}
+    limited = {place: pair for place, pair in parsed.items() if pair[1].any()}
+    arrays = [np.where(sides, np.nan, each) if place in limited else each for place, (each, sides) in parsed.items()]
     marks, notes = find_gap_marks(arrays, [table.describe_column(place) for place in numbers], options)
     if marks:
         arrays = [np.where(np.isin(each, marks), np.nan, each) for each in arrays]
@@ -92,7 +100,21 @@ def read_values(table: Table, layout: Layout, options: ReadOptions) -> Values:
         if variable.levels:
             warn_of_similar_labels(pa.array(variable.levels), f'column "{column.name}"')
     notes += _note_gap_signs(table, numbers)
-    return Values(list(chosen), variables, frames.stack_columns(kept, variables), notes)
+    values = Values(list(chosen), variables, frames.stack_columns(kept, variables), notes)
+    return _add_limits(values, {place: pair for place, pair in limited.items() if place in chosen})
+
+
+def _add_limits(values: Values, limited: dict[int, tuple[ndarray, ndarray]]) -> Values:
+    """Return the values with the numbers and the sides of the columns that hold limits, by their places."""
+    if not limited:
+        return values
+    below, above = np.full((2, *values.matrix.shape), np.nan)
+    for place, (numbers, sides) in limited.items():
+        slot = values.places.index(place)
+        below[sides < 0, slot], above[sides > 0, slot] = numbers[sides < 0], numbers[sides > 0]
+    count = sum(np.count_nonzero(sides) for _, sides in limited.values())
+    note = f"{count:,} cells such as <0.5 or >90 are taken as gaps that lie beyond those limits"
+    return values._replace(limits=(below, above), notes=[*values.notes, note])
 
 
 def _read_categories(table: Table, place: int) -> Column:

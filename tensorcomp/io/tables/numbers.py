@@ -33,6 +33,9 @@ UNIT = rf" [^\d\s]\S{{0,11}}|[%\u2030\u00b0*\u2020\u2021(\[]\S{{0,5}}|{CURRENCY}
 AFFIXED = re.compile(rf"([-+\u2212]?)({CURRENCY} ?)?([-+\u2212]?[\d.,][\d.,' ]{{0,30}}?|:)({UNIT})?")
 # As accounting systems export it. With no decimals, 65- may be the open end of a range.
 TRAILING_MINUS = re.compile(r"\d[\d.,]*[.,]\d+-")
+# A value beyond a limit of detection, such as <0.5.
+BELOW = r"^(<=?|\x{2264}) ?"
+ABOVE = r"^(>=?|\x{2265}) ?"
 # Digits and signs of full width, as East Asian keyboards type them.
 NARROW = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF3A + 1)}
 
@@ -116,6 +119,17 @@ def read_affixed_numbers(cells: Cells, notation: Notation) -> tuple[ndarray, nda
     return values, wrong
 
 
+def split_limits(cells: Cells) -> tuple[Cells, ndarray]:
+    """Return the cells without the signs of limits, and the side of each: -1 as for <0.5, 1 as for >90, or else 0."""
+    if not is_text(cells):
+        return cells, np.zeros(len(cells), np.int8)
+    below, above = (pc.match_substring_regex(cells, sign + r"[-+.,]?\d").fill_null(False) for sign in (BELOW, ABOVE))
+    sides = np.asarray(above, np.int8) - np.asarray(below, np.int8)
+    if not sides.any():
+        return cells, sides
+    return pc.if_else(pc.or_(below, above), pc.replace_substring_regex(cells, f"{BELOW}|{ABOVE}", ""), cells), sides
+
+
 def nullify_marks(cells: Cells, marks: Iterable[str]) -> Cells:
     """Return the text with null in place of each of the `marks`, in upper or lower case."""
     return pc.if_else(pc.is_in(pc.utf8_lower(cells), pa.array([mark.lower() for mark in marks])), None, cells)
@@ -165,8 +179,7 @@ def _explain_bad_cell(cell: str, notation: Notation) -> str:
     if looks_numeric(cell):
         return f'"{cell}" does not have the decimal mark "{notation.decimal}" of the others'
     if looks_like_value(cell) and not looks_numeric(_split_affixes(cell).number):
-        advice = _advise_on_gap(cell, notation)
-        return f'"{cell}" is a limit, and not a measured value. Put a number in its place. {advice}'
+        return f'"{cell}" is a limit, which only a column of values may hold. {_advise_on_gap(cell, notation)}'
     if looks_like_value(cell):
         return f'"{cell}" has a unit or a flag that the other cells have not. Bring the column to one unit.'
     return f'"{cell}" is not a number. {_advise_on_gap(cell, notation)}'

@@ -27,6 +27,7 @@ from tensorcomp.io.tables.writing import Completion
 from tensorcomp.io.text import Text, read_text
 from tensorcomp.observations import Axis
 from tensorcomp.observations.kinds import Column
+from tensorcomp.observations.limits import attach_limits
 from tensorcomp.observations.tables.layout import Layout
 from tensorcomp.observations.tables.modes import (
     Key,
@@ -137,6 +138,8 @@ def _make_table_source(
     require_sizes(grid)
     value_axes = make_value_axes(len(keys), [table.get_label(place) for place in values.places], values.variables)
     data = collect_entries([key.indices for key in keys], values.matrix, (*(key.axis for key in keys), *value_axes))
+    if values.limits is not None:
+        attach_limits(data, [key.indices for key in keys], *values.limits)
 
     room = suffix.lower() != ".xlsx" or math.prod(grid) <= MOST_SHEET_ROWS
     lacking = bool(known.all()) or (time is not None and options.add_rows is True)

@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 from numpy import ndarray
 
-from tensorcomp.io.tables.numbers import Notation, parse_numbers
+from tensorcomp.io.tables.numbers import Notation, is_text, nullify_marks, parse_numbers, split_limits
 from tensorcomp.observations.tables.layout import choose_sample, find_column
 
 
@@ -54,6 +54,14 @@ class Table:
     def parse_column(self, column: int) -> ndarray:
         """Return the column's numbers (rows,), with NaN in its gaps. Raise at a cell that is no number."""
         return parse_numbers(self.columns[column], self.notation, partial(self.describe_cell, column))
+
+    def parse_values(self, column: int) -> tuple[ndarray, ndarray]:
+        """Return the column's numbers as `parse_column` does, and the sides of those that are limits, such as <0.5."""
+        cells = self.columns[column]
+        if is_text(cells) and self.notation.missing:
+            cells = nullify_marks(cells, self.notation.missing)
+        cells, sides = split_limits(cells)
+        return parse_numbers(cells, self.notation, partial(self.describe_cell, column)), sides
 
     def find_column(self, name: str | int) -> int:
         """Return the place of the column that has this name, or else this number."""

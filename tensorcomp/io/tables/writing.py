@@ -48,6 +48,8 @@ class Completion:
 
         gaps = np.pad(np.isnan(self.values.matrix), ((0, added.shape[1]), (0, 0)), constant_values=True)
         gaps[:, [not variable.is_fitted or variable == Empty() for variable in self.values.variables]] = False
+        if self.values.limits is not None:  # they are filled even in a column with no measurement
+            gaps[: len(self.table)] |= ~np.isnan(self.values.limits).all(0)
         slots, lines = gaps.T.nonzero()
         wanted = np.vstack([every[:, lines], slots])[: len(model.shape)]
         predicted = model.predict(wanted).cpu().numpy()
@@ -75,6 +77,8 @@ class Completion:
         labels = all(isinstance(each, Boolean) for each in self.values.variables)  # which keep their probabilities
         if variable.levels or (variable.is_discrete and not labels):
             return True
+        if self.values.limits is not None and not np.isnan(self.values.limits)[:, :, slot].all():
+            return False  # rounding could cross a limit
         if not isinstance(variable, Count | Ordinal) or self.time is not None or len(self.modes) > 1:
             return False
         return is_text(cells) and not pc.any(pc.match_substring_regex(cells[:100], r"\d[.,]0")).as_py()

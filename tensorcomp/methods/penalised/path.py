@@ -9,7 +9,7 @@ from dataclasses import replace
 
 from tensorcomp.engine.loop import SWOLLEN, Iterate, Loop, Outcome, StoppingRule
 from tensorcomp.engine.problem import get_resolution
-from tensorcomp.engine.solver import AnyState, Solver
+from tensorcomp.engine.solver import AnyState, Solver, sum_squared_derivatives
 from tensorcomp.models.summary import Phase
 from tensorcomp.observations import Observations
 
@@ -143,12 +143,18 @@ def _run_stages_above(loop: Loop, final: float) -> Iterate | None:
 def search_strength(loop: Loop) -> Outcome:
     """Lower the strength for as long as that gains, and return the best iterate on the held-out entries."""
     best = Outcome(loop.iterate, "converged")
-    strength, first_noise = loop.problem.strength, loop.measure_noise(loop.iterate)
+    first, strength, first_noise = loop.iterate, loop.problem.strength, loop.measure_noise(loop.iterate)
     fruitless, resting, exploring = 0, False, False
     plateau = False  # whether the last stage kept the ranks of the best before it
     needed_ranks = loop.iterate.ranks  # the last that pruning left
     while fruitless < FRUITLESS_STAGES:
+        looser = loop.problem.loss
         enter_stage(loop, strength)
+        if looser.is_for_counts:  # a lower dispersion makes every derivative larger, which the strength must follow
+            first_noise = loop.measure_noise(first)
+            squares = float(sum_squared_derivatives(looser, *loop.get_predictions(loop.iterate)))
+            growth = float(sum_squared_derivatives(loop.problem.loss, *loop.get_predictions(loop.iterate))) / (squares or 1)
+            loop.change(strength=strength * math.sqrt(growth or 1))
         left = loop.measure_noise(best.iterate) / (first_noise or 1)
         if exploring:
             exploring = left > EXPLAINED
@@ -238,7 +244,7 @@ def _choose_next_strength(loop: Loop, iterate: Iterate, same_rank: Iterate | Non
     strength, noise = loop.problem.strength, loop.measure_noise(iterate)
     decay = DECAY
     # At a steady rank, nothing is risked by a long stride against an error that is all bias.
-    if same_rank is not None and noise * same_rank.problem.strength < BIASED * loop.measure_noise(same_rank) * strength:
+    if same_rank is not None and not loop.problem.loss.is_for_counts and noise * same_rank.problem.strength < BIASED * loop.measure_noise(same_rank) * strength:
         decay = DECAY**3
     wanted = min(decay * strength, _get_strength_per_noise(loop, iterate) * noise)
     return max(wanted, DECAY**4 * strength)

@@ -19,13 +19,15 @@ SAMPLED = 20_000
 # A relation is exact if it holds to this share of a deviation, or to so many roundings of the values.
 EXACT = 1e-6
 ROUNDINGS = 4
-# The filled table suggests a relation where its columns vary together by less than this share of a variance.
-SUGGESTED = 0.02
-MOST_SUGGESTIONS = 8
-# A column takes part in a suggested relation if its coefficient is this share of the largest.
-TAKES_PART = 0.03
+# The filled table suggests a relation in each of its few combinations that vary by less than this share of a variance.
+SUGGESTED = 0.3
+MOST_SUGGESTIONS = 6
+# Its columns are those whose coefficients reach one of these shares of the largest.
+SHARES = (0.3, 0.1, 0.03)
+# A column takes part in a relation if its coefficient is at least this.
+TAKES_PART = 0.01
 # The projections onto the relations and onto the values that are not negative are alternated so many times.
-ROUNDS = 20
+ROUNDS = 100
 
 
 @dataclass(frozen=True)
@@ -66,8 +68,9 @@ class LinearRelations(Rule, tag="rule.linear_relations"):
         rounding = ROUNDINGS * torch.finfo(data.dtype).eps * float((1 + means.abs() / deviations).max())
 
         guesses = scores.where(~scores.isnan(), (filled()[:, columns] - means) / deviations).nan_to_num_(0)
-        found = [_test_columns(scores, marks, max(EXACT, rounding)) for marks in _suggest_columns(guesses)]
-        relations = torch.cat([scores.new_zeros((0, len(columns) + 1)), *found])
+        scores = scores.cpu()  # each test is small, and decides what the next one does
+        found = [_test_columns(scores, marks, max(EXACT, rounding)) for marks in _suggest_columns(guesses).cpu()]
+        relations = torch.cat(found).to(data.device)
         if len(relations) == 0:
             return None
         turns, sizes, coefficients = torch.linalg.svd(relations[:, :-1], full_matrices=False)
@@ -117,14 +120,14 @@ class LinearRelations(Rule, tag="rule.linear_relations"):
         return gaps, torch.linalg.pinv(self.coefficients * distinct[:, None], atol=TAKES_PART**2), patterns
 
 
-def _suggest_columns(guesses: Tensor) -> list[Tensor]:
+def _suggest_columns(guesses: Tensor) -> Tensor:
     """Return marks of the sets of columns that may be related: all of them, and each nearly constant combination."""
     guesses = guesses[:: math.ceil(len(guesses) / SAMPLED)]
     guesses = guesses - guesses.mean(0)
     values, vectors = compute_eigenpairs(guesses.T @ guesses / len(guesses))
     sizes = vectors[:, values < SUGGESTED].abs().T[-MOST_SUGGESTIONS:]
-    sets = sizes > TAKES_PART * sizes.amax(1, keepdim=True)
-    return [torch.ones_like(values, dtype=torch.bool), *sets, *([sets.any(0)] if len(sets) > 1 else [])]
+    sets = torch.cat([sizes > share * sizes.amax(1, keepdim=True) for share in SHARES])
+    return torch.cat([sets, sets.any(0, keepdim=True), torch.ones_like(guesses[:1], dtype=torch.bool)]).unique(dim=0)
 
 
 def _test_columns(scores: Tensor, marks: Tensor, tolerance: float) -> Tensor:
