@@ -82,7 +82,9 @@ def pool(estimates: Any, variances: Any, degrees_of_freedom: float | None = None
     if len(values) < 2:
         raise ValueError("pool needs the estimates of at least two imputations, and five or more are usual")
     if values.shape != squares.shape:
-        raise ValueError(f"variances must have the shape of estimates, {tuple(values.shape)}, got {tuple(squares.shape)}")
+        raise ValueError(
+            f"variances must have the shape of estimates, {tuple(values.shape)}, got {tuple(squares.shape)}"
+        )
     if (squares < 0).any():
         raise ValueError("variances must not be negative")
 
@@ -115,7 +117,9 @@ def _stack(results: Any, name: str) -> Tensor:
         if not all(rows[0].index.equals(getattr(row, "index", None)) for row in rows):
             raise ValueError(f"all of {name} must have the same labels, in the same order")
         rows = [row.to_numpy() for row in rows]
-    tensors = [checks.as_tensor(row if isinstance(row, Tensor) else np.asarray(row), name).cpu().double() for row in rows]
+    tensors = [
+        checks.as_tensor(row if isinstance(row, Tensor) else np.asarray(row), name).cpu().double() for row in rows
+    ]
     if len({each.shape for each in tensors}) != 1:
         raise ValueError(f"{name} must have one result of the same shape for each imputation")
     stacked = torch.stack(tensors)

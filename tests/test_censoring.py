@@ -33,8 +33,12 @@ def test_quantiles_and_likelihoods_are_scipys():
     limit, deviations, level = torch.ones(13).double(), torch.full((13,), 0.5).double(), torch.tensor(0.2).double()
     scores = (1 - means.numpy()) / 0.5
     below, above = Limits(limit, nothing), Limits(nothing, limit)
-    np.testing.assert_allclose(below.find_quantiles(means, deviations, level), stats.truncnorm.ppf(0.2, -np.inf, scores, means, 0.5))
-    np.testing.assert_allclose(above.find_quantiles(means, deviations, level), stats.truncnorm.isf(0.2, scores, np.inf, means, 0.5))
+    np.testing.assert_allclose(
+        below.find_quantiles(means, deviations, level), stats.truncnorm.ppf(0.2, -np.inf, scores, means, 0.5)
+    )
+    np.testing.assert_allclose(
+        above.find_quantiles(means, deviations, level), stats.truncnorm.isf(0.2, scores, np.inf, means, 0.5)
+    )
     np.testing.assert_allclose(below.measure_likelihoods(means, deviations), stats.norm.logcdf(scores))
     assert (below.find_quantiles(means + 1e4, deviations, level) <= 1).all()
 

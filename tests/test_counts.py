@@ -67,7 +67,9 @@ def test_auto_takes_the_likelihood_where_it_wins_and_still_states_an_rmse():
     given, counts, _ = plant(30)
     model, gaps = tc.complete(given), np.isnan(given)
     assert "log link" in str(model.summary)
-    assert model.summary.valid_error == pytest.approx(np.sqrt(np.mean((model.fill(given) - counts)[gaps] ** 2)), rel=0.2)
+    assert model.summary.valid_error == pytest.approx(
+        np.sqrt(np.mean((model.fill(given) - counts)[gaps] ** 2)), rel=0.2
+    )
     more = np.where(np.random.default_rng(1).random(given.shape) < 0.3, counts, given)
     for solver in (None, tc.Auto(), tc.GCG()):
         later = tc.complete(more, solver, start=model)

@@ -44,7 +44,12 @@ def test_pooled_intervals_of_a_slope_hold_where_those_of_one_fill_do_not():
 
 @pytest.mark.parametrize(
     ("estimates", "variances", "words"),
-    [([1], [1], "at least two"), ([1, 2], [1], "the shape of"), ([1, 2], [1, -1], "negative"), ([1, np.nan], [1, 1], "NaN")],
+    [
+        ([1], [1], "at least two"),
+        ([1, 2], [1], "the shape of"),
+        ([1, 2], [1, -1], "negative"),
+        ([1, np.nan], [1, 1], "NaN"),
+    ],
 )
 def test_bad_input_is_refused(estimates, variances, words):
     with pytest.raises(ValueError, match=words):

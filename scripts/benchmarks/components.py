@@ -47,7 +47,7 @@ def find_ranks(folder: Path) -> Iterator[Row]:
 
 
 def beside_tensorly(folder: Path) -> Iterator[Row]:
-    """One start of a non-negative model of rank 3, on the amino acids with 40% seen. Errors are on the hidden values."""
+    """One start of a non-negative model of rank 3, on the amino acids with 40% seen. Errors are on the gaps."""
     from tensorly.decomposition import non_negative_parafac
 
     whole = loadmat(folder / "amino/claus.mat")["X"]
@@ -103,11 +103,16 @@ def beside_pyttb(_: Path) -> Iterator[Row]:
             given = _hide(random.poisson(rates).astype(float), 0.5, seed)
             parts, seconds = timed(tc.decompose, given, loss=tc.losses.Poisson(), seed=seed)
             theirs, their_seconds = timed(fit_theirs, given)
-            errors = (np.linalg.norm(each - rates) / np.linalg.norm(rates) for each in (parts.model.to_dense().numpy(), theirs))
+            errors = (
+                np.linalg.norm(each - rates) / np.linalg.norm(rates)
+                for each in (parts.model.to_dense().numpy(), theirs)
+            )
             results.append((parts.rank, *errors, seconds, their_seconds))
         ranks, *figures = zip(*results, strict=True)
         row = {"Mean count": level, "Ranks found": ", ".join(map(str, ranks))}
-        yield row | dict(zip(("Error", "GCP's", "Seconds", "GCP's seconds"), map(statistics.fmean, figures), strict=True))
+        yield row | dict(
+            zip(("Error", "GCP's", "Seconds", "GCP's seconds"), map(statistics.fmean, figures), strict=True)
+        )
 
 
 def with_limits(folder: Path) -> Iterator[Row]:
@@ -126,7 +131,9 @@ def with_limits(folder: Path) -> Iterator[Row]:
             cells = np.stack(gaps.to_numpy().nonzero())
             truth, units = whole.to_numpy()[tuple(cells)], whole.std().to_numpy()[cells[1]]
             low, high = (end.numpy() for end in model.interval(cells, 0.9))
-            error = rms((model.predict(cells).numpy() - truth) / units) / rms((limits.to_numpy()[cells[1]] - truth) / units)
+            error = rms((model.predict(cells).numpy() - truth) / units) / rms(
+                (limits.to_numpy()[cells[1]] - truth) / units
+            )
             covered = f"{np.mean((low <= truth) & (truth <= high)):.0%}"
             names = ", ".join(column.partition("(")[0].strip() for column in chosen)
             yield {"Table": name, "Columns": names, "Error": error, "Within the 90% interval": covered}

@@ -41,6 +41,8 @@ RIDGE = 0.1
 LEAST_NOISE = 1e-3
 # The draws in a run of gaps hold each other back. So its distance from the limit is uncertain by this further share.
 RUN_DOUBT = 0.35
+# A plate under tension falls short of a peak, whose height over the limit is uncertain by this share.
+PLATE_DOUBT = 0.6
 # The rank of the CP model is grown anew before these rounds, and is at most so high.
 GROWTHS = (5, 14)
 MOST_RANK = 24
@@ -120,13 +122,18 @@ def run_regressions(chain: Chain, table: Tensor, places: Tensor, ordered: int, h
 
 def run_thin_plate(chain: Chain, planes: Tensor, places: Tensor) -> Cavities:
     """Fill planes smoothly, which carries the slopes on. A chain would take thousands of rounds to raise a peak."""
-    bends = planes[:, 1:-1, 1:-1] - torch.stack([planes.roll(step, mode) for step in (-1, 1) for mode in (1, 2)]).mean(0)[:, 1:-1, 1:-1]
+    bends = (
+        planes[:, 1:-1, 1:-1]
+        - torch.stack([planes.roll(step, mode) for step in (-1, 1) for mode in (1, 2)]).mean(0)[:, 1:-1, 1:-1]
+    )
     noises = bends.square().nanmean((1, 2)).sqrt().nan_to_num(1).clamp(min=LEAST_NOISE)
     likelihoods = measure_densities(bends, noises[:, None, None]).nansum((1, 2))
+    gap_shares = torch.nn.functional.avg_pool2d(planes.isnan().to(planes), 3, 1, 1, count_include_pad=False)
+    noises = noises[places // planes[0].numel()] * (1 + 2 * gap_shares.view(-1)[places])  # no neighbour holds it back
     fill_smoothly(planes)
     means = planes.view(-1)[places]
-    doubts = RUN_DOUBT * (means - chain.limits.choose_sides(means)[0])
-    return Cavities(means, noises[places // planes[0].numel()].hypot(doubts), likelihoods)
+    doubts = PLATE_DOUBT * (means - chain.limits.choose_sides(means)[0])
+    return Cavities(means, noises.hypot(doubts), likelihoods)
 
 
 def run_low_rank(chain: Chain, variables: Tensor, cell_variables: Tensor, count: int) -> Cavities:
@@ -214,7 +221,7 @@ def _choose_regressors(state: Tensor) -> Tensor:
 
 
 def _list_neighbours(shape: torch.Size, ordered: int, device: torch.device) -> tuple[Tensor, list[Tensor]]:
-    """Return each position's pairs of neighbours (pairs, 2, positions), mirrored at the ends, and each colour's marks."""
+    """Return the pairs of neighbours (pairs, 2, positions), mirrored at the ends, and each colour's marks."""
     flat = torch.arange(math.prod(shape), device=device).view(shape)
     neighbours, totals = [flat.new_zeros((0, 2, flat.numel()))], torch.zeros_like(flat)
     for mode in range(len(shape) - ordered, len(shape)):

@@ -128,7 +128,9 @@ class _Layout:
             variables = self.number_variables(chain.entries.indices)
             return run_low_rank(chain, variables, self.number_variables(chain.cells), self.count)
         modes = [*self.variable_modes, *self.position_modes]
-        table = densify(chain.entries).permute(modes).reshape(-1, *(self.data.shape[mode] for mode in self.position_modes))
+        table = (
+            densify(chain.entries).permute(modes).reshape(-1, *(self.data.shape[mode] for mode in self.position_modes))
+        )
         places = ravel_indices(chain.cells[modes], [self.data.shape[mode] for mode in modes])
         if len(self.position_modes) == 2:
             return run_thin_plate(chain, table.contiguous(), places)

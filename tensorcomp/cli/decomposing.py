@@ -56,7 +56,9 @@ def decompose_source(options: Options, folder: Path) -> Metrics:
 
 
 def _refuse_other_options(options: Options) -> None:
-    stray = [name for name in NOT_TAKEN if options[name] is not None and options[name] is not False and options[name] != 0]
+    stray = [
+        name for name in NOT_TAKEN if options[name] is not None and options[name] is not False and options[name] != 0
+    ]
     stray += [group for group in ("solver", "regularizer") if options[group].get("_target_")]
     stray += [f"{group}.valid" for group in ("split", "dataset") if options[group]["valid"] is not None]
     if "inner" in options["loss"]:

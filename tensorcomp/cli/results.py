@@ -38,7 +38,19 @@ TOP = "top.csv"
 ANSWERS = "predictions.csv"
 WEIGHTS = "weights.csv"
 # Every name that a run may write.
-PATTERNS = (MODEL, METRICS, REPORT, DETAILS, TOP, WEIGHTS, "completed", "completed.*", "predictions.*", "draw-*", "factor-*.csv")
+PATTERNS = (
+    MODEL,
+    METRICS,
+    REPORT,
+    DETAILS,
+    TOP,
+    WEIGHTS,
+    "completed",
+    "completed.*",
+    "predictions.*",
+    "draw-*",
+    "factor-*.csv",
+)
 
 # A curve of more points than this looks no different.
 MOST_POINTS = 1000

@@ -147,13 +147,17 @@ class DecompositionPlan(Plan):
         if not best.trial.is_supported:
             notes.append("The components are not the same in two halves of the data, so do not read much into them.")
         if self.rank is None and examined[-1].trial.is_real and len(examined) < _find_largest_rank(data):
-            notes.append(f"No rank above {len(examined)} was tried, and one may be supported. See max_rank and time_limit.")
+            notes.append(
+                f"No rank above {len(examined)} was tried, and one may be supported. See max_rank and time_limit."
+            )
         settings: dict[str, Any] = {"rank": best.trial.rank}
         if self.learns_dispersion and isinstance(final.loss, Rates):
             settings["loss"] = repr(NegativeBinomial(final.loss.dispersion or None))
         form = diagnostics.standardise_components(final.form, self.nonnegative)
         errors = begin_calibration(data, None)
-        return Result(form, context.exhausted() or final.status, final.loss, errors, best.held_out, settings, tuple(notes))
+        return Result(
+            form, context.exhausted() or final.status, final.loss, errors, best.held_out, settings, tuple(notes)
+        )
 
     def warn_of_status(self, status: Status) -> None:
         if status == "max_iter":
@@ -182,7 +186,9 @@ def _make_plan(
     elif len(modes) == data.order and data.values.max() <= 0:
         raise ValueError("no value is above zero, so non-negative components cannot add up to them")
     if rank is not None and diagnostics.can_rotate(data.shape, modes) and rank > _find_largest_rank(data):
-        raise ValueError(f"a matrix of shape {data.shape} has at most {_find_largest_rank(data)} components, got {rank}")
+        raise ValueError(
+            f"a matrix of shape {data.shape} has at most {_find_largest_rank(data)} components, got {rank}"
+        )
     return DecompositionPlan(
         name="decompose",
         settings={"rank": rank, "nonnegative": list(modes), "loss": repr(loss), "starts": starts},
@@ -208,7 +214,9 @@ def _require_numbers(data: Observations) -> None:
     kinds = axis.variables or ()
     for label, kind in zip(axis.labels, kinds, strict=False):
         if not kind.is_fitted or kind.levels:
-            raise ValueError(f'decompose takes numbers, and column "{label}" is {kind.name}. Drop it, or make it a key.')
+            raise ValueError(
+                f'decompose takes numbers, and column "{label}" is {kind.name}. Drop it, or make it a key.'
+            )
 
 
 def _find_largest_rank(data: Observations) -> int:

@@ -127,7 +127,9 @@ class Search:
         consistency = diagnostics.measure_core_consistency(fitted.form, fitted.loss.majorise(predicted, self.data))
         is_real = narrower is None or self._is_real(fitted, narrower, whole)
         share = 1 - fitted.objective / whole if whole > 0 else 1.0
-        return Examined(fitted, RankTrial(rank, share, self._compare_halves(fitted), consistency, error, is_real), held_out)
+        return Examined(
+            fitted, RankTrial(rank, share, self._compare_halves(fitted), consistency, error, is_real), held_out
+        )
 
     def choose_start(self, rank: int, narrower: Fitted | None) -> Fitted:
         """Return the best of the starts, after a rough fit of each."""
@@ -192,7 +194,9 @@ class Search:
         if not all(half.count for half in halves):
             return [], {}
         counts = ([get_pattern(half).count_slice_entries(mode) for half in halves] for mode in others)
-        return halves, {mode: torch.minimum(*pair).to(self.data.dtype) for mode, pair in zip(others, counts, strict=True)}
+        return halves, {
+            mode: torch.minimum(*pair).to(self.data.dtype) for mode, pair in zip(others, counts, strict=True)
+        }
 
     def _compare_halves(self, fitted: Fitted) -> float:
         halves, trusts = self._halves

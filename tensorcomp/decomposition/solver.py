@@ -82,12 +82,12 @@ class AlternatingCP(Solver[CPState]):
         return _make_state(state.data, factors)
 
     def _solve_factor(self, squares: Observations, factors: list[Tensor], mode: int, noise: Tensor) -> Tensor:
-        factor, solved = factors[mode], []
+        factor, solved = factors[mode], list[Tensor]()
         variances = factor.square().mean(0).clamp(min=get_resolution(squares) ** 2)
         for grams, moments in kernels.iterate_row_systems(squares, kernels.make_cp_design(factors, mode), mode):
             grams.diagonal(dim1=1, dim2=2).add_(PRIOR_SHARE * noise / variances)
             if mode in self.nonnegative:
-                first = sum(map(len, solved))
+                first = sum(len(rows) for rows in solved)
                 solved.append(descend_coordinates(grams, moments, factor[first : first + len(grams)]))
             else:
                 solved.append(kernels.solve_rows(kernels.Systems(grams, moments)))

@@ -85,7 +85,7 @@ class Monitor:
         return None
 
     def is_late(self, share: float) -> bool:
-        """Return whether this share of the time limit has gone, or the user has interrupted, before any iteration too."""
+        """Return whether this share of the time limit has gone or the user has interrupted, between iterations too."""
         limit = self.whole._time_limit
         return clock.is_interrupted() or (limit is not None and self.whole.seconds >= share * limit)
 

@@ -185,7 +185,9 @@ class Solver(nn.Module, ABC, Generic[S]):
         if self.loss.entry_loss.positive_only and not self.takes_positive_only:
             raise ValueError(f"{type(self).__name__} does not take Implicit. Auto and VariationalCP do.")
         if self.loss.entry_loss.is_for_counts and not self.takes_counts:
-            raise ValueError(f"{type(self).__name__} takes no likelihood of counts. Auto, VariationalCP, CoreNORT and GCG do.")
+            raise ValueError(
+                f"{type(self).__name__} takes no likelihood of counts. Auto, VariationalCP, CoreNORT and GCG do."
+            )
         needs_all_entries = not self.shards or self.loss.graphs or adapt_loss(self.loss.entry_loss).is_tightened
         needs_all_entries = needs_all_entries or self.loss.entry_loss.positive_only
         if is_sharded(data) and needs_all_entries:

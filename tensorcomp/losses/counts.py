@@ -312,7 +312,9 @@ def compute_half_deviance(means: Tensor, counts: Tensor, dispersion: float) -> T
     logs = torch.special.xlog1py(counts, (excess / means).clamp(min=-1 + torch.finfo(means.dtype).eps))
     if dispersion == 0:
         return logs - excess
-    return logs - (counts + 1 / dispersion) * (dispersion * excess / (1 + dispersion * means)).clamp(min=-0.999999).log1p()
+    return (
+        logs - (counts + 1 / dispersion) * (dispersion * excess / (1 + dispersion * means)).clamp(min=-0.999999).log1p()
+    )
 
 
 def estimate_dispersion(means: Tensor, counts: Tensor) -> float:

@@ -60,7 +60,9 @@ def _score_rows(parts: FittedParts, rows: Tensor) -> Tensor:
         return scores
     columns = torch.arange(scores.shape[1], device=scores.device)
     values = parts.coding.decode_within_limits(parts.link.mean(scores), columns)
-    return values.masked_fill(~parts.coding.is_number | parts.coding.is_angle | values.isnan(), -math.inf)  # a category has no size
+    return values.masked_fill(
+        ~parts.coding.is_number | parts.coding.is_angle | values.isnan(), -math.inf
+    )  # a category has no size
 
 
 def _find_entry_ranges(seen: Observations, rows: Tensor) -> Tensor:

@@ -60,7 +60,9 @@ def _declare_whole_field(given: Any, kind: Kind, key_columns: Sequence[str | int
     data = as_observations(given, None, key_columns)
     kind = kind.declare(Column("the array", "numbers", data.values.cpu().numpy()))
     if kind.levels or not kind.is_fitted:
-        raise ValueError(f'a whole array cannot be {kind.name}. For a picture of class codes, pass structure="classes".')
+        raise ValueError(
+            f'a whole array cannot be {kind.name}. For a picture of class codes, pass structure="classes".'
+        )
     *others, last = get_axes(data)
     return with_axes(data, (*others, replace(last, variables=(kind,) * len(last))))
 

@@ -32,7 +32,9 @@ NO_LEVEL = -1
 SINE = -2
 COSINE = -3
 # A column with such a name holds angles if its values cover this share of a circle.
-ANGLE_NAME = re.compile(r"(?i)direction|azimuth|bearing|heading|angle|(^|[^a-z])(w(ind)?_?dir|dir|wd|aspect|phase)($|[^a-z])")
+ANGLE_NAME = re.compile(
+    r"(?i)direction|azimuth|bearing|heading|angle|(^|[^a-z])(w(ind)?_?dir|dir|wd|aspect|phase)($|[^a-z])"
+)
 CIRCLE_SHARE = 0.75
 ID_NAME = re.compile(r"(?i)(^|[^a-z])(id|index|key|no|nr|row)\.?$|[a-z](?-i:I[Dd])$|^unnamed: 0$")
 

@@ -76,7 +76,9 @@ def _lay_limits(data: Observations, given: Any, name: str) -> Tensor:
     if given is None:
         return limits
     axis = get_axes(data)[-1]
-    takes_limit = [kind.takes_bounds and not isinstance(kind, Angle) for kind in axis.variables or [Empty()] * len(axis)]
+    takes_limit = [
+        kind.takes_bounds and not isinstance(kind, Angle) for kind in axis.variables or [Empty()] * len(axis)
+    ]
     if foreign.is_instance_of(given, "pandas", "Series") and data.shape[1:] != (1,):
         given = given.dropna().to_dict()
     if isinstance(given, Mapping):
@@ -113,7 +115,9 @@ def _convert_array(given: Any, data: Observations, name: str) -> Tensor:
             raise ValueError(f"a table of limits in {name} must have the data's columns, in the same order")
         given = np.stack([column.values for column in frames.read_columns(given)], 1)
     limits = checks.as_tensor(given, name).to(data.device, torch.float64)
-    fits = limits.ndim == data.order and all(own in (1, size) for own, size in zip(limits.shape, data.shape, strict=False))
+    fits = limits.ndim == data.order and all(
+        own in (1, size) for own, size in zip(limits.shape, data.shape, strict=False)
+    )
     if limits.ndim and not fits:
         raise ValueError(
             f"{name} must be a number, a mapping by column, or an array of the data's shape {data.shape}, "

@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterator, Sequence
 from functools import cached_property
 from typing import Any, Self
 
@@ -121,7 +121,7 @@ def unravel_cells(cells: Tensor, shape: tuple[int, ...]) -> Tensor:
     return indices
 
 
-def ravel_indices(indices: Tensor | list[Tensor], shape: tuple[int, ...]) -> Tensor:
+def ravel_indices(indices: Tensor | list[Tensor], shape: Sequence[int]) -> Tensor:
     """Return the flat cells of `indices`, for a tensor that could be held whole."""
     cells = indices[0].long()
     for index, size in zip(indices[1:], shape[1:], strict=True):

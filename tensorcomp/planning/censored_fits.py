@@ -31,7 +31,9 @@ def estimate_gaps(plan: Plan, task: Task, censored: Censored, bounds: Limits) ->
     for column, (low, high) in pairs.items():
         lows[column], highs[column] = (-math.inf if low is None else low), (math.inf if high is None else high)
     lows, highs = lows[found.cells[-1]], highs[found.cells[-1]]
-    return Distributions(found.cells, found.means.clamp(lows, highs), found.quantiles.clamp(lows[:, None], highs[:, None]))
+    return Distributions(
+        found.cells, found.means.clamp(lows, highs), found.quantiles.clamp(lows[:, None], highs[:, None])
+    )
 
 
 def attach_gaps(parts: FittedParts, found: Distributions, fitted: Observations) -> FittedParts:

@@ -334,7 +334,9 @@ class AutoPlan(RacePlan):
         is_open = auto.loss is None and auto.root is None and auto.blend is None and not auto.extra_methods
         if pilot is None or not (is_open and self.is_automatic) or pilot.is_late or pilot.fold.context.valid is None:
             return setup
-        if encoded.context.start is not None or not (self._allows_roots(encoded.task) and are_counts(encoded.task.data)):
+        if encoded.context.start is not None or not (
+            self._allows_roots(encoded.task) and are_counts(encoded.task.data)
+        ):
             return setup
         loss = CountsByRMSE(estimate_dispersion(*pilot.predict_counts()))
         task = replace(encoded.task, context=replace(encoded.task.context, loss=loss))

@@ -46,7 +46,9 @@ def components(parts: Components, level: float | None = None) -> Figure:
     modes = [mode for mode, axis in enumerate(parts.axes) if len(axis) > 1][:MOST_MODES] or [0]
     rows = min(parts.rank, MOST_COMPONENTS)
     has_names = any(_has_names(parts.axes[mode]) for mode in modes)
-    figure, panels = style.make_panels(rows * len(modes), len(modes), ROW_HEIGHT * (1.5 if has_names else 1) + 0.5 / rows)
+    figure, panels = style.make_panels(
+        rows * len(modes), len(modes), ROW_HEIGHT * (1.5 if has_names else 1) + 0.5 / rows
+    )
     lows, highs = (parts.factors, parts.factors) if level is None else parts.interval(level)
     for number, panel in enumerate(panels):
         component, mode = number // len(modes), modes[number % len(modes)]
@@ -61,7 +63,7 @@ def components(parts: Components, level: float | None = None) -> Figure:
 
 def plot_ranks(parts: Components) -> Figure:
     """Plot each figure of the search against the rank."""
-    curves = {
+    curves: dict[str, list[Any]] = {
         "Share unexplained": [max(1 - trial.fit, 1e-9) for trial in parts.trials],
         "Split-half agreement": [trial.agreement for trial in parts.trials],
         "Core consistency, %": [trial.core_consistency and max(trial.core_consistency, 0) for trial in parts.trials],
@@ -119,5 +121,5 @@ def _plot_column(panel: Any, axis: Axis, columns: ndarray, colour: str) -> None:
     values, lows, highs = columns[:, shown]
     panel.bar(range(len(shown)), values, color=colour, width=0.7)
     panel.vlines(range(len(shown)), lows, highs, color=style.INK, linewidth=1)
-    labels = [style.clean_text(axis.labels[place], 10) for place in shown]
+    labels = [style.clean_text(axis.labels[int(place)], 10) for place in shown]
     panel.set_xticks(range(len(shown)), labels, rotation=90 if sum(map(len, labels)) > 24 else 0)

@@ -96,7 +96,9 @@ class Pilot:
         (means, counts), rival_means = self.predict_counts(), rival.predict_counts()[0]
         if (means - counts).square().sum() > (rival_means - counts).square().sum():
             return False
-        return is_clearly_lower(*(compute_half_deviance(each, counts, 0.0) for each in (means, rival_means)))
+        return is_clearly_lower(
+            compute_half_deviance(means, counts, 0.0), compute_half_deviance(rival_means, counts, 0.0)
+        )
 
     def beats(self, rival: "Pilot") -> bool:
         """Return whether its held-out error, in the user's units, is clearly lower than that under another link."""

@@ -41,7 +41,9 @@ def test_the_components_are_the_model_in_a_standard_form(device, tmp_path):
     weights, factors = parts
     dense = CP(weights, factors).dense()
     assert (weights.diff() <= 0).all()
-    torch.testing.assert_close(torch.stack([each.norm(dim=0) for each in factors]), torch.ones_like(weights).expand(3, 4))
+    torch.testing.assert_close(
+        torch.stack([each.norm(dim=0) for each in factors]), torch.ones_like(weights).expand(3, 4)
+    )
     torch.testing.assert_close(dense, parts.model.to_dense(), rtol=1e-4, atol=1e-4)
     np.testing.assert_allclose(parts.to_tensorly().to_tensor(), dense.cpu(), atol=1e-9)
     assert parts.model.offset == 0
@@ -63,7 +65,9 @@ def test_the_standard_form_ignores_order_scale_and_signs(seed):
     form = CP(torch.randn(3, generator=generator), tuple(torch.randn(7, 3, generator=generator) for _ in range(3)))
     gains = torch.randn(2, 3, generator=generator)
     scaled = form.factors[0] * gains[0], form.factors[1] * gains[1], form.factors[2] / gains.prod(0)
-    ours, theirs = (diagnostics.standardise_components(each, ()) for each in (form, CP(form.weights, scaled).select([2, 0, 1])))
+    ours, theirs = (
+        diagnostics.standardise_components(each, ()) for each in (form, CP(form.weights, scaled).select([2, 0, 1]))
+    )
     torch.testing.assert_close(ours.dense(), form.dense())
     torch.testing.assert_close(ours.factors, theirs.factors)
 
@@ -107,7 +111,9 @@ def test_counts_are_split_into_rates(dispersion):
     (drawn,) = parts.model.draw(given, 1)
     assert (drawn == np.abs(drawn.round())).all()
     if dispersion:
-        assert tc.VariationalCP(loss=parts.model.summary.settings["loss"]).loss.dispersion == pytest.approx(0.3, rel=0.25)
+        assert tc.VariationalCP(loss=parts.model.summary.settings["loss"]).loss.dispersion == pytest.approx(
+            0.3, rel=0.25
+        )
 
 
 def test_a_robust_loss_ignores_spikes():
@@ -188,7 +194,9 @@ def test_the_plot_shows_the_factors():
     panels = tc.report.components(parts).axes
     assert len(panels) == 6
     np.testing.assert_array_equal(panels[4].lines[-1].get_ydata(), parts.factors[1][:, 1])
-    np.testing.assert_array_equal(tc.report.factors(parts.model).axes[1].lines[0].get_ydata(), parts.model.factors[0][:, 0])
+    np.testing.assert_array_equal(
+        tc.report.factors(parts.model).axes[1].lines[0].get_ydata(), parts.model.factors[0][:, 0]
+    )
 
 
 def test_the_command_writes_the_factors(run):

@@ -47,7 +47,9 @@ def test_angles_are_declared_for_records_and_for_arrays():
     assert measure_turns(tc.complete(series, kinds="angle").fill(series), 11 * np.arange(200)).max() < 3
 
 
-@pytest.mark.parametrize(("name", "values"), [("wind_speed", np.linspace(0, 359, 50)), ("angle", np.linspace(0, 90, 50))])
+@pytest.mark.parametrize(
+    ("name", "values"), [("wind_speed", np.linspace(0, 359, 50)), ("angle", np.linspace(0, 90, 50))]
+)
 def test_other_columns_are_no_angles(name, values):
     assert tc.Observations.from_dense(pd.DataFrame({name: values})).axes[1].variables[0].name == "positive"
 
@@ -91,7 +93,11 @@ def test_parts_add_up_in_fills_draws_and_new_rows(others, missing, tmp_path):
     table = table[table.notna().any(axis=1)]
     model = reload(tc.complete(table[:400]), tmp_path)
     assert "c0, c1, c2, c3." in str(model.summary)
-    for filled in (model.fill(table[:400]), model.draw(table[:400], 1)[0], model.fold_in(table[400:]).fill(table[400:])):
+    for filled in (
+        model.fill(table[:400]),
+        model.draw(table[:400], 1)[0],
+        model.fold_in(table[400:]).fill(table[400:]),
+    ):
         np.testing.assert_allclose(filled.c0 + filled.c1 + 2 * filled.c2, filled.c3, atol=1e-3)
         assert filled.iloc[:, :4].min(axis=None) >= 0
     known = table[:400].iloc[:, :4].isna().to_numpy()
@@ -119,7 +125,9 @@ def test_a_map_of_classes_is_filled_with_its_codes(tmp_path):
     for filled in (model.fill(given), model.draw(given, 1)[0]):
         assert np.isin(filled, codes).all()
         assert np.mean((filled == truth)[np.isnan(given)]) > 0.8
-    assert np.isin(tc.complete(given / 7, kinds="categorical").fill(given / 7).astype("f4"), (codes / 7).astype("f4")).all()
+    assert np.isin(
+        tc.complete(given / 7, kinds="categorical").fill(given / 7).astype("f4"), (codes / 7).astype("f4")
+    ).all()
     assert tc.complete(given, tc.Auto(effort=0.2), kinds="real").summary.structure == "picture"
 
 

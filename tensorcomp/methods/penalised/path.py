@@ -153,7 +153,9 @@ def search_strength(loop: Loop) -> Outcome:
         if looser.is_for_counts:  # a lower dispersion makes every derivative larger, which the strength must follow
             first_noise = loop.measure_noise(first)
             squares = float(sum_squared_derivatives(looser, *loop.get_predictions(loop.iterate)))
-            growth = float(sum_squared_derivatives(loop.problem.loss, *loop.get_predictions(loop.iterate))) / (squares or 1)
+            growth = float(sum_squared_derivatives(loop.problem.loss, *loop.get_predictions(loop.iterate))) / (
+                squares or 1
+            )
             loop.change(strength=strength * math.sqrt(growth or 1))
         left = loop.measure_noise(best.iterate) / (first_noise or 1)
         if exploring:
@@ -244,7 +246,11 @@ def _choose_next_strength(loop: Loop, iterate: Iterate, same_rank: Iterate | Non
     strength, noise = loop.problem.strength, loop.measure_noise(iterate)
     decay = DECAY
     # At a steady rank, nothing is risked by a long stride against an error that is all bias.
-    if same_rank is not None and not loop.problem.loss.is_for_counts and noise * same_rank.problem.strength < BIASED * loop.measure_noise(same_rank) * strength:
+    if (
+        same_rank is not None
+        and not loop.problem.loss.is_for_counts
+        and noise * same_rank.problem.strength < BIASED * loop.measure_noise(same_rank) * strength
+    ):
         decay = DECAY**3
     wanted = min(decay * strength, _get_strength_per_noise(loop, iterate) * noise)
     return max(wanted, DECAY**4 * strength)

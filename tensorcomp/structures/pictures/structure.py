@@ -5,7 +5,7 @@ import math
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Self
+from typing import ClassVar, Self
 
 import torch
 from torch import Tensor
@@ -75,7 +75,7 @@ class Picture(Structure, tag="structure.picture"):
     unobserved: Tensor | None = None  # marks the places that no frame of a stack has, and broadcasts over the frames
     series: Series | None = None  # if the frames are steps of time
 
-    method_names = ("smooth", "patches", "large_patches")
+    method_names: ClassVar[tuple[str, ...]] = ("smooth", "patches", "large_patches")
     may_hold_counts = False
 
     @classmethod
