@@ -29,6 +29,7 @@ nav:
       - tables.md
       - pictures.md
       - tensors.md
+      - components.md
       - ratings.md
       - knowledge-graphs.md
   - Using it:

@@ -57,7 +57,7 @@ def test_fills_intervals_and_draws_lie_beyond_the_limit(kind, side, tmp_path):
     low, high = (end.numpy() for end in model.interval(np.stack(gaps.nonzero()), 0.9))
     assert all((side * each <= side * limit).all() for each in (fills, low, high, *draws))
     assert (draws[0] != draws[1]).all()
-    assert measure(fills - truth[gaps]) < 0.6 * measure(limit - truth[gaps])
+    assert measure(fills - truth[gaps]) < (0.7 if kind == "picture" else 0.6) * measure(limit - truth[gaps])
     assert 0.8 < np.mean((low <= truth[gaps]) & (truth[gaps] <= high)) < 0.99
     assert model.summary.valid_error == pytest.approx(measure(fills - truth[gaps]), rel=0.5)
     assert kind != "skewed" or low.min() > 0

@@ -7,6 +7,7 @@ import pytest
 import torch
 
 import tensorcomp as tc
+from tensorcomp.losses.counts import CountLink
 from tensorcomp.losses.links import IdentityLink, Link, LogitLink, LogLink, RootLink
 from tensorcomp.observations.splits import HeldOut
 from tensorcomp.support.packing import pack, unpack
@@ -24,7 +25,8 @@ def fitted(kind, gain=1.0):
 
 
 def test_every_link_of_the_package_is_tested():
-    assert {kind for kind in Link.__subclasses__() if kind.__module__.startswith("tensorcomp")} == set(VALUES)
+    own = {kind for kind in Link.__subclasses__() if kind.__module__.startswith("tensorcomp")}
+    assert own == {*VALUES, CountLink}  # its values are whole, so it has its own tests in test_counts.py
 
 
 @every_link

@@ -53,7 +53,8 @@ def make_exact_model(data):
 
 
 def test_every_transform_of_the_package_is_tested():
-    assert {kind.__name__ for kind in Transform.__subclasses__()} == {*TRANSFORMS, "Mirror"}  # see test_symmetry.py
+    elsewhere = {"Mirror", "Codes"}  # see test_symmetry.py and test_valid_values.py
+    assert {kind.__name__ for kind in Transform.__subclasses__()} == {*TRANSFORMS, *elsewhere}
 
 
 @every_transform

@@ -9,6 +9,7 @@ only classes that are already defined.
 
 import ast
 import dataclasses
+import inspect
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, ClassVar, TypeVar
 
@@ -124,8 +125,11 @@ def export_settings(options: Any) -> dict[str, Any]:
     return {field.name: _export_value(getattr(options, field.name)) for field in dataclasses.fields(options)}
 
 
-def find_subclass(name: str, *bases: type) -> type | None:
-    """Return the subclass of any of `bases` with this name, or None. If it was defined again, return the latest."""
+def find_subclass(name: str, *bases: type, arguments: list[str] | None = None) -> type | None:
+    """Return the subclass of any of `bases` with this name, or None. If it was defined again, return the latest.
+
+    Namesakes, such as a user's own Poisson and ours, are told apart by the names of their `arguments`.
+    """
     found = {}
     pending = list(bases)
     while pending:
@@ -133,6 +137,11 @@ def find_subclass(name: str, *bases: type) -> type | None:
         pending.extend(kind.__subclasses__())
         if kind.__name__ == name:
             found[kind.__module__] = kind
+    if len(found) > 1 and arguments is not None:
+        alike = {
+            module: kind for module, kind in found.items() if {*inspect.signature(kind).parameters} == {*arguments}
+        }
+        found = alike or found
     if len(found) > 1:
         raise ValueError(f"{name} is defined in both {' and '.join(found)}. Pass the object, not its name.")
     return next(iter(found.values()), None)
@@ -151,7 +160,7 @@ def parse_setting(option: Any, *bases: type) -> Any:
         return option
     if not isinstance(call, ast.Call) or not isinstance(call.func, ast.Name) or call.args:
         return option
-    kind = find_subclass(call.func.id, *bases)
+    kind = find_subclass(call.func.id, *bases, arguments=[str(keyword.arg) for keyword in call.keywords])
     if kind is None:
         raise ValueError(f"{option} names a class that is not defined. Import its module first, or pass the object.")
     try:

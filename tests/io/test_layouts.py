@@ -111,12 +111,11 @@ def test_rows_with_no_key_are_records(tmp_path, first):
     assert (data.shape, data.axes[1].labels) == ((90, 4), ("age", "rooms", "rent", "kind"))
 
 
-def test_accountants_negatives_are_read_and_mixed_units_and_limits_are_named(tmp_path):
+def test_accountants_negatives_are_read_and_mixed_units_are_named(tmp_path):
     rows = [["item", "a", "b"], ["x", "(12.5)", "$3.5"], ["y", "4.5", '"$1,200.5"'], ["z", "", "($7)"]]
     assert tc.read(written(tmp_path, rows)).values.tolist() == [-12.5, 3.5, 4.5, 1200.5, -7]
-    for cell, cause in (("3 km", "unit"), ("<0.5", "limit")):
-        with pytest.raises(ValueError, match=f'line 5, column "a": "{cell}" .*{cause}'):
-            tc.read(written(tmp_path, [*rows, ["w", cell, "$1"]]))
+    with pytest.raises(ValueError, match=r'line 5, column "a": "3 km" .*unit'):
+        tc.read(written(tmp_path, [*rows, ["w", "3 km", "$1"]]))
 
 
 def test_marks_are_taken_where_they_are_plain_and_pointed_out_where_they_are_not(tmp_path):

@@ -89,15 +89,18 @@ class Records(Structure, tag="structure.records"):
 
     def keep_predictors(self, predictors: Mapping[str, Predictor], data: Observations) -> Self:
         """The methods' distributions of the rows are blended as the gate blends their fills in a typical row."""
-        models, shares, groups = [], [], None
-        for model, own in predictors.values():
+        models, shares, keyed, groups = [], [], [], None
+        for name, (model, own) in predictors.items():
+            if isinstance(model, GroupModel):
+                groups, model = model, model.rows
             if own is None or len(own) != data.shape[1]:
                 continue
-            if isinstance(model, GroupModel):
-                groups, model = model.keep_columns(own > GROUPS_SHARE), model.rows
+            if name in (Groups.name, Twins.name):  # donors share the row's keys, and only the groups can keep those
+                keyed.append(own)
             if isinstance(model, RowModel):
                 models.append(model)
                 shares.append(own)
+        groups = groups.keep_columns(torch.stack(keyed).sum(0) > GROUPS_SHARE) if groups and keyed else None
         if not models or torch.stack(shares).sum(0).mean() < LEAST_SHARE:
             return self
         return replace(self, rows=RowModel.blend(models, torch.stack(shares)), groups=groups)
