@@ -115,6 +115,15 @@ def test_rare_columns_make_no_relation():
     assert "relations" not in str(tc.complete(table, structure="records").summary)
 
 
+def test_a_relation_of_one_quiet_stretch_is_not_imposed_on_the_rest():
+    random = np.random.default_rng(0)
+    table = random.normal(size=(400, 4)).cumsum(0)
+    table[:40, :3] *= 0.01
+    table[:40, 3] = table[:40, :3].sum(1)
+    table[np.arange(40, 400), random.integers(0, 4, 360)] = np.nan
+    assert "relations" not in str(tc.complete(table, tc.Auto(effort=0.4)).summary)
+
+
 def test_a_map_of_classes_is_filled_with_its_codes(tmp_path):
     random = np.random.default_rng(0)
     codes = np.array([3.0, 17, 40, 95])

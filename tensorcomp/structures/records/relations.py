@@ -26,6 +26,9 @@ MOST_SUGGESTIONS = 6
 SHARES = (0.3, 0.1, 0.03)
 # A column takes part in a relation if its coefficient is at least this.
 TAKES_PART = 0.01
+# In the rows that test a relation, each column must vary by this share of its deviation. A short stretch of smooth
+# series obeys many relations that the rest does not.
+LEAST_SPREAD = 0.3
 # The projections onto the relations and onto the values that are not negative are alternated so many times.
 ROUNDS = 100
 
@@ -154,5 +157,7 @@ def _test_columns(scores: Tensor, marks: Tensor, tolerance: float) -> Tensor:
 def _is_attested(rows: Tensor, vectors: Tensor) -> bool:
     """Return whether enough distinct rows bear the relations out, and each of their columns varies among them."""
     rows = rows[:, vectors.norm(dim=0) > TAKES_PART]
+    if rows.std(0).min() < LEAST_SPREAD:
+        return False
     departures = (rows != rows.mode(0).values).sum(0)
     return len(rows.unique(dim=0)) >= rows.shape[1] - len(vectors) + TELLING and bool(departures.min() >= TELLING)
