@@ -35,6 +35,7 @@ nav:
   - Using it:
       - experiments.md
       - torch.md
+      - features.md
       - files.md
       - automatic.md
       - intervals.md
@@ -51,6 +52,7 @@ nav:
       - methods/gcg.md
       - methods/symmetric.md
       - methods/kriging.md
+      - methods/side.md
       - methods/autoregression.md
       - methods/mixtures.md
       - methods/patches.md

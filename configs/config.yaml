@@ -36,6 +36,10 @@ bounds: null
 below: null
 # Such a limit that the gaps lie above.
 above: null
+# Files of what is known about the slices of some modes, by their numbers or names, such as `'{film:films.csv}'`.
+features: null
+# Files of where the slices of some modes lie, in the same way.
+coordinates: null
 checkpoint: null
 # For series, the longest gap to fill: a number of steps, or a duration such as `6h`. Longer gaps stay empty.
 max_gap: null

@@ -16,6 +16,7 @@ from tensorcomp.models.answers import add_entries
 from tensorcomp.models.parts import FittedParts
 from tensorcomp.models.structure import Structure
 from tensorcomp.observations import Observations, mistakes, thin_entries
+from tensorcomp.observations.entries import get_axes
 from tensorcomp.observations.frames import is_frame
 from tensorcomp.observations.kinds import GivenKinds, Kind
 from tensorcomp.observations.limits import find_censored
@@ -35,10 +36,12 @@ from tensorcomp.planning.request import (
     resolve_bounds,
 )
 from tensorcomp.planning.scoring import score_test
+from tensorcomp.planning.side_notes import keep_sides
 from tensorcomp.planning.user_error import restate_error
 from tensorcomp.planning.valid_values import mark_counts, obey_rules
 from tensorcomp.selection.stated_error import sample_gaps
 from tensorcomp.selection.tasks import Task, invert_transforms
+from tensorcomp.side.sides import GivenSides, attach_sides, read_sides
 from tensorcomp.structures import name_structure, parse_structure
 from tensorcomp.structures.pictures.classes import ClassMap
 from tensorcomp.structures.records.structure import Records
@@ -71,6 +74,8 @@ def complete(
     test: Any = None,
     below: Any = None,
     above: Any = None,
+    features: GivenSides | None = None,
+    coordinates: GivenSides | None = None,
 ) -> Model:
     """Fit a model that predicts every entry of a matrix or tensor from the observed ones.
 
@@ -103,6 +108,10 @@ def complete(
             records get a `test_error`. They change nothing in the fit, and the time to score them is not counted.
         below, above: a limit of detection that the gaps lie beyond: a number, a mapping by column, or an array of the
             data's shape with NaN for an ordinary gap. A gap with both lies under the first or over the second.
+        features: what is known of the slices of some modes, by their numbers or names: for each an array, a sparse
+            matrix or a frame with a row for each slice. It may have gaps and categories. Rows are matched by label
+            where both have labels, and otherwise in order.
+        coordinates: where the slices of some modes lie: for each (size,) or (size, dimensions), of numbers or dates.
 
     Returns:
         The fitted model. Its `summary` says what the data were taken for, and what error to expect.
@@ -135,6 +144,9 @@ def complete(
         solver = warm_start.recover_solver(start)
         given = given or warm_start.recover_structure(start)
     plan = make_plan(solver, data, given)
+    request = replace(request, sides=read_sides(data, features, coordinates, plan.is_automatic))
+    if start is not None:
+        warm_start.require_sides(start, request.sides)
     if earlier is not None and earlier.summary.measure == "RMSE" and not earlier.link.is_additive:
         earlier = earlier if plan.loss.is_for_counts else None  # its log link was Auto's choice, and not the user's
     if start is not None and valid is None and warm_start.has_nothing_to_learn(start, plan, data, request):
@@ -156,6 +168,8 @@ def run_plan(plan: Plan, data: Observations, context: Context, request: Request)
 def _run_stages(plan: Plan, data: Observations, context: Context, request: Request) -> FittedParts:
     limits = resolve_bounds(bound_single_value(request.bounds, data, plan.is_automatic), data)
     kept, left_out, censored = plan.attach_axes(data), None, None
+    if request.sides:
+        kept = attach_sides(kept, request.sides)
     if request.censored is not None:
         censored = estimate_gaps(plan, Task(kept, context, request.dtype, None), request.censored, limits)
         kept = add_entries(kept, censored.cells, censored.means, data.shape)
@@ -179,6 +193,8 @@ def _run_stages(plan: Plan, data: Observations, context: Context, request: Reque
     parts = invert_transforms(parts, task.transforms)
     parts = predict_along_graphs(parts, kept, context.exhausted)
     parts = impose_bounds(parts._replace(axes=data.axes), limits)
+    if request.sides:
+        parts = keep_sides(parts, request.sides, get_axes(data))
     parts = restate_error(parts, kept, left_out if context.valid is None else None)
     if censored is not None:
         parts = attach_gaps(parts, censored, kept)

@@ -10,11 +10,10 @@ from typing import Any, NamedTuple
 from unittest import mock
 
 import tensorcomp as tc
-from benchmarks import accuracy, field_cases, tasks
+from benchmarks import accuracy, field_cases, side, tasks
 from benchmarks.harness import Row, timed
 from benchmarks.tasks import Task
 
-LEAST_GAIN = 0.005
 SEEDS = 5
 # Three small generated tensors stand for inputs that none of the real data sets is like.
 TASKS: dict[str, Callable[[Path], Task]] = {
@@ -28,9 +27,9 @@ FIELDS = field_cases.SERIES | field_cases.TABLES | field_cases.PICTURES
 
 
 class Part(NamedTuple):
-    """`patches` turn it off, by names within the package. The task on which it is likeliest to gain is tried first."""
+    """`patches` turn it off, by names within the package. Its task is the one that it was made for."""
 
-    likeliest: str
+    task: str
     patches: Mapping[str, Any]
 
 
@@ -38,13 +37,13 @@ def never(*_: object, **__: object) -> bool:
     return False
 
 
-def without_method(name: str, likeliest: str) -> Part:
+def without_method(name: str, task: str) -> Part:
     enters = tc.selection.race.Race._admits
 
     def others(race: Any, method: Any, *arguments: Any) -> bool:
         return method.name != name and enters(race, method, *arguments)
 
-    return Part(likeliest, {"selection.race.Race._admits": others})
+    return Part(task, {"selection.race.Race._admits": others})
 
 
 PARTS = {
@@ -68,7 +67,6 @@ PARTS = {
     "Warming up new components": Part("facade-10-seen", {"solvers.variational.WARM_UP": 1.0}),
     "Momentum": Part("amino-5-seen", {"solvers.variational.FIRST_MOMENTUM": 0.0}),
 }
-# These apply to one kind of data each, so only their likeliest task is tried.
 FIELD_PARTS = {
     "`interpolation`": without_method("interpolation", "ammonium"),
     "`gaussian_process`": without_method("gaussian_process", "airline"),
@@ -83,77 +81,48 @@ FIELD_PARTS = {
     "`patches`": without_method("patches", "astronaut-scratches"),
     "`large_patches`": without_method("large_patches", "brick-holes"),
 }
+SIDE_PARTS = {
+    "`side_prior`": without_method("side_prior", "server-room"),
+    "`local_kriging`": without_method("local_kriging", "beijing-pm25"),
+    "`pair_effects`": without_method("pair_effects", "dblp-years"),
+}
+ALL_PARTS = PARTS | FIELD_PARTS | SIDE_PARTS
 
 
 def gains(folder: Path) -> Iterator[Row]:
-    """Each part is turned off, on one task after another, until it shows a gain of 0.5%.
-
-    A gain is the rise of the test RMSE without the part: the mean over 5 seeds, which must be above its standard error.
-    After the likeliest task, the other seeds are run only where the first shows such a gain.
-    """
-    for name, part in PARTS.items():
-        best = None
-        for task in sorted(TASKS, key=lambda task: task != part.likeliest):
-            found = _gain(folder, task, name)
-            if found is not None and (best is None or found.lower > best.lower):
-                best = found
-            if best is not None and best.counts:
-                break
-        if best is None:
-            yield {"Part": name, "Task": "none", "RMSE without it": "", "Time without it": ""}
-            continue
-        yield _row(name, best)
+    """Each part is turned off on its own task. The rise of the test error is the mean over the seeds 0 to 4."""
+    return (_measure_gain(folder, name) for name in PARTS)
 
 
 def gains_in_fields(folder: Path) -> Iterator[Row]:
-    """Each method for series, tables and pictures is left out on one case. The rise of the error is over 5 seeds."""
-    for name, part in FIELD_PARTS.items():
-        found = _gain(folder, part.likeliest, name)
-        assert found is not None
-        yield _row(name, found)
+    """The same for each method for series, tables and pictures."""
+    return (_measure_gain(folder, name) for name in FIELD_PARTS)
 
 
-class Gain(NamedTuple):
-    task: str
-    mean: float
-    standard_error: float
-    time: float
-
-    @property
-    def lower(self) -> float:
-        return self.mean - self.standard_error
-
-    @property
-    def counts(self) -> bool:
-        return self.mean >= LEAST_GAIN and self.lower > 0
+def gains_with_sides(folder: Path) -> Iterator[Row]:
+    """The same for each method for sparse tensors, features and coordinates."""
+    return (_measure_gain(folder, name) for name in SIDE_PARTS)
 
 
-def _row(part: str, gain: Gain) -> Row:
-    return {
-        "Part": part,
-        "Task": gain.task,
-        "RMSE without it": f"{gain.mean:+.1%} ± {gain.standard_error:.1%}",
-        "Time without it": f"{gain.time:+.0%}",
-    }
-
-
-def _gain(folder: Path, task: str, part: str) -> Gain | None:
-    """None if the first seed shows too little for the others to be worth running."""
-    pairs = [(_fit(folder, task, 0, None), _fit(folder, task, 0, part))]
-    (whole, _), (ablated, _) = pairs[0]
-    if task != (PARTS | FIELD_PARTS)[part].likeliest and ablated < (1 + LEAST_GAIN) * whole:
-        return None
-    pairs += [(_fit(folder, task, seed, None), _fit(folder, task, seed, part)) for seed in range(1, SEEDS)]
+def _measure_gain(folder: Path, part: str) -> Row:
+    task = ALL_PARTS[part].task
+    pairs = [(_fit(folder, task, seed, None), _fit(folder, task, seed, part)) for seed in range(SEEDS)]
     rises = [math.log(without[0] / full[0]) for full, without in pairs]
     time = sum(without[1] for _, without in pairs) / sum(full[1] for full, _ in pairs) - 1
-    return Gain(task, math.expm1(statistics.mean(rises)), statistics.stdev(rises) / math.sqrt(SEEDS), time)
+    mean, standard_error = math.expm1(statistics.mean(rises)), statistics.stdev(rises) / math.sqrt(SEEDS)
+    return {
+        "Part": part,
+        "Task": task,
+        "RMSE without it": f"{mean:+.1%} ± {standard_error:.1%}",
+        "Time without it": f"{time:+.0%}",
+    }
 
 
 @functools.cache
 def _fit(folder: Path, name: str, seed: int, part: str | None) -> tuple[float, float]:
     """The test RMSE and the seconds, without the `part`."""
     with ExitStack() as stack:
-        for target, replacement in (PARTS | FIELD_PARTS)[part].patches.items() if part else ():
+        for target, replacement in ALL_PARTS[part].patches.items() if part else ():
             stack.enter_context(mock.patch(f"tensorcomp.{target}", replacement))
         tc.solvers.shared.ar1._build_table.cache_clear()
         return timed(_error, folder, name, seed)
@@ -163,6 +132,8 @@ def _error(folder: Path, name: str, seed: int) -> float:
     if name in FIELDS:
         case = FIELDS[name](folder)
         return case.error(tc.complete(case.given, seed=seed).fill(case.given))
+    if name not in TASKS:
+        return side.measure_split(folder, name, seed)
     task = _task(folder, name)
     return task.rmse(tc.complete(task.train, seed=seed))
 

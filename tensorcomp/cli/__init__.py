@@ -29,7 +29,7 @@ PATH_OPTIONS = (
     *("dataset.test", "dataset.valid", "dataset.folder"),
     *("loss.affinity", "loss.edges", "loss.coordinates", "loss.features"),
 )
-MAPPING_OPTIONS = ("bounds", "below", "above", "dataset.kinds")
+MAPPING_OPTIONS = ("bounds", "below", "above", "features", "coordinates", "dataset.kinds")
 # Hydra's flags that take the next argument as their value.
 VALUED_FLAGS = (
     *("--cfg", "-c", "--package", "-p", "--info", "-i"),

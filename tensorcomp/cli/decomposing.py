@@ -18,7 +18,7 @@ from tensorcomp.support.files import replace_atomically
 
 NOT_TAKEN = (
     *("structure", "bounds", "checkpoint", "max_gap", "mark", "draws", "queries", "top", "exclude", "model"),
-    *("below", "above"),
+    *("below", "above", "features", "coordinates"),
 )
 
 

@@ -22,6 +22,7 @@ from tensorcomp.support.errors import require_flag, require_integer
 INPUT_FILES = ("queries", "model", "exclude")
 # A config that an earlier release saved lacks these.
 LATER_OPTIONS = {"task": "complete", "rank": None, "nonnegative": False, "below": None, "above": None}
+LATER_OPTIONS |= {"features": None, "coordinates": None}
 DATASET_FILES = ("path", "mask", "test", "valid")
 
 
@@ -114,6 +115,9 @@ def _resolve_options(job: DictConfig) -> Options:
 
 def _list_inputs(options: Options) -> list[Path]:
     names = [*(options["dataset"].get(name) for name in DATASET_FILES), *(options[name] for name in INPUT_FILES)]
+    for name in tasks.SIDE_OPTIONS:
+        if isinstance(options[name], dict):
+            names += options[name].values()
     return [to_path(name) for name in names if name]
 
 

@@ -22,6 +22,7 @@ from tensorcomp.models import Model, load
 from tensorcomp.models.long_gaps import parse_max_gap
 from tensorcomp.models.variants import leave_empty
 from tensorcomp.observations import Axis, Observations, get_axes
+from tensorcomp.observations.axes import find_mode
 from tensorcomp.planning.auto import Auto
 from tensorcomp.planning.plans import make_plan
 from tensorcomp.planning.scoring import score_test
@@ -35,7 +36,19 @@ TASKS = ("complete", "decompose")
 MOST_CELLS_RANKED_UNASKED = 10**9
 # The length of a ranking if `top` is not given, as in Hits@10.
 DEFAULT_TOP = 10
-NOT_FOR_GRAPHS = ("exclude", "draws", "bounds", "mark", "interval", "structure", "max_gap", "below", "above")
+SIDE_OPTIONS = ("features", "coordinates")
+NOT_FOR_GRAPHS: tuple[str, ...] = (
+    "exclude",
+    "draws",
+    "bounds",
+    "mark",
+    "interval",
+    "structure",
+    "max_gap",
+    "below",
+    "above",
+)
+NOT_FOR_GRAPHS += SIDE_OPTIONS
 
 
 def choose_task(options: Options) -> Callable[[Options, Path], Metrics]:
@@ -215,6 +228,9 @@ def _ask_graph_model(options: Options, folder: Path) -> Metrics:
 
 def _refuse_structure(options: Options) -> None:
     config.refuse_splits(options, "model")
+    for name in SIDE_OPTIONS:
+        if options[name] is not None:
+            raise ValueError(f"{name} is not an option beside model, which keeps those that it was fitted with")
     if options["structure"] is not None:
         raise ValueError("structure is not an option beside model, since a saved model is not fitted again")
 
@@ -228,9 +244,30 @@ def _parse_top(options: Options) -> int:
 
 def _fit_model(options: Options, data: Observations, solver: Any, **held: Observations | None) -> Model:
     dtype = config.parse_dtype(options)
+    sides = {name: _read_side_files(options, name, get_axes(data)) for name in SIDE_OPTIONS}
     with config.track_fit(options) as arguments:
-        arguments |= held | {"dtype": dtype, "bounds": options["bounds"], "structure": options["structure"]}
+        arguments |= held | sides | {"dtype": dtype, "bounds": options["bounds"], "structure": options["structure"]}
         return complete(data, solver, below=options["below"], above=options["above"], **arguments)
+
+
+def _read_side_files(options: Options, name: str, axes: tuple[Axis, ...]) -> dict[Any, Any] | None:
+    """Return the tables in the files that the option `features` or `coordinates` names, by their modes."""
+    if options[name] is None:
+        return None
+    from tensorcomp.io.tables.side_files import read_side_table
+
+    if not isinstance(options[name], dict):
+        raise ValueError(f"{name} must give a file for each of some modes, as in {name}='{{0:{options[name]}}}'")
+    with advise_for_command_line():
+        return {
+            mode: read_side_table(to_path(file), axes[find_mode(mode, axes, name)], _get_reading_style(options))
+            for mode, file in options[name].items()
+        }
+
+
+def _get_reading_style(options: Options) -> ReadOptions:
+    """Return those of the data set's options that hold for the run's other tables too."""
+    return ReadOptions(**{name: options["dataset"].get(name) for name in ("day_first", "decimal", "encoding")})
 
 
 def _check_max_gap(options: Options, source: Source, solver: Any) -> None:
@@ -261,7 +298,7 @@ def _make_answer_writers(options: Options, axes: tuple[Axis, ...], data: Observa
     from tensorcomp.io.tables import queries
 
     writers = {}
-    style = ReadOptions(**{name: options["dataset"].get(name) for name in ("day_first", "decimal", "encoding")})
+    style = _get_reading_style(options)
     if options["exclude"] is not None:
         with advise_for_command_line():
             data = _join_positions(queries.read_seen_cells(to_path(options["exclude"]), axes, style), data)

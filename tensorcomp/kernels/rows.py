@@ -74,9 +74,9 @@ def take_packed_diagonals(matrices: Tensor) -> Tensor:
     return matrices.index_select(-1, _index_square(matrices.shape[-1], matrices.device).diagonal())
 
 
-def unpack_symmetric(matrix: Tensor) -> Tensor:
-    """Return one packed matrix as a square, of shape (rank, rank)."""
-    return matrix.take(_index_square(matrix.shape[-1], matrix.device))
+def unpack_symmetric(matrices: Tensor) -> Tensor:
+    """Return packed matrices as squares, of shape (..., rank, rank)."""
+    return matrices[..., _index_square(matrices.shape[-1], matrices.device)]
 
 
 def trace_packed_products(matrices: Tensor, square: Tensor) -> Tensor:

@@ -84,6 +84,13 @@ class Effects(Method):
     name = "effects"
     averages_folds = False
 
+    def __init__(self) -> None:
+        self._errors: dict[Observations, float] = {}
+
+    def get_error(self, data: Observations) -> float:
+        """Return its held-out error on a fold, which is infinite if it was not fitted there."""
+        return self._errors.get(data, math.inf)
+
     def is_promising(self, data: Observations, context: Context) -> bool:
         if data.count <= FEW_ENTRIES:
             return True
@@ -93,6 +100,7 @@ class Effects(Method):
     def fit(self, data: Observations, context: Context) -> Fit:
         form, evidence = fit_effects(data, context.loss, ROUNDS)
         context.record(data, form)
+        self._errors[data] = context.score(form)
         return Fit(form, evidence=evidence)
 
 
@@ -106,6 +114,14 @@ def fit_effects(data: Observations, loss: Loss, rounds: int) -> tuple[CP, float]
     terms = [_start_term(data, mode, torch.zeros_like(variables), 1) for mode in modes]
     if variable_mode is not None:
         terms += [_start_term(data, mode, variables, width) for mode in modes]
+    means, gain = fit_terms(data, loss, terms, variables, width, rounds)
+    return _assemble_form(terms, means, data.shape, variable_mode), gain
+
+
+def fit_terms(
+    data: Observations, loss: Loss, terms: list[Term], variables: Tensor, width: int, rounds: int
+) -> tuple[Tensor, float]:
+    """Fit the terms in place. Return the mean of each of `width` variables, and the gain as `fit_effects` does."""
     constant = loss.link.find_constant_score(data)
     means, noises, scores = constant.repeat(width), constant.new_ones(width), constant.expand_as(data.values)
     doubts = torch.zeros_like(scores)
@@ -126,8 +142,7 @@ def fit_effects(data: Observations, loss: Loss, rounds: int) -> tuple[CP, float]
         noises = kernels.sum_groups(variables, own_weights * residuals.square(), width) / freedom
         noises = noises.clamp(LEAST_FIXED_NOISE if loss.has_fixed_scale else LEAST_NOISE, 1e3)
 
-    gain = _measure_gain(loss, data, constant, scores - growth * residuals) - (width - 1)
-    return _assemble_form(terms, means, data.shape, variable_mode), gain
+    return means, _measure_gain(loss, data, constant, scores - growth * residuals) - (width - 1)
 
 
 def _find_variable_mode(data: Observations) -> int | None:

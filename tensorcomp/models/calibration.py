@@ -107,6 +107,12 @@ class Calibration(Saved, tag="spread"):
             return self.quantiles[max(place, 1) - 1]
         return self.quantiles[-1] * (_get_normal_reach(level) / _get_normal_reach(count / (count + 1)))
 
+    def measure_typical_variance(self) -> Tensor:
+        """Return the variance of a typical error. Unlike `variance`, it follows the slices when they are rescaled."""
+        if not self.sample:
+            return self.quantiles.square().mean() * math.prod(each.mean() for each in self.noises)
+        return self.quantiles.square().mean() * self.compute_sizes(self.sample[0]).square().mean()
+
     def for_new_slices(self, mode: int, noises: Tensor, variances: Tensor) -> Self:
         """Return the calibration of other slices along `mode`, whose gaps are like those of the mean slice."""
         local = self.local

@@ -16,7 +16,9 @@ from tensorcomp.kernels.designs import Lookup
 from tensorcomp.linalg.factorisations import compute_left_svd
 from tensorcomp.linalg.multilinear import drop_modes
 from tensorcomp.models.forms import Form
+from tensorcomp.models.new_labels import append_slices, get_side
 from tensorcomp.models.parts import FittedParts
+from tensorcomp.models.slice_prior import SlicePrior, sample_fibres
 from tensorcomp.observations import (
     Axis,
     Observations,
@@ -29,9 +31,11 @@ from tensorcomp.observations import (
     replace_values,
     select_entries,
 )
+from tensorcomp.observations.axes import make_counting_axes
 from tensorcomp.observations.foreign import is_sparse
 from tensorcomp.observations.tables import long_frames
 from tensorcomp.observations.times import date_rows
+from tensorcomp.side.sides import Clues
 from tensorcomp.support.packing import pack
 
 # The ways in which slices differ that are kept.
@@ -95,21 +99,48 @@ def convert_placed_rows(parts: FittedParts, rows: long_frames.PlacedRows, mode: 
     return NewSlices(entries and entries.to(parts.form.like.device), mode, tuple(map(len, rows.axes)), rows.axes)
 
 
-def combine_slices(parts: FittedParts, new: NewSlices) -> FittedParts:
+def read_clues(parts: FittedParts, new: NewSlices, features: Any, coordinates: Any) -> Clues | None:
+    """Return the features and the points of the new slices, from the user's options or their labels; or None."""
+    side, axis = get_side(parts, new.mode), (new.axes or make_counting_axes(new.shape))[new.mode]
+    is_given = features is not None or coordinates is not None
+    if not is_given and (parts.structure.build_methods() or not (side.features or side.points)):
+        return None
+    clues = side.read_clues(features, coordinates, axis, new.axes is not None and axis.labels != range(len(axis)))
+    return clues if clues.mark_known(side.counts.device).any() else None
+
+
+def fold_with_clues(parts: FittedParts, new: NewSlices, clues: Clues) -> FittedParts:
+    """Return a model of new slices that have features or points."""
+    if new.entries is not None:
+        return combine_slices(parts, new, clues)
+    longer, mode = append_slices(parts, new.mode, clues), new.mode
+    numbers = parts.form.shape[mode] + torch.arange(clues.count, dtype=torch.int32, device=parts.form.like.device)
+    coding = longer.coding
+    if coding is not None and coding.coded is not None:
+        coding = replace(coding, coded=coding.coded.take_slices(mode, numbers))
+    form, calibration = longer.form.take_slices(mode, numbers), longer.calibration.take_slices(mode, numbers)
+    return longer._replace(form=form, calibration=calibration, axes=new.axes, coding=coding, left_out=None)
+
+
+def combine_slices(parts: FittedParts, new: NewSlices, clues: Clues | None = None) -> FittedParts:
     """Return a model of the new slices, each of which is the likeliest combination of the model's own."""
     form, calibration, mode = parts.form, parts.calibration, new.mode
     if parts.coding is not None and mode == parts.coding.mode:
         parts = parts._replace(coding=None)
     entries = new.entries and encode_numbers(new.entries, parts)
     coding, size = parts.coding, new.shape[mode]
-    if coding is not None and coding.coded is not None:  # the coded table is combined in the same way
+    expected = None
+    if clues is None and (coding is None or coding.coded is None):
+        basis = (new.bases or SliceBases()).find(form, mode)
+    else:
         directions = find_slice_directions(form, mode)
         basis = _combine_directions(form, mode, directions)
-        coding = replace(coding, coded=_combine_directions(coding.coded, mode, directions))
-    else:
-        basis = (new.bases or SliceBases()).find(form, mode)
+        if coding is not None and coding.coded is not None:  # the coded table is combined in the same way
+            coding = replace(coding, coded=_combine_directions(coding.coded, mode, directions))
+        if clues is not None and directions.shape[1]:
+            expected = _expect_amounts(parts, mode, len(directions) * directions, clues)
     if entries is not None and basis.shape[mode] > 1:
-        amounts, variances = _condition_amounts(parts, basis, entries, mode)
+        amounts, variances = _condition_amounts(parts, basis, entries, mode, expected)
     else:
         amounts = form.like.new_zeros((size, basis.shape[mode] - 1))
         variances = calibration.variances[mode].max().repeat(size)
@@ -152,7 +183,7 @@ def find_slice_directions(form: Form, mode: int) -> Tensor:
     """
     size = form.shape[mode]
     fibres = min(max(SAMPLED_VALUES // size, 2 * DIRECTIONS), MOST_FIBRES)
-    sample = sample_fibres(form, mode, fibres)
+    sample = sample_fibres(form.averageable, mode, fibres)
     floor = 100 * torch.finfo(sample.dtype).eps * sample.norm()
     sample = sample - sample.mean(0)
     is_wide = size <= fibres
@@ -162,15 +193,6 @@ def find_slice_directions(form: Form, mode: int) -> Tensor:
     if not is_wide:
         vectors = sample @ (vectors / values[:count])
     return (vectors - vectors.mean(0)) / math.sqrt(size)
-
-
-def sample_fibres(form: Form, mode: int, count: int) -> Tensor:
-    """Return so many random fibres (size, count) along `mode`. They are the same in every call."""
-    size, generator = form.shape[mode], torch.Generator("cpu").manual_seed(0)
-    places = torch.stack([torch.randint(each, (count,), generator=generator, device="cpu") for each in form.shape])
-    indices = places.int().to(form.like.device).repeat(1, size)
-    indices[mode] = torch.arange(size, device=indices.device).repeat_interleave(count)
-    return form.values(indices).view(size, count)
 
 
 def _convert_slices(parts: FittedParts, data: Any, mode: int) -> NewSlices:
@@ -221,19 +243,35 @@ def _evaluate_basis(basis: Form, indices: Tensor, mode: int) -> Tensor:
     return torch.cat(values)
 
 
-def _condition_amounts(parts: FittedParts, basis: Form, data: Observations, mode: int) -> tuple[Tensor, Tensor]:
-    """Return each new slice's amounts of the directions, and the variance that their doubt adds, over the noise's."""
+def _expect_amounts(parts: FittedParts, mode: int, amounts: Tensor, clues: Clues) -> tuple[Tensor, Tensor]:
+    """Return the means and the variances (new slices, directions) of the amounts, from those of the model's slices."""
+    side = get_side(parts, mode)
+    prior = SlicePrior.fit(parts.form, mode, side.counts, side.clues)
+    doubts = (prior.measure_doubt(amounts, is_known) for is_known in (True, False))
+    variances = torch.where(clues.mark_known(amounts.device)[:, None], *doubts)
+    return prior.make_mix(clues)(amounts), variances.clamp(min=LEAST_VARIANCE)
+
+
+def _condition_amounts(
+    parts: FittedParts, basis: Form, data: Observations, mode: int, expected: tuple[Tensor, Tensor] | None
+) -> tuple[Tensor, Tensor]:
+    """Return each new slice's amounts of the directions, and the variance that their doubt adds, over the noise's.
+
+    Their prior has the `expected` means and variances, or else 0 and 1.
+    """
     rows, count = kernels.sort_by_mode(data, mode), basis.shape[mode] - 1
     slices = kernels.expand_row_indices(rows.starts, data.count)
     values = _evaluate_basis(basis, torch.cat([rows.indices[:mode], slices[None], rows.indices[mode:]]), mode)
     mean = values[:, 0].contiguous()
     design = values[:, 1:] - mean[:, None]
+    centres, spreads = expected or (mean.new_zeros((data.shape[mode], count)), mean.new_ones(count))
+    mean = mean + (design * centres[slices]).sum(1)
 
     numbers = torch.arange(data.count, dtype=torch.int32, device=data.device)
     pattern = Pattern(torch.stack([slices, numbers]), (data.shape[mode], data.count))
     entries, predicted = assemble(pattern, rows.values, rows.weights), mean
     noise = parts.link.choose_noise_variance(max(parts.calibration.variance, LEAST_VARIANCE))
-    ridge = noise * torch.eye(count, dtype=torch.float64, device=data.device)
+    ridge = torch.diag_embed(noise / spreads.double())
     for _ in range(REWEIGHTINGS):
         squares = parts.link.linearise(predicted, entries)
         weights = None if squares.weights is None else squares.weights.double()
@@ -244,4 +282,4 @@ def _condition_amounts(parts: FittedParts, basis: Form, data: Observations, mode
         predicted = mean + (design * amounts[pattern.indices[0]]).sum(1)
         if squares is entries:
             break
-    return amounts, (inverses * (design.T @ design / data.count)).sum((1, 2)).to(mean)
+    return centres + amounts, (inverses * (design.T @ design / data.count)).sum((1, 2)).to(mean)

@@ -1,5 +1,6 @@
 """What a fit returns."""
 
+import itertools
 import math
 import os
 from collections.abc import Sequence
@@ -12,13 +13,15 @@ from torch import Tensor
 from tensorcomp.models import answers, filling, folding, ranking, storage
 from tensorcomp.models.forms import CP, Tucker
 from tensorcomp.models.long_gaps import MaxGap
+from tensorcomp.models.new_labels import append_labels, get_side
 from tensorcomp.models.outliers import flag_outliers
 from tensorcomp.models.packed import PackedParts
 from tensorcomp.models.parts import FittedParts
+from tensorcomp.models.structure import Slices
 from tensorcomp.observations import Axis, Observations, as_observations, checks, mistakes
 from tensorcomp.observations.axes import make_counting_axes
 from tensorcomp.observations.foreign import is_sparse
-from tensorcomp.observations.tables.long_frames import find_layout
+from tensorcomp.observations.tables.long_frames import find_layout, place_rows
 from tensorcomp.support.devices import compute_exactly, require_memory
 from tensorcomp.support.errors import DataWarning, require_integer, require_number, warn
 
@@ -215,7 +218,8 @@ class Model(PackedParts):
 
         Args:
             array: of the model's shape, with gaps as for `Observations.from_dense`. A labelled object is matched by
-                its labels, so it may be in another order, or a part.
+                its labels, so it may be in another order, or a part. A long frame may have new keys too, where those
+                are coordinates or had a row among the features.
             mask: True where an entry is observed.
             max_gap: for series, the longest gap to fill: a number of steps, or for dated ones a duration such as "6h".
                 A longer gap stays empty as a whole. Steps that have no row count towards its length.
@@ -236,7 +240,7 @@ class Model(PackedParts):
 
         checks.warn_of_lost_gradient(array)
         if max_gap is None:
-            filled = filling.fill_array(self, array, mask)
+            filled = filling.fill_array(self._extend_to_frame(array), array, mask)
         else:
             (filled,) = variants.fill_short_gaps([self], array, mask, max_gap)
         mistakes.warn_of_mistaken_gaps(array, mask)
@@ -282,7 +286,7 @@ class Model(PackedParts):
         return variants.fill_short_gaps(draws, data, None, max_gap)
 
     @compute_exactly
-    def fold_in(self, data: Any, mode: int = 0) -> "Model":
+    def fold_in(self, data: Any, mode: int = 0, *, features: Any = None, coordinates: Any = None) -> "Model":
         """Complete new slices, such as new users or days, from their entries and with no refit of this model.
 
         New steps of series are filled from their neighbours in time too, by the model's own process, and go on from its
@@ -294,12 +298,15 @@ class Model(PackedParts):
         Args:
             data: of any kind that `complete` takes, with this model's size in every other mode.
             mode: the mode along which the slices are new.
+            features, coordinates: those of the new slices, with the columns that `complete` was given for this mode.
+                A slice is then expected to be like those with such features, and may have no entry at all.
 
         Returns:
             A model of the new slices alone.
 
         Raises:
-            ValueError: if the other modes do not have this model's sizes and labels.
+            ValueError: if the other modes do not have this model's sizes and labels, or the features or the coordinates
+                are not like those of the fit.
 
         Example:
             >>> new_row = torch.tensor([[7.0, 14.0, torch.nan, 28.0, 35.0]])
@@ -309,10 +316,14 @@ class Model(PackedParts):
         require_integer("mode", mode, at_least=0)
         parts = get_parts(self)
         new = folding.read_new_slices(parts, data, mode)._replace(bases=self._bases)
-        folded = parts.structure.fold_in(parts._replace(overrides=None), new)
+        clues = folding.read_clues(parts, new, features, coordinates)
+        if clues is None:
+            folded = parts.structure.fold_in(parts._replace(overrides=None), new)
+        else:
+            folded = folding.fold_with_clues(parts._replace(overrides=None, structure=Slices()), new, clues)
         rules = parts.overrides.rules if parts.overrides else ()
         rules = tuple(rule for rule in rules if rule.applies(mode, folded.structure))
-        return Model(answers.apply_rules(folded, rules, new.entries))
+        return Model(answers.apply_rules(folded._replace(sides=None), rules, new.entries))
 
     @compute_exactly
     def outliers(self, data: Any, mask: Any = None) -> Any:
@@ -382,6 +393,20 @@ class Model(PackedParts):
             >>> model.save("model.safetensors")
         """
         storage.write_model(path, get_parts(self))
+
+    def _extend_to_frame(self, frame: Any) -> "Model":
+        """Return the model with slices for those new keys of a long frame that have coordinates or features."""
+        parts = known = get_parts(self)
+        is_described = any(side.features or side.points for side in parts.sides or ())
+        if not is_described or (layout := find_layout(frame, self._axes)) is None:
+            return self
+        for mode, key in enumerate(place_rows(frame, layout, self.axes).keys):
+            places = self.axes[mode].find_labels(key.axis.labels)
+            labels = [str(label) for label, place in zip(key.axis.labels, places, strict=True) if place < 0]
+            marks = get_side(parts, mode).find_clues(labels).mark_known(self._device).tolist()
+            if any(marks):
+                parts = append_labels(parts, mode, list(itertools.compress(labels, marks)))
+        return self if parts is known else Model(parts)
 
     def _require_values(self, wanted: str) -> FittedParts:
         """Return the model's parts, or raise if it only ranks cells and so has no intervals or draws."""

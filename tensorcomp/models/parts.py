@@ -11,6 +11,7 @@ from tensorcomp.models.forms import Form
 from tensorcomp.models.overrides import Overrides
 from tensorcomp.models.summary import Summary
 from tensorcomp.observations import Axis
+from tensorcomp.side.sides import Side
 
 if TYPE_CHECKING:
     from tensorcomp.models.structure import Structure
@@ -28,6 +29,7 @@ class FittedParts(NamedTuple):
     coding: Coding | None = None  # None if the values were fitted as they stand
     left_out: Tensor | None = None  # the indices of the gross outliers, which were not fitted
     overrides: Overrides | None = None
+    sides: tuple[Side, ...] | None = None  # what is known of each mode's slices
 
     def add_note(self, note: str) -> "FittedParts":
         """Return the parts with one more note in their summary."""

@@ -26,6 +26,7 @@ SAVED_NAMES = {
     "coding": "coding",
     "left_out": "left_out",
     "overrides": "overrides",
+    "sides": "sides",
 }
 # The fields of an axis that are arrays of one number a slice.
 AXIS_ARRAYS = ("coordinates", "members")

@@ -191,3 +191,7 @@ class Structure(Saved, tag=None):
     def draw(self, parts: FittedParts, entries: Observations | None, generator: torch.Generator) -> draws.Field:
         """Return one imputation of the user's entries, as a function from indices to values."""
         return draws.draw_around_predictions(parts, entries, generator)
+
+
+class Slices(Structure, tag="structure.slices"):
+    """New slices that were placed by their features or coordinates, and have none of the old slices' structure."""

@@ -45,8 +45,9 @@ class Axis:
         variables: the `Kind` of each slice, if the slices are a table's columns.
         coordinates: each slice's time or position, if its label does not give that.
         members: for the rows of a panel, the number of the member that each belongs to.
-        features: a matrix with a row for each slice.
+        features: the user's features as standardised numbers, with a row for each slice.
         graph: which slices are alike, from a `Laplacian` loss.
+        points: the slices' standardised coordinates (size, dimensions), as given or as their labels show.
     """
 
     name: str
@@ -57,6 +58,7 @@ class Axis:
     members: ndarray | None = field(default=None, repr=False, compare=False)
     features: Tensor | None = field(default=None, repr=False, compare=False)
     graph: "Graph | None" = field(default=None, repr=False, compare=False)
+    points: Tensor | None = field(default=None, repr=False, compare=False)
     # In a coded table, the first column of each column's variable. The indicators of a category share one.
     first_columns: ndarray | None = field(default=None, repr=False, compare=False)
     # For the rows of a coded table, their levels of each category of many levels, by its first coded column.
@@ -102,7 +104,9 @@ class Axis:
             taken["members"] = np.where(is_new, -1, self.members[numbers])
         if self.features is not None:
             taken["features"] = self.features[numbers]
-            taken["features"][is_new] = np.nan
+            taken["features"][is_new] = 0
+        if self.points is not None:
+            taken["points"] = None if is_new.any() else self.points[numbers]
         if self.graph is not None and not is_new.any() and (np.diff(numbers) > 0).all():
             taken["graph"] = self.graph.select_nodes(np.isin(np.arange(len(self)), numbers))
         if self.first_columns is not None:

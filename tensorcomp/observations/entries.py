@@ -284,6 +284,18 @@ def is_listed(data: Observations) -> bool:
     return data._listed and not any(axis.kind == "variable" for axis in data.axes or ())
 
 
+def came_as_list(data: Observations) -> bool:
+    """Return whether the entries came as a list or a long table, even one with several columns of values."""
+    return data._listed
+
+
+def mark_listed(data: Observations) -> Observations:
+    """Return the same entries as a list."""
+    listed = copy.copy(data)
+    listed._listed = True
+    return listed
+
+
 def densify(data: Observations) -> Tensor:
     """Return the whole tensor, with NaN in its gaps."""
     dense = data.values.new_full(data.shape, torch.nan)

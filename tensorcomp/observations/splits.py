@@ -12,6 +12,7 @@ from tensorcomp.observations.entries import (
     gather_shards,
     get_axes,
     get_pattern,
+    is_listed,
     is_sharded,
     select_entries,
 )
@@ -37,6 +38,8 @@ FEW_OF_MANY = 20
 LONG = 2.5
 # Entries come in runs if the next cell is observed this often. Skewed sparse data have long gaps but no runs.
 RUNS = 0.5
+# A list that is sparser than this, such as of ratings, is asked for cells like its entries, and not for all the others.
+FULL_LIST = 0.3
 # Below this density, the positions that users ask for are seldom typical of the gaps.
 SPARSEST = 0.01
 # So many entries tell whether there are runs.
@@ -118,6 +121,11 @@ def hold_out_slices(data: Observations, modes: list[int], generator: torch.Gener
     return split_by_marks(data, held)
 
 
+def is_sparse_list(data: Observations) -> bool:
+    """Return whether the entries are a list that will be asked for cells like its own, and not for all its gaps."""
+    return is_listed(data) and data.density < FULL_LIST
+
+
 def count_folds(data: Observations, effort: float) -> int:
     """Return how many folds a race on these entries should have."""
     usual = min(FOLDED_ENTRIES / data.count, MOST_FOLDS)
@@ -175,6 +183,8 @@ def _measure_gap_side(data: Observations, mode: int) -> int:
     before = torch.where(begins, places, places - places.roll(1) - 1)
     gaps = torch.bincount(torch.cat([before, size - 1 - places[begins.roll(-1)]]), minlength=size + 1)
     gaps[size] = math.prod(data.shape) // size - begins.sum()
+    if is_sparse_list(data) and 2 * gaps[1] > gaps[1:size].sum():  # single holes in its runs are the cells like them
+        return 1
     cells = (gaps * torch.arange(size + 1, device=data.device)).cumsum(0)
     median = int((2 * cells < cells[-1]).sum())
 

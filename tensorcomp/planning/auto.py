@@ -11,9 +11,12 @@ from tensorcomp.losses.modules import convert_loss
 from tensorcomp.methods.base import Method
 from tensorcomp.methods.effects import Effects
 from tensorcomp.methods.entrants import GRAPH_PRIOR, TOLERANCE, CoreEntrant, DenseEntrant, Entrant, GraphEntrant
+from tensorcomp.methods.kriging.local import LocalKriging
 from tensorcomp.methods.kriging.method import Kriging
 from tensorcomp.methods.odds import LogOdds
+from tensorcomp.methods.pairs import PairEffects
 from tensorcomp.methods.sampling import Sampling
+from tensorcomp.methods.side.method import SidePrior
 from tensorcomp.methods.variational.methods import SliceNoise, Variational, make_solver_method
 from tensorcomp.models import Model
 from tensorcomp.models.structure import Structure
@@ -35,7 +38,8 @@ class Auto:
 
     Args:
         effort: trades time for accuracy. It scales the ranks, sweeps and folds that are allowed; below 0.5,
-            only `VariationalCP`, `effects`, the methods of the data's structure and the `extra_methods` are fitted.
+            only `VariationalCP`, `effects`, `side_prior`, the methods of the data's structure and the `extra_methods`
+            are fitted.
         loss: any of `tensorcomp.losses`, or an elementwise loss of `torch.nn`. None takes `Logistic()` for 0 and 1 or
             -1 and 1, `Implicit()` for a list of equal values, and otherwise `Square()` with gross outliers left out.
         max_rank: a bound on the rank of the low-rank methods.
@@ -133,7 +137,8 @@ class Auto:
         if not has_rivals:
             methods = {first: methods[first]}
         if self.effort < LEAST_EFFORT and self.blend is None:
-            kept = {first, GRAPH_PRIOR, Effects.name, *(method.name for method in structure.build_methods())}
+            own = (method.name for method in structure.build_methods())
+            kept = {first, GRAPH_PRIOR, Effects.name, SidePrior.name, *own}
             methods = {name: each for name, each in methods.items() if name in kept}
 
         asked = {first}
@@ -159,11 +164,14 @@ class Auto:
         if loss.is_tightened:  # its scale changes as the fit improves, and the base model's loss is fixed
             solver = VariationalCP(max_rank=self.max_rank, tol=TOLERANCE / self.effort)
             return [Entrant(make_solver_method(solver)), *own, Effects(), Entrant(core.method)]
-        kriging = Kriging(base)
+        kriging, effects, side = Kriging(base), Effects(), SidePrior(base)
         return [
             base,
             *own,
-            Effects(),
+            effects,
+            side,
+            LocalKriging(side),
+            PairEffects(effects),
             SliceNoise(base),
             kriging,
             kriging.make_guided(),

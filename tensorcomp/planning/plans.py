@@ -16,6 +16,7 @@ from tensorcomp.losses.counts import CountsByRMSE, are_counts, estimate_dispersi
 from tensorcomp.losses.links import Link, RootLink
 from tensorcomp.methods.base import Context, Method
 from tensorcomp.methods.penalised.method import SolverFit, SolverMethod
+from tensorcomp.methods.side.method import has_side_information
 from tensorcomp.methods.variational.methods import SliceNoise, Variational, make_solver_method
 from tensorcomp.metrics import is_clearly_lower, log_loss, root_mean_square
 from tensorcomp.models.calibration import Calibration
@@ -35,6 +36,7 @@ from tensorcomp.observations import (
 from tensorcomp.observations.totals import has_labels
 from tensorcomp.planning.auto import Auto
 from tensorcomp.selection.calibration import begin_calibration
+from tensorcomp.selection.cold_start import predict_empty_slices
 from tensorcomp.selection.folds import PILOT_RANK, PILOT_SHARE, Fold, Pilot, make_folds
 from tensorcomp.selection.race import Race, Result
 from tensorcomp.selection.tasks import Encoded, Task
@@ -408,7 +410,9 @@ class RankingPlan(Plan):
     def calibrate(self, encoded: Encoded, result: Result) -> FittedParts:
         assert isinstance(result, RankingResult)
         summary = replace(self.summarise(result, encoded.whole.data, encoded.context), **result.rates._asdict())
-        form = encoded.slices.invert_form(result.form)
+        form, entries = encoded.slices.invert_form(result.form), encoded.slices.invert_entries(encoded.entries)
+        described = [mode for mode in encoded.slices.blank_modes if has_side_information(get_axes(entries)[mode])]
+        form = predict_empty_slices(form, entries, described, is_plain=False)[0]
         calibration = Calibration.normal(form.shape, 0.0, form.like)
         return FittedParts(form, encoded.context.link, result.structure, calibration, summary)
 

@@ -34,6 +34,7 @@ from tensorcomp.observations.limits import Censored
 from tensorcomp.observations.shards import hash_positions, sum_over_processes
 from tensorcomp.observations.sorting import mark_known_positions
 from tensorcomp.planning.plans import Plan
+from tensorcomp.side.sides import Side
 from tensorcomp.structures import PlainTensor, name_structure
 from tensorcomp.support.devices import find_device
 from tensorcomp.support.errors import DataWarning, require_integer, require_number, warn
@@ -116,6 +117,7 @@ class Request:
     checkpoint: Folder | None = None
     test: Observations | None = None
     censored: Censored | None = None
+    sides: tuple[Side, ...] = ()
 
     def __post_init__(self) -> None:
         require_integer("seed", self.seed, at_least=0)
@@ -191,6 +193,12 @@ class Request:
         task["test set"] = self.test and compute_checksum(self.test)  # its errors are in the saved records
         if self.censored is not None:
             task["limits"] = [len(self.censored.below), *(f"{float(each.nansum()):.9g}" for each in self.censored[1:])]
+        if given := [
+            f"{float(each.rows.double().cumsum(0).abs().sum()):.9g}"
+            for side in self.sides
+            for each in side.list_given()
+        ]:
+            task["features and coordinates"] = given
         task["structure"] = name_structure(plan.structure)
         return json.loads(json.dumps(task | plan.settings | {"bounds": bounds}))
 

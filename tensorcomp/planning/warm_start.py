@@ -1,6 +1,7 @@
 """Going on from an earlier model."""
 
 import json
+from collections.abc import Sequence
 from dataclasses import replace
 
 import torch
@@ -16,6 +17,7 @@ from tensorcomp.observations import Observations
 from tensorcomp.planning.auto import Auto
 from tensorcomp.planning.plans import Choice, Plan
 from tensorcomp.planning.request import Request, compute_checksum
+from tensorcomp.side.sides import Side
 from tensorcomp.structures import BY_NAME, GivenStructure, name_structure
 from tensorcomp.support.errors import require_instance
 from tensorcomp.support.packing import convert_tensors, find_subclass, parse_setting
@@ -41,6 +43,13 @@ def adapt_start(start: Model, data: Observations, dtype: torch.dtype) -> FittedP
         return None
     form = convert_tensors(earlier.form, lambda tensor: tensor.detach().to(data.device, dtype))
     return earlier._replace(form=pad_form(form, data.shape))
+
+
+def require_sides(start: Model, sides: Sequence[Side]) -> None:
+    """Raise if the model was fitted with features or coordinates that the new fit has not been given."""
+    for mode, (old, new) in enumerate(zip(get_parts(start).sides or (), sides, strict=False)):
+        if len(old.list_given()) > len(new.list_given()):
+            raise ValueError(f"start was fitted with features or coordinates of mode {mode}. Pass them beside it.")
 
 
 def recover_solver(start: Model) -> Choice:
@@ -84,6 +93,7 @@ def has_nothing_to_learn(start: Model, plan: Plan, data: Observations, request: 
         and "graphs" not in chosen
         and request.bounds is None
         and request.censored is None
+        and not any(side.list_given() for side in (*request.sides, *(parts.sides or ())))
         and (parts.overrides is None or parts.overrides.censored is None)
         and request.dtype == parts.form.like.dtype
     )

@@ -16,7 +16,7 @@ from tensorcomp.observations import Observations, get_pattern
 from tensorcomp.observations.shards import gather_from_processes
 from tensorcomp.observations.sorting import mark_group_starts, sort_lexicographically, take_columns
 from tensorcomp.observations.splits import HeldOut
-from tensorcomp.selection.stated_error import Blank
+from tensorcomp.selection.cold_start import Blank
 
 # A slice's noise level is shrunk to the common one as if it had this many more entries.
 PRIOR_ENTRIES = 10

@@ -2,56 +2,38 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from tensorcomp.losses import Loss
 from tensorcomp.losses.links import Link
-from tensorcomp.models.forms import Form
 from tensorcomp.models.parts import FittedParts
 from tensorcomp.models.structure import Structure
 from tensorcomp.observations import (
     Observations,
     Pattern,
     assemble,
-    get_pattern,
-    is_listed,
     is_sharded,
     mark_observed,
     thin_entries,
 )
 from tensorcomp.observations.pattern import unravel_cells
-from tensorcomp.observations.splits import SPARSEST, HeldOut
+from tensorcomp.observations.splits import SPARSEST, HeldOut, is_sparse_list
+from tensorcomp.selection.cold_start import Blank
 
-# A sparser list, such as of ratings, is asked for cells like its entries, and not for all the others.
-FULL_LIST = 0.3
 # So many cells are searched for gaps, and so many of the gaps stand for them all.
 SEARCHED_CELLS = 2**20
 MOST_GAPS = 20_000
-# So many entries tell how far a slice lies from the mean slice.
-MOST_ENTRIES = 50_000
-# Neighbouring slices are alike if their mean squared difference is this share of that between any two.
-ALIKE = 0.3
 # The powers of a prediction's distance from the usual value that an error's size may grow with.
 LEVEL_POWERS = (0.0, 0.25, 0.5, 0.75, 1.0)
 # Large errors that are expected so many times among the gaps count half, on a logarithmic scale.
 SURE_RECURRENCES = 5.0
 
 
-class Blank(NamedTuple):
-    """Entries of a mode's observed slices, predicted as if they lay in one of its empty slices."""
-
-    mode: int
-    is_empty: Tensor  # for each of the mode's slices
-    entries: Observations
-    predicted: Tensor
-
-
 def sample_gaps(data: Observations) -> Observations | None:
     """Return evenly chosen gaps as entries, whose values mean nothing. None if the user will not ask for them all."""
-    if is_sharded(data) or not SPARSEST <= data.density < 1 or (is_listed(data) and data.density < FULL_LIST):
+    if is_sharded(data) or not SPARSEST <= data.density < 1 or is_sparse_list(data):
         return None
     observed = mark_observed(data).reshape(-1)
     cells = torch.arange(len(observed), device="cpu") if len(observed) <= SEARCHED_CELLS else _draw_cells(len(observed))
@@ -61,27 +43,6 @@ def sample_gaps(data: Observations) -> Observations | None:
         return None
     pattern = Pattern(unravel_cells(cells, data.shape), data.shape, None, data.axes)
     return thin_entries(assemble(pattern, data.values.new_zeros(len(cells)), None), MOST_GAPS)
-
-
-def simulate_blanks(form: Form, entries: Observations, modes: Sequence[int]) -> list[Blank]:
-    """Return a `Blank` for each of these modes, which have empty slices.
-
-    A mode gets none if it has one observed slice, or if the form fills its empty slices from their neighbours.
-    """
-    blanks: list[Blank] = []
-    if is_sharded(entries):
-        return blanks
-    for mode in modes:
-        is_empty = get_pattern(entries).count_slice_entries(mode) == 0
-        observed = int((~is_empty).sum())
-        some = thin_entries(entries, MOST_ENTRIES)
-        if observed < 2 or _fills_from_neighbours(form, some.indices, mode, is_empty):
-            continue
-        predicted = _predict_in_slices(form, some.indices, mode, is_empty.nonzero()[:, 0])
-        # The mean slice has seen each entry's own. Without that one, it would lie this much further away.
-        predicted = predicted + (predicted - form.values(some.indices)) / (observed - 1)
-        blanks.append(Blank(mode, is_empty, some, predicted))
-    return blanks
 
 
 def measure_gap_factor(
@@ -147,24 +108,6 @@ def _discount_rare_errors(misses: Tensor, gaps: int) -> float:
     recurring = squares.sum().square() / squares.square().sum() * gaps / len(misses)
     normal_share = (math.sqrt(math.pi / 2) * misses.mean() / squares.mean().sqrt()).clamp(max=1)
     return float(normal_share ** (SURE_RECURRENCES / (SURE_RECURRENCES + recurring)))
-
-
-def _fills_from_neighbours(form: Form, indices: Tensor, mode: int, is_empty: Tensor) -> bool:
-    """Return whether the form's slices, the empty ones too, are like their neighbours in the fibres of `indices`."""
-    every = torch.arange(len(is_empty), device=indices.device)
-    for slices in (every, every[is_empty]):
-        own = _predict_in_slices(form, indices, mode, slices)
-        previous = _predict_in_slices(form, indices, mode, torch.where(slices > 0, slices - 1, 1))
-        if not (own - previous).square().mean() < ALIKE * (own - form.values(indices)).square().mean():
-            return False
-    return True
-
-
-def _predict_in_slices(form: Form, indices: Tensor, mode: int, slices: Tensor) -> Tensor:
-    """Return the form's values at the positions, after each is moved along `mode` to one of the `slices` in turn."""
-    moved = indices.clone()
-    moved[mode] = slices[torch.arange(indices.shape[1], device=indices.device) % len(slices)]
-    return form.values(moved)
 
 
 def _measure_mean_error(loss: Loss, link: Link, predicted: Tensor, entries: Observations) -> float:

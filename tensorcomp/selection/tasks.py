@@ -16,10 +16,12 @@ from tensorcomp.models.forms import Form, WithOffsets
 from tensorcomp.models.parts import FittedParts
 from tensorcomp.models.summary import Summary
 from tensorcomp.observations import Observations, sum_entries, thin_for_scoring, weigh
+from tensorcomp.observations.entries import mark_listed
 from tensorcomp.observations.splits import HeldOut
 from tensorcomp.selection.calibration import calibrate, calibrate_blank
+from tensorcomp.selection.cold_start import predict_empty_slices
 from tensorcomp.selection.race import Result
-from tensorcomp.selection.stated_error import measure_gap_factor, select_inside, simulate_blanks
+from tensorcomp.selection.stated_error import measure_gap_factor, select_inside
 from tensorcomp.transforms.base import Transform
 from tensorcomp.transforms.empty_slices import EmptySlices
 
@@ -78,7 +80,10 @@ class Encoded:
         link, valid = link.with_bounds(task.bounds), task.context.valid
         if valid is not None:
             valid = link.encode_entries(valid, task.dtype)
-        return cls(whole, slices, task, link.encode_entries(task.data, task.dtype), task.context.with_link(link, valid))
+        entries = link.encode_entries(task.data, task.dtype)
+        if task.gaps is None:  # the user will ask for cells like the entries, as of a list
+            entries = mark_listed(entries)
+        return cls(whole, slices, task, entries, task.context.with_link(link, valid))
 
     def invert_indices(self, indices: Tensor) -> Tensor:
         """Map positions of its entries to those of the user's data."""
@@ -101,10 +106,10 @@ class Encoded:
         parts = self.slices.invert(FittedParts(result.form, link, structure, result.errors, summary))
 
         form = _fall_back_on_mean(parts.form, entries, link, result.loss)
+        form, blanks = predict_empty_slices(form, entries, self.slices.blank_modes, not structure.build_methods())
         if valid is not None:
             valid = link.encode_entries(valid, entries.dtype)
             held_out = HeldOut(form.values(valid.indices), valid)
-        blanks = simulate_blanks(form, entries, self.slices.blank_modes)
         calibration = calibrate(parts.calibration, form, link, entries, held_out)
         calibration = replace(calibration, blanks=tuple(calibrate_blank(blank, link) for blank in blanks))
         summary = state_errors(summary, result.loss, link, form, entries, held_out)

@@ -10,6 +10,7 @@ only classes that are already defined.
 import ast
 import dataclasses
 import inspect
+import json
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, ClassVar, TypeVar
 
@@ -43,6 +44,22 @@ class Saved:
 
 
 S = TypeVar("S", bound=Saved)
+
+
+@dataclasses.dataclass(frozen=True)
+class Words(Saved, tag="words"):
+    """Many pieces of text as one tensor of bytes, which neither fills a file's header nor slows `unpack`."""
+
+    text: Tensor
+
+    @classmethod
+    def join(cls, words: Iterable[str]) -> "Words":
+        """Return the words as bytes."""
+        return cls(torch.frombuffer(bytearray(json.dumps(list(words)), "ascii"), dtype=torch.uint8))
+
+    def split(self) -> list[str]:
+        """Return the words as text."""
+        return list(json.loads(self.text.cpu().numpy().tobytes()))
 
 
 def saved_as(name: str) -> dict[str, str]:

@@ -23,13 +23,13 @@ class EmptySlices(Transform):
     numbers: dict[int, Tensor]  # for each mode that has any: every slice's number among the observed ones, or -1
     axes: tuple[Axis, ...]  # of the data
     kept_axes: tuple[Axis, ...]
-    blank_modes: tuple[int, ...] = ()  # those with empty slices of which nothing is known, dropped or not
+    blank_modes: tuple[int, ...] = ()  # those with empty slices that no graph predicts, dropped or not
 
     @classmethod
     def fit(cls, data: Observations, modes: Iterable[int], tolerated: float = 0.0) -> Self:
         """Warn of each of the modes that has empty slices, and drop them if they exceed the `tolerated` share.
 
-        Those of a mode with a graph are predicted from it after the fit, so they are dropped with no warning.
+        Those of a mode with a graph, features or coordinates are predicted from them, so they get no warning.
         """
         axes, observed, blank_modes = get_axes(data), {}, []
         for mode in modes:
@@ -37,6 +37,7 @@ class EmptySlices(Transform):
             empty = int((~seen).sum())
             if empty and axes[mode].graph is None:
                 blank_modes.append(mode)
+            if empty and axes[mode].graph is None and axes[mode].features is None and axes[mode].points is None:
                 warn(
                     f"mode {mode} has no observation in {empty} of its {len(seen)} slices, such as "
                     f"{_name_slice(axes[mode], find_first_true(~seen))}; they are predicted from the other slices",

@@ -181,8 +181,11 @@ def test_a_saved_model_answers_by_label_and_lists_the_top_of_each_row(run):
     assert list(answers) == ["day", "station", "prediction", "low", "high"]
     np.testing.assert_allclose(answers.prediction, CASE.truth[[0, 5], [2, 9]], atol=0.06)
     Path("q.csv").write_text("station,day\ns0,2024-02-03\nnowhere,2024-02-03\n")
-    with pytest.raises(SystemExit, match=r'q\.csv, line 3, column "station": the model has no station "nowhere"'):
+    with pytest.warns(tc.DataWarning, match="1 of its 2 rows have a label that the model does not know.* line 3"):
         run("q.csv", "model=out/model.safetensors", "output=more")
+    answers = pd.read_csv("more/predictions.csv")
+    assert answers.unknown_label.tolist() == [False, True]
+    np.testing.assert_allclose(answers.prediction, [CASE.truth[0, 9], CASE.truth[:, 9].mean()], atol=0.1)
 
 
 def test_a_gzip_bomb_is_refused(tmp_path, monkeypatch):

@@ -240,3 +240,13 @@ def place_added_rows(rows: ndarray, added: ndarray, axes: Sequence[Axis], mode: 
                 order = np.argsort(ranks[count:], kind="stable")
                 return order, np.searchsorted(ranks[:count], ranks[count:][order], "right")
     return None
+
+
+def read_column_keys(table: Table, column: int, axis: Axis, options: ReadOptions) -> Sequence[Key]:
+    """Return the key in a column, with labels spelled as on the `axis`. Dates that were folded give two."""
+    if axis.kind in ("text", "variable"):
+        codes, cells = Spellings.from_column(table, column)
+        return [Key(codes, Axis("", tuple(cells.to_pylist())))]
+    if axis.kind == "day":
+        return fold_time_key(table, column, options)
+    return [read_label_key(table, column, options)]

@@ -1,7 +1,7 @@
 """Writing predictions for some cells only: those that a file asks for by label, or the highest in each row."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -13,21 +13,26 @@ from torch import Tensor
 
 from tensorcomp.io import TABLE_SUFFIXES, open_source, prefix_errors
 from tensorcomp.io.source import Extras, ReadOptions
-from tensorcomp.io.tables.keys import Spellings, fold_time_key, read_label_key
+from tensorcomp.io.tables.keys import read_column_keys
 from tensorcomp.io.tables.reading import get_full_suffix, open_table
 from tensorcomp.io.tables.table import Changes, Table
 from tensorcomp.io.tables.text_tables import format_cells, write_rows
 from tensorcomp.io.tables.writing import make_extra_columns
 from tensorcomp.models import Model
+from tensorcomp.models.model import get_parts
+from tensorcomp.models.new_labels import append_labels, get_side
 from tensorcomp.observations import Axis, Observations
 from tensorcomp.observations.tables.modes import Key
-from tensorcomp.support.errors import require_integer
+from tensorcomp.support.errors import DataWarning, require_integer, warn
 
 # The best cells of so many rows' tops are chosen at once, which bounds the memory.
 CANDIDATES_AT_ONCE = 2**22
 # Scoring more cells than this in all would take too long, and more than this in one slice too much memory.
 MOST_SCORED = 10**10
 MOST_IN_SLICE = 2**26
+
+# The column that marks the answers for labels of which nothing is known.
+UNKNOWN = "unknown_label"
 
 Write = Callable[[Model, Path, Extras], None]
 
@@ -37,17 +42,32 @@ def read_queries(path: Path, axes: tuple[Axis, ...], options: ReadOptions) -> tu
 
     Returns:
         The suffix of the answers, and a function that writes them: the file's own rows, with predictions beside them.
+        A label that the model has not seen is predicted from its coordinate or its features, or else is marked.
     """
-    table, indices = _read_cells(path, axes, options, is_strict=True)
+    table, keys = _read_keys(path, axes, options)
+    for (column, key), axis in zip(keys, axes, strict=False):
+        if axis.kind == "variable" and -1 in (places := axis.find_labels(key.axis.labels)):
+            row = int((key.indices == places.index(-1)).argmax())
+            label = key.axis.labels[key.indices[row]]
+            raise ValueError(f'{path}: {table.describe_cell(column, row)}: the model has no {axis.name} "{label}"')
 
     def write(model: Model, target: Path, extras: Extras) -> None:
         answers = {}
+        model, indices, is_unknown = _place_queries(model, [key for _, key in keys])
         variables = axes[-1].labels if len(indices) < len(axes) else [None]
         for slot, variable in enumerate(variables):
             wanted = np.pad(indices, ((0, len(axes) - len(indices)), (0, 0)), constant_values=slot)
             prefix = "" if variable is None else f"{variable}_"
             answers[f"{prefix}prediction"] = model.predict(wanted).cpu().numpy()
             answers |= make_extra_columns(model, wanted, np.ones(len(table), bool), extras._replace(mark=False), prefix)
+        if is_unknown.any():
+            answers[UNKNOWN] = is_unknown
+            warn(
+                f"{path}: {is_unknown.sum():,} of its {len(table):,} rows have a label that the model does not know, "
+                f"the first at {table.describe_row(int(is_unknown.argmax()))}. They are answered as for a typical "
+                f'slice, and marked in the column "{UNKNOWN}".',
+                DataWarning,
+            )
         table.save(target, Changes(0, {}, {}, answers))
 
     return get_full_suffix(path), write
@@ -61,7 +81,8 @@ def read_seen_cells(path: Path, axes: tuple[Axis, ...], options: ReadOptions) ->
         if seen.shape != shape:
             raise ValueError(f"{path}: what was seen must have the model's shape {shape}, got {seen.shape}")
         return seen
-    indices = _read_cells(path, axes, options, is_strict=False)[1]
+    keys = zip(_read_keys(path, axes, options)[1], axes, strict=False)
+    indices = np.stack([np.array(axis.find_labels(key.axis.labels))[key.indices] for (_, key), axis in keys])
     if len(indices) < len(axes):
         raise ValueError(f"{path}: it needs a column for each of {', '.join(axis.name for axis in axes)}")
     is_known = (indices >= 0).all(0)
@@ -109,11 +130,25 @@ def _find_top_cells(model: Model, slices: Tensor, k: int, seen: Observations | N
     return torch.stack([place, *rows[own, best % rows.shape[1]].T, columns[own, best]]).numpy()
 
 
-def _read_cells(path: Path, axes: tuple[Axis, ...], options: ReadOptions, is_strict: bool) -> tuple[Table, ndarray]:
-    """Return a table whose rows name cells by their labels, and the indices (modes, rows) of those.
+def _place_queries(model: Model, keys: Sequence[Key]) -> tuple[Model, ndarray, ndarray]:
+    """Return the model with a slice for each new label, the rows' indices in it, and marks of the rows it knows not."""
+    parts = known = get_parts(model)
+    indices, is_unknown = [], np.zeros(len(keys[0].indices), bool)
+    for mode, (key, axis) in enumerate(zip(keys, model.axes, strict=False)):
+        places = np.array(axis.find_labels(key.axis.labels))
+        if (is_new := places < 0).any():
+            labels = [str(key.axis.labels[place]) for place in np.flatnonzero(is_new)]
+            is_placed = ~is_new
+            is_placed[is_new] = get_side(parts, mode).find_clues(labels).mark_known(parts.form.like.device).tolist()
+            is_unknown |= ~is_placed[key.indices]
+            parts = append_labels(parts, mode, labels)
+            places[is_new] = len(axis) + np.arange(len(labels))
+        indices.append(places[key.indices])
+    return model if parts is known else Model(parts), np.stack(indices), is_unknown
 
-    A label that the axes lack is an error if `is_strict`, and otherwise gets the index -1.
-    """
+
+def _read_keys(path: Path, axes: tuple[Axis, ...], options: ReadOptions) -> tuple[Table, list[tuple[int, Key]]]:
+    """Return a table whose rows name cells by their labels, and for each mode its column and its key."""
     names = [axis.name.removesuffix(" (day)") for axis in axes if not axis.name.endswith(" (time)")]
     path.open("rb").close()
     with prefix_errors(path):
@@ -127,27 +162,7 @@ def _read_cells(path: Path, axes: tuple[Axis, ...], options: ReadOptions, is_str
         columns = named if len(named) >= least else list(range(min(len(names), len(table.columns))))
         if len(columns) < least or (named and named != columns[: len(named)]):
             raise ValueError(f"it needs a column for each of {', '.join(names[:least])}")
-        return table, _locate_rows(table, columns, axes, options, is_strict)
-
-
-def _locate_rows(
-    table: Table, columns: list[int], axes: tuple[Axis, ...], options: ReadOptions, is_strict: bool
-) -> ndarray:
-    """Return the indices (modes, rows) of the labels in the `columns`, as `_read_cells` does."""
-    indices: list[ndarray] = []
-    for column in columns:
-        axis = axes[len(indices)]
-        if axis.kind in ("text", "variable"):
-            codes, cells = Spellings.from_column(table, column)
-            keys = [Key(codes, Axis("", tuple(cells.to_pylist())))]
-        elif axis.kind == "day":
-            keys = fold_time_key(table, column, options)
-        else:
-            keys = [read_label_key(table, column, options)]
-        for key, axis in zip(keys, axes[len(indices) :], strict=False):
-            indices.append(np.array(axis.find_labels(key.axis.labels))[key.indices])
-            if is_strict and indices[-1].min() < 0:
-                row = int(indices[-1].argmin())
-                label = key.axis.labels[key.indices[row]]
-                raise ValueError(f'{table.describe_cell(column, row)}: the model has no {axis.name} "{label}"')
-    return np.stack(indices)
+        keys: list[tuple[int, Key]] = []
+        for column in columns:
+            keys += [(column, key) for key in read_column_keys(table, column, axes[len(keys)], options)]
+        return table, keys

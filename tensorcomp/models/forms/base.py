@@ -18,6 +18,8 @@ Mix = Callable[[Tensor], Tensor]
 
 # Dense slices are copied while that grows a mode by at most this factor. Otherwise memory would follow the empty cells.
 MOST_GROWTH = 1.25
+# A form that cannot mix its slices is made dense for that only up to so many cells. Beyond, a new slice is their mean.
+MOST_MIXED = 2**22
 # The mean slice of a form that cannot mix its slices is that of at most so many, evenly spaced.
 MOST_AVERAGED = 1024
 # It is worked out for so many cells of those slices at a time.
@@ -71,6 +73,11 @@ class Form(Saved, ABC, tag=None):
         return self
 
     @property
+    def averageable(self) -> "Form":
+        """The same tensor by the model that `mixed` works on, which has no detail of single cells."""
+        return self
+
+    @property
     def like(self) -> Tensor:
         """A tensor of the form's dtype, on its device."""
         return next(tensor for tensor in pack(self)[1].values() if tensor.is_floating_point())
@@ -109,6 +116,17 @@ class Form(Saved, ABC, tag=None):
         if self._mixes_densely:
             return WithMeanSlice(self, mode)
         return self.mixed(mode, append_mean)
+
+    def append_slices(self, mode: int, mix: Mix, points: Tensor | None) -> "Form":
+        """Return the tensor with more slices along `mode`, which `mix` averages from the old ones.
+
+        A form that knows where its slices lie places the new ones at the `points`, unless those are None or NaN.
+        """
+        if self._mixes_densely and math.prod(self.shape) > MOST_MIXED:
+            size, count = self.shape[mode], len(mix(self.like.new_zeros(self.shape[mode])))
+            numbers = torch.arange(size + count, dtype=torch.int32, device=self.like.device).clamp_(max=size)
+            return self.append_mean_slice(mode).take_slices(mode, numbers)
+        return self.mixed(mode, lambda slices: torch.cat([slices, mix(slices)]))
 
     def scale_slices(self, mode: int, gains: Tensor) -> "Form":
         """Return the tensor with each slice along `mode` times its gain."""

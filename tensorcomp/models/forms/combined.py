@@ -52,6 +52,10 @@ class Blend(Form, tag="blend"):
     def smooth(self) -> Form:
         return self.base
 
+    @property
+    def averageable(self) -> Form:
+        return self._map(lambda form: form.averageable)
+
     def values(self, indices: Tensor) -> Tensor:
         return self._add_terms(part.values(indices) for part in self.parts)
 
@@ -73,6 +77,9 @@ class Blend(Form, tag="blend"):
 
     def append_mean_slice(self, mode: int) -> Self:
         return self._map(lambda form: form.append_mean_slice(mode))
+
+    def append_slices(self, mode: int, mix: Mix, points: Tensor | None) -> Self:
+        return self._map(lambda form: form.append_slices(mode, mix, points))
 
     def scale_slices(self, mode: int, gains: Tensor) -> Self:
         return self._map(lambda form: form.scale_slices(mode, gains))
@@ -120,6 +127,10 @@ class WithOffsets(Form, tag="with_offsets"):
     def smooth(self) -> Form:
         return replace(self, base=self.base.smooth)
 
+    @property
+    def averageable(self) -> Form:
+        return replace(self, base=self.base.averageable)
+
     def values(self, indices: Tensor) -> Tensor:
         shifts = (offset.index_select(0, index) for offset, index in zip(self.offsets, indices, strict=True))
         return sum(shifts, self.base.values(indices))
@@ -147,6 +158,10 @@ class WithOffsets(Form, tag="with_offsets"):
 
     def append_mean_slice(self, mode: int) -> Self:
         return self._with_mode(self.base.append_mean_slice(mode), mode, append_mean(self.offsets[mode]))
+
+    def append_slices(self, mode: int, mix: Mix, points: Tensor | None) -> Self:
+        offsets = torch.cat([self.offsets[mode], mix(self.offsets[mode])])
+        return self._with_mode(self.base.append_slices(mode, mix, points), mode, offsets)
 
     def scale_slices(self, mode: int, gains: Tensor) -> Form:
         """The offsets become components, since those of the other modes then vary."""
