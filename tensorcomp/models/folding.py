@@ -114,7 +114,7 @@ def fold_with_clues(parts: FittedParts, new: NewSlices, clues: Clues) -> FittedP
     if new.entries is not None:
         return combine_slices(parts, new, clues)
     longer, mode = append_slices(parts, new.mode, clues), new.mode
-    numbers = parts.form.shape[mode] + torch.arange(clues.count, dtype=torch.int32, device=parts.form.like.device)
+    numbers = parts.form.shape[mode] + torch.arange(clues.size, dtype=torch.int32, device=parts.form.like.device)
     coding = longer.coding
     if coding is not None and coding.coded is not None:
         coding = replace(coding, coded=coding.coded.take_slices(mode, numbers))
@@ -247,8 +247,8 @@ def _expect_amounts(parts: FittedParts, mode: int, amounts: Tensor, clues: Clues
     """Return the means and the variances (new slices, directions) of the amounts, from those of the model's slices."""
     side = get_side(parts, mode)
     prior = SlicePrior.fit(parts.form, mode, side.counts, side.clues)
-    doubts = (prior.measure_doubt(amounts, is_known) for is_known in (True, False))
-    variances = torch.where(clues.mark_known(amounts.device)[:, None], *doubts)
+    with_clues, without = (prior.measure_doubt(amounts, is_known) for is_known in (True, False))
+    variances = torch.where(clues.mark_known(amounts.device)[:, None], with_clues, without)
     return prior.make_mix(clues)(amounts), variances.clamp(min=LEAST_VARIANCE)
 
 

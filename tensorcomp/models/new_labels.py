@@ -51,7 +51,7 @@ def append_slices(parts: FittedParts, mode: int, clues: Clues) -> FittedParts:
 def _drop_side(parts: FittedParts, mode: int, clues: Clues) -> tuple[Side, ...]:
     """Return the sides for the longer model. That of `mode` has only its counts, so it serves no second time."""
     sides = [get_side(parts, each) for each in range(len(parts.form.shape))]
-    sides[mode] = Side(torch.nn.functional.pad(sides[mode].counts, (0, clues.count)))
+    sides[mode] = Side(torch.nn.functional.pad(sides[mode].counts, (0, clues.size)))
     return tuple(sides)
 
 
@@ -62,7 +62,7 @@ def _append_errors(parts: FittedParts, mode: int, prior: SlicePrior, is_known: T
     size, weights = len(noises), prior.weights.to(noises)
     typical = (weights @ variances.to(noises)).to(variances)
     fibres = sample_smooth_fibres(parts.form, mode)
-    doubts = torch.where(is_known, *(prior.measure_doubt(fibres, each).mean() for each in (True, False)))
+    doubts = torch.where(is_known, prior.measure_doubt(fibres, True).mean(), prior.measure_doubt(fibres, False).mean())
     if counts.sum() < OFTEN_EMPTY * counts.count_nonzero():
         doubts, typical = doubts * ~is_known, variances.max()
     usual = calibration.measure_typical_variance()

@@ -81,8 +81,8 @@ class SlicePrior:
         """
         regression = self.regression
         if regression is None:
-            return lambda slices: self._average(slices).expand(clues.count, *slices.shape[1:])
-        design = regression.basis.evaluate(clues.features, clues.points, self.weights.new_ones(clues.count))
+            return lambda slices: self._average(slices).expand(clues.size, *slices.shape[1:])
+        design = regression.basis.evaluate(clues.features, clues.points, self.weights.new_ones(clues.size))
         lend = None
         if self.kinship and clues.points is not None:
             lend = self._average_neighbours(clues.points, skipped)
@@ -95,7 +95,7 @@ class SlicePrior:
             mixed = design.to(centred) @ coefficients
             if lend is not None:
                 mixed += self.kinship * lend(centred - regression.design.to(centred) @ coefficients)
-            return typical + mixed.view(clues.count, *slices.shape[1:])
+            return typical + mixed.view(clues.size, *slices.shape[1:])
 
         return mix
 

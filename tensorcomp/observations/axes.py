@@ -104,7 +104,7 @@ class Axis:
             taken["members"] = np.where(is_new, -1, self.members[numbers])
         if self.features is not None:
             taken["features"] = self.features[numbers]
-            taken["features"][is_new] = 0
+            taken["features"][is_new] = np.nan
         if self.points is not None:
             taken["points"] = None if is_new.any() else self.points[numbers]
         if self.graph is not None and not is_new.any() and (np.diff(numbers) > 0).all():

@@ -16,6 +16,8 @@ from tensorcomp.side.sides import Clues
 MOST_ENTRIES = 50_000
 # Neighbouring slices are alike if their mean squared difference is this share of that between any two.
 ALIKE = 0.3
+# The typical slice differs from the plain mean if the counts of entries vary this many times as much as by chance.
+UNEVEN = 3.0
 
 
 class Blank(NamedTuple):
@@ -47,11 +49,15 @@ def predict_empty_slices(
         if not is_described and _fills_from_neighbours(form, some.indices, mode, is_empty):
             continue
         prior = SlicePrior.fit(form, mode, counts, clues)
-        if is_described or is_plain:
+        if is_described or (is_plain and _is_uneven(counts[~is_empty].float())):
             form = _replace_slices(form, mode, prior, is_empty)
         if axis.points is None or counts.sum() >= OFTEN_EMPTY * (~is_empty).sum():
             blanks.append(Blank(mode, is_empty, some, _predict_as_empty(form, some.indices, mode, prior, is_empty)))
     return form, blanks
+
+
+def _is_uneven(counts: Tensor) -> bool:
+    return bool(counts.var() > UNEVEN * counts.mean())
 
 
 def _replace_slices(form: Form, mode: int, prior: SlicePrior, is_empty: Tensor) -> Form:

@@ -64,7 +64,7 @@ class Basis(NamedTuple):
     @classmethod
     def fit(cls, features: Tensor | None, points: Tensor | None, seen: Tensor) -> Self:
         """Return the basis for the slices that `seen` marks."""
-        means = None if features is None else seen.to(features) @ features / seen.sum()
+        means = None if features is None else seen.to(features) @ features.nan_to_num(0) / seen.sum()
         return cls(means, None if points is None else SmoothFunctions.fit(points[seen]))
 
     def evaluate(self, features: Tensor | None, points: Tensor | None, like: Tensor) -> Tensor:

@@ -50,7 +50,7 @@ class Described(Saved, tag="side.described"):
 class Clues(NamedTuple):
     """What is known of some slices. A row of NaN is a slice of which it is not."""
 
-    count: int
+    size: int
     features: Tensor | None = None
     points: Tensor | None = None
 
@@ -60,7 +60,7 @@ class Clues(NamedTuple):
 
     def mark_known(self, device: torch.device) -> Tensor:
         """Mark the slices that have features or a point."""
-        marks = torch.zeros(self.count, dtype=torch.bool, device=device)
+        marks = torch.zeros(self.size, dtype=torch.bool, device=device)
         for rows in self[1:]:
             if rows is not None:
                 marks |= ~rows[:, 0].isnan()
@@ -79,7 +79,7 @@ class Side(Saved, tag="side"):
     def clues(self) -> Clues:
         """Those of the mode's own slices."""
         size = len(self.counts)
-        return Clues(size, *(each and each.rows[:size] for each in (self.features, self.points)))
+        return Clues(size, *(None if each is None else each.rows[:size] for each in (self.features, self.points)))
 
     def list_given(self) -> list[Described]:
         """Return the features and the coordinates that the user gave, without those that the labels are."""
@@ -87,7 +87,9 @@ class Side(Saved, tag="side"):
 
     def find_clues(self, labels: Sequence[str]) -> Clues:
         """Return the clues of some labels that the data do not have."""
-        return Clues(len(labels), *(each and each.find_rows(labels) for each in (self.features, self.points)))
+        return Clues(
+            len(labels), *(None if each is None else each.find_rows(labels) for each in (self.features, self.points))
+        )
 
     def read_clues(self, features: Any, coordinates: Any, axis: Axis, has_labels: bool) -> Clues:
         """Return the clues of new slices: from the user's options, or else from their labels on the `axis`."""
@@ -160,9 +162,8 @@ def _describe(
     if rows.shape[1] == 0:
         raise ValueError(f"{option} has no column of numbers, and no category with a level that repeats")
     if (is_absent := matching.rows < 0).any():
-        words = (
-            f'{option} has no row for {is_absent.sum():,} of the slices, such as "{axis.labels[is_absent.argmax()]}"'
-        )
+        first = axis.labels[int(is_absent.argmax())]
+        words = f'{option} has no row for {is_absent.sum():,} of the slices, such as "{first}"'
         if isinstance(encoding, CoordinateEncoding):
             raise ValueError(words)
         warn(f"{words}; their features are taken for gaps", DataWarning)

@@ -21,7 +21,7 @@ class SideTable:
     count: int
     columns: Sequence[Column] = ()
     matrix: Any = None  # an array with NaN in its gaps, or a sparse array of SciPy
-    labels: Sequence[str] | None = None  # of the rows, if they have any
+    labels: Sequence[str] | range | None = None  # of the rows, if they have any
 
     @classmethod
     def convert(cls, given: Any, option: str) -> Self:
@@ -101,8 +101,8 @@ def _convert_sparse(given: Any, option: str) -> Any:
         indices, values, shape = foreign.read_stored_entries(given)
     if len(shape) != 2:
         raise ValueError(f"{option} must be a matrix with a row for each slice, got the shape {tuple(shape)}")
-    indices, values = (checks.as_tensor(each, option).cpu().numpy() for each in (indices, values))
-    return sparse.csr_array((np.where(np.isnan(values), 0, values).astype(np.float32), tuple(indices)), tuple(shape))
+    cells, numbers = (checks.as_tensor(each, option).cpu().numpy() for each in (indices, values))
+    return sparse.csr_array((np.where(np.isnan(numbers), 0, numbers).astype(np.float32), tuple(cells)), tuple(shape))
 
 
 def _convert_column(name: str, cells: ndarray) -> Column:

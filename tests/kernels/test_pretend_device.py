@@ -116,6 +116,30 @@ def test_positive_only_data():
     assert scores[tuple(bought)].mean() > scores.mean()
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:mode . has no observation")
+@pytest.mark.parametrize("method", ["side_prior", "local_kriging", "pair_effects"])
+def test_features_coordinates_and_new_slices(method, tmp_path):
+    random = np.random.default_rng(0)
+    features, times = random.normal(size=(30, 2)), random.random(400)
+    indices = np.stack([random.integers(0, size, 900) for size in (28, 4, 400)])
+    indices = np.unique(indices, axis=1)
+    values = (
+        features[indices[0], 0] * np.sin(5 * times[indices[2]]) + indices[1] + 0.1 * random.normal(size=len(indices.T))
+    )
+    data, auto = tc.Observations(indices, values, (30, 4, 400)), tc.Auto(effort=0.5, blend={method: 1})
+
+    def work():
+        model = tc.complete(data, auto, device="cuda", features={0: features}, coordinates={2: times})
+        model.save(tmp_path / "model.safetensors")
+        blank = model.fold_in(np.full((2, 4, 400), np.nan), features=features[:2])
+        later = model.fold_in(np.ones((30, 4, 1)), mode=2, coordinates=[0.5])
+        answers = model.predict([[29], [1], [7]]), blank.interval([[0], [1], [7]])[1], later.predict([[3], [1], [0]])
+        return torch.cat(answers).cpu().numpy()
+
+    assert np.isfinite(run_twice(work)).all()
+
+
 def test_empty_slices_along_a_graph():
     places = np.random.default_rng(0).random((30, 2))
     array = np.sin(3 * places @ np.random.default_rng(1).normal(size=(2, 40)))

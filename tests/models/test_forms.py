@@ -8,6 +8,7 @@ import tensorcomp as tc
 from outsider import DiagonalMeans, Toeplitz
 from tensorcomp.models.forms import CP, Blend, Dense, Form, Mirrored, Patched, Tucker, UnfoldedSum, WithOffsets
 from tensorcomp.models.forms.base import Repeated, WithMeanSlice
+from tensorcomp.models.forms.detailed import Detailed, Lookup, Lookups
 from tensorcomp.support.packing import pack, unpack
 
 SHAPE = (5, 4, 3)
@@ -55,7 +56,28 @@ def assert_holds(form, expected):
 
 def test_every_form_of_the_package_is_tested():
     own = {kind for kind in Form.__subclasses__() if kind.__module__.startswith("tensorcomp.models")}
-    assert own <= set(map(type, FORMS.values()))
+    assert own <= {Detailed, *map(type, FORMS.values())}
+
+
+def test_detail_follows_slices_that_are_taken_or_scaled_and_gives_way_where_they_are_averaged():
+    trend, stand_in = FORMS["cp"], FORMS["tucker"]
+    lookup = Lookup((0, 1), (5, 4), torch.tensor([1, 6]), torch.tensor([10.0, 20.0, 0.5]).double())
+    form = Detailed.wrap(trend, Lookups((lookup,)), stand_in, [torch.arange(size).int() for size in SHAPE])
+    expected = trend.dense() + 0.5
+    expected[0, 1] += 9.5
+    expected[1, 2] += 19.5
+    assert_holds(form, expected)
+    assert_holds(form.take_slices(0, torch.tensor([1, 1, 0])), expected[[1, 1, 0]])
+    assert_holds(form.scale_slices(2, torch.arange(3.0)), expected * torch.arange(3.0))
+    assert_holds(form.append_mean_slice(0), torch.cat([expected, trend.dense().mean(0, keepdim=True) + 0.5]))
+    assert_holds(form.mixed(0, lambda slices: slices[:1] - slices[1:2]), stand_in.dense().diff(dim=0)[:1].neg())
+
+
+@every_form
+def test_appended_slices_are_the_mix_of_the_others(form):
+    dense = form.dense()
+    longer = form.append_slices(0, lambda slices: (slices[:1] + slices[1:2]) / 2, None)
+    assert_holds(longer, torch.cat([dense, dense[:2].mean(0, keepdim=True)]))
 
 
 @every_form

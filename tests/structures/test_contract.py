@@ -10,7 +10,7 @@ import tensorcomp as tc
 from cases import CASES, Case, hide
 from outsider import Ring
 from planted import rms
-from tensorcomp.models.structure import Structure
+from tensorcomp.models.structure import Slices, Structure
 from tensorcomp.structures import BY_NAME
 from tensorcomp.structures.implicit.structure import PositiveOnly
 
@@ -41,7 +41,7 @@ def mean_fill_error(case):
 
 def test_every_structure_of_the_package_is_tested():
     own = {kind for kind in Structure.__subclasses__() if kind.__module__.startswith("tensorcomp")}
-    assert own == {PositiveOnly, *(BY_NAME[name] for name in CASES)}
+    assert own == {PositiveOnly, Slices, *(BY_NAME[name] for name in CASES)}
 
 
 @every_structure

@@ -137,7 +137,7 @@ def _place_queries(model: Model, keys: Sequence[Key]) -> tuple[Model, ndarray, n
     for mode, (key, axis) in enumerate(zip(keys, model.axes, strict=False)):
         places = np.array(axis.find_labels(key.axis.labels))
         if (is_new := places < 0).any():
-            labels = [str(key.axis.labels[place]) for place in np.flatnonzero(is_new)]
+            labels = [str(key.axis.labels[place]) for place in np.flatnonzero(is_new).tolist()]
             is_placed = ~is_new
             is_placed[is_new] = get_side(parts, mode).find_clues(labels).mark_known(parts.form.like.device).tolist()
             is_unknown |= ~is_placed[key.indices]

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass, field
 from functools import partial
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
@@ -19,18 +19,29 @@ from tensorcomp.models.forms.fields import Sites
 from tensorcomp.observations.entries import Observations, get_axes, thin_entries
 from tensorcomp.side.ordering import are_neighbours_alike, find_sheared_modes, has_sparse_mode
 
+
+class Tiling(NamedTuple):
+    """How large the tiles of some entries are."""
+
+    work: float
+    least: int
+
+    def choose_size(self, data: Observations, effort: float) -> int:
+        """Return the entries in a tile."""
+        return round(min(max(math.sqrt(self.work / data.count), self.least), LARGEST_TILE) * math.sqrt(effort))
+
+
 # The steps of learning at an effort of 1. They grow as its root.
 STEPS = 60
-# The work of all the solves is the entries times a tile's size squared. It sets that size, within these bounds.
-SOLVE_WORK = 1e10
-SMALLEST_TILE = 128
+# The work of all the solves is the entries times a tile's size squared. That sets the size, above a least one.
+FULL_TILES = Tiling(work=1e10, least=128)
+# A fold need only tell whether the method is of use, and a probation whether it may be.
+TRIAL_TILES = Tiling(work=1e9, least=256)
+PROBATION_TILES = Tiling(work=2e8, least=96)
 LARGEST_TILE = 640
-# A fold need only tell whether the method is of use, which smaller tiles do in a fraction of the time.
-TRIAL_TILE = 256
 # For `cost`: the covariances that are worked out and solved with in a second.
 PAIRS_A_SECOND = 1e8
-# Learning is given up if the error with tiles of this size is these multiples of the best, early on and halfway.
-PROBATION_TILE = 96
+# Learning is given up if the error is these multiples of the best, early on and halfway.
 HOPELESS = (2.0, 1.3)
 # So many entries tell the error on the fitted ones.
 SCORED = 2000
@@ -52,7 +63,7 @@ class LocalKriging(Method):
     averages_folds: ClassVar[bool] = False
 
     def cost(self, data: Observations) -> float:
-        return 3 * data.count * _choose_tile_size(data, 1.0) / PAIRS_A_SECOND
+        return 3 * data.count * FULL_TILES.choose_size(data, 1.0) / PAIRS_A_SECOND
 
     def takes(self, loss: Loss) -> bool:
         return loss.gaussian
@@ -63,9 +74,9 @@ class LocalKriging(Method):
 
     def fit(self, data: Observations, context: Context) -> Fit:
         places = self._places.compute_once("all folds", lambda: _find_places(data, context))
-        parameters = places and self._learn_once(places, data, context)
+        parameters = None if places is None else self._learn_once(places, data, context)
         stand_in = self._stand_in.compute_once("all folds", lambda: self.side.get_best_form(data, context))
-        if not places or not parameters:
+        if places is None or parameters is None:
             return Fit(stand_in)
         return _condition(places, parameters, stand_in, data, context)
 
@@ -107,7 +118,8 @@ def _learn(places: tuple[Tensor, ...], data: Observations, context: Context) -> 
     def is_hopeless(parameters: Parameters, tilings: int) -> bool:
         if tilings > len(HOPELESS):
             return False
-        found = context.valid and condition_field(entries, parameters, PROBATION_TILE, context.exhausted)
+        size = PROBATION_TILES.choose_size(data, context.effort)
+        found = context.valid and condition_field(entries, parameters, size, context.exhausted)
         if not found:
             return False
         trend = CP.constant(data.shape, mean)
@@ -121,16 +133,12 @@ def _condition(
     places: tuple[Tensor, ...], parameters: Parameters, stand_in: Form, data: Observations, context: Context
 ) -> Fit:
     entries, mean = _scatter_entries(places, data)
-    size = _choose_tile_size(data, context.effort)
+    size = FULL_TILES.choose_size(data, context.effort)
     if context.is_trial and context.valid is not None:
-        size = min(size, TRIAL_TILE)
+        size = min(size, TRIAL_TILES.choose_size(data, context.effort))
     found = condition_field(entries, parameters, size, context.exhausted)
     if found is None:
         return Fit(stand_in, context.exhausted() or "stopped")
     form = Detailed.wrap(CP.constant(data.shape, mean), found, stand_in, places)
     context.record(thin_entries(data, SCORED), form)
     return Fit(form, refit=partial(_condition, places, parameters, stand_in))
-
-
-def _choose_tile_size(data: Observations, effort: float) -> int:
-    return round(min(max(math.sqrt(SOLVE_WORK / data.count), SMALLEST_TILE), LARGEST_TILE) * math.sqrt(effort))

@@ -78,7 +78,7 @@ class Covariance(Saved, tag="covariance"):
         metric = metric + 1e-9 * metric.trace() * torch.eye(len(metric), dtype=metric.dtype, device=metric.device)
         root = torch.linalg.cholesky_ex(metric)[0].to(shares)
         # The slices' order is arbitrary, so a cell's neighbours are in its own slice and in a few others.
-        spacings = (-(shares @ self.shared).clamp(1e-4, 1).log()).sqrt()
+        spacings = (1 / (shares @ self.shared).clamp(1e-3, 1) - 1).sqrt()
         return torch.cat([sites.points @ root, sites.labels * spacings], 1)
 
 
