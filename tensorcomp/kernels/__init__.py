@@ -1,7 +1,9 @@
 """Every pass over the observed entries, once for each back end."""
 
 from tensorcomp.kernels.chunking import add_by_group, compute_running_sums
-from tensorcomp.kernels.designs import ChainDraws, ChainTable, Picked, Systems
+from tensorcomp.kernels.designs import ChainDraws, ChainTable, GappedRows, Gaussians, PatchGroups, Picked, Systems
+from tensorcomp.kernels.gaps import condition_gaps, iterate_padded_gaps, sum_completed_moments
+from tensorcomp.kernels.lags import subtract_lagged
 from tensorcomp.kernels.orderings import expand_row_indices, group_fibres, sort_by_mode, with_mode_first
 from tensorcomp.kernels.passes import (
     build_own_row_systems,
@@ -19,6 +21,7 @@ from tensorcomp.kernels.passes import (
     project_to_core,
     sum_row_terms,
 )
+from tensorcomp.kernels.patches import add_filtered_patches, compute_patch_grams, find_similar_patches
 from tensorcomp.kernels.rows import (
     add_products,
     draw_chains,
@@ -35,14 +38,20 @@ from tensorcomp.kernels.slices import find_best_slice, multiply_slice_numbers, s
 __all__ = [
     "ChainDraws",
     "ChainTable",
+    "GappedRows",
+    "Gaussians",
+    "PatchGroups",
     "Picked",
     "Systems",
     "add_by_group",
+    "add_filtered_patches",
     "add_products",
     "build_own_row_systems",
     "build_row_systems",
     "compute_mttkrp",
+    "compute_patch_grams",
     "compute_running_sums",
+    "condition_gaps",
     "draw_chains",
     "draw_rows",
     "evaluate_cp",
@@ -50,9 +59,11 @@ __all__ = [
     "evaluate_unfolding",
     "expand_row_indices",
     "find_best_slice",
+    "find_similar_patches",
     "fit_chains",
     "group_fibres",
     "invert_rows",
+    "iterate_padded_gaps",
     "iterate_row_systems",
     "make_cp_design",
     "make_hollow_gram",
@@ -63,6 +74,8 @@ __all__ = [
     "project_to_core",
     "solve_rows",
     "sort_by_mode",
+    "subtract_lagged",
+    "sum_completed_moments",
     "sum_groups",
     "sum_row_terms",
     "sum_slices",

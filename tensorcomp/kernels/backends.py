@@ -4,7 +4,7 @@ import functools
 import importlib.util
 import os
 from collections.abc import Callable, Mapping
-from typing import Protocol
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
@@ -94,6 +94,12 @@ def choose_backend(tensor: Tensor) -> Backend:
     The default is compiled loops on the CPU, and Triton on a GPU if it is installed.
     """
     return _import_backend(os.environ.get("TENSORCOMP_BACKEND") or "llvm", tensor.is_cpu)
+
+
+def find_compiled_loops(tensor: Tensor) -> Any:
+    """Return the CPU's back end if it serves the tensor, and otherwise None. It has loops that the others do not."""
+    backend = choose_backend(tensor)
+    return backend if getattr(backend, "__name__", "") == "tensorcomp.kernels.cpu" else None
 
 
 @functools.cache

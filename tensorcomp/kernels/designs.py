@@ -4,11 +4,17 @@ A multilinear model is linear in each factor. Its value at an entry is the dot p
 with a vector made from everything else, and the kernels differ only in what they do with that vector.
 """
 
+import functools
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple, TypeVar
 
+import torch
 from torch import Tensor
+
+# A component that is so many nats less likely than the best has no responsibility, since denormal numbers are slow.
+NEGLIGIBLE = 12.0
 
 
 class Hadamard(NamedTuple):
@@ -152,3 +158,65 @@ class Picked(NamedTuple):
 
     table: Tensor
     rows: Tensor
+
+
+class Gaussians(NamedTuple):
+    """The components of a mixture."""
+
+    means: Tensor  # (components, width)
+    precisions: Tensor  # (components, width, width)
+    priors: Tensor  # (components,): the logarithm of each one's weight times its normalising constant
+
+
+@dataclass(frozen=True)
+class GappedRows:
+    """A table's rows, and their gaps in row order."""
+
+    known: Tensor  # (rows, width), with zero in the gaps
+    is_gap: Tensor
+    owners: Tensor  # (gaps,): the row of each
+    columns: Tensor
+    starts: Tensor  # (rows + 1,): where each row's gaps begin
+
+    @classmethod
+    def find(cls, table: Tensor) -> "GappedRows":
+        """Return the rows of a table with NaN in its gaps."""
+        is_gap = table.isnan()
+        owners, columns = is_gap.nonzero().T.contiguous()
+        starts = torch.nn.functional.pad(is_gap.sum(1).cumsum(0), (1, 0))
+        return cls(table.nan_to_num(0).contiguous(), is_gap, owners, columns, starts)
+
+    @functools.cached_property
+    def padded_columns(self) -> Tensor:
+        """The columns (rows, most gaps) of each row's gaps. Spare places have distinct numbers from the width on."""
+        width, counts = self.known.shape[1], self.starts.diff()
+        most = max(int(counts.max()), 1)
+        places = torch.arange(most, device=counts.device)
+        first = (~self.is_gap).to(torch.uint8).argsort(dim=1, stable=True)[:, :most]
+        return first.where(places < counts[:, None], width + places)
+
+
+class ConditionedGaps(NamedTuple):
+    """The distribution of the gaps of some rows under each component of a mixture."""
+
+    responsibilities: Tensor  # (rows, components)
+    shifts: Tensor  # (gaps, components): the conditional means, less the component's
+    variances: Tensor
+
+
+def weigh_components(priors: Tensor, costs: Tensor) -> Tensor:
+    """Return the responsibilities (rows, components) for these costs, which are minus twice the log-likelihoods."""
+    logits = priors.add(costs, alpha=-0.5)
+    weights = logits.sub_(logits.amax(1, keepdim=True)).clamp_(min=-2 * NEGLIGIBLE).exp_()
+    torch.nn.functional.threshold_(weights, math.exp(-NEGLIGIBLE), 0)
+    return weights.div_(weights.sum(1, keepdim=True))
+
+
+class PatchGroups(NamedTuple):
+    """Groups of similar square patches of some planes, in the order of the rows of their first patches."""
+
+    corners: Tensor  # (groups, members): the flat cell at which each patch begins. Those with gaps come first.
+    gapped: Tensor  # (groups,): how many of the patches have gaps
+    tops: Tensor  # (groups,): the first patch's row
+    side: int
+    reach: int  # within which the patches lie of the first, but for those beside the planes' edge

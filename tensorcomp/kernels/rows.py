@@ -29,13 +29,13 @@ class Inverted(NamedTuple):
 
 def invert_rows(systems: Systems, guesses: Tensor) -> Inverted:
     """Solve and invert each row's system. The error of a solution is in proportion to that of its guess."""
-    return Inverted(*choose_backend(guesses).invert(systems, guesses, _compute_jitter(guesses)))
+    return Inverted(*choose_backend(guesses).invert(systems, guesses, compute_jitter(guesses)))
 
 
 def solve_rows(systems: Systems) -> Tensor:
     """Return the solutions (rows, rank) of systems that are not coupled."""
     moments = systems.moments
-    return choose_backend(moments).solve(systems, moments, None, _compute_jitter(moments))[0]
+    return choose_backend(moments).solve(systems, moments, None, compute_jitter(moments))[0]
 
 
 def draw_rows(systems: Systems, rows: Tensor, normal: Tensor) -> tuple[Tensor, Tensor]:
@@ -43,7 +43,7 @@ def draw_rows(systems: Systems, rows: Tensor, normal: Tensor) -> tuple[Tensor, T
 
     Return the new rows and their conditional means.
     """
-    return choose_backend(rows).solve(systems, rows, normal, _compute_jitter(rows))
+    return choose_backend(rows).solve(systems, rows, normal, compute_jitter(rows))
 
 
 def fit_chains(means: Tensor, variances: Tensor, table: ChainTable, ownership: Ownership | None = None) -> Chains:
@@ -65,7 +65,8 @@ def draw_chains(rows: Tensor, typical: Tensor, draws: ChainDraws, table: ChainTa
     return choose_backend(rows).draw_chains(rows, typical, draws, table)
 
 
-def _compute_jitter(like: Tensor) -> float:
+def compute_jitter(like: Tensor) -> float:
+    """Return the share of a diagonal that is added to it, in the precision of `like`."""
     return JITTER * torch.finfo(like.dtype).eps
 
 
@@ -76,7 +77,8 @@ def take_packed_diagonals(matrices: Tensor) -> Tensor:
 
 def unpack_symmetric(matrices: Tensor) -> Tensor:
     """Return packed matrices as squares, of shape (..., rank, rank)."""
-    return matrices[..., _index_square(matrices.shape[-1], matrices.device)]
+    places = _index_square(matrices.shape[-1], matrices.device)
+    return matrices.gather(-1, places.flatten().expand(*matrices.shape[:-1], -1)).unflatten(-1, places.shape)
 
 
 def trace_packed_products(matrices: Tensor, square: Tensor) -> Tensor:

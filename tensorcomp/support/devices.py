@@ -22,6 +22,8 @@ HUGE_BYTES = 2**22
 CACHE_LINE = 64
 # The temporaries of elementwise work on this many numbers stay in a CPU's cache.
 CHUNK = 2**18
+# On a GPU the launches cost more than the memory.
+GPU_CHUNK = 2**25
 
 
 def compute_exactly(function: Callable[P, T]) -> Callable[P, T]:
@@ -84,11 +86,12 @@ def allocate(shape: Sequence[int], like: Tensor, dtype: torch.dtype | None = Non
     return torch.from_numpy(room[skipped : skipped + size]).view(dtype).view(*shape)
 
 
-def split_into_chunks(count: int, like: Tensor) -> list[slice]:
-    """Return the ranges for elementwise work on `count` numbers: chunks on a CPU, and otherwise one range."""
-    if count <= CHUNK or not like.is_cpu:
+def split_into_chunks(count: int, like: Tensor, width: int = 1) -> list[slice]:
+    """Return the ranges for elementwise work on `count` rows of so many numbers. A GPU's chunks are far longer."""
+    step = max((CHUNK if like.is_cpu else GPU_CHUNK) // width, 1)
+    if count <= step or (width == 1 and not like.is_cpu):
         return [slice(0, count)]
-    return [slice(first, min(first + CHUNK, count)) for first in range(0, count, CHUNK)]
+    return [slice(first, min(first + step, count)) for first in range(0, count, step)]
 
 
 def count_free_bytes(device: torch.device) -> int:

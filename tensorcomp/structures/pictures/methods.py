@@ -71,7 +71,7 @@ class Smooth(InterpolatingMethod):
 
 @dataclass(frozen=True)
 class PatchGroups(InterpolatingMethod):
-    """Shrinks the singular values of groups of similar patches by the log-sum penalty, less and less.
+    """Shrinks the singular values of groups of similar patches, less and less.
 
     Args:
         base: gives the first fill.

@@ -6,7 +6,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from tensorcomp.kernels import add_by_group
+from tensorcomp import kernels
 from tensorcomp.linalg.factorisations import solve_positive
 from tensorcomp.linalg.subspace import find_principal_components
 from tensorcomp.structures.records.mixtures import FactorMixture, GaussianMixture, Mixture
@@ -41,6 +41,11 @@ class Table:
     def rank(self) -> int:
         """The rank of each covariance, if the table is wide."""
         return max(min(RANK, len(self.scores) // ROWS_A_FACTOR), 1)
+
+    @cached_property
+    def rows(self) -> kernels.GappedRows:
+        """The rows as the kernels take them."""
+        return kernels.GappedRows.find(self.scores)
 
     @cached_property
     def indicators(self) -> Tensor:
@@ -117,19 +122,10 @@ def improve_mixture(mixture: Mixture, table: Table) -> Mixture:
 
 def _improve_gaussians(mixture: GaussianMixture, table: Table) -> GaussianMixture:
     components, width = mixture.means.shape
-    counts, sums = torch.zeros_like(mixture.counts), torch.zeros_like(mixture.means)
-    products, unknown = torch.zeros_like(mixture.covariances), sums.new_zeros((width**2, components))
-    for _, columns, responsibilities, deviations, shifts, covariances in mixture.iterate_posteriors(table.scores):
-        deviations.scatter_(2, columns.T.expand(components, -1, -1), shifts.permute(2, 1, 0))
-        pairs = (columns[:, None] * width + columns).flatten()
-        add_by_group(unknown, pairs, covariances.mul_(responsibilities).view(-1, components))
-        weighted = deviations * responsibilities.T[..., None]
-        counts += responsibilities.sum(0)
-        sums += weighted.sum(1)
-        products.baddbmm_(weighted.mT, deviations)
-
+    moments = kernels.sum_completed_moments(table.rows, mixture.list_components(table.scores))
+    counts, sums = moments[:, -1, -1], moments[:, -1, :-1]
     moves = sums / (counts[:, None] + 1e-3)
-    scatters = products + unknown.T.view(components, width, width) - sums[..., None] * moves[:, None]
+    scatters = moments[:, :-1, :-1].addcmul(sums[..., None], moves[:, None], value=-1)
     pooled = scatters.sum(0) / counts.sum() * table.shrinkage
     if components == 1:
         covariances = pooled[None] + torch.where(table.indicators, table.floors, FLOOR / 100).diag()

@@ -7,77 +7,53 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
+from tensorcomp import kernels
 from tensorcomp.linalg.subspace import draw_gaussian
 from tensorcomp.structures.records.warp import Warp
+from tensorcomp.support.devices import split_into_chunks
 from tensorcomp.support.packing import Saved
 
-# The numbers in a batch's largest array. On a CPU they stay in the cache.
-BATCH_NUMBERS = 2**20
 # Smaller responsibilities become zero, since denormal numbers are slow.
 NEGLIGIBLE = 1e-6
 # The numbers in a batch's largest array, for a mixture of low rank.
 FACTOR_BATCH_NUMBERS = 2**22
 
 
-class Posterior(NamedTuple):
-    """The distribution of the gaps of some rows with equally many, under each component."""
-
-    rows: Tensor
-    columns: Tensor  # (gaps, rows)
-    responsibilities: Tensor  # (rows, components)
-    deviations: Tensor  # (components, rows, columns): from the component's mean, and zero in the gaps
-    shifts: Tensor  # (gaps, rows, components): the gaps' conditional means, less the component's
-    covariances: Tensor  # (gaps, gaps, rows, components)
-
-
 @dataclass(frozen=True)
 class GaussianMixture(Saved, tag="gaussian_mixture"):
-    """A mixture with full covariances, for tables of few columns (Ghahramani and Jordan 1994).
-
-    The gaps are integrated out through the missing block of each precision matrix, which is small.
-    """
+    """A mixture with full covariances, for tables of few columns (Ghahramani and Jordan 1994)."""
 
     counts: Tensor  # (components,): the complete rows that each is worth
     means: Tensor  # (components, columns)
     covariances: Tensor
 
-    def iterate_posteriors(self, scores: Tensor) -> Iterator[Posterior]:
-        """Yield the posteriors of rows (count, columns) with NaN in their gaps, a batch at a time."""
-        components, width = self.means.shape
+    def list_components(self, like: Tensor) -> kernels.Gaussians:
+        """Return the components as the kernels take them, in the precision of `like`."""
         lower = torch.linalg.cholesky_ex(self.covariances.double())[0]  # float64: columns may be nearly collinear
-        precisions = torch.cholesky_inverse(lower).to(scores).contiguous()
-        priors = (self.counts.log() - lower.diagonal(dim1=1, dim2=2).log().sum(1)).to(scores)
-        by_pair = precisions.view(components, -1).T.contiguous()
-        for rows, columns in _batch_rows(scores.isnan(), components):
-            gaps, count = columns.shape
-            deviations = (scores[rows] - self.means[:, None]).nan_to_num_(0)
-            pulls = deviations @ precisions
-            costs = (pulls * deviations).sum(2).T
-            pairs = (columns[:, None] * width + columns).flatten()
-            covariances, logs = _invert_by_sweeps(by_pair.index_select(0, pairs).view(gaps, gaps, count, components))
-            pulls = pulls.gather(2, columns.T.expand(components, count, gaps)).permute(2, 1, 0).contiguous()
-            shifts = (covariances * pulls).sum(1).neg_()
-            responsibilities = (priors - (costs + logs + (shifts * pulls).sum(0)) / 2).softmax(1)
-            responsibilities *= responsibilities > NEGLIGIBLE
-            yield Posterior(rows, columns, responsibilities, deviations, shifts, covariances)
+        priors = self.counts.log() - lower.diagonal(dim1=1, dim2=2).log().sum(1)
+        return kernels.Gaussians(self.means.to(like), torch.cholesky_inverse(lower).to(like), priors.to(like))
 
     def expect_gaps(self, scores: Tensor, warp: Warp) -> Tensor:
-        """Return `Warp.expect` in the gaps, and zero elsewhere."""
-        expected = torch.zeros_like(scores)
-        for rows, columns, responsibilities, _, shifts, covariances in self.iterate_posteriors(scores):
-            variances = covariances.diagonal().permute(2, 0, 1)
-            each = warp.expect(columns[..., None], shifts + self.means.T[columns], variances)
-            expected[rows, columns] = (each * responsibilities).sum(2)
+        """Return `Warp.expect` in the gaps of rows (count, columns) with NaN in them, and zero elsewhere."""
+        expected, components = torch.zeros_like(scores), self.list_components(scores)
+        for part in split_into_chunks(len(scores), scores, 2 * len(self.means)):
+            rows = kernels.GappedRows.find(scores[part])
+            responsibilities, shifts, variances = kernels.condition_gaps(rows, components)
+            each = warp.expect(rows.columns[:, None], shifts + components.means.T[rows.columns], variances)
+            expected[part][rows.owners, rows.columns] = (each * responsibilities[rows.owners]).sum(1)
         return expected
 
     def draw_gaps(self, scores: Tensor, generator: torch.Generator) -> Tensor:
         """Return the rows with their gaps drawn jointly."""
-        drawn = scores.clone()
-        for rows, columns, responsibilities, _, shifts, covariances in self.iterate_posteriors(scores):
-            chosen, each = draw_categories(responsibilities, generator), torch.arange(len(rows), device=rows.device)
-            lower = torch.linalg.cholesky_ex(covariances[:, :, each, chosen].permute(2, 0, 1).double())[0]
-            noise = lower.to(scores) @ draw_gaussian(len(rows), len(columns), scores, generator)[..., None]
-            drawn[rows, columns] = self.means[chosen, columns] + shifts[:, each, chosen] + noise[..., 0].T
+        drawn, width = scores.clone(), scores.shape[1]
+        for gaps in kernels.iterate_padded_gaps(kernels.GappedRows.find(scores), self.list_components(scores)):
+            chosen = draw_categories(gaps.responsibilities, generator)
+            each = torch.arange(len(chosen), device=chosen.device)
+            lower = torch.linalg.cholesky_ex(gaps.covariances[chosen, each].double())[0]
+            noise = (lower.to(scores) @ draw_gaussian(*gaps.columns.shape, scores, generator)[..., None])[..., 0]
+            moves = torch.zeros_like(gaps.deviations[0]).scatter_(1, gaps.columns, gaps.shifts[chosen, each] + noise)
+            own = scores[gaps.rows]
+            drawn[gaps.rows] = own.where(~own.isnan(), self.means[chosen] + moves[:, :width])
         return drawn
 
     def draw_parameters(self, generator: torch.Generator) -> Self:
@@ -108,33 +84,6 @@ def draw_indicators(chances: Tensor, generator: torch.Generator) -> Tensor:
     if len(places) == 1:
         chances = torch.cat([chances, 1 - chances], 1)
     return (draw_categories(chances, generator)[:, None] == places).to(chances)
-
-
-def _batch_rows(gaps: Tensor, components: int) -> Iterator[tuple[Tensor, Tensor]]:
-    """Yield rows with equally many gaps, and the columns (gaps, rows) of those gaps."""
-    counts, order = gaps.sum(1).sort(stable=True)
-    for count, rows in enumerate(order.split(torch.bincount(counts).tolist())):
-        size = max(BATCH_NUMBERS // (components * max(count**2, gaps.shape[1])), 8)
-        columns = gaps[rows].nonzero()[:, 1].view(len(rows), count)
-        for first in range(0, len(rows), size):
-            yield rows[first : first + size], columns[first : first + size].T
-
-
-def _invert_by_sweeps(matrices: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the inverses and the log-determinants of positive matrices (size, size, ...), which are used up.
-
-    The sweep operator (Goodnight 1979) takes the whole batch in each step, where LAPACK would take one tiny matrix.
-    """
-    logs = matrices.new_zeros(matrices.shape[2:])
-    for place in range(len(matrices)):
-        column = matrices[place].clone()
-        pivot = column[place].clamp(min=1e-6)
-        row = column / pivot
-        matrices.addcmul_(column[:, None], row, value=-1)
-        matrices[place], matrices[:, place] = row, row
-        matrices[place, place] = -1 / pivot
-        logs += pivot.log()
-    return matrices.neg_(), logs
 
 
 class FactorPosterior(NamedTuple):

@@ -6,6 +6,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from tensorcomp import kernels
 from tensorcomp.linalg.factorisations import run_conjugate_gradient
 from tensorcomp.linalg.subspace import find_principal_components
 from tensorcomp.structures.series.arrays import count_steps_to_last, interpolate_series
@@ -101,9 +102,8 @@ class Lags(Saved, tag="series.lags"):
 
     def compute_innovations(self, series: Tensor) -> Tensor:
         """Return what the lags leave unexplained. Before the first step, the series are taken to be at their means."""
-        errors, sums = series.clone(), self.directions.project(series)
-        for lag, coefficients in zip(self.own_lags, self.own.split(1, 1), strict=True):
-            errors[:, lag:].addcmul_(series[:, :-lag], coefficients, value=-1)
+        errors, sums = series.clone(memory_format=torch.contiguous_format), self.directions.project(series)
+        kernels.subtract_lagged(errors, series, self.own, self.own_lags)
         for lag, coefficients in zip(self.cross_lags, self.cross, strict=True):
             errors[:, lag:].addmm_(coefficients, sums[:, :-lag], alpha=-1)
         return errors
@@ -114,9 +114,7 @@ class Lags(Saved, tag="series.lags"):
         for lag, coefficients in zip(self.cross_lags, self.cross, strict=True):
             sums[:, :-lag].addmm_(coefficients.T, errors[:, lag:], alpha=-1)
         series = self.directions.spread(sums).add_(errors)
-        for lag, coefficients in zip(self.own_lags, self.own.split(1, 1), strict=True):
-            series[:, :-lag].addcmul_(errors[:, lag:], coefficients, value=-1)
-        return series
+        return kernels.subtract_lagged(series, errors, self.own, tuple(-lag for lag in self.own_lags))
 
     def weigh_start(self, variances: Tensor) -> Tensor:
         """Return weights (series, longest lag) for the first innovations, to which the unknown past adds.
