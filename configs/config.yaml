@@ -23,7 +23,7 @@ brief: false
 # The column of a sweep's results.csv that its table shows. Null is the test error, or for a graph the test MRR.
 metric: null
 seed: 0
-# `cpu`, `cuda` or such as `cuda:1`; `auto` takes a GPU if there is one.
+# `cpu`, `cuda` or such as `cuda:1`; `auto` takes a GPU if one works and the data are large enough to gain.
 device: auto
 # The precision of the fit: `float32` or `float64`.
 dtype: float32

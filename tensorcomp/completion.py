@@ -88,7 +88,8 @@ def complete(
         valid: entries of the same shape to choose the strength on; they are never fitted. With None, a part
             of `data` serves, and is fitted too once the choice is made.
         seed: the same seed gives the same model, on the same device with the same number of threads.
-        device: where to fit and keep the model. None means where `data` are, and "auto" a GPU if there is one.
+        device: where to fit and keep the model. None means where `data` are, and "auto" a GPU if one works and the
+            data are large enough to gain.
         time_limit: seconds after which the fit ends with its current iteration, and returns the best so far.
         progress: a function called with a record of each iteration, which may raise StopIteration to end the
             fit. True prints the records.
@@ -161,7 +162,7 @@ def complete(
 def run_plan(plan: Plan, data: Observations, context: Context, request: Request) -> Model:
     """Return the model that the plan fits to the user's entries."""
     with clock.defer_interrupts(), explain_out_of_memory(), torch.inference_mode():
-        parts = _run_stages(plan, data, context, request)
+        parts = request.name_device(_run_stages(plan, data, context, request), data)
     return Model(note_likely_mistakes(parts, data) if plan.is_automatic else parts)
 
 

@@ -12,6 +12,7 @@ from torch import Tensor
 from tensorcomp import io
 from tensorcomp.observations import Observations, Pattern, assemble, checks
 from tensorcomp.observations.shards import Route, Shard, max_over_processes, sum_over_processes
+from tensorcomp.support.devices import find_device
 
 __all__ = ["read", "shard"]
 
@@ -38,7 +39,7 @@ def shard(indices: Any, values: Any, shape: Sequence[int], weights: Any = None) 
         >>> dist.destroy_process_group()
     """
     shape = checks.check_shape(shape)
-    device = _join_group()
+    device = join_group()
     if len(values) == 0:
         return _redistribute(*_make_no_entries(shape), None, shape)
     indices, values, weights = checks.check_entries(indices, values, shape, weights)
@@ -76,32 +77,49 @@ def read(
         paths = sorted(file for file in Path(paths).expanduser().iterdir() if file.name[0] not in "._")
     shape = checks.check_shape(shape)
     options = {"index_base": 0} | options
-    device = _join_group()
+    device = join_group()
     parts = [
         io.read(path, shape=shape, **options).to(device) for path in paths[dist.get_rank() :: dist.get_world_size()]
     ]
     return _redistribute(*_concatenate(parts, shape), shape)
 
 
-def _join_group() -> torch.device:
+def join_group(device: torch.device | str | None = "auto") -> torch.device:
     """Join the group that torchrun describes, if that has not been done, and return this process's device.
 
-    The back end is NCCL with GPUs, and otherwise gloo.
+    The back end is NCCL if each of the machine's processes can have a GPU of its own and `device` is not the CPU, and
+    otherwise gloo.
     """
     if not dist.is_initialized():
         if "RANK" not in os.environ:
             raise ValueError("this process is in no group. Start it with torchrun, or call init_process_group first.")
-        if torch.cuda.is_available():
-            torch.cuda.set_device(int(os.environ.get("LOCAL_RANK", "0")))
-        dist.init_process_group("nccl" if torch.cuda.is_available() else "gloo")
+        wants_gpu = device != "cpu" and device is not None and find_device(device).type == "cuda"
+        if wants_gpu and device != "auto" and not _has_enough_gpus():
+            gpus = torch.cuda.device_count()
+            raise ValueError(f'each process needs a GPU of its own, and there are {gpus}. Start fewer, or use "cpu".')
+        if wants_gpu and _has_enough_gpus():
+            torch.cuda.set_device(_find_local_rank())
+        dist.init_process_group("nccl" if wants_gpu and _has_enough_gpus() else "gloo")
     # After a plain init_process_group(), the back end's name is "undefined"; its configuration lists one a device.
-    if "nccl" in dist.get_backend_config() and torch.cuda.is_available():
-        return torch.device("cuda", torch.cuda.current_device())
-    return torch.device("cpu")
+    backends = dist.get_backend_config()
+    if "nccl" not in backends or not torch.cuda.is_available() or ("gloo" in backends and not _has_enough_gpus()):
+        return torch.device("cpu")
+    if torch.cuda.current_device() == 0:  # which is where each process is that has not called set_device
+        torch.cuda.set_device(_find_local_rank() % torch.cuda.device_count())
+    return torch.device("cuda", torch.cuda.current_device())
+
+
+def _has_enough_gpus() -> bool:
+    return int(os.environ.get("LOCAL_WORLD_SIZE", "1")) <= torch.cuda.device_count()
+
+
+def _find_local_rank() -> int:
+    """Return this process's number on its machine. Without torchrun, its rank stands in."""
+    return int(os.environ.get("LOCAL_RANK") or (dist.get_rank() if dist.is_initialized() else 0))
 
 
 def _make_no_entries(shape: tuple[int, ...]) -> tuple[Tensor, Tensor]:
-    nothing = torch.zeros(0, dtype=torch.float32, device=_join_group())
+    nothing = torch.zeros(0, dtype=torch.float32, device=join_group())
     return nothing.int().expand(len(shape), 0), nothing
 
 

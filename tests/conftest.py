@@ -1,12 +1,15 @@
 import sys
+from dataclasses import replace
 
 import numpy as np
 import pytest
 import torch
 
 from planted import planted
+from pretend_cuda import pretend_cuda
 from tensorcomp import report
 from tensorcomp.cli import main
+from tensorcomp.planning.request import Request
 
 # The problems are small, so tests gain more from parallel processes than from threads.
 torch.set_num_threads(1)
@@ -15,6 +18,7 @@ CUDA = pytest.param("cuda", marks=pytest.mark.skipif(not torch.cuda.is_available
 
 
 def pytest_addoption(parser):
+    parser.addoption("--pretend", action="store_true", help="fit on the pretend GPU unless a test names a device")
     parser.addoption("--slow", action="store_true", help="also run the tests that are marked slow")
 
 
@@ -22,6 +26,26 @@ def pytest_collection_modifyitems(config, items):
     if not config.getoption("--slow"):
         config.hook.pytest_deselected(items=[item for item in items if item.get_closest_marker("slow")])
         items[:] = [item for item in items if not item.get_closest_marker("slow")]
+
+
+@pytest.fixture
+def pretend_gpu(monkeypatch):
+    """Makes the pretend device the default one. Only the package is held to its rules, and not the test itself."""
+    convert = Request.convert_entries
+
+    def convert_to_device(request, *arguments):
+        return convert(replace(request, device="cuda") if request.device in (None, "auto") else request, *arguments)
+
+    monkeypatch.setattr(Request, "convert_entries", convert_to_device)
+    with pretend_cuda() as device:
+        device.is_lenient = True
+        yield device
+
+
+@pytest.fixture(autouse=True)
+def pretend_on_request(request):
+    if request.config.getoption("--pretend"):
+        request.getfixturevalue("pretend_gpu")
 
 
 @pytest.fixture(params=["llvm", "torch", CUDA])

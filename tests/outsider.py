@@ -96,7 +96,7 @@ class RingSmoothing(extend.Method):
         design, rows = basis[data.indices[mode]], data.indices[1 - mode]
         grams = design.new_zeros(data.shape[1 - mode], 9, 9).index_add(0, rows, design[:, None] * design[..., None])
         moments = design.new_zeros(len(grams), 9).index_add(0, rows, design * data.values[:, None])
-        amounts = torch.linalg.solve(grams + 1e-3 * torch.eye(9), moments)
+        amounts = torch.linalg.solve(grams + 1e-3 * torch.eye(9, device=grams.device), moments)
         return extend.Fit(extend.CP(amounts.new_ones(9), (amounts, basis) if mode else (basis, amounts)))
 
 

@@ -65,6 +65,10 @@ class Counts:
                 self.places[kind, frame.f_code.co_qualname, frame.f_lineno] += number
 
 
+def is_in_package():
+    return any("/tensorcomp/" in frame.f_code.co_filename for frame, _ in traceback.walk_stack(None))
+
+
 def holder(tensor):
     return tensor.untyped_storage() if tensor.layout == torch.strided else tensor
 
@@ -115,6 +119,8 @@ class Operators(TorchDispatchMode):
                 return result
         if name == "cumsum" and args[0].is_floating_point() and args[0].numel() == args[0].shape[args[1]] > WARP:
             raise RuntimeError("CUDA scans a single vector of floats in no fixed order")
+        if name in ("median", "nanmedian") and len(args) > 1 and torch.are_deterministic_algorithms_enabled():
+            raise RuntimeError("median CUDA with indices output does not have a deterministic implementation")
         result = operator(*self._in_any_order(name, args), **kwargs)
         counts = self.device.counts
         if name in WAITING or self._has_unknown_size(name, args, kwargs):
@@ -169,7 +175,7 @@ class Device(TorchFunctionMode):
     def __init__(self, seed):
         super().__init__()
         self.counts, self.active, self.chance = Counts(), False, torch.Generator().manual_seed(seed)
-        self.is_fused = False
+        self.is_fused = self.is_lenient = False
 
     def __torch_function__(self, function, types, args=(), kwargs=None):
         kwargs, name = dict(kwargs or {}), getattr(function, "__name__", "")
@@ -181,6 +187,8 @@ class Device(TorchFunctionMode):
             return function(*args, **kwargs)
         if name in ("to", "cpu", "cuda"):
             return self._moved(name, args, kwargs)
+        if self.is_lenient and inside and not is_in_package():  # a test that was written for the CPU
+            return function(*args, **kwargs)
         if name in ("numpy", "__array__") and inside:
             raise TypeError("can't convert cuda:0 device type tensor to numpy")
         if name in SHAPE_ONLY or name.startswith("new_") or name.endswith("_like"):

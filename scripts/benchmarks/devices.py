@@ -27,11 +27,11 @@ def by_kind(_: Path) -> Iterator[Row]:
     for kind in (tensor, series, table, picture):
         wins[kind.__name__] = "no size tried"
         for device in ("cpu", "cuda"):
-            _measured(kind(CELLS[0], np.random.default_rng(0)), device)
+            measure_fill(kind(CELLS[0], np.random.default_rng(0)), device)
         was_faster = False
         for cells in CELLS:
             truth = kind(cells, np.random.default_rng(0))
-            (cpu, cpu_error), (gpu, gpu_error) = (_measured(truth, device) for device in ("cpu", "cuda"))
+            (cpu, cpu_error), (gpu, gpu_error) = (measure_fill(truth, device) for device in ("cpu", "cuda"))
             yield {
                 "Data": kind.__name__,
                 "Cells": f"{cells:,}",
@@ -69,7 +69,7 @@ def picture(cells: int, rng: np.random.Generator) -> ndarray:
     return rng.standard_normal((side, side)).cumsum(0).cumsum(1) / 10
 
 
-def _measured(truth: Any, device: str) -> tuple[float, float]:
+def measure_fill(truth: Any, device: str) -> tuple[float, float]:
     """The seconds of a fit and a fill, and the error in the gaps."""
     rng = np.random.default_rng(1)
     gaps = rng.random(truth.shape) < MISSING

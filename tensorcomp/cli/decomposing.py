@@ -43,7 +43,8 @@ def decompose_source(options: Options, folder: Path) -> Metrics:
     metrics = results.describe_fit(parts.model, source.data) | {"trials": [asdict(each) for each in parts.trials]}
     if score is not None:
         metrics |= {"test_error": score.error, "test_measure": score.measure}
-    files = results.write_fit(folder, parts.model, metrics) + _write_factors(folder, parts, level)
+    files = results.write_model(folder, parts.model) + results.write_metrics(folder, metrics)
+    files += _write_factors(folder, parts, level)
     if not options["brief"]:
         title = config.get_title(options)
         write_decomposition(parts, source.data, folder / results.REPORT, title, source.notes, level)

@@ -106,9 +106,8 @@ def show_result(model: Model, metrics: dict[str, Any], test: TestScore | None = 
     """Print how the fit went, the summary's error, how filling with the mean compares, and any test error."""
     summary = model.summary
     show_line("Model", f"{summary.solver}, ranks {model.ranks}")
-    show_line(
-        "Fit", f"{summary.status.replace('_', ' ')} after {summary.iterations} iterations, {summary.seconds:.1f} s"
-    )
+    status = summary.status.replace("_", " ")
+    show_line("Fit", f"{status} after {summary.iterations} iterations, {summary.seconds:.1f} s on {summary.device}")
     for method, multiple, fate in list_trials(summary.trials):
         show_line("", f"{method:18} {multiple and f'{multiple} the best error':27} {fate}")
     for note in summary.notes:

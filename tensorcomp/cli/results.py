@@ -89,6 +89,7 @@ def describe_fit(model: Model, data: Observations) -> Metrics:
         "status": summary.status,
         "iterations": summary.iterations,
         "seconds": summary.seconds,
+        "device": summary.device,
         f"train_{measure}": summary.train_error,
         f"valid_{measure}": summary.valid_error,
         "valid_error": summary.valid_error,
@@ -204,12 +205,17 @@ def make_source_writers(source: Source, extras: Extras) -> Writers:
     return writers
 
 
-def write_fit(folder: Path, model: Model | kg.Model, metrics: Metrics) -> list[Path]:
-    """Write the model and its metrics, and return their paths. The model goes first, since it took the time."""
+def write_model(folder: Path, model: Model | kg.Model) -> list[Path]:
+    """Write the model, and return its path. That comes before anything is computed from it, since it took the time."""
     model.save(folder / MODEL)
+    return [folder / MODEL]
+
+
+def write_metrics(folder: Path, metrics: Metrics) -> list[Path]:
+    """Write the metrics, and return their path."""
     with write_atomically(folder / METRICS) as stream:
         stream.write(json.dumps(metrics, indent=2).encode() + b"\n")
-    return [folder / MODEL, folder / METRICS]
+    return [folder / METRICS]
 
 
 def write_all(folder: Path, model: Model, writers: Writers, extras: Extras) -> list[Path]:

@@ -86,7 +86,11 @@ def _run_task(options: Options, folder: Path, record: dict[str, Any], is_in_swee
         metrics = tasks.choose_task(options)(options, folder)
     if metrics.get("status") == "stopped":  # by Ctrl-C, which should end a sweep too
         raise KeyboardInterrupt
-    record = record | _describe_run(metrics, folder) | {"device": str(device), "peak_memory_mb": round(peak[0] / 1e6)}
+    record = (
+        record
+        | _describe_run(metrics, folder)
+        | {"device": metrics.get("device", str(device)), "peak_memory_mb": round(peak[0] / 1e6)}
+    )
     if results.MODEL in record["files"] and metrics:
         records.write_config(folder, options)
         records.write_record(folder / records.RECORD, record)

@@ -28,6 +28,7 @@ from tensorcomp.planning.plans import make_plan
 from tensorcomp.planning.scoring import score_test
 from tensorcomp.structures import parse_structure
 from tensorcomp.structures.implicit.structure import list_positives
+from tensorcomp.support.devices import find_device
 from tensorcomp.support.errors import require_integer
 from tensorcomp.support.files import read_format
 
@@ -102,15 +103,18 @@ def _complete_source(options: Options, folder: Path) -> Metrics:
         held = {"valid": source.valid, "test": splits.select_known(source.test, data)}
         model = _fit_model(options | {"bounds": options["bounds"] or source.bounds}, data, solver, **held)
 
+    files = results.write_model(folder, model)
+    answered = results.write_all(folder, model, answers, extras)
+    model = model.cpu()  # the rest is compared with the data, which are on the host
     empty = results.mark_cells_to_leave(model, data, options["max_gap"])
     score = None if source.test is None else score_test(model, data, source.test)
     metrics, remarks = results.measure_fit(model, source, score), []
     if empty is not None:
         metrics["left_empty"] = int(empty.count_nonzero())
         remarks = [advice.describe_empty_cells(metrics["left_empty"], data, options["max_gap"])]
-    files = results.write_fit(folder, model, metrics)
+    files += results.write_metrics(folder, metrics)
     files += results.write_all(folder, leave_empty(model, empty), completions, extras)
-    files += results.write_all(folder, model, answers, extras)
+    files += answered
     files += results.write_draws(folder, model, source, options["draws"], options["seed"], empty)
     notes = [*source.notes, *warned, *remarks]
     if not options["brief"]:
@@ -131,6 +135,7 @@ def _complete_shards(options: Options, folder: Path) -> Metrics:
     )
     config.refuse_splits(options, "dataset=shards")
     dataset = {name: value for name, value in options["dataset"].items() if name not in splits.SPLIT_FILES}
+    distributed.join_group(options["device"])
     data = distributed.read(str(dataset.pop("path")), **dataset)
     solver = config.build_solver(options, data)
     is_first = torch.distributed.get_rank() == 0
@@ -142,7 +147,7 @@ def _complete_shards(options: Options, folder: Path) -> Metrics:
     if is_first:
         display.show_structure(model.summary, is_sharded=True)
         display.show_result(model, metrics)
-        display.show_files(results.write_fit(folder, model, metrics))
+        display.show_files(results.write_model(folder, model) + results.write_metrics(folder, metrics))
     return metrics if is_first else {}
 
 
@@ -187,6 +192,7 @@ def _fit_graph(options: Options, folder: Path) -> Metrics:
     with config.track_fit(options) as arguments:
         model = kg.fit(graph, **choice, **arguments, negatives=dataset["negatives"])
 
+    files = results.write_model(folder, model)
     scores = {"valid": kg.evaluate(model, graph, "valid")} if len(graph.valid) else {}
     relations = {}
     if len(graph.test):
@@ -196,12 +202,13 @@ def _fit_graph(options: Options, folder: Path) -> Metrics:
     metrics |= {f"{split}_{name}": value for split, each in scores.items() for name, value in each.items()}
     if "test" in scores:
         metrics["test_error"] = 1 - scores["test"]["mrr"]
-    files = results.write_fit(folder, model, metrics | scores.get("test", {}) | {"by_relation": relations})
+    metrics["device"] = str(find_device(options["device"]))
+    files += results.write_metrics(folder, metrics | scores.get("test", {}) | {"by_relation": relations})
     rows = scores | {f"test: {name}": each for name, each in relations.items()}
     if not options["brief"]:
         write_links(model, graph, rows, folder / results.REPORT, config.get_title(options))
         files.append(folder / results.REPORT)
-    display.show_line("Fit", str(model.summary))
+    display.show_line("Fit", f"{model.summary}, on {metrics['device']}")
     for split, each in scores.items():
         display.show_line(split.title(), ", ".join(f"{name} {value:.4g}" for name, value in each.items()))
     if queries:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
@@ -28,10 +29,10 @@ def kinetic(seen: float = 0.05, seed: int = 0) -> Source:
         seen: the share of the entries that are fitted. The rest are the test.
         seed: decides which entries those are.
     """
-    from tensorly.datasets import load_kinetic
-
-    bunch = load_kinetic()
-    known = Observations.from_dense(bunch.tensor, ~bunch.missing_values_position)
+    library = find_spec("tensorly")  # importing it takes ten times as long as reading its files
+    assert library is not None
+    folder = Path(str(library.origin)).parent / "datasets" / "data"
+    known = Observations.from_dense(np.load(folder / "Kinetic.npy"), ~np.load(folder / "Kinetic_missing.npy"))
     test, train = split_at_random(known, _count_seen(known.count, seen), _make_generator(seed))
     train.axes = known.axes = make_counting_axes(train.shape, ("sample", "emission", "excitation", "time"))
     return make_source(train, test, "TensorLy's kinetic fluorescence data", whole=known)

@@ -38,7 +38,7 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         solver: as for `complete`. None is `Auto(effort)`.
         effort: as for `Auto`.
         random_state: a seed or a NumPy `RandomState`, as in scikit-learn.
-        time_limit, bounds, kinds, key_columns: as for `complete`.
+        time_limit, bounds, kinds, key_columns, device: as for `complete`.
 
     Example:
         >>> imputer = tc.integrations.Imputer().fit(x.numpy())
@@ -56,6 +56,7 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         bounds: Any = None,
         kinds: GivenKinds | None = None,
         key_columns: Sequence[str | int] | None = None,
+        device: str | None = None,
     ) -> None:
         self.solver = solver
         self.effort = effort
@@ -64,6 +65,7 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         self.bounds = bounds
         self.kinds = kinds
         self.key_columns = key_columns
+        self.device = device
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Fit a model to the table `X` (rows, columns), and return the imputer. `y` is ignored."""
@@ -83,10 +85,16 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         deviations = matrix.std(0).filled(0)
         self.scales_ = np.where(deviations > 1e-12 * abs(self.means_), deviations, 0)
 
+        options: dict[str, Any] = {
+            "seed": seed,
+            "device": self.device,
+            "time_limit": self.time_limit,
+            "bounds": self.bounds,
+        }
         listed = self._read_list(X)
         self.listed_ = listed is not None
         if listed is not None:
-            self.model_ = complete(listed, solver, seed=seed, time_limit=self.time_limit, bounds=self.bounds)
+            self.model_ = complete(listed, solver, **options)
             self.typical_ = _find_typical_values(listed)
             return self
 
@@ -95,7 +103,7 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "mode 0 has no observation", DataWarning)  # empty rows are ordinary here
             data = self._make_entries(matrix.filled(np.nan)[order], columns)
-            self.model_ = complete(data, solver, seed=seed, time_limit=self.time_limit, bounds=self.bounds)
+            self.model_ = complete(data, solver, **options)
         return self
 
     def transform(self, X: Any) -> Any:

@@ -19,6 +19,8 @@ GPU_CHUNK = 2**26
 TEMPORARIES = 8
 # Segments are cut into pieces of this many terms, which round little, and which a GPU shares out evenly.
 LONGEST_SUM = 1024
+# Up to so many pairs of a group and a term, a sum over them all takes less than the launches of a sort.
+MOST_INDICATORS = 2**24
 
 
 def count_chunk_numbers(device: torch.device, itemsize: int) -> int:
@@ -57,6 +59,10 @@ def add_by_group(totals: Tensor, groups: Tensor, terms: Tensor, *, are_sorted: b
     """
     if totals.is_cpu or terms.numel() == 0:
         return totals.index_add_(0, groups, terms.to(totals.dtype))
+    if len(totals) * len(groups) <= MOST_INDICATORS and terms.numel() * len(totals) <= GPU_CHUNK:
+        marks = torch.arange(len(totals), device=groups.device)[:, None] == groups
+        marked = terms.reshape(len(terms), -1).where(marks[..., None], 0)
+        return totals.add_(marked.sum(1, dtype=totals.dtype).view_as(totals))
     if are_sorted:
         order = torch.arange(len(groups), device=groups.device)
     else:

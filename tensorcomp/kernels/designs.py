@@ -13,8 +13,8 @@ from typing import NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
-# A component that is so many nats less likely than the best has no responsibility, since denormal numbers are slow.
-NEGLIGIBLE = 12.0
+# Smaller responsibilities become zero, since denormal numbers are slow.
+NEGLIGIBLE = 1e-6
 
 
 class Hadamard(NamedTuple):
@@ -206,10 +206,7 @@ class ConditionedGaps(NamedTuple):
 
 def weigh_components(priors: Tensor, costs: Tensor) -> Tensor:
     """Return the responsibilities (rows, components) for these costs, which are minus twice the log-likelihoods."""
-    logits = priors.add(costs, alpha=-0.5)
-    weights = logits.sub_(logits.amax(1, keepdim=True)).clamp_(min=-2 * NEGLIGIBLE).exp_()
-    torch.nn.functional.threshold_(weights, math.exp(-NEGLIGIBLE), 0)
-    return weights.div_(weights.sum(1, keepdim=True))
+    return torch.nn.functional.threshold_(priors.add(costs, alpha=-0.5).softmax(1), NEGLIGIBLE, 0)
 
 
 class PatchGroups(NamedTuple):

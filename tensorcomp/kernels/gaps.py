@@ -61,7 +61,7 @@ def sum_completed_moments(rows: GappedRows, mixture: Gaussians) -> Tensor:
         completed = pad(deviations.scatter_(2, columns.expand_as(shifts), shifts)[..., :width], (0, 1), value=1)
         total.baddbmm_((completed * weights).mT, completed)
         # A product with indicators adds the covariances in a fixed order, where a scatter would not.
-        indicators = (columns[..., None] == torch.arange(width, device=columns.device)).to(total)
+        indicators = torch.eye(width + columns.shape[1], width, dtype=total.dtype, device=total.device)[columns]
         total[:, :width, :width] += indicators.flatten(0, 1).T @ (
             (covariances * weights[..., None]) @ indicators
         ).flatten(1, 2)

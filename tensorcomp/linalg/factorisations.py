@@ -149,11 +149,15 @@ def run_conjugate_gradient(
     precondition: Callable[[Tensor], Tensor],
     steps: int,
     by_row: bool = False,
+    is_late: Callable[[], object] = lambda: False,
 ) -> Tensor:
-    """Approach the solution of apply(x) = target from zero. With `by_row`, each row is a system of its own."""
+    """Approach the solution of apply(x) = target from zero, in so many steps or until it `is_late`.
+
+    With `by_row`, each row is a system of its own.
+    """
 
     def dot(left: Tensor, right: Tensor) -> Tensor:
-        return (left * right).sum(1, keepdim=True) if by_row else (left * right).sum()
+        return (left * right).sum(1, keepdim=True) if by_row else left.flatten() @ right.flatten()
 
     solution, residual = torch.zeros_like(target), target
     direction = precondition(residual)
@@ -161,12 +165,13 @@ def run_conjugate_gradient(
     for step in range(steps):
         image = apply(direction)
         length = _divide_or_zero(size, dot(direction, image))
-        solution = solution + length * direction
-        if step + 1 < steps:
-            residual = residual - length * image
-            scaled = precondition(residual)
-            size, previous = dot(residual, scaled), size
-            direction = scaled + _divide_or_zero(size, previous) * direction
+        solution = solution.addcmul(direction, length)
+        if step + 1 == steps or is_late():
+            break
+        residual = residual.addcmul(image, length, value=-1)
+        scaled = precondition(residual)
+        size, previous = dot(residual, scaled), size
+        direction = scaled.addcmul(direction, _divide_or_zero(size, previous))
     return solution
 
 

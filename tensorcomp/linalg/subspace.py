@@ -9,6 +9,10 @@ from torch import Tensor
 from tensorcomp.linalg.factorisations import compute_eigenpairs, compute_left_svds, compute_qr
 from tensorcomp.linalg.multilinear import Operator
 
+# A basis is long if it has this many times as many rows as columns. New columns may overlap it by so many roundings.
+TALL = 8
+ROUNDINGS = 100
+
 
 class Singular(NamedTuple):
     """The matrix left @ diag(values) @ right.T, with orthonormal vectors and descending values."""
@@ -80,8 +84,7 @@ def find_leading_eigenvectors(apply: Callable[[Tensor], Tensor], guess: Tensor, 
     basis = avoid
     images = []
     for _ in range(steps):
-        # One QR of everything stays orthonormal even when the new block adds nothing.
-        block = compute_qr(torch.cat([basis, guess], 1))[0][:, basis.shape[1] :]
+        block = _extend_basis(basis, guess)
         if block.shape[1] == 0:
             break
         guess = apply(block)
@@ -91,6 +94,21 @@ def find_leading_eigenvectors(apply: Callable[[Tensor], Tensor], guess: Tensor, 
     if not images:
         return space
     return space @ compute_eigenpairs(space.T @ torch.cat(images, 1))[1][:, :width].to(space.dtype)
+
+
+def _extend_basis(basis: Tensor, block: Tensor) -> Tensor:
+    """Return orthonormal columns that span what `block` adds to the orthonormal `basis`.
+
+    Two rounds of Gram and Schmidt are far less work on a long basis. But only a QR of everything stays orthonormal
+    when the block adds nothing.
+    """
+    if basis.is_cpu and len(basis) >= TALL * basis.shape[1] > TALL * block.shape[1]:
+        added = block
+        for _ in range(2):
+            added = compute_qr(added.addmm(basis, basis.T @ added, alpha=-1))[0]
+        if (basis.T @ added).abs().max() < ROUNDINGS * torch.finfo(basis.dtype).eps:
+            return added
+    return compute_qr(torch.cat([basis, block], 1))[0][:, basis.shape[1] :]
 
 
 def find_principal_components(

@@ -209,7 +209,10 @@ class Method(Configurable, ABC):
         return True
 
     def cost(self, data: Observations) -> float:
-        """Return roughly the seconds that a fit would take on two cores. A race leaves out what it cannot afford."""
+        """Return roughly the work of a fit, counted from the data's sizes. One unit keeps two cores busy for a second.
+
+        A race leaves out what it cannot afford, and affords more on a GPU.
+        """
         return 0.0
 
     def takes(self, loss: Loss) -> bool:

@@ -140,7 +140,7 @@ def mark_long_outliers(parts: FittedParts, frame: Any, mask: Any, layout: LongFr
     cells = np.concatenate([rows.locate_cells(seen[:, rows.places[slot]], slot) for slot in slots], 1)
     values = np.concatenate([rows.matrix[seen[:, rows.places[slot]], slot] for slot in slots])
     indices = torch.from_numpy(cells).int().to(parts.form.like.device)
-    flags = flag_outliers(parts._replace(left_out=None), indices, torch.from_numpy(values))
+    flags = flag_outliers(parts._replace(left_out=None), indices, torch.from_numpy(values)).cpu()
     if parts.left_out is not None:  # several rows may share a cell, and the search needs distinct ones
         distinct, owners = indices.unique(dim=1, return_inverse=True)
         flags |= mark_known_positions(distinct, parts.left_out, parts.form.shape)[owners].cpu()

@@ -355,11 +355,11 @@ class Model(PackedParts):
         entries = Observations.from_dense(data, mask) if is_dense else as_observations(data)
         if entries.shape != self.shape or not parts.link.is_additive:
             raise ValueError(f"outliers needs real values of the model's shape {self.shape}, got {entries.shape}")
-        flags = flag_outliers(parts, self._check_indices(entries.indices), entries.values)
+        flags = flag_outliers(parts, self._check_indices(entries.indices), entries.values).to(entries.device)
         if not is_dense:
             return flags
         marks = flags.new_zeros(self.shape).index_put_(tuple(entries.indices), flags)
-        return marks if isinstance(data, Tensor) else marks.numpy()
+        return marks if isinstance(data, Tensor) else marks.cpu().numpy()
 
     @compute_exactly
     def to_dense(self) -> Tensor:

@@ -19,10 +19,11 @@ def flag_outliers(parts: FittedParts, indices: Tensor, values: Tensor) -> Tensor
     form, coding, summary = parts.form, parts.coding, parts.summary
     if parts.calibration.local is not None:  # methods that interpolate pass through the outliers
         form = form.smooth
+    values = values.to(indices.device)
     residuals = values - parts.link.mean(form.values(indices)).to(values)
     if coding is not None:
-        variables = indices[coding.mode].to(values.device)
-        is_linear = (coding.is_number & ~coding.is_angle).to(values.device)
+        variables = indices[coding.mode]
+        is_linear = coding.is_number & ~coding.is_angle
         residuals = (residuals - values + coding.encode_numbers(values, variables)) * is_linear[variables]
     rounding = 100 * torch.finfo(parts.form.like.dtype).eps * parts.link.unit
     scale = max(estimate_robust_scale(residuals), rounding)
@@ -34,5 +35,5 @@ def flag_outliers(parts: FittedParts, indices: Tensor, values: Tensor) -> Tensor
         scale = max(scale, summary.valid_error or 0.0)
     flags = residuals.abs() > -scale * NormalDist().inv_cdf(FALSE_ALARM / (2 * len(values)))
     if parts.left_out is not None:
-        flags |= mark_known_positions(indices, parts.left_out, form.shape).to(flags.device)
+        flags |= mark_known_positions(indices, parts.left_out, form.shape)
     return flags

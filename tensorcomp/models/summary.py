@@ -113,6 +113,7 @@ class Summary:
         clean_error: if outliers were left out, the error to expect on gaps that hide none. `valid_error` counts them.
         test_error: the model's own, measured as that of a `Record` is.
         data_checksum: of the entries that were fitted, by which a warm start tells that they have not changed.
+        device: where it was fitted.
     """
 
     solver: str
@@ -137,6 +138,7 @@ class Summary:
     clean_error: float | None = None
     test_error: float | None = None
     data_checksum: int | None = field(default=None, repr=False)
+    device: str = "cpu"
 
     @property
     def expected_error(self) -> float | None:

@@ -95,7 +95,7 @@ def hash_positions(indices: Tensor) -> Tensor:
     """Return a number below 2^31 for each position, which is as good as random."""
     mixed = torch.zeros_like(indices[0], dtype=torch.int64)
     for index in indices:
-        mixed = (mixed + index) * 1_103_515_245 % (2**31 - 1)
+        mixed.add_(index).mul_(1_103_515_245).remainder_(2**31 - 1)
     return mixed
 
 

@@ -5,7 +5,7 @@ import math
 import os
 import sys
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import torch
@@ -36,7 +36,7 @@ from tensorcomp.observations.sorting import mark_known_positions
 from tensorcomp.planning.plans import Plan
 from tensorcomp.side.sides import Side
 from tensorcomp.structures import PlainTensor, name_structure
-from tensorcomp.support.devices import find_device
+from tensorcomp.support.devices import choose_device, split_into_chunks
 from tensorcomp.support.errors import DataWarning, require_integer, require_number, warn
 
 GivenBounds = Bounds | Mapping[Any, Bounds]
@@ -148,15 +148,23 @@ class Request:
         data = as_observations(given, kinds, key_columns, earlier)
         if self.device is None:
             return data
-        device = find_device(self.device)
+        if self.device == "auto" and (is_sharded(data) or not data.values.is_cpu):
+            return data
+        device = choose_device(self.device, data.count)[0]
         if not is_sharded(data):
             return data.to(device)
-        if self.device != "auto" and (device.type != data.device.type or device.index not in (None, data.device.index)):
+        if device.type != data.device.type or device.index not in (None, data.device.index):
             raise ValueError(
                 f'device is "{device}", but the back end of the process group keeps the shards on "{data.device}". '
                 "Leave device out; for GPUs, start the group with NCCL."
             )
         return data
+
+    def name_device(self, parts: FittedParts, data: Observations) -> FittedParts:
+        """Return the model with its device in its summary, and the reason if "auto" has passed over a GPU."""
+        parts = parts._replace(summary=replace(parts.summary, device=str(data.device)))
+        note = choose_device(self.device, data.count)[1] if data.values.is_cpu and not is_sharded(data) else None
+        return parts if note is None else parts.add_note(note)
 
     def make_context(
         self, plan: Plan, data: Observations, valid: Observations | None = None, start: FittedParts | None = None
@@ -227,8 +235,12 @@ def convert_test(given: Any, data: Observations) -> Observations | None:
 
 def compute_checksum(data: Observations) -> int:
     """Return a checksum of the entries that is the same however they are shared among processes."""
-    bits = weigh(data.values, data).double().view(torch.int64) % (2**31 - 1)
-    return int(sum_over_processes((hash_positions(data.indices) ^ bits).sum(), get_pattern(data).shard))
+    values, indices = weigh(data.values, data), data.indices
+    total = indices.new_zeros((), dtype=torch.int64)
+    for part in split_into_chunks(len(values), values):
+        bits = values[part].double().view(torch.int64) % (2**31 - 1)
+        total += (hash_positions(indices[:, part]) ^ bits).sum()
+    return int(sum_over_processes(total, get_pattern(data).shard))
 
 
 def _print_record(record: object) -> None:

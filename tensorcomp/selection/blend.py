@@ -85,14 +85,12 @@ def select_ensemble(
     resamples = torch.empty((RESAMPLES, count), device="cpu").exponential_(generator=generator).to(predictions)
     if blocks is not None:
         resamples = resamples[:, blocks]
-    chosen = []
-    for weights in resamples:
-        total = torch.zeros_like(predictions[:1])
-        for made in range(1, CHOICES + 1):
-            costs = measure_errors((total + predictions) / made) @ weights
-            chosen.append(costs.nan_to_num(math.inf).argmin(0, True))
-            total = total + predictions.index_select(0, chosen[-1])
-    votes = (torch.stack(chosen) == torch.arange(methods, device=predictions.device)).sum(0).to(predictions)
+    chosen, totals = [], predictions.new_zeros((RESAMPLES, 1, count))
+    for made in range(1, CHOICES + 1):
+        costs = (resamples[:, None] @ measure_errors((totals + predictions).div_(made)).mT)[:, 0]
+        chosen.append(costs.nan_to_num(math.inf).argmin(1))
+        totals += predictions.index_select(0, chosen[-1])[:, None]
+    votes = (torch.cat(chosen)[:, None] == torch.arange(methods, device=predictions.device)).sum(0).to(predictions)
     votes *= votes >= LEAST_SHARE * votes.sum()
     return votes / votes.sum()
 

@@ -223,15 +223,16 @@ def fit_gate(even: Gate, errors: Tensor, held: HeldGaps, is_wary: bool = False) 
 
     changes = torch.cat([torch.zeros_like(even.levels), even.slopes])
     lengths, signs = torch.full_like(changes, FIRST_STEP), torch.zeros_like(changes)
+    paces = changes.new_tensor([1.0, FASTER, SLOWER])  # by the product of two signs, where -1 is the last
     for _ in range(STEPS):
         shares = Gate(even.methods, even.levels + changes[:count], changes[count:]).compute_shares(features, variables)
         blended = (shares * errors).sum(1, keepdim=True)
         pulls = weight * blended * shares * (errors - blended)
-        by_variable = torch.stack([kernels.sum_groups(variables, each.contiguous(), count) for each in pulls.T], 1)
+        by_variable = kernels.add_by_group(torch.zeros_like(even.levels), variables, pulls)
         gradient = torch.cat([by_variable, features.T @ pulls]) + changes / FREEDOM**2
-        turns, signs = signs * gradient.sign(), gradient.sign()
-        lengths *= torch.where(turns > 0, FASTER, torch.where(turns < 0, SLOWER, 1.0))
-        changes -= lengths * signs
+        earlier, signs = signs, gradient.nan_to_num_(0).sign_()
+        lengths *= paces[(earlier * signs).long()]
+        changes.addcmul_(lengths, signs, value=-1)
     slopes = changes[count:] / spread[:, None]
     return Gate(even.methods, even.levels + changes[:count] - centre @ slopes, slopes)
 

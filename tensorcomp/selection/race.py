@@ -20,15 +20,19 @@ from tensorcomp.observations.splits import HeldOut, number_blocks
 from tensorcomp.selection import blend, gating
 from tensorcomp.selection.calibration import begin_calibration
 from tensorcomp.selection.folds import Fold
+from tensorcomp.support.devices import get_work_allowance
 
 # The share of the limits by which the race must be done. The rest is for the refit.
 RACE_SHARE = 0.7
-# At an effort of 1, a method may cost this many seconds.
-AFFORDABLE_SECONDS = 10.0
+# At an effort of 1 on a CPU, a method may cost this much.
+AFFORDABLE_WORK = 10.0
 # Or, if that is more, this multiple of the first method's cost.
 AFFORDABLE_MULTIPLE = 3.0
 # The entries of a held-out block err together, so low-rank methods within this multiple of the best error tie there.
 BLOCK_TIE = 1.2
+# A method with this multiple of the best squared error, on so many entries of the first fold, gets no other fold.
+FAR_BEHIND = 1.6
+FEWEST_TO_DROP = 500
 NO_STRUCTURE = "Found no structure: nothing predicts the entries better than their mean, so the model is the mean."
 
 
@@ -71,6 +75,8 @@ class Race:
         """Fit the methods to the folds, choose their shares, and return the blend of their fits to all the `data`."""
         first, seconds = self._run_first_round(folds[0])
         survivors = self._choose_survivors(first)
+        if len(folds) > 1 and self.shares is None:
+            survivors = _drop_losers(survivors, first)
         rounds = [first, *_run_later_rounds(survivors, folds)]
 
         fallback = first.fits[self._fallback]
@@ -143,7 +149,9 @@ class Race:
             return False
         if any(base.name not in fits for base in method.builds_on):
             return False
-        affordable = max(AFFORDABLE_SECONDS, AFFORDABLE_MULTIPLE * self.methods[0].cost(train))
+        affordable = max(
+            AFFORDABLE_WORK * get_work_allowance(train.device), AFFORDABLE_MULTIPLE * self.methods[0].cost(train)
+        )
         return method.cost(train) <= context.effort * affordable and method.is_promising(train, context)
 
     def _choose_survivors(self, first: Round) -> list[Method]:
@@ -234,6 +242,21 @@ class Race:
 def _count_ancestors(method: Method) -> int:
     """Return the length of the longest chain of methods that this one builds on."""
     return max((1 + _count_ancestors(base) for base in method.builds_on), default=0)
+
+
+def _drop_losers(survivors: list[Method], first: Round) -> list[Method]:
+    """Return the methods that other folds may yet favour: those near the best, or in the first fold's own blend."""
+    train, context, _ = first.fold
+    assert context.valid is not None
+    if context.valid.count < FEWEST_TO_DROP:
+        return survivors
+    predictions = torch.stack([context.predict(first.fits[method.name].form) for method in survivors])
+    measure_errors = _make_error_function(context.valid, train, context)
+    shares = blend.select_ensemble(predictions, measure_errors, torch.Generator("cpu").manual_seed(context.seed))
+    errors = measure_errors(predictions).mean(1)
+    stays = ((shares > 0) | (errors < FAR_BEHIND * errors.min())).tolist()
+    usual = context.structure.usual_blend
+    return [method for method, stay in zip(survivors, stays, strict=True) if stay or method.name in usual]
 
 
 def _run_later_rounds(survivors: Sequence[Method], folds: Sequence[Fold]) -> list[Round]:

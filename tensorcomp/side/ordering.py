@@ -58,7 +58,7 @@ def are_neighbours_alike(data: Observations, mode: int, positions: Tensor) -> bo
 def find_sheared_modes(data: Observations) -> tuple[int, int] | None:
     """Return two modes in whose plane values are more alike along one diagonal than along the other, or None."""
     long = [mode for mode, size in enumerate(data.shape) if size >= SHORTEST_SIDE]
-    long = [mode for mode in long if get_axes(data)[mode].variables is None or data.order == 2]
+    long = [mode for mode in long if get_axes(data)[mode].kind != "variable"]
     if len(long) < 2 or data.density < SPARSE_DENSITY:
         return None
     dense, some = densify(data), thin_entries(data, SAMPLED)

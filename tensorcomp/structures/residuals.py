@@ -45,7 +45,9 @@ PRIOR_ENTRIES = 10
 ROUNDS = 3
 # Scaled values are held within this, so that no square overflows.
 LARGEST = 1e4
+# The robust fit need only set gross errors apart from the rest, which it does long before it converges.
 ROBUST_TOL = 1e-2
+ROBUST_SWEEPS = 80
 
 
 def find_residual_outliers(
@@ -67,7 +69,7 @@ def find_residual_outliers(
     entries = replace_values(entries, entries.values.clamp(-LARGEST, LARGEST))
     solver = VariationalCP(loss=Huber(), max_rank=min(PILOT_RANK, context.max_rank or PILOT_RANK), tol=ROBUST_TOL)
     robust = replace(context.with_link(link, None), loss=Huber(), start=None).for_method("outliers", share)
-    form = VariationalMethod(solver).fit(entries, robust).form
+    form = VariationalMethod(solver).fit(entries, robust.limit_iterations(ROBUST_SWEEPS)).form
 
     predicted = form.values(data.indices)
     sizes = _measure_relative_sizes(entries, predicted, context.structure.variable_mode)

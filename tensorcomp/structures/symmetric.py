@@ -178,7 +178,7 @@ def _list_square_modes(data: Observations) -> list[tuple[int, int]]:
 def _is_symmetric(data: Observations, modes: tuple[int, int]) -> bool:
     if data.count > SAMPLED:
         corner = data.shape[modes[0]] * (SAMPLED / data.count) ** 0.5
-        data = select_entries(data, (data.indices[modes[0]] < corner) & (data.indices[modes[1]] < corner))
+        data = select_entries(data, data.indices[modes[0]].maximum(data.indices[modes[1]]) < math.ceil(corner))
     rows, columns = data.indices[modes[0]], data.indices[modes[1]]
     above, below = int((rows < columns).sum()), int((rows > columns).sum())
     if max(above, below) < FEWEST_PAIRS:

@@ -24,6 +24,12 @@ CACHE_LINE = 64
 CHUNK = 2**18
 # On a GPU the launches cost more than the memory.
 GPU_CHUNK = 2**25
+# Neither of these two has been measured on a GPU. A default fit makes some 20,000 launches whatever its size, which
+# take about as long as two cores need for so many entries. And a GPU is given this many times their work.
+FEWEST_FOR_GPU = 50_000
+GPU_ALLOWANCE = 10.0
+# The compute capability from which torch's builds for CUDA 13 run.
+OLDEST_FOR_CUDA_13 = (7, 5)
 
 
 def compute_exactly(function: Callable[P, T]) -> Callable[P, T]:
@@ -55,12 +61,48 @@ def _list_precision_flags() -> list[tuple[object, str, object]]:
     return [(torch.backends.cuda.matmul, "allow_tf32", False)]
 
 
+def choose_device(name: torch.device | str | None, entries: int) -> tuple[torch.device, str | None]:
+    """Return the device for a fit to so many entries, and a note if "auto" has passed over a GPU."""
+    if name != "auto" or not torch.cuda.is_available():
+        return find_device(name), None
+    if entries < FEWEST_FOR_GPU:
+        note = f'Under {FEWEST_FOR_GPU:,} entries are too few to gain from a GPU. To use it anyway, pass device="cuda".'
+        return torch.device("cpu"), note
+    fault = probe_gpu()
+    return torch.device("cpu" if fault else "cuda"), fault
+
+
+def probe_gpu() -> str | None:
+    """Run one small operation on the GPU. Return None if it works, and otherwise a note on what to install.
+
+    torch finds a card for which its build has no code, and then every operation fails.
+    """
+    try:
+        float(torch.ones(2, device="cuda").cumsum(0)[1])
+    except RuntimeError as error:
+        fault = f"The GPU failed a test ({str(error).strip().splitlines()[0]}), so the CPU is used."
+    else:
+        return None
+    try:
+        is_old = torch.cuda.get_device_capability() < OLDEST_FOR_CUDA_13
+    except RuntimeError:
+        is_old = False
+    if is_old:
+        return f"{fault} This card needs torch's build for CUDA 12.6 (cu126), and this one is for {torch.version.cuda}."
+    return f"{fault} This torch is built for CUDA {torch.version.cuda}; install the build that suits your driver."
+
+
+def get_work_allowance(device: torch.device) -> float:
+    """Return how many times the work of two cores a fit may ask of this device."""
+    return 1.0 if device.type == "cpu" else GPU_ALLOWANCE
+
+
 def find_device(name: torch.device | str | None) -> torch.device:
-    """Return the named device, or raise if it is not there. None is the CPU, and "auto" a GPU if there is one."""
+    """Return the named device, or raise if it is not there. None is the CPU, and "auto" a GPU if one works."""
     if name is None:
         return torch.device("cpu")
     if name == "auto":
-        return torch.device("cuda" if torch.cuda.is_available() else "cpu")
+        return torch.device("cuda" if torch.cuda.is_available() and probe_gpu() is None else "cpu")
     try:
         device = torch.device(name)
     except (RuntimeError, TypeError):

@@ -82,6 +82,10 @@ def test_the_cache_saves_compiling_and_survives_damage_and_a_folder_that_cannot_
     (file,) = tmp_path.glob("*/*")
     file.write_bytes(file.read_bytes()[:-9])
     assert (count_compilations(tmp_path), count_compilations(tmp_path)) == (1, 0)
+    for shared in (file, file.parent):  # code that others could have written is not run
+        shared.chmod(0o777)
+        assert count_compilations(tmp_path) == 1
+        shared.chmod(0o700)
     assert (count_compilations(file), count_compilations(file)) == (
         1,
         1,

@@ -1,17 +1,23 @@
 """Every method and public call on a pretend GPU: its rules are kept, sums repeat, and the host seldom waits."""
 
+import json
 from dataclasses import replace
+from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pandas as pd
 import pytest
 import torch
+from scipy import ndimage
+from sklearn.datasets import load_breast_cancer
 
 import tensorcomp as tc
 from planted import SOLVERS, planted, ring_triples, suited
 from pretend_cuda import Counts, pretend_cuda
 from tensorcomp.engine.loop import Loop
 from tensorcomp.kernels import chunking
+from tensorcomp.support import devices
 
 pytestmark = pytest.mark.filterwarnings("ignore::tensorcomp.ConvergenceWarning", "ignore::tensorcomp.DataWarning")
 
@@ -201,11 +207,15 @@ EMBEDDINGS = tc.kg.N3(rank=4, strength=0.01, relation_weight=1, max_epochs=0.2, 
 
 
 @pytest.mark.parametrize(
-    "solver",
-    [EMBEDDINGS, replace(EMBEDDINGS, paths=True), tc.kg.Propagation(layers=2, senders=4, max_epochs=0.1)],
+    ("solver", "operators", "reads"),
+    [
+        (EMBEDDINGS, 1000, 30),
+        (replace(EMBEDDINGS, paths=True), 12_500, 1500),
+        (tc.kg.Propagation(layers=2, senders=4, max_epochs=0.1), 7000, 230),
+    ],
     ids=["embeddings", "paths", "messages"],
 )
-def test_a_link_predictor(solver, tmp_path, monkeypatch):
+def test_a_link_predictor(solver, operators, reads, tmp_path, monkeypatch):
     def add_in_order(totals, groups, terms):
         return totals.index_put_((groups,), terms, accumulate=True)
 
@@ -222,6 +232,10 @@ def test_a_link_predictor(solver, tmp_path, monkeypatch):
     mrr, tails = run_twice(work)
     assert mrr > 0
     assert len(tails) == 10
+    with pretend_cuda() as device:
+        tc.kg.fit(graph, solver, device="cuda")
+    assert device.counts.operators <= operators
+    assert device.counts.reads <= reads
 
 
 def count_steps(solver, data, monkeypatch):
@@ -263,3 +277,160 @@ def test_a_whole_default_call_is_few_launches():
     assert device.counts.operators <= 25_000
     assert device.counts.reads <= 400
     assert device.counts.uploads <= 50
+
+
+def make_structured(kind):
+    random = np.random.default_rng(0)
+    if kind == "records":
+        whole = load_breast_cancer().data
+    elif kind == "series":
+        whole = np.sin(np.arange(600)[:, None] / 4 + 6 * random.random(30)) + 0.1 * random.normal(
+            size=(600, 30)
+        ).cumsum(0)
+    else:
+        whole = ndimage.gaussian_filter(random.random((64, 64, 3)), (2, 2, 1))
+    return np.where(random.random(whole.shape) < 0.2, np.nan, whole).astype("float32")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("kind", "operators", "reads"), [("records", 20_000, 300), ("series", 46_000, 450), ("picture", 53_000, 450)]
+)
+def test_a_default_call_on_each_structure_is_bounded_and_repeatable(kind, operators, reads):
+    torch.use_deterministic_algorithms(True)
+    try:
+        with pretend_cuda() as device:
+            model = tc.complete(make_structured(kind), device="cuda")
+    finally:
+        torch.use_deterministic_algorithms(False)
+    assert (model.summary.structure, model.summary.device) == (kind, "cuda:0")
+    assert device.counts.operators <= operators
+    assert device.counts.reads <= reads
+
+
+def test_it_has_no_repeatable_median_along_a_dimension():
+    torch.use_deterministic_algorithms(True)
+    try:
+        with pretend_cuda(), pytest.raises(RuntimeError, match="deterministic"):
+            torch.ones((3, 2), device="cuda").nanmedian(0)
+    finally:
+        torch.use_deterministic_algorithms(False)
+
+
+@pytest.mark.parametrize("batch", [2, 16])
+def test_the_layers_launches_do_not_grow_with_its_batch(batch):
+    arrays = np.stack([planted((8, 7, 6), rank=2, seen=0.6, seed=seed).array for seed in range(batch)])
+    with pretend_cuda() as device:
+        given = torch.tensor(arrays, dtype=torch.float32, device="cuda", requires_grad=True)
+        tc.nn.Completion(rank=2, order=3).to("cuda")(given).sum().backward()
+    assert device.counts.operators <= 10_000
+    assert device.counts.reads <= 35
+
+
+@pytest.mark.slow
+def test_the_command_line_writes_everything_for_a_table_with_text_and_skewed_columns(run):
+    random = np.random.default_rng(0)
+    sizes = random.normal(size=120)
+    table = pd.DataFrame({"kind": np.where(sizes > 0, "big", "small"), "mass": np.exp(3 * sizes), "size": sizes})
+    table.mask(random.random(table.shape) < 0.15).dropna(how="all").to_csv("table.csv", index=False)
+    options = "device=cuda", "solver.effort=0.2", "interval=0.9", "draws=1", "loss=huber", "output=out"
+    with (
+        pretend_cuda(),
+        mock.patch.multiple(torch.cuda, reset_peak_memory_stats=mock.Mock(), max_memory_allocated=lambda _: 0),
+    ):
+        printed = run("table.csv", *options, reporting=True)
+    assert "on cuda:0" in printed.out
+    assert json.loads(Path("out/metrics.json").read_text())["device"] == "cuda:0"
+    assert pd.read_csv("out/completed.csv")[list(table)].notna().all(axis=None)
+
+
+def test_the_model_is_saved_before_anything_is_computed_from_it(run):
+    with mock.patch("tensorcomp.cli.results.measure_fit", side_effect=RuntimeError), pytest.raises(RuntimeError):
+        run("data.npy", "solver=variational_cp", "output=out")
+    assert tc.load("out/model.safetensors").shape == planted().array.shape
+
+
+def test_auto_passes_over_a_gpu_for_small_data_and_over_one_that_fails(monkeypatch):
+    array, solver = planted().array, tc.CoreNORT(max_iter=3, tol=1)
+    with pretend_cuda():
+        small = tc.complete(array, solver, device="auto").summary
+        monkeypatch.setattr(devices, "FEWEST_FOR_GPU", 10)
+        large = tc.complete(array, solver, device="auto").summary
+    assert (small.device, large.device) == ("cpu", "cuda:0")
+    assert "too few to gain from a GPU" in small.notes[-1]
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    monkeypatch.setattr(torch.cuda, "get_device_capability", lambda: (6, 1))
+    with mock.patch.object(torch, "ones", side_effect=RuntimeError("no kernel image is available")):
+        device, note = devices.choose_device("auto", 100)
+    assert device.type == "cpu"
+    assert "no kernel image" in note
+    assert "CUDA 12.6" in note
+
+
+def test_a_gpu_affords_a_method_that_two_cores_do_not():
+    class Costly(tc.extend.Method):
+        def cost(self, data):
+            return 30.0
+
+        def fit(self, data, context):
+            return tc.extend.Fit(tc.extend.CP.constant(data.shape, data.values.mean()))
+
+    auto, array = tc.Auto(effort=0.4, max_rank=2, extra_methods=[Costly()]), planted().array
+    with pretend_cuda():
+        tried = [
+            {trial.method for trial in tc.complete(array, auto, device=each).summary.trials} for each in ("cpu", "cuda")
+        ]
+    assert tried[1] - tried[0] == {"Costly"}
+
+
+@pytest.mark.parametrize(
+    ("device", "processes", "backend"),
+    [("auto", 1, "nccl"), ("auto", 2, "gloo"), ("cpu", 1, "gloo"), ("cuda", 2, None)],
+)
+def test_processes_take_nccl_only_if_each_has_a_gpu(device, processes, backend, monkeypatch):
+    monkeypatch.setenv("RANK", "0")
+    monkeypatch.setenv("LOCAL_WORLD_SIZE", str(processes))
+    with (
+        pretend_cuda(),
+        mock.patch.object(torch.cuda, "set_device"),
+        mock.patch.object(torch.distributed, "init_process_group") as begin,
+        mock.patch.object(torch.distributed, "get_backend_config", side_effect=lambda: begin.call_args.args[0]),
+    ):
+        if backend is None:
+            with pytest.raises(ValueError, match="a GPU of its own"):
+                tc.distributed.join_group(device)
+            return
+        assert tc.distributed.join_group(device).type == ("cuda" if backend == "nccl" else "cpu")
+    begin.assert_called_once_with(backend)
+
+
+def test_each_process_of_a_users_own_group_gets_its_own_gpu(monkeypatch):
+    monkeypatch.setenv("LOCAL_RANK", "3")
+    answers = {"is_initialized": lambda: True, "get_backend_config": lambda: "cuda:nccl"}
+    with (
+        pretend_cuda(),
+        mock.patch.multiple(torch.distributed, **answers),
+        mock.patch.object(torch.cuda, "device_count", return_value=4),
+        mock.patch.object(torch.cuda, "set_device") as choose,
+    ):
+        tc.distributed.join_group()
+    choose.assert_called_once_with(3)
+
+
+@pytest.mark.slow
+def test_the_report_for_a_gpu_has_a_line_for_each_kind_of_work(monkeypatch):
+    monkeypatch.syspath_prepend(Path(__file__).parents[2] / "scripts")
+    from benchmarks import gpu_report
+
+    answers = {
+        "get_device_name": lambda: "Pretend",
+        "get_device_capability": lambda: (8, 0),
+        "synchronize": lambda: None,
+    }
+    monkeypatch.setattr(gpu_report, "WORK", {"layer": gpu_report.WORK["layer"], "broken": lambda *_: 1 / 0})
+    with pretend_cuda(), mock.patch.multiple(torch.cuda, **answers):
+        lines = gpu_report.build_report("FAILED tests/a.py::test_b - why\n1 failed, 3 passed in 2s\n", cells=2000)
+    assert "Pretend" in lines[1]
+    assert lines[2:4] == ["Checks: 1 failed, 3 passed in 2s", "FAILED tests/a.py::test_b"]
+    assert lines[-2].startswith("layer")
+    assert "ZeroDivisionError" in lines[-1]

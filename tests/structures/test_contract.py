@@ -140,7 +140,7 @@ def test_outliers_marks_a_gross_error_and_little_else(name):
 def test_a_loaded_model_does_all_that_the_saved_one_did(name, tmp_path):
     case, model = fitted(name)
     model.save(tmp_path / "model")
-    loaded, some = tc.load(tmp_path / "model"), Case(case.truth[:7], case.array[:7])
+    loaded, some = tc.load(tmp_path / "model").to(model.summary.device), Case(case.truth[:7], case.array[:7])
     assert loaded.summary == model.summary
     for operation in (
         lambda each: each.fill(case.array),

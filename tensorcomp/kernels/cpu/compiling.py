@@ -10,6 +10,7 @@ import ctypes
 import functools
 import hashlib
 import os
+import stat
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -232,9 +233,16 @@ def _emit_machine_code(module: ir.Module, machine: Any) -> bytes:
 
 
 def _load_code(variant: str) -> bytes | None:
-    """Return the machine code that was saved for this variant of a kernel, or None if it is absent or damaged."""
+    """Return the machine code that was saved for this variant of a kernel, or None if it is absent or damaged.
+
+    Code that another user could have written is not loaded, since it would run with this user's rights.
+    """
     try:
-        stored = _locate_code(variant).read_bytes()
+        path = _locate_code(variant)
+        with path.open("rb") as stream:
+            if not (_is_private(os.fstat(stream.fileno())) and _is_private(path.parent.stat())):
+                return None
+            stored = stream.read()
     except (OSError, RuntimeError):  # the second if there is no home folder
         return None
     code = stored[DIGEST_BYTES:]
@@ -246,8 +254,18 @@ def _save_code(variant: str, code: bytes) -> None:
     with suppress(OSError, RuntimeError):
         path = _locate_code(variant)
         path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+        if not _is_private(path.parent.stat()):
+            return
         with write_atomically(path) as stream:
             stream.write(hashlib.sha256(code).digest() + code)
+        path.chmod(0o600)
+
+
+def _is_private(status: os.stat_result) -> bool:
+    """Return whether a file or a folder is this user's, and no other can write to it. Windows has no such modes."""
+    if not hasattr(os, "getuid"):
+        return True
+    return status.st_uid == os.getuid() and not status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
 
 
 def _locate_code(variant: str) -> Path:
@@ -261,7 +279,8 @@ def _locate_code(variant: str) -> Path:
 def _hash_sources() -> str:
     """Return a digest that changes with the compiler, and with any source of the kernels."""
     digest = hashlib.sha256(llvmlite.__version__.encode())
-    for source in sorted(Path(__file__).parent.glob("*.py*")):
+    folder = Path(__file__).parent
+    for source in sorted([*folder.glob("*.py*"), *folder.parent.glob("designs.py*")]):
         digest.update(source.read_bytes())
     return digest.hexdigest()[:16]
 

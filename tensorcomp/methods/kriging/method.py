@@ -18,11 +18,12 @@ from tensorcomp.methods.variational.base_model import TREND_RANK, BaseModel
 from tensorcomp.methods.variational.methods import Variational
 from tensorcomp.models.forms import CP, Form
 from tensorcomp.observations import Observations
-from tensorcomp.support.devices import require_memory
+from tensorcomp.support.devices import get_work_allowance, require_memory
 
 # At an effort of 1: the steps of a solve, and the rounds of learning. Both grow as the root of the effort.
 STEPS = 20
 ROUNDS = 5
+REFIT_STEPS = 12  # of a solve that goes on from that of a fold
 ITERATIONS = 2  # that a solve is reported in
 # Rounds on fewer cells than this are cheaper and noisier, so there are more of them, up to as if on a sixth.
 ROUND_CELLS = 100_000
@@ -111,7 +112,7 @@ def _condition_process(
     """Condition the process on the entries. `earlier` holds the coefficients of another solve, one a cell."""
     grid = Grid.from_entries(data, compute_residuals(trend, data) / size)
     guess = grid.values.new_zeros(data.count) if earlier is None else earlier[grid.cells]
-    steps = math.ceil(STEPS * math.sqrt(context.effort) / ITERATIONS)
+    steps = math.ceil((STEPS if earlier is None else REFIT_STEPS) * math.sqrt(context.effort) / ITERATIONS)
     solver = Conditioning(trend=trend, size=size, process=process, grid=grid, guess=guess, steps=steps)
     monitor = context.limit_iterations(ITERATIONS).monitor
     loop = Loop(solver, Problem(data, 0.0, context.generator), context.valid, monitor)
@@ -128,7 +129,7 @@ def compute_residuals(form: Form, data: Observations) -> Tensor:
 
 
 def _find_local_detail(base: BaseModel, data: Observations, context: Context) -> bool:
-    if count_product_work(data.shape) > context.effort * PRODUCT_WORK:
+    if count_product_work(data.shape) > context.effort * PRODUCT_WORK * get_work_allowance(data.device):
         return False
     if base.is_outrun:  # it needs only a trend, so it may still be the best
         return context.structure.suits_kriging(data)

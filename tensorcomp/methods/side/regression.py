@@ -77,7 +77,7 @@ class Regression:
         decided = covariances @ grams  # the share of each row that its entries decide, and not its prior
         weights, weight_covariances = self._solve_weights(decided * ridges[:, None], alone * ridges)
         trend = self.design @ weights
-        offsets = alone - (decided @ trend[..., None])[..., 0]
+        offsets = alone - (trend[:, None] @ decided.mT)[:, 0]
         solved = trend + offsets
 
         sizes, doubts = solved.square().mean(0), weight_covariances.diagonal(dim1=1, dim2=2)
@@ -115,10 +115,10 @@ class Regression:
         covariances = kernels.unpack_symmetric(inverted.inverses)
 
         def apply_curvature(weights: Tensor) -> Tensor:
-            return self.design.T @ (precisions @ (self.design @ weights)[..., None])[..., 0] + ridges * weights
+            return self.design.T @ ((self.design @ weights)[:, None] @ precisions.mT)[:, 0] + ridges * weights
 
         def precondition(residuals: Tensor) -> Tensor:
-            return (covariances @ residuals[..., None])[..., 0]
+            return (residuals[:, None] @ covariances)[:, 0]
 
         descent = self.design.T @ pulls - apply_curvature(self.weights)
         return self.weights + run_conjugate_gradient(apply_curvature, descent, precondition, WEIGHT_STEPS), covariances

@@ -13,6 +13,7 @@ from tensorcomp.methods.variational.growth import ATTEMPTS, grow_with_restarts
 from tensorcomp.models.forms import CP
 from tensorcomp.observations import Observations, thin_entries
 from tensorcomp.solvers.variational import VariationalCP, find_affordable_rank
+from tensorcomp.support.devices import get_work_allowance
 
 NAME = "VariationalCP"
 # The multiplications in a sweep, at an effort of 1. They bound the rank.
@@ -52,13 +53,15 @@ class BaseModel:
     def __init__(self, data: Observations, context: Context) -> None:
         self._data = data
         self._context = replace(context, best_error=context.structure.low_rank_lead * context.best_error)
-        self.loop = self._start_loop(
-            NAME, context.max_rank or find_affordable_rank(data, context.effort * SWEEP_WORK), PROBATION
-        )
+        rank = context.max_rank or find_affordable_rank(data, _get_sweep_budget(data, context))
+        self.loop = self._start_loop(NAME, rank, PROBATION)
         if context.start is not None:
             self.loop.restart(self.loop.problem, self.loop.solver.resume(self.loop.problem, context.start.form))
         self.outcome = Outcome(self.loop.iterate, "converged")
-        self._growth = _grow_beyond_budget(self.loop, self._context)
+        self._growth: Iterator[Outcome] = _grow_beyond_budget(self.loop, self._context)
+        has_rival = context.best_error < math.inf
+        if has_rival and context.start is None and (self._is_one_fibre or self.loop.monitor.exhausted(SEARCH_SHARE)):
+            self._settle_for_mean()
 
     def grow(self, rank: float = math.inf) -> Iterate:
         """Go on until the model has this rank or is done, and return its best iterate."""
@@ -93,11 +96,22 @@ class BaseModel:
         *_, outcome = grow_with_restarts(loop, 1 if self._context.is_spare else ATTEMPTS)
         return outcome.iterate.state.form
 
+    def _settle_for_mean(self) -> None:
+        """Give up at once, where the model cannot beat a method that went before it."""
+        problem = self.loop.problem
+        mean = CP.constant(self._data.shape, self._context.link.find_constant_score(self._data))
+        self.loop.restart(problem, self.loop.solver.resume(problem, mean))
+        self.outcome, self._growth = Outcome(self.loop.iterate, "stopped"), iter(())
+
     def _start_loop(self, name: str, rank: int, probation: int | None = None) -> Loop:
         solver = VariationalCP(loss=self._context.loss, max_rank=rank)
         sweeps = PROBATION if self._is_one_fibre else solver.max_iter
         context = self._context.for_method(name, SHARE / SEARCH_SHARE).limit_iterations(sweeps, probation)
         return Loop(solver, Problem(self._data, 0.0, context.generator, context.loss), context.valid, context.monitor)
+
+
+def _get_sweep_budget(data: Observations, context: Context) -> float:
+    return context.effort * SWEEP_WORK * get_work_allowance(data.device)
 
 
 def _grow_beyond_budget(loop: Loop, context: Context) -> Iterator[Outcome]:
@@ -111,7 +125,7 @@ def _grow_beyond_budget(loop: Loop, context: Context) -> Iterator[Outcome]:
             return
         if rank != loop.solver.max_rank or not _is_falling_steeply(errors):
             return
-        wider = find_affordable_rank(loop.problem.data, extension * context.effort * SWEEP_WORK)
+        wider = find_affordable_rank(loop.problem.data, extension * _get_sweep_budget(loop.problem.data, context))
         loop.solver = replace(loop.solver, max_rank=max(wider, round(1.5 * rank)))
 
 

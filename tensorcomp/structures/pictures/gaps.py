@@ -174,13 +174,14 @@ def measure_plane_gaps(data: Observations, modes: tuple[int, int]) -> GapFeature
     others = [mode for mode in range(data.order) if mode not in modes]
     pyramid = Pyramid.from_planes(densify(data).movedim(modes, (-2, -1)))
     seen = mark_observed(data).movedim(modes, (-2, -1))
-    anywhere = seen.reshape(-1, *seen.shape[-2:]).any(0)
+    counts = seen.reshape(-1, *seen.shape[-2:]).sum(0, dtype=torch.int32)
+    anywhere = counts > 0
     has_row, has_column = anywhere.any(1), anywhere.any(0)
 
     def at(indices: Tensor) -> Tensor:
         rows, columns = indices[modes[0]], indices[modes[1]]
         planes = ravel_indices(indices[others], tuple(data.shape[mode] for mode in others)) if others else 0 * rows
-        missing = 1 - seen[..., rows, columns].reshape(seen.shape[:-2].numel(), -1).sum(0) / seen.shape[:-2].numel()
+        missing = 1 - counts[rows, columns] / seen.shape[:-2].numel()
         in_empty_line = ~(has_row[rows] & has_column[columns])
         around = pyramid.measure_around(planes, rows, columns)
         return torch.stack([*around, missing.to(data.dtype), in_empty_line.to(data.dtype)], 1)

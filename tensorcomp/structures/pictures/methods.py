@@ -29,6 +29,8 @@ PLANES_TOGETHER = 4
 # For `cost`: the gaps that are filled in a second, and how many times as long large patches take.
 GAPS_A_SECOND = 60_000
 LARGE_COST = 2.0
+# The share of its time by which a trial of the smooth fill must be done, since blending a large picture is slow too.
+SMOOTH_SHARE = 0.6
 
 
 @dataclass(frozen=True)
@@ -42,16 +44,18 @@ class Smooth(InterpolatingMethod):
     name = "smooth"
 
     def fit(self, data: Observations, context: Context) -> Fit:
-        form = self.make_form(self.fill_planes(data), data)
+        form = self.make_form(self.fill_planes(data, context), data)
         context.record(data, form)
         return Fit(form)
 
-    def fill_planes(self, data: Observations) -> Tensor:
+    def fill_planes(self, data: Observations, context: Context) -> Tensor:
         """Return the filled planes, which the methods that go on from them share and must not change."""
 
         def fill() -> Tensor:
             planes = to_planes(densify(data), self.plane)
-            fill_smoothly(planes)
+            fill_smoothly(
+                planes, lambda: context.monitor.exhausted(SMOOTH_SHARE if context.is_trial and context.valid else 1.0)
+            )
             return planes
 
         return self._fills.compute_once(data, fill)
@@ -104,7 +108,7 @@ class PatchGroups(InterpolatingMethod):
 
     def fit(self, data: Observations, context: Context) -> Fit:
         """A trial works only at the held-out pixels. Going on from it would keep its errors, so a refit starts over."""
-        smooth, gaps, plane = self.base.fill_planes(data), ~mark_observed(data), self.base.plane
+        smooth, gaps, plane = self.base.fill_planes(data, context), ~mark_observed(data), self.base.plane
         wanted, cells = gaps, gaps.view(-1).nonzero()[:, 0]
         if context.is_trial and context.valid is not None:
             wanted = mark_observed(context.valid)

@@ -1,5 +1,7 @@
 """The smoothest fill of planes: a thin plate under tension (Smith and Wessel 1990), solved from coarse to fine."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
@@ -18,13 +20,16 @@ FEWEST_PAIRS = 30
 SHRINKAGE = 0.02
 
 
-def fill_smoothly(planes: Tensor) -> None:
-    """Fill planes (planes, rows, columns) in place, where they have NaN. The work follows the gaps."""
+def fill_smoothly(planes: Tensor, is_late: Callable[[], object] = lambda: False) -> None:
+    """Fill planes (planes, rows, columns) in place, where they have NaN. The work follows the gaps.
+
+    Once it `is_late`, the gaps are only enlarged from the coarser scale.
+    """
     for group in planes.tensor_split(-(-len(planes) // GROUP)):
-        _fill_together(group, TENSION)
+        _fill_together(group, TENSION, is_late)
 
 
-def _fill_together(planes: Tensor, tension: float) -> None:
+def _fill_together(planes: Tensor, tension: float, is_late: Callable[[], object]) -> None:
     """Fill a group of planes in place, from a fill of the same at half the size."""
     gaps = planes.isnan()
     if not gaps.any():
@@ -33,11 +38,15 @@ def _fill_together(planes: Tensor, tension: float) -> None:
         means = planes.nanmean((1, 2), keepdim=True)
         planes.copy_(planes.where(~gaps, means.where(~means.isnan(), means.nanmean().nan_to_num(0))))
         return
-    coupling = _estimate_coupling(planes, gaps)
     coarse = torch.stack(
         [sum_squares_of_two(each.nan_to_num(0)) / sum_squares_of_two((~each.isnan()).to(each)) for each in planes]
     )
-    _fill_together(coarse, 4 * tension)
+    _fill_together(coarse, 4 * tension, is_late)
+    if is_late():
+        enlarged = torch.nn.functional.interpolate(coarse[None], scale_factor=2.0, mode="bilinear")[0]
+        torch.where(gaps, enlarged[:, : planes.shape[1], : planes.shape[2]], planes, out=planes)
+        return
+    coupling = _estimate_coupling(planes, gaps)
 
     cells, neighbours = _build_stencil(gaps.any(0))
     flat, width = planes.view(len(planes), -1), planes.shape[2]
@@ -45,7 +54,7 @@ def _fill_together(planes: Tensor, tension: float) -> None:
     start = torch.where(unknown, _enlarge_at(coarse, cells // width, cells % width), flat[:, cells].T)
 
     def laplacian(values: Tensor) -> Tensor:
-        return 4 * values - values.index_select(0, neighbours).view(4, *values.shape).sum(0)
+        return torch.nn.functional.embedding_bag(neighbours, values, mode="sum").sub_(values, alpha=4).neg_()
 
     def energy_gradient(values: Tensor) -> Tensor:
         curvature = laplacian(values)
@@ -53,7 +62,8 @@ def _fill_together(planes: Tensor, tension: float) -> None:
         return (gradient if coupling is None else gradient @ coupling).mul_(unknown)
 
     steps = STEPS if coupling is None else 2 * STEPS
-    flat[:, cells] = (start + run_conjugate_gradient(energy_gradient, -energy_gradient(start), torch.clone, steps)).T
+    move = run_conjugate_gradient(energy_gradient, -energy_gradient(start), lambda each: each, steps, is_late=is_late)
+    flat[:, cells] = (start + move).T
 
 
 def _estimate_coupling(planes: Tensor, gaps: Tensor) -> Tensor | None:
@@ -74,7 +84,7 @@ def _estimate_coupling(planes: Tensor, gaps: Tensor) -> Tensor | None:
 
 
 def _build_stencil(gaps: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the flat cells within two steps of a gap, and in each direction the place among them of each neighbour.
+    """Return the flat cells within two steps of a gap, and the places (cells, 4) of their neighbours among them.
 
     A cell with no neighbour there is its own, which mirrors the plane at its edges.
     """
@@ -93,7 +103,7 @@ def _build_stencil(gaps: Tensor) -> tuple[Tensor, Tensor]:
         wanted = (rows + down).clamp_(0, height - 1) * width + (columns + across).clamp_(0, width - 1)
         places = torch.searchsorted(cells, wanted).clamp_(max=len(cells) - 1)
         neighbours.append(torch.where(cells[places] == wanted, places, own))
-    return cells, torch.cat(neighbours).int()
+    return cells, torch.stack(neighbours, 1).int()
 
 
 def _enlarge_at(coarse: Tensor, rows: Tensor, columns: Tensor) -> Tensor:

@@ -10,7 +10,9 @@ WIDTH = 0.03
 # The likeliest donors that are averaged.
 DONORS = 8
 # The pairs of rows that are compared at once.
-MOST_PAIRS = 2**22
+MOST_PAIRS = 2**21
+# The rows in a block, of which only the best is looked at first.
+BLOCK = 32
 
 
 def find_donors(scores: Tensor, filled: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
@@ -28,11 +30,24 @@ def find_donors(scores: Tensor, filled: Tensor, rows: Tensor) -> tuple[Tensor, T
     for part in rows.split(max(MOST_PAIRS // len(scores), 1)):
         logs = queries[part] @ keys.T
         logs[torch.arange(len(part), device=part.device), part] = -math.inf
-        logs, donors = logs.topk(min(DONORS, len(scores) - 1))
+        logs, donors = _find_largest(logs, min(DONORS, len(scores) - 1))
         logs = logs[..., None] - 1e6 * (1 - seen[donors])
         copies.append((logs.softmax(1) * filled[donors]).sum(1))
         evidence.append(logs.logsumexp(1) - math.log(len(scores)))
     return torch.cat(copies), torch.cat(evidence)
+
+
+def _find_largest(logs: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """Return what `topk` does. The largest lie in the blocks with the largest maxima, which are far quicker to find."""
+    blocks = logs.shape[1] // BLOCK
+    if blocks <= 2 * count:
+        return logs.topk(count)
+    firsts = logs[:, : blocks * BLOCK].unflatten(1, (BLOCK, blocks)).amax(1).topk(count).indices
+    within = (firsts[..., None] + blocks * torch.arange(BLOCK, device=logs.device)).flatten(1)
+    rest = torch.arange(blocks * BLOCK, logs.shape[1], device=logs.device).expand(len(logs), -1)
+    candidates = torch.cat([within, rest], 1)
+    largest, places = logs.gather(1, candidates).topk(count)
+    return largest, candidates.gather(1, places)
 
 
 def weigh_donors(evidence: Tensor, known: Tensor, threshold: tuple[float, float]) -> Tensor:

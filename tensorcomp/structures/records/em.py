@@ -23,6 +23,8 @@ PRIOR_ROWS = 3.0
 # A mixture starts from so many rounds of k-means, with this share of the whole table's covariance.
 CLUSTERING_ROUNDS = 3
 FIRST_SPREAD = 0.4
+# A part of the rows has so many for each column of each component.
+ROWS_A_NUMBER = 5
 
 
 @dataclass(frozen=True)
@@ -42,6 +44,11 @@ class Table:
         """The rank of each covariance, if the table is wide."""
         return max(min(RANK, len(self.scores) // ROWS_A_FACTOR), 1)
 
+    def take_part(self, number: int, components: int) -> "Table":
+        """Return one of some disjoint parts of the rows that each suffice for so many components."""
+        parts = len(self.scores) // (ROWS_A_NUMBER * components * self.scores.shape[1])
+        return self if parts < 2 else Table(self.scores[number % parts :: parts], self.first_columns)
+
     @cached_property
     def rows(self) -> kernels.GappedRows:
         """The rows as the kernels take them."""
@@ -56,6 +63,11 @@ class Table:
     def floors(self) -> Tensor:
         """The least variance of each column within a component."""
         return torch.where(self.indicators, INDICATOR_FLOOR, FLOOR).to(self.scores)
+
+    @cached_property
+    def least_covariances(self) -> tuple[Tensor, Tensor]:
+        """What is added to the covariance of a single Gaussian, and to that of each of several components."""
+        return torch.where(self.indicators, self.floors, FLOOR / 100).diag(), self.floors.diag()
 
     @cached_property
     def coverage(self) -> float:
@@ -126,13 +138,17 @@ def _improve_gaussians(mixture: GaussianMixture, table: Table) -> GaussianMixtur
     counts, sums = moments[:, -1, -1], moments[:, -1, :-1]
     moves = sums / (counts[:, None] + 1e-3)
     scatters = moments[:, :-1, :-1].addcmul(sums[..., None], moves[:, None], value=-1)
-    pooled = scatters.sum(0) / counts.sum() * table.shrinkage
+    pooled = scatters.sum(0).mul_(table.shrinkage).div_(counts.sum())
     if components == 1:
-        covariances = pooled[None] + torch.where(table.indicators, table.floors, FLOOR / 100).diag()
+        covariances = pooled[None] + table.least_covariances[0]
     else:
         prior = PRIOR_ROWS * max(width / 8, 1)
-        covariances = (scatters + prior * pooled) / (counts + prior)[:, None, None] + table.floors.diag()
-    return GaussianMixture((counts + 0.5) * table.coverage, mixture.means + moves, (covariances + covariances.mT) / 2)
+        covariances = table.least_covariances[1].addcdiv(
+            scatters.add(pooled, alpha=prior), (counts + prior)[:, None, None]
+        )
+    return GaussianMixture(
+        (counts + 0.5) * table.coverage, mixture.means + moves, covariances.lerp(covariances.mT, 0.5)
+    )
 
 
 def _improve_factors(mixture: FactorMixture, table: Table) -> FactorMixture:

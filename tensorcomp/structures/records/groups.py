@@ -125,6 +125,12 @@ def read_key(rows: Tensor, columns: Tensor, levels: Levels) -> Tensor:
     return keys.masked_fill(rows[:, first].isnan(), torch.nan)
 
 
+def mark_repeating_columns(rows: Tensor) -> Tensor:
+    """Mark the columns whose values make groups: more than two, of two rows or more on average."""
+    distinct = (rows.sort(0).values.diff(dim=0) > 0).sum(0) + 1
+    return (distinct > 2) & (2 * distinct <= (~rows.isnan()).sum(0))
+
+
 def average_groups(rows: Tensor, first_columns: Tensor, key: Tensor, levels: Levels) -> GroupMeans | None:
     """Return the means in the groups of the variable with the coded columns `key`, or None if it makes no groups."""
     keys = read_key(rows, key, levels)

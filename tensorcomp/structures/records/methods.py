@@ -20,10 +20,13 @@ from tensorcomp.structures.records.warp import Warp
 # More rows than this, or more cells, teach a mixture little more.
 MOST_ROWS = 20_000
 MOST_CELLS = 4_000_000
-# Iterations: of one Gaussian, of a mixture, and of a mixture that goes on to the held-out entries.
+# Iterations: of one Gaussian, of a mixture, and of each as it goes on to the held-out entries.
 SINGLE_ITERATIONS = 12
 ITERATIONS = 10
+SINGLE_REFIT_ITERATIONS = 3
 REFIT_ITERATIONS = 2
+# So many of a mixture's first iterations only move its components into place, which a part of the rows can do.
+ROUGH_ITERATIONS = 5
 # The number of a mixture's components is the root of the rows over this.
 ROWS_ROOT = 1.5
 MOST_COMPONENTS = 40
@@ -72,6 +75,7 @@ class Gaussian(InterpolatingMethod):
     has_rivals: bool
     _tables: Memo[Prepared] = field(default_factory=Memo)
     _warp: Memo[Warp] = field(default_factory=Memo)
+    _fits: list[Mixture] = field(default_factory=list)  # the fits to the folds, in turn
 
     name = "gaussian"
 
@@ -97,9 +101,10 @@ class Gaussian(InterpolatingMethod):
         # One warp serves every fold, so that their mixtures can go on to all the entries, and be blended.
         warp = self._warp.compute_once("all folds", lambda: Warp.fit(some, em.mark_indicators(first_columns)))
         table = em.Table(warp.apply(some), first_columns)
-        return Prepared(
-            rows, warp, table, _run_em(em.start_single(table, generator), table, SINGLE_ITERATIONS, context)
-        )
+        if self._fits and context.valid is None:  # all the entries, after a fold of them
+            return Prepared(rows, warp, table, _run_em(self._fits[0], table, SINGLE_REFIT_ITERATIONS, context))
+        self._fits.append(_run_em(em.start_single(table, generator), table, SINGLE_ITERATIONS, context))
+        return Prepared(rows, warp, table, self._fits[-1])
 
 
 @dataclass(frozen=True)
@@ -140,7 +145,8 @@ class GaussianMixtures(InterpolatingMethod):
         total, error = torch.zeros_like(rows), PROMISING * context.best_error / (1 - LEAST_GAIN)
         while len(mixtures) < starts and not (mixtures and context.exhausted()):
             start = em.split_mixture(whole, filled, components, context.generator)
-            mixtures.append(_run_em(start, table, ITERATIONS, context))
+            start = _run_em(start, table.take_part(len(mixtures), components), ROUGH_ITERATIONS, context)
+            mixtures.append(_run_em(start, table, ITERATIONS - ROUGH_ITERATIONS, context))
             total += RowModel.average(warp, mixtures[-1:]).fill(rows)
             form = Dense(total / len(mixtures), data.shape)
             context.record(data, form)
@@ -256,10 +262,12 @@ class Groups(InterpolatingMethod):
     def _rank_keys(self, data: Observations, context: Context) -> list[Tensor]:
         rows, first_columns = self.base.base.prepare(data, context).rows, _get_first_columns(data)
         levels = get_axes(data)[0].levels or {}
-        keys = [(first_columns == first).nonzero()[:, 0] for first in first_columns.unique()]
+        keys = _list_variables(data)
         tried = [key for key in keys if not groups.is_number(key, levels)]
         if not self.base.base.has_rivals and len(keys) <= MOST_TRIED_KEYS:
-            tried = keys
+            repeats = groups.mark_repeating_columns(rows[:: math.ceil(len(rows) / SCREENED_ROWS)]).tolist()
+            tried = [key for key in keys if not groups.is_number(key, levels) or repeats[int(key[0])]]
+        tried = [key.to(data.device) for key in tried]
         ranked = []
         for key in tried[:MOST_TRIED_KEYS]:
             some = rows if int(key[0]) in levels else rows[:: math.ceil(len(rows) / SCREENED_ROWS)]
@@ -302,6 +310,12 @@ def _get_first_columns(data: Observations) -> Tensor:
     if first_columns is None:
         return torch.arange(data.shape[1], device=data.device)
     return torch.tensor(first_columns, device=data.device)
+
+
+def _list_variables(data: Observations) -> list[Tensor]:
+    """Return each variable's coded columns, on the CPU."""
+    first_columns = _get_first_columns(data).cpu()
+    return [(first_columns == first).nonzero()[:, 0] for first in first_columns.unique()]
 
 
 def _count_known(rows: Tensor) -> Tensor:

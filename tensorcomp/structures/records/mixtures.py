@@ -30,7 +30,7 @@ class GaussianMixture(Saved, tag="gaussian_mixture"):
     def list_components(self, like: Tensor) -> kernels.Gaussians:
         """Return the components as the kernels take them, in the precision of `like`."""
         lower = torch.linalg.cholesky_ex(self.covariances.double())[0]  # float64: columns may be nearly collinear
-        priors = self.counts.log() - lower.diagonal(dim1=1, dim2=2).log().sum(1)
+        priors = (self.counts / lower.diagonal(dim1=1, dim2=2).prod(1)).log()
         return kernels.Gaussians(self.means.to(like), torch.cholesky_inverse(lower).to(like), priors.to(like))
 
     def expect_gaps(self, scores: Tensor, warp: Warp) -> Tensor:

@@ -38,7 +38,7 @@ class Warp(Saved, tag="warp"):
     @classmethod
     def fit(cls, rows: Tensor, indicators: Tensor) -> Self:
         """Return the likeliest warp for each column. A category's indicators keep their sizes beside each other."""
-        median = rows.nanmedian(0).values.nan_to_num(0)
+        median = rows.nanquantile(0.5, dim=0, interpolation="lower").nan_to_num(0)  # CUDA's median is not repeatable
         known = torch.where(rows.isnan(), median, rows)
         low, high = known.aminmax(dim=0)
         spread = _measure_deviations(rows).maximum(1e-6 * median.abs()).clamp(min=1e-12)

@@ -115,23 +115,20 @@ def _solve_coefficients(sums: Sums) -> tuple[Tensor, Tensor]:
     mixed = sums.mixed @ vectors
     scales = sums.own.diagonal(dim1=1, dim2=2)[:, :-1] / steps + 1e-12
 
-    candidates = []
-    for cross_ridge in CROSS_RIDGES if len(values) else CROSS_RIDGES[:1]:
-        gains = 1 / (values + cross_ridge)
-        reduced = sums.own - (mixed * gains) @ mixed.mT
-        for own_ridge in OWN_RIDGES:
-            ridges = own_ridge * scales
-            inverses = torch.linalg.inv_ex(reduced[:, :-1, :-1] + ridges.diag_embed())[0]
-            own = (inverses @ (reduced[:, :-1, -1] + ridges * pooled)[..., None])[..., 0]
-            signed = torch.nn.functional.pad(-own, (0, 1), value=1)[:, None]
-            cross = (signed @ mixed)[:, 0] * gains
-            squares = (signed @ reduced @ signed.mT)[:, 0, 0] - cross_ridge * cross.square().sum(1)
-            freedom = (1 - ridges * inverses.diagonal(dim1=1, dim2=2)).sum(1) + (values * gains).sum()
-            penalty = PENALTY * freedom * steps / (steps - freedom - 1).clamp(min=1e-3)
-            cost = (steps * squares.clamp(min=1e-12).log() + penalty).sum().nan_to_num(torch.inf)
-            candidates.append((cost, own, cross))
-    _, own, cross = candidates[int(torch.stack([cost for cost, _, _ in candidates]).argmin())]
-    return own, cross @ vectors.T
+    # The first two dimensions below are those of the cross and the own ridges.
+    cross_ridges = values.new_tensor(CROSS_RIDGES if len(values) else CROSS_RIDGES[:1])[:, None, None]
+    gains = 1 / (values + cross_ridges[..., None])
+    reduced = (sums.own - (mixed * gains) @ mixed.mT)[:, None]
+    ridges = values.new_tensor(OWN_RIDGES)[:, None, None] * scales
+    inverses = torch.linalg.inv_ex(reduced[..., :-1, :-1] + ridges.diag_embed())[0]
+    own = (inverses @ (reduced[..., :-1, -1] + ridges * pooled)[..., None])[..., 0]
+    signed = torch.nn.functional.pad(-own, (0, 1), value=1)
+    cross = torch.einsum("cosl,sld->cosd", signed, mixed) * gains
+    squares = (signed * (reduced @ signed[..., None])[..., 0]).sum(3) - cross_ridges * cross.square().sum(3)
+    freedom = (1 - ridges * inverses.diagonal(dim1=3, dim2=4)).sum(3) + (values * gains).sum(3)
+    penalty = PENALTY * freedom * steps / (steps - freedom - 1).clamp(min=1e-3)
+    best = (steps * squares.clamp(min=1e-12).log() + penalty).sum(2).nan_to_num(torch.inf).flatten().argmin(0, True)
+    return own.flatten(0, 1)[best][0], cross.flatten(0, 1)[best][0] @ vectors.T
 
 
 def _pool_coefficients(sums: Sums) -> Tensor:

@@ -198,9 +198,10 @@ class Autoregression(SeriesMethod):
         for _ in range(ROUNDS):
             if context.exhausted():
                 return self._make_fit(start.restore(start.filled), data, context)
-            drawn = process.condition(drawn, gaps, math.ceil(DRAW_STEPS * pace), white)
-            process, step_weights = estimate(drawn, step_weights=step_weights)
-        mean = process.condition(mean, gaps, math.ceil(MEAN_STEPS * pace))
+            drawn = process.condition(drawn, gaps, math.ceil(DRAW_STEPS * pace), white, context.exhausted)
+            if not context.exhausted():
+                process, step_weights = estimate(drawn, step_weights=step_weights)
+        mean = process.condition(mean, gaps, math.ceil(MEAN_STEPS * pace), is_late=context.exhausted)
         filled = start.restore(process.lags.forecast(mean, self.time.length - length))
         if self.base.logarithmic:
             return self._make_fit(filled, data, context)

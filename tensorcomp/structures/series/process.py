@@ -1,5 +1,6 @@
 """A vector autoregression as a Gaussian prior with a banded precision, and the gaps' distribution under it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -148,7 +149,14 @@ class Process:
     innovations: Innovations
     weights: Tensor  # (series, steps): lower where the past is unknown, and where the series are volatile
 
-    def condition(self, filled: Tensor, gaps: Tensor, steps: int, white: Tensor | None = None) -> Tensor:
+    def condition(
+        self,
+        filled: Tensor,
+        gaps: Tensor,
+        steps: int,
+        white: Tensor | None = None,
+        is_late: Callable[[], object] = lambda: False,
+    ) -> Tensor:
         """Move the series' `gaps` towards their conditional mean; or with `white` noise, towards a draw."""
 
         def precision(series: Tensor) -> Tensor:
@@ -159,7 +167,9 @@ class Process:
         if white is not None:
             target.addcmul_(self.lags.apply_adjoint(self.innovations.colour(white).mul_(self.weights)), gaps)
         diagonal = self.innovations.diagonal * (1 + self.lags.own.square().sum(1, keepdim=True))
-        return filled + run_conjugate_gradient(precision, target, lambda residual: residual / diagonal, steps)
+        return filled + run_conjugate_gradient(
+            precision, target, lambda residual: residual / diagonal, steps, is_late=is_late
+        )
 
 
 @dataclass(frozen=True)

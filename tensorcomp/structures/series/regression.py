@@ -67,8 +67,11 @@ def _solve_coefficients(scores: Tensor, design: Tensor, directions: Directions) 
     whole, ridge = design @ design.T, RIDGE * length + RIDGE_A_REGRESSOR * width
     steps, coefficients = design.T.contiguous(), []
     size = max(BATCH_NUMBERS // width**2, 1)
-    for gaps, masks, targets in zip(scores.isnan().split(size), allowed.split(size), moments.split(size), strict=True):
-        unseen = (steps[each] for each in gaps)
+    gaps = scores.isnan().nonzero()[:, 1].split(scores.isnan().sum(1).tolist())
+    for first, masks, targets in zip(
+        range(0, len(scores), size), allowed.split(size), moments.split(size), strict=True
+    ):
+        unseen = (steps.index_select(0, each) for each in gaps[first : first + size])
         grams = (
             torch.stack([whole.addmm(rows.T, rows, alpha=-1) for rows in unseen]) * masks[:, None] * masks[..., None]
         )
