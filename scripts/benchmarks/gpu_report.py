@@ -1,4 +1,4 @@
-"""The short text that `scripts/gpu` ends in: versions, the checks, and the CPU against the GPU for each kind of work."""
+"""The short text that `scripts/gpu` ends in: versions, checks, and the CPU against the GPU for each kind of work."""
 
 import platform
 import sys

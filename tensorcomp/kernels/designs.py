@@ -206,7 +206,7 @@ class ConditionedGaps(NamedTuple):
 
 def weigh_components(priors: Tensor, costs: Tensor) -> Tensor:
     """Return the responsibilities (rows, components) for these costs, which are minus twice the log-likelihoods."""
-    return torch.nn.functional.threshold_(priors.add(costs, alpha=-0.5).softmax(1), NEGLIGIBLE, 0)
+    return torch.threshold_(priors.add(costs, alpha=-0.5).softmax(1), NEGLIGIBLE, 0)
 
 
 class PatchGroups(NamedTuple):

@@ -28,8 +28,10 @@ SHORT = 8
 FEW_ENTRIES = 10_000
 # The pilot takes at most so many entries.
 PILOT_ENTRIES = 100_000
-# The full fit follows if the pilot's error is within this multiple of the best.
+# A brief fit to all the entries follows if the pilot's error is within the first multiple of the best, and the full
+# fit if that one's is within the second.
 PROMISING = 2.0
+NEAR = 1.05
 
 
 @dataclass
@@ -94,8 +96,12 @@ class Effects(Method):
     def is_promising(self, data: Observations, context: Context) -> bool:
         if data.count <= FEW_ENTRIES:
             return True
-        form, _ = fit_effects(thin_entries(data, PILOT_ENTRIES), context.loss, ROUNDS // 3)
-        return context.score(form) < PROMISING * context.best_error
+        pilot = thin_entries(data, PILOT_ENTRIES)
+        error = context.score(fit_effects(pilot, context.loss, ROUNDS // 3)[0])
+        if pilot is not data and error < PROMISING * context.best_error:
+            error = context.score(fit_effects(data, context.loss, ROUNDS // 5)[0])
+        self._errors[data] = error
+        return error < NEAR * context.best_error
 
     def fit(self, data: Observations, context: Context) -> Fit:
         form, evidence = fit_effects(data, context.loss, ROUNDS)

@@ -101,7 +101,7 @@ class CoreEntrant(Entrant):
 
     def is_promising(self, data: Observations, context: Context) -> bool:
         """Return whether a core would hold the base model in far fewer numbers."""
-        if self.base.get_model(data, context).is_outrun:
+        if self.base.get_model(data, context).is_far_behind(context):
             return False
         base = self.base.get_model(data, context).grow()
         form = base.state.form

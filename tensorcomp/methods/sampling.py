@@ -150,7 +150,7 @@ class Sampling(Method):
 
     def is_promising(self, data: Observations, context: Context) -> bool:
         base = self.base.get_model(data, context)
-        if base.is_pinned_down or base.is_outrun:
+        if base.is_pinned_down or base.is_far_behind(context):
             return False
         # A matrix with nothing ordered has a posterior that the approximation fits well.
         if not (is_tensor(data) or self.kriging.has_local_detail(data, context) or context.effort > 2):

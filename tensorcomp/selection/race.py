@@ -256,6 +256,8 @@ def _drop_losers(survivors: list[Method], first: Round) -> list[Method]:
     errors = measure_errors(predictions).mean(1)
     stays = ((shares > 0) | (errors < FAR_BEHIND * errors.min())).tolist()
     usual = context.structure.usual_blend
+    if survivors[int(errors.argmin())].name not in usual:  # then these data are not typical of their structure
+        usual = {}
     return [method for method, stay in zip(survivors, stays, strict=True) if stay or method.name in usual]
 
 

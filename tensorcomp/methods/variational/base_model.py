@@ -12,6 +12,7 @@ from tensorcomp.methods.penalised.path import SEARCH_SHARE
 from tensorcomp.methods.variational.growth import ATTEMPTS, grow_with_restarts
 from tensorcomp.models.forms import CP
 from tensorcomp.observations import Observations, thin_entries
+from tensorcomp.observations.entries import get_axes
 from tensorcomp.solvers.variational import VariationalCP, find_affordable_rank
 from tensorcomp.support.devices import get_work_allowance
 
@@ -27,6 +28,8 @@ TREND_RANK = 4
 FEW_PARAMETERS = 0.02
 # The sweeps before it can be given up.
 PROBATION = 12
+# Sampling it, or weighing its slices, does not make up for this multiple of the best error.
+FAR_BEHIND = 1.5
 # So many entries of a large tensor tell whether it can keep up.
 PILOT_ENTRIES = 1_000_000
 # The share of the time limit by which it must be done, so that other methods get their turn.
@@ -74,6 +77,10 @@ class BaseModel:
         """Whether it was given up, as far behind a method that went before it."""
         return self.outcome.status == "stopped" or (self._is_one_fibre and self._context.best_error < math.inf)
 
+    def is_far_behind(self, context: Context) -> bool:
+        """Return whether no refinement of it could catch up with the best method so far."""
+        return self.is_outrun or context.measure_error(self.grow().held_out) > FAR_BEHIND * context.best_error
+
     @property
     def _is_one_fibre(self) -> bool:
         """Whether the data are a single series. Then it can only predict their mean, which the gaps had a part in."""
@@ -93,7 +100,7 @@ class BaseModel:
     def trend(self) -> CP:
         """A second fit, of low rank."""
         loop = self._start_loop("trend", min(TREND_RANK, self._context.max_rank or TREND_RANK))
-        *_, outcome = grow_with_restarts(loop, 1 if self._context.is_spare else ATTEMPTS)
+        *_, outcome = grow_with_restarts(loop, _count_attempts(self._data, self._context))
         return outcome.iterate.state.form
 
     def _settle_for_mean(self) -> None:
@@ -110,6 +117,12 @@ class BaseModel:
         return Loop(solver, Problem(self._data, 0.0, context.generator, context.loss), context.valid, context.monitor)
 
 
+def _count_attempts(data: Observations, context: Context) -> int:
+    """Return how often a lost fit may start. With coordinates, what it leaves is likelier to be local detail."""
+    has_points = any(axis.points is not None for axis in get_axes(data))
+    return 1 if context.is_spare or has_points else ATTEMPTS
+
+
 def _get_sweep_budget(data: Observations, context: Context) -> float:
     return context.effort * SWEEP_WORK * get_work_allowance(data.device)
 
@@ -117,7 +130,7 @@ def _get_sweep_budget(data: Observations, context: Context) -> float:
 def _grow_beyond_budget(loop: Loop, context: Context) -> Iterator[Outcome]:
     errors = {}
     for extension in (*EXTENSIONS, None):
-        for outcome in grow_with_restarts(loop, 1 if context.is_spare else ATTEMPTS):
+        for outcome in grow_with_restarts(loop, _count_attempts(loop.problem.data, context)):
             errors[max(outcome.iterate.ranks[0], 1)] = context.measure_error(outcome.iterate.held_out)
             yield outcome
         rank = max(errors)

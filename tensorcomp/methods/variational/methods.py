@@ -67,7 +67,7 @@ class SliceNoise(Method):
 
     def is_promising(self, data: Observations, context: Context) -> bool:
         base = self.base.get_model(data, context)
-        return context.loss.gaussian and not base.is_outrun and _has_uneven_noise(base.grow())
+        return context.loss.gaussian and not base.is_far_behind(context) and _has_uneven_noise(base.grow())
 
     def fit(self, data: Observations, context: Context) -> Fit:
         start, solver = self.base.get_model(data, context).grow(), VariationalCP(loss=context.loss, slice_noise=True)

@@ -50,7 +50,9 @@ class GaussianMixture(Saved, tag="gaussian_mixture"):
             chosen = draw_categories(gaps.responsibilities, generator)
             each = torch.arange(len(chosen), device=chosen.device)
             lower = torch.linalg.cholesky_ex(gaps.covariances[chosen, each].double())[0]
-            noise = (lower.to(scores) @ draw_gaussian(*gaps.columns.shape, scores, generator)[..., None])[..., 0]
+            noise = (lower.to(scores) @ draw_gaussian(len(chosen), lower.shape[1], scores, generator)[..., None])[
+                ..., 0
+            ]
             moves = torch.zeros_like(gaps.deviations[0]).scatter_(1, gaps.columns, gaps.shifts[chosen, each] + noise)
             own = scores[gaps.rows]
             drawn[gaps.rows] = own.where(~own.isnan(), self.means[chosen] + moves[:, :width])
