@@ -62,11 +62,13 @@ def _run_hydra(mailbox: Path, report_mistakes: Callable[[], AbstractContextManag
             warnings.showwarning = _show_warning
             run_job(config, mailbox)
 
+    is_whole = False
     try:
         with _allow_lazy_help():
             hydra.main(str(_find_configs()), "config", version_base="1.3")(run)()
+        is_whole = True
     finally:
-        failures = finish_sweep(mailbox)
+        failures = finish_sweep(mailbox, is_whole)
     return failures
 
 

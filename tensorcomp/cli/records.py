@@ -15,6 +15,7 @@ import torch
 from omegaconf import OmegaConf
 
 from tensorcomp.cli.config import Options
+from tensorcomp.io.folders import list_parquet_parts
 from tensorcomp.support.files import write_atomically
 
 RECORD = "run.json"
@@ -33,12 +34,15 @@ hydra: {job: {chdir: false}, output_subdir: null, run: {dir: .}, sweep: {dir: "$
 
 def compute_fingerprint(options: Options, inputs: Sequence[Path]) -> str:
     """Return a hash of all that decides a run's results: its options, and the size and age of its input files."""
-    files = [
-        each for path in inputs for each in (sorted(path.iterdir()) if path.is_dir() else [path]) if each.is_file()
-    ]
+    files = [each for path in inputs for each in (_list_folder(path) if path.is_dir() else [path]) if each.is_file()]
     stamps = [(each.name, each.stat().st_size, each.stat().st_mtime_ns) for each in files]
     decisive = {name: value for name, value in options.items() if name not in INCIDENTAL}
     return hashlib.sha256(json.dumps([decisive, stamps], default=str).encode()).hexdigest()[:16]
+
+
+def _list_folder(folder: Path) -> list[Path]:
+    """Return what an input folder holds, with what is in the partitions of a Parquet table."""
+    return sorted({*folder.iterdir(), *list_parquet_parts(folder)})
 
 
 def read_record(folder: Path) -> dict[str, Any]:

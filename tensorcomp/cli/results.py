@@ -2,11 +2,9 @@
 
 import json
 import math
-import tempfile
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import asdict
 from functools import partial
-from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -37,20 +35,6 @@ DETAILS = "details.npz"
 TOP = "top.csv"
 ANSWERS = "predictions.csv"
 WEIGHTS = "weights.csv"
-# Every name that a run may write.
-PATTERNS = (
-    MODEL,
-    METRICS,
-    REPORT,
-    DETAILS,
-    TOP,
-    WEIGHTS,
-    "completed",
-    "completed.*",
-    "predictions.*",
-    "draw-*",
-    "factor-*.csv",
-)
 
 # A curve of more points than this looks no different.
 MOST_POINTS = 1000
@@ -58,21 +42,6 @@ MOST_POINTS = 1000
 Metrics = dict[str, Any]
 # The function that writes each file, by the file's name.
 Writers = dict[str, Callable[[Model, Path, Extras], None]]
-
-
-def check_folder(folder: Path, overwrite: bool, inputs: Sequence[Path]) -> None:
-    """Refuse, before any work, a folder where writing would fail or would replace something."""
-    earlier = [path for pattern in PATTERNS for path in folder.glob(pattern)]
-    for given, path in product(filter(Path.exists, inputs), filter(Path.exists, earlier)):
-        if path.samefile(given) or given.resolve().is_relative_to(path.resolve()):
-            raise ValueError(f"the results would replace the input, {given}. Choose another output")
-    if earlier and overwrite is not True:
-        raise ValueError(f"{earlier[0]} exists. Choose another output, or pass overwrite=true")
-    nearest = next(path for path in (folder.absolute(), *folder.absolute().parents) if path.exists())
-    try:
-        tempfile.TemporaryFile(dir=nearest).close()
-    except OSError as error:
-        raise ValueError(f"cannot write to output={folder}: {error.strerror}") from None
 
 
 def describe_fit(model: Model, data: Observations) -> Metrics:

@@ -1,6 +1,7 @@
 """One of Hydra's jobs: a single run, or a run of a sweep, whose failure must not end the others."""
 
 import multiprocessing
+import os
 import re
 import sys
 import traceback
@@ -12,11 +13,11 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
-from tensorcomp.cli import display, records, results, tasks
+from tensorcomp.cli import display, folders, records, results, tasks
 from tensorcomp.cli.config import Options, to_path
 from tensorcomp.cli.mistakes import MISTAKES, explain_error
 from tensorcomp.cli.results import Metrics
-from tensorcomp.support.devices import find_device
+from tensorcomp.support.devices import explain_out_of_memory, find_device
 from tensorcomp.support.errors import require_flag, require_integer
 
 INPUT_FILES = ("queries", "model", "exclude")
@@ -42,6 +43,7 @@ def _run_in_sweep(job: DictConfig, mailbox: Path) -> None:
     hydra = HydraConfig.get()
     number, folder = hydra.job.num, to_path(job.output) / str(hydra.job.num)
     row: dict[str, Any] = {"run": number, "folder": str(folder), "metric": job.metric}
+    row["overwrites"] = job.overwrite is True and not job.inspect
     row["options"] = _list_overrides(job, hydra.overrides.task)
     letter = mailbox / f"{number}.json"
     records.write_record(letter, row | {"status": "failed", "reason": "it was interrupted, or its process died"})
@@ -73,16 +75,26 @@ def _run_unless_finished(options: Options, folder: Path) -> dict[str, Any]:
 
 
 def _run_task(options: Options, folder: Path, record: dict[str, Any], is_in_sweep: bool = False) -> dict[str, Any]:
-    """Check the output folder, run the task, and complete the run's record."""
+    """Claim the output folder, run the task, and return the run's record."""
     require_flag("inspect", options["inspect"])
     require_flag("brief", options["brief"])
     require_integer("draws", options["draws"], at_least=0)
-    if not options["inspect"]:
-        results.check_folder(folder, options["overwrite"], _list_inputs(options))
+    if options["inspect"]:
+        return _record_task(options, folder, record)
+    claim = folder, options["overwrite"], _list_inputs(options)
+    if tasks.is_sharded(options) and os.environ.get("RANK", "0") != "0":  # only the first process writes
+        folders.check_folder(*claim)
+        return _record_task(options, folder, record)
+    with folders.claim_folder(*claim):
+        if is_in_sweep:  # so that the same command may go over what this leaves unfinished
+            records.write_record(folder / records.RECORD, record)
+        return _record_task(options, folder, record)
+
+
+def _record_task(options: Options, folder: Path, record: dict[str, Any]) -> dict[str, Any]:
+    """Run the task, and complete the run's record."""
     device = find_device(options["device"])
-    if is_in_sweep and not options["inspect"]:  # so that the same command may go over what this leaves unfinished
-        records.write_record(folder / records.RECORD, record)
-    with records.watch_memory(device) as peak:
+    with records.watch_memory(device) as peak, explain_out_of_memory():
         metrics = tasks.choose_task(options)(options, folder)
     if metrics.get("status") == "stopped":  # by Ctrl-C, which should end a sweep too
         raise KeyboardInterrupt

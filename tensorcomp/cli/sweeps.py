@@ -8,7 +8,7 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from tensorcomp.cli import display
+from tensorcomp.cli import display, folders, records
 from tensorcomp.support.files import write_atomically
 
 TABLE = "results.csv"
@@ -17,8 +17,11 @@ REPORT = "report.html"
 FIGURE = "curves.pdf"
 
 
-def finish_sweep(mailbox: Path) -> int:
-    """Write the results of the runs that left their rows in the mailbox. Return how many were refused or failed."""
+def finish_sweep(mailbox: Path, is_whole: bool) -> int:
+    """Write the results of the runs that left their rows in the mailbox. Return how many were refused or failed.
+
+    `is_whole` is False for a sweep that was cut short, whose later runs keep what they had.
+    """
     rows = sorted((json.loads(path.read_text()) for path in mailbox.glob("*.json")), key=lambda row: row["run"])
     if not rows:
         return 0
@@ -28,17 +31,29 @@ def finish_sweep(mailbox: Path) -> int:
     folder = Path(os.path.commonpath([Path(row["folder"]).absolute().parent for row in rows]))
     if folder.is_relative_to(Path.cwd()):
         folder = folder.relative_to(Path.cwd())
+    if is_whole and all(row["overwrites"] for row in rows):
+        _remove_other_runs(folder, rows)
     _write_text(folder / TABLE, _format_csv(rows))
     runs = [Run(row["options"], row["status"], row.get("metrics", {}), row.get("reason", "")) for row in rows]
     display.show_sweep(rows)
     table = SweepTable.from_runs(runs, rows[0]["metric"])
     _write_text(folder / LATEX, table.format_latex())
     has_curves = write_sweep(table, runs, folder / REPORT, folder / FIGURE)
+    if not has_curves:
+        (folder / FIGURE).unlink(missing_ok=True)
     display.show_files([folder / name for name in (TABLE, LATEX, REPORT, FIGURE) if name != FIGURE or has_curves])
     failures = sum("reason" in row for row in rows)
     if failures:
         print(f"error: {failures} of {len(rows)} runs were refused or failed; {TABLE} has the reasons", file=sys.stderr)
     return failures
+
+
+def _remove_other_runs(folder: Path, rows: list[dict[str, Any]]) -> None:
+    """Remove the results that an earlier sweep with more runs left in the folder."""
+    numbers = {str(row["run"]) for row in rows}
+    for each in folder.iterdir():
+        if each.name.isdecimal() and each.name not in numbers and "fingerprint" in records.read_record(each):
+            folders.remove_run(each)
 
 
 def _format_csv(rows: list[dict[str, Any]]) -> str:

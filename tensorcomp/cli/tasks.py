@@ -38,18 +38,8 @@ MOST_CELLS_RANKED_UNASKED = 10**9
 # The length of a ranking if `top` is not given, as in Hits@10.
 DEFAULT_TOP = 10
 SIDE_OPTIONS = ("features", "coordinates")
-NOT_FOR_GRAPHS: tuple[str, ...] = (
-    "exclude",
-    "draws",
-    "bounds",
-    "mark",
-    "interval",
-    "structure",
-    "max_gap",
-    "below",
-    "above",
-)
-NOT_FOR_GRAPHS += SIDE_OPTIONS
+VALUE_OPTIONS = ("draws", "bounds", "mark", "interval", "max_gap", "below", "above")
+NOT_FOR_GRAPHS = ("exclude", "structure", *VALUE_OPTIONS, *SIDE_OPTIONS)
 
 
 def choose_task(options: Options) -> Callable[[Options, Path], Metrics]:
@@ -66,13 +56,18 @@ def choose_task(options: Options) -> Callable[[Options, Path], Metrics]:
         return decompose_source
     if options["rank"] is not None or options["nonnegative"] is not False:
         raise ValueError("rank and nonnegative are options of task=decompose. To bound a fit, pass solver.max_rank.")
-    if "_target_" not in dataset and not is_graph:
+    if is_sharded(options):
         return _complete_shards
     if options["model"] and read_format(to_path(options["model"])) == kg.storage.MODEL_FILE.format:
         return _ask_graph_model
     if options["model"]:
         return _ask_model
     return _fit_graph if is_graph else _complete_source
+
+
+def is_sharded(options: Options) -> bool:
+    """Return whether the data set is shards, which several processes fit together."""
+    return "_target_" not in options["dataset"] and "negatives" not in options["dataset"]
 
 
 def _complete_source(options: Options, folder: Path) -> Metrics:

@@ -67,7 +67,7 @@ class Checkpointer:
         """Save the current run, if enough time has passed."""
         interval = WORTH_SAVING if ended else INTERVAL
         if self.writes and self._following and perf_counter() - self._saved_at >= interval:
-            RUN_FILE.write(self._path, *describe())
+            RUN_FILE.write_checkpoint(self._path, *describe())
             self._saved_at = perf_counter()
 
     @property

@@ -10,21 +10,24 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
+from tensorcomp.io.folders import list_parquet_parts, list_pictures
 from tensorcomp.io.source import ReadOptions, Source, format_option
+from tensorcomp.io.text import may_be_delimited
 from tensorcomp.observations import Observations
 from tensorcomp.observations.kinds import GivenKinds
 
 TEXT_TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".tab", ".tns", ".dat", ".data", ".base", ".test")
 TABLE_SUFFIXES = (*TEXT_TABLE_SUFFIXES, ".parquet", ".xlsx")
+TABLE_READER = "tables.reading.read_table"
 # Each reader's dotted name within this package, and the suffixes that it takes.
 READERS = {
-    "tables.reading.read_table": TABLE_SUFFIXES,
+    TABLE_READER: TABLE_SUFFIXES,
     "arrays.binary_files.read_npy": (".npy",),
     "arrays.binary_files.read_npz": (".npz",),
     "arrays.binary_files.read_torch": (".pt", ".pth"),
     "arrays.matlab.read_matlab": (".mat",),
     "arrays.text_files.read_matrix_market": (".mtx",),
-    "arrays.binary_files.read_netcdf": (".nc", ".nc4", ".cdf"),
+    "arrays.netcdf.read_netcdf": (".nc", ".nc4", ".cdf"),
     "media.images.read_image": (".png", ".bmp", ".jpg", ".jpeg", ".tif", ".tiff", ".webp", ".gif", ".pgm", ".ppm"),
     "media.video.read_video": (".avi", ".mkv", ".mov", ".mp4"),
 }
@@ -53,11 +56,12 @@ def read(
     """Read the observed entries of a file. Options that are None are inferred from its contents.
 
     Args:
-        path: a table, an array, a picture, a video or a folder of frames. Its suffix tells the format.
+        path: a table, an array, a picture, a video, or a folder of frames or of Parquet parts. Its suffix tells the
+            format, and text under any other suffix is read as a delimited table.
         key_columns: a table's columns of labels, by name or by number from 0. A wide table has one, or none.
         value_columns: a table's column of values. Several make one more mode. With [], each row is a one.
         fold_time: a key column of dates, to be split into a mode of days and a mode of times of day.
-        variable: the array to take from an archive, or the sheet from a workbook.
+        variable: the array to take from an archive, as "group/name" within a NetCDF group; or a workbook's sheet.
         mask: a picture that is white where a picture or video is observed.
         mask_marks: what white in that mask, or True in an archive's array "mask", stands for: "observed" or "gaps".
             None means observed, with a warning if the data suggest the opposite.
@@ -128,10 +132,13 @@ def _import_reader(path: Path, options: ReadOptions) -> Callable[[Path, ReadOpti
 
 def _find_reader_name(path: Path) -> str:
     if path.is_dir():
-        return "media.images.read_frames"
+        has_pictures = list_pictures(path, READERS["media.images.read_image"])
+        return TABLE_READER if list_parquet_parts(path) and not has_pictures else "media.images.read_frames"
     name = path.name.lower().removesuffix(".gz")
     for reader, suffixes in READERS.items():
         if name.endswith(suffixes):
             return reader
+    if may_be_delimited(path):
+        return TABLE_READER
     known = " ".join(suffix for suffixes in READERS.values() for suffix in suffixes)
-    raise ValueError(f"its name must end in one of {known}")
+    raise ValueError(f"it is not delimited text, so its name must end in one of {known}")

@@ -11,7 +11,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple, TextIO
 
-from tensorcomp.io.guards import require_bytes
+from tensorcomp.io.guards import report_damage, require_bytes
 from tensorcomp.io.source import format_option
 
 # UTF-32's little-endian mark begins with UTF-16's, so it comes first.
@@ -23,6 +23,8 @@ MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 GZIP_MARK = b"\x1f\x8b"
+# This many first bytes tell text from other contents.
+HEAD_BYTES = 4096
 # Reading a table takes about this many times the memory of its text.
 WORKING_COPIES = 6
 # A gzip file may unpack to this many times its size. More is the sign of a decompression bomb.
@@ -54,6 +56,17 @@ class Text(NamedTuple):
             stream = gzip.GzipFile("", "wb", 4, raw, 0) if self.zipped else raw
             with io.TextIOWrapper(stream, self.encoding, newline=self.line_end) as text:
                 yield text
+
+
+def may_be_delimited(path: Path) -> bool:
+    """Return whether a file begins as a table in text may: with no control codes, and not as JSON, XML or PDF."""
+    with path.open("rb") as stream:
+        head = stream.read(HEAD_BYTES)
+    if head.startswith(GZIP_MARK):
+        with report_damage("a gzip file"), gzip.open(path) as unpacked:
+            head = unpacked.read(HEAD_BYTES)
+    text = head.decode(_detect_unicode(head) or "latin1", "ignore").lstrip()
+    return bool(text) and not re.search(r"[\x00-\x08\x0e-\x19]", text) and not text.startswith(("{", "[", "<", "%PDF"))
 
 
 def read_text(path: Path, encoding: str | None) -> Text:

@@ -35,7 +35,7 @@ class Checkpoint:
     def write(self, contents: Contents) -> None:
         """Write a state, which is JSON and tensors."""
         if self._path is not None:
-            CHECKPOINT_FILE.write(self._path, contents[0] | {"task": self._task}, contents[1])
+            CHECKPOINT_FILE.write_checkpoint(self._path, contents[0] | {"task": self._task}, contents[1])
 
     @contextmanager
     def open_contents(self) -> Iterator[Contents]:

@@ -39,6 +39,8 @@ def as_column(array: Any) -> Any:
     """Return a single series as a matrix of one column. Anything else is left as it is."""
     if is_instance_of(array, "pandas", "Series"):
         return array.to_frame() if array.index.nlevels == 1 else array
+    if is_instance_of(array, "polars", "Series"):
+        return array.to_frame()
     if getattr(array, "ndim", None) != 1:
         return array
     if is_instance_of(array, "xarray", "DataArray"):
@@ -48,6 +50,8 @@ def as_column(array: Any) -> Any:
 
 def from_column(column: Any, series: Any) -> Any:
     """Return a matrix of one column in the form of `series`, which undoes `as_column`."""
+    if is_instance_of(series, "polars", "Series"):
+        return column.to_series()
     if column.ndim == series.ndim:
         return column
     if is_instance_of(series, "pandas", "Series"):

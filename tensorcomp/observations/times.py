@@ -18,7 +18,7 @@ PARTS = {
     "day": ("day|dom|dy|dd", 1, 31),
     "day of year": ("doy|yday|day_?of_?year|julian_?day", 1, 367),
     "hour": ("hour|hr|hh", 0, 24),
-    "minute": ("minute|min|mi", 0, 59.999),
+    "minute": ("minute|min|mi|mn", 0, 59.999),
     "second": ("second|sec|ss", 0, 60),
 }
 MICROSECONDS = {"hour": 3600e6, "minute": 60e6, "second": 1e6}
@@ -56,9 +56,13 @@ def has_ordered_labels(axis: Axis) -> bool:
 
 def find_date_parts(names: Sequence[object]) -> dict[str, int]:
     """Return the place among `names` of each part of a date. There are none without a year, and its month or day."""
+    words = [str(name).strip("# \t").lower() for name in names]
+    for place in range(1, len(words)):
+        if words[place - 1 : place + 1] == ["hh", "mm"]:  # elsewhere, mm is the month
+            words[place] = "minute"
     found: dict[str, int] = {}
     for part, (spellings, _, _) in PARTS.items():
-        places = [place for place, name in enumerate(names) if re.fullmatch(spellings, str(name).strip(), re.I)]
+        places = [place for place, word in enumerate(words) if re.fullmatch(spellings, word)]
         if len(places) == 1:
             found[part] = places[0]
     if "day of year" in found and "day" not in found:

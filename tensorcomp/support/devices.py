@@ -2,20 +2,19 @@
 
 import functools
 import math
+import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from pathlib import Path
 from typing import ParamSpec, TypeVar
 
 import numpy as np
-import psutil
 import torch
 from torch import Tensor
 
+from tensorcomp.support.host_memory import count_free_host_bytes
+
 P = ParamSpec("P")
 T = TypeVar("T")
-# A container's limit, which psutil does not see (cgroups v2 and v1).
-_LIMIT_FILES = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 # From this size on, NumPy asks the system for huge pages.
 HUGE_BYTES = 2**22
 # In bytes. Large tensors begin at a multiple of it, as torch's own do.
@@ -23,7 +22,7 @@ CACHE_LINE = 64
 # The temporaries of elementwise work on this many numbers stay in a CPU's cache.
 CHUNK = 2**18
 # On a GPU the launches cost more than the memory.
-GPU_CHUNK = 2**25
+ELEMENTWISE_GPU_CHUNK = 2**25
 # Neither of these two has been measured on a GPU. A default fit makes some 20,000 launches whatever its size, which
 # take about as long as two cores need for so many entries. And a GPU is given this many times their work.
 FEWEST_FOR_GPU = 50_000
@@ -130,7 +129,7 @@ def allocate(shape: Sequence[int], like: Tensor, dtype: torch.dtype | None = Non
 
 def split_into_chunks(count: int, like: Tensor, width: int = 1) -> list[slice]:
     """Return the ranges for elementwise work on `count` rows of so many numbers. A GPU's chunks are far longer."""
-    step = max((CHUNK if like.is_cpu else GPU_CHUNK) // width, 1)
+    step = max((CHUNK if like.is_cpu else ELEMENTWISE_GPU_CHUNK) // width, 1)
     if count <= step or (width == 1 and not like.is_cpu):
         return [slice(0, count)]
     return [slice(first, min(first + step, count)) for first in range(0, count, step)]
@@ -141,13 +140,7 @@ def count_free_bytes(device: torch.device) -> int:
     if device.type == "cuda":
         cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
         return torch.cuda.mem_get_info(device)[0] + cached
-    limits = [psutil.virtual_memory().available]
-    for name in _LIMIT_FILES:
-        try:
-            limits.append(int(Path(name).read_text()) - psutil.Process().memory_info().rss)
-        except (OSError, ValueError):  # absent, or "max"
-            continue
-    return min(limits)
+    return count_free_host_bytes()
 
 
 def require_memory(needed: int, device: torch.device, purpose: str, advice: str) -> None:
@@ -159,7 +152,7 @@ def require_memory(needed: int, device: torch.device, purpose: str, advice: str)
 
 @contextmanager
 def explain_out_of_memory() -> Iterator[None]:
-    """Turn a GPU's lack of memory in the block into a MemoryError that says what to do."""
+    """Turn torch's lack of memory in the block into a MemoryError that says what to do."""
     try:
         yield
     except torch.OutOfMemoryError as error:
@@ -167,3 +160,9 @@ def explain_out_of_memory() -> Iterator[None]:
             'Lower max_rank, use device="cpu", or share the entries among several GPUs with tensorcomp.distributed.'
         )
         raise MemoryError(f"the GPU ran out of memory. {advice}") from error
+    except RuntimeError as error:
+        if not re.search("can't allocate memory|bad_alloc", str(error)):  # the CPU's allocator has no error of its own
+            raise
+        free = count_free_host_bytes() / 1e9
+        advice = "Lower max_rank, number the slices without holes, or use a part of the data."
+        raise MemoryError(f"main memory ran out, of which {free:.2g} GB are free for this process. {advice}") from error

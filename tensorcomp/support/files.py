@@ -15,6 +15,8 @@ import safetensors.torch
 import torch
 from torch import Tensor
 
+from tensorcomp.support.errors import warn
+
 # What opens each format, for the message to someone who tries another.
 OPENERS = {
     "tensorcomp.model": "tensorcomp.load",
@@ -38,6 +40,11 @@ def replace_atomically(path: str | os.PathLike[str]) -> Iterator[Path]:
         if scratch.is_dir() and target.is_dir():
             target.replace(former)
         scratch.replace(target)
+    except OSError as error:
+        if error.filename and scratch.name not in f"{error.filename} {error.filename2}":
+            raise  # it is about another file
+        reason = os.strerror(error.errno) if error.errno else str(error)
+        raise OSError(error.errno, reason, os.fspath(path)) from error
     finally:
         for left in (scratch, former):
             if left.is_dir():
@@ -73,6 +80,14 @@ class Container(NamedTuple):
         }
         with write_atomically(path) as stream:
             stream.write(safetensors.torch.save(plain, header))
+
+    def write_checkpoint(self, path: str | os.PathLike[str], description: Any, tensors: Mapping[str, Tensor]) -> None:
+        """Write as `write` does, but only warn if that fails, since the fit is worth more than its checkpoint."""
+        try:
+            self.write(path, description, tensors)
+        except OSError as error:
+            folder = Path(path).parent
+            warn(f"a checkpoint was not saved in {folder}: {error.strerror}. The fit goes on.", RuntimeWarning)
 
     @contextmanager
     def open_contents(self, path: str | os.PathLike[str]) -> Iterator[tuple[Any, dict[str, Tensor]]]:

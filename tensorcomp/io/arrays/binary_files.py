@@ -1,9 +1,9 @@
-"""Reading the binary array files of NumPy, SciPy, PyTorch and NetCDF."""
+"""Reading the binary array files of NumPy, SciPy and PyTorch."""
 
+import io
 import math
 import pickle
 import zipfile
-from dataclasses import replace
 from pathlib import Path
 from typing import IO, Any
 
@@ -18,15 +18,9 @@ from tensorcomp.io.guards import (
     report_damage,
     require_bytes,
     require_cells,
-    require_self_contained,
     require_sizes,
 )
 from tensorcomp.io.source import ReadOptions, Source
-from tensorcomp.observations import foreign, with_axes
-from tensorcomp.support import extras
-
-# Filled values need not fit the integers that the observed ones were packed into.
-PACKING = ("dtype", "scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned")
 
 
 def read_npy(path: Path, options: ReadOptions) -> Source:
@@ -150,7 +144,9 @@ def read_torch(path: Path, options: ReadOptions) -> Source:
     def save(path: Path, filled: Tensor | ndarray) -> None:
         filled = filled if isinstance(filled, Tensor) else torch.tensor(filled)
         filled = filled.to(tensor.dtype) if tensor.is_floating_point() else filled
-        torch.save(stored | {name: filled} if isinstance(stored, dict) else filled, path)
+        content = io.BytesIO()  # torch's own writer reports a full disk as a failed assertion
+        torch.save(stored | {name: filled} if isinstance(stored, dict) else filled, content)
+        path.write_bytes(content.getbuffer())
 
     if tensor.layout == torch.strided:
         require_cells(tensor.shape)
@@ -168,34 +164,3 @@ def read_torch(path: Path, options: ReadOptions) -> Source:
 
 def _to_numpy(tensor: Tensor) -> ndarray:
     return (tensor.float() if tensor.dtype == torch.bfloat16 else tensor).numpy()
-
-
-def read_netcdf(path: Path, options: ReadOptions) -> Source:
-    """Read one variable of a NetCDF file through xarray, with its coordinates as labels."""
-    xarray = extras.import_extra("xarray")
-    with path.open("rb") as stream:
-        engine = "scipy" if stream.read(3) == b"CDF" else "h5netcdf"
-    if engine == "h5netcdf":
-        extras.import_extra("h5netcdf")
-        require_self_contained(path)
-    with report_damage("a NetCDF file"):
-        dataset = xarray.open_dataset(path, engine=engine, create_default_indexes=False)
-    with dataset:
-        for each in dataset.variables.values():
-            require_cells(each.shape)
-        with report_damage("a NetCDF file"):
-            dataset = dataset.load().assign_coords(
-                {name: dataset[name].variable for name in dataset.dims if name in dataset}
-            )
-    shapes = {name: each.shape for name, each in dataset.data_vars.items() if each.dtype.kind in "biuf"}
-    name = choose_variable(shapes, options.variable)
-    variable = dataset[name]
-
-    def save(path: Path, filled: ndarray) -> None:
-        completed = variable.copy(data=filled)
-        completed.encoding = {key: value for key, value in variable.encoding.items() if key not in PACKING}
-        dataset.assign({name: completed}).to_netcdf(path, engine=engine)
-
-    notes = (f'values from "{name}", over {", ".join(variable.dims)}',)
-    source = make_array_source(variable.to_numpy(), options, path.suffix, save, notes)
-    return replace(source, data=with_axes(source.data, foreign.read_array_axes(variable)))

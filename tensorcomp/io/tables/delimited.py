@@ -109,6 +109,7 @@ class Split:
     first_line: int  # of the first row
     skipped: frozenset[int]  # the rows of the table's width that are not data
     notes: tuple[str, ...]
+    is_header_commented: bool
 
     def iterate_records(self) -> Iterator[tuple[Record, bool]]:
         """Yield every record of the text, and whether it is a row of data."""
@@ -140,7 +141,10 @@ def split_table(text: bytes, delimiter: str | None, has_header: bool | None) -> 
     if len(top) != width:
         raise ValueError(f"line {top_line + 1} has {len(top)} cells, and the other lines have {width}")
     lines, rows = zip((top_line, top), *(row for row in sample[1:] if len(row[1]) == width), strict=True)
-    depth = headers.count_header_rows(rows, has_header)
+    commented = None
+    if has_header is not False and not headers.count_header_rows(rows, None):
+        commented = _find_commented_header(text, delimiter, top_line, width)
+    depth = 0 if commented else headers.count_header_rows(rows, has_header)
     if depth == len(rows):
         raise ValueError("it has a header and no rows")
 
@@ -155,15 +159,38 @@ def split_table(text: bytes, delimiter: str | None, has_header: bool | None) -> 
         raise ValueError("it holds no rows")
 
     header = headers.join_header_rows(rows[:depth]) if depth else None
+    notes = [f"a header of {depth} rows"] if depth > 1 else []
+    if commented:
+        top_line, header = commented
+        advice = format_option("header", False)
+        notes.append(f"the comment in line {top_line + 1} names the columns; if it does not, pass {advice}")
     used = _find_used_columns(columns, header)
     header = header and [header[place] for place in used]
     columns = [columns[place] for place in used]
-    notes = [f"a header of {depth} rows"] if depth > 1 else []
     for kind, each in non_data.items():
         if kind not in ("empty", "comment"):
             notes.append(f"{kind} rows, kept but not fitted: {len(each)}")
     skipped = frozenset(dropped.tolist())
-    return Split(header, columns, used, delimiter, text, width, top_line, first_line, skipped, tuple(notes))
+    return Split(
+        header, columns, used, delimiter, text, width, top_line, first_line, skipped, tuple(notes), bool(commented)
+    )
+
+
+def _find_commented_header(text: bytes, delimiter: str, first_line: int, width: int) -> tuple[int, list[str]] | None:
+    """Return the line and the names of a header behind "#" just above the data, or None. Units may follow it."""
+    found = None
+    for record in itertools.takewhile(lambda each: each.line < first_line, _split_records(text, delimiter)):
+        first, *rest = record.cells
+        if not re.search(r"[^\W_]", "".join(record.cells)):  # an empty line or a rule
+            continue
+        names = [first.lstrip("# "), *rest]
+        if delimiter == " " and not names[0]:
+            names = rest
+        if not first.startswith("#") or len(names) != width or any(map(looks_like_value, names)):
+            found = None
+        elif found is None and len(set(names)) == width:
+            found = record.line, names
+    return found
 
 
 def split_rows(text: bytes, delimiter: str | None, fewest_cells: int = 2) -> Iterator[tuple[int, list[str]]]:

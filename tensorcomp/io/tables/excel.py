@@ -20,10 +20,12 @@ from tensorcomp.io.guards import measure_unpacked_size, report_damage, require_b
 from tensorcomp.io.source import ReadOptions, format_option
 from tensorcomp.io.tables.delimited import Split, quote_cell, split_table
 from tensorcomp.io.tables.numbers import looks_numeric
+from tensorcomp.io.tables.sheet_ranges import Insertion, move_ranges
 from tensorcomp.io.tables.table import Changes, Table
 from tensorcomp.io.tables.text_tables import make_table
 from tensorcomp.observations.axes import format_label
 from tensorcomp.support import extras
+from tensorcomp.support.errors import DataWarning, warn
 
 # openpyxl takes about this many times a workbook's unpacked size in memory.
 WORKING_COPIES = 20
@@ -68,7 +70,8 @@ def _load_workbook(path: Path) -> tuple[Any, Any]:
     require_bytes(2 * CELL_BYTES * merged, "Its merged cells")
     with report_damage("an xlsx workbook"), warnings.catch_warnings(action="ignore", category=UserWarning):
         content = path.read_bytes()
-        return openpyxl.load_workbook(io.BytesIO(content)), openpyxl.load_workbook(io.BytesIO(content), data_only=True)
+        formulas = openpyxl.load_workbook(io.BytesIO(content), rich_text=True)
+        return formulas, openpyxl.load_workbook(io.BytesIO(content), data_only=True)
 
 
 def _choose_sheet(book: Any, wanted: str | None) -> str:
@@ -159,13 +162,24 @@ class Workbook:
         formulas = any(cell.data_type == "f" for each in self.book.worksheets for cell in _list_filled_cells(each))
         last = max(cell.row for cell in _list_filled_cells(sheet))
         if changes.places is None or formulas or sheet.merged_cells.ranges:
-            return [*rows.tolist(), *range(last + 1, last + 1 + changes.added)]
-        starts = np.append(rows, rows[-1] + 1)[changes.places]
-        for each in (sheet, self.results[self.name]):
-            for cell in sorted(_list_filled_cells(each), key=lambda cell: -cell.row):
-                if shift := int(np.searchsorted(starts, cell.row, "right")):
-                    each.move_range(cell.coordinate, rows=shift)
+            starts = np.full(changes.added, last + 1)
+        else:
+            starts = np.append(rows, rows[-1] + 1)[changes.places]
+        if changes.added:
+            self._insert_rows(Insertion(self.name, starts, int(rows[0]), int(rows[-1])))
+        if changes.added and starts[-1] > rows[-1] + 1 and (sheet.tables or sheet._charts):
+            message = f"the added rows begin at row {last + 1}, below what follows the data, and no range takes them in"
+            warn(message, DataWarning)
         return [*(rows + np.searchsorted(starts, rows, "right")).tolist(), *(starts + np.arange(len(starts))).tolist()]
+
+    def _insert_rows(self, insertion: Insertion) -> None:
+        for sheet in (self.book[self.name], self.results[self.name]):
+            for cell in sorted(_list_filled_cells(sheet), key=lambda cell: -cell.row):
+                if shift := insertion.move_row(cell.row) - cell.row:
+                    sheet.move_range(cell.coordinate, rows=shift)
+                if cell.hyperlink:
+                    cell.hyperlink.ref = cell.coordinate
+        move_ranges(self.book, insertion)
 
     def _add_keys(self, place: int, keys: list[str], rows: list[int]) -> None:
         """Label the added rows. Each key copies a cell with that label, or else the type and format of the first."""

@@ -135,10 +135,10 @@ def nullify_marks(cells: Cells, marks: Iterable[str]) -> Cells:
     return pc.if_else(pc.is_in(pc.utf8_lower(cells), pa.array([mark.lower() for mark in marks])), None, cells)
 
 
-def parse_numbers(cells: Cells, notation: Notation, place: Callable[[int], str]) -> ndarray:
+def parse_numbers(cells: Cells, notation: Notation, place: Callable[[int], str], advice: str = "") -> ndarray:
     """Return a column's numbers, with NaN where they are missing. Raise at the first cell that is neither.
 
-    `place` says where a row's cell is, for the message.
+    For the message, `place` says where a row's cell is, and `advice` is another way out.
     """
     marked = -1
     if notation.decimal is None and is_text(cells):
@@ -152,7 +152,7 @@ def parse_numbers(cells: Cells, notation: Notation, place: Callable[[int], str])
     values, wrong = read_affixed_numbers(cells, notation)
     if wrong.any():
         row = int(wrong.argmax())
-        raise ValueError(f"{place(row)}: {_explain_bad_cell(str(cells[row].as_py()), notation)}")
+        raise ValueError(f"{place(row)}: {_explain_bad_cell(str(cells[row].as_py()), notation)}{advice}")
     if np.isinf(values).any():
         row = int(np.isinf(values).argmax())
         raise ValueError(f"{place(row)}: values must be finite. {_advise_on_gap(str(cells[row].as_py()), notation)}")

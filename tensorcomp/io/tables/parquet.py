@@ -1,12 +1,14 @@
 """Reading Parquet files, and writing them back with their types."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet
 
+from tensorcomp.io.folders import list_parquet_parts
 from tensorcomp.io.guards import report_damage, require_cells
 from tensorcomp.io.source import ReadOptions
 from tensorcomp.io.tables.numbers import Notation, format_numbers, is_text
@@ -16,12 +18,9 @@ from tensorcomp.observations.kinds import Real
 
 
 def open_parquet_table(path: Path, options: ReadOptions) -> Table:
-    """Return the table in a Parquet file, with the columns of any pandas index first."""
-    with report_damage("a Parquet file"):
-        file = pyarrow.parquet.ParquetFile(path)
-    require_cells([file.metadata.num_rows * file.metadata.num_columns])
-    with report_damage("a Parquet file"):
-        stored = file.read()
+    """Return the table in a Parquet file or a folder of its parts, with the columns of any pandas index first."""
+    stored = _load_parts(path) if path.is_dir() else _load_file(path)
+    with report_damage("a whole Parquet file"):
         stored.validate(full=True)
         for column in stored.columns:
             if pa.types.is_timestamp(column.type) or pa.types.is_date(column.type):
@@ -51,6 +50,37 @@ def open_parquet_table(path: Path, options: ReadOptions) -> Table:
     header = [stored.column_names[place] for place in order]
     notation = Notation(options.decimal or ".", options.missing_marks)
     return Table(header, columns, notation, lambda row: f"row {row + 1}", save)
+
+
+def _load_file(path: Path) -> pa.Table:
+    with report_damage("a Parquet file"):
+        file = pyarrow.parquet.ParquetFile(path)
+    require_cells([file.metadata.num_rows * file.metadata.num_columns])
+    with report_damage("a Parquet file"):
+        return file.read()
+
+
+def _load_parts(folder: Path) -> pa.Table:
+    """Return the rows of all the parts, in the order of their names. A folder such as year=2024 makes a column."""
+    from pyarrow import dataset
+
+    files = list_parquet_parts(folder)
+    if splits := [file.name for file in files if file.stem.lower() in ("train", "valid", "test")]:
+        advice = "Give one of them; or for a knowledge graph, use dataset=kg dataset.path=FOLDER."
+        raise ValueError(f"it holds splits such as {splits[0]}, and not the parts of one table. {advice}")
+    with report_damage("a folder of Parquet files with the same columns"):
+        options: dict[str, Any] = {"format": "parquet", "partitioning": "hive", "partition_base_dir": str(folder)}
+        parts = dataset.dataset(list(map(str, files)), **options)
+        schemas = [parts.schema, *(part.physical_schema for part in parts.get_fragments())]
+        schema = pa.unify_schemas(schemas, promote_options="permissive")
+        parts = dataset.dataset(list(map(str, files)), schema=schema, **options)
+        rows = parts.count_rows()
+    for file, each in zip(files, schemas[1:], strict=True):
+        if set(each.names) != set(schemas[1].names):
+            raise ValueError(f"{file.name} has other columns than {files[0].name}, so they are not parts of one table")
+    require_cells([rows * len(schema)])
+    with report_damage("a folder of whole Parquet files"):
+        return parts.to_table()
 
 
 def _decode_dictionary(column: pa.ChunkedArray) -> pa.ChunkedArray:

@@ -69,7 +69,10 @@ def read_table(path: Path, options: ReadOptions) -> Source:
 def _list_reading_options(table: Table, layout: Layout) -> dict[str, Any]:
     """Return the options that give another table this layout, which its own cells may be too few to show."""
     names = table.header or range(len(table.columns))
-    options = {"key_columns": [names[place] for place in layout.keys], "header": table.header is not None}
+    options: dict[str, Any] = {"header": table.header is not None}
+    if table.is_header_commented:  # the other table may well lack the comment
+        names, options = range(len(table.columns)), {}
+    options["key_columns"] = [names[place] for place in layout.keys]
     if len(layout.values) > 1:  # it may have only some of these
         return options
     return options | {"value_columns": [names[place] for place in layout.values]}
@@ -77,7 +80,7 @@ def _list_reading_options(table: Table, layout: Layout) -> dict[str, Any]:
 
 def open_table(path: Path, options: ReadOptions, text: Text | None = None) -> Table:
     """Return the cells of a file. `text` is its contents, if they have been read already."""
-    if path.suffix.lower() == ".parquet":
+    if get_full_suffix(path).lower() == ".parquet":
         from tensorcomp.io.tables.parquet import open_parquet_table
 
         return open_parquet_table(path, options)
@@ -89,7 +92,9 @@ def open_table(path: Path, options: ReadOptions, text: Text | None = None) -> Ta
 
 
 def get_full_suffix(path: Path) -> str:
-    """Return the file's suffix, or both suffixes of a gzipped file, such as ".csv.gz"."""
+    """Return the file's suffix, or both suffixes of a gzipped file, such as ".csv.gz". A folder is of Parquet."""
+    if path.is_dir():
+        return ".parquet"
     return "".join(path.suffixes[-2:]) if path.suffix.lower() == ".gz" else path.suffix
 
 

@@ -10,6 +10,7 @@ import numpy as np
 import pyarrow as pa
 from numpy import ndarray
 
+from tensorcomp.io.source import format_option
 from tensorcomp.io.tables.numbers import Notation, is_text, nullify_marks, parse_numbers, split_limits
 from tensorcomp.observations.tables.layout import choose_sample, find_column
 
@@ -35,6 +36,7 @@ class Table:
     describe_row: Callable[[int], str]  # for messages, such as "line 7"
     save: Callable[[Path, Changes], None]
     notes: tuple[str, ...] = ()
+    is_header_commented: bool = False
 
     def __len__(self) -> int:
         return len(self.columns[0])
@@ -61,7 +63,8 @@ class Table:
         if is_text(cells) and self.notation.missing:
             cells = nullify_marks(cells, self.notation.missing)
         cells, sides = split_limits(cells)
-        return parse_numbers(cells, self.notation, partial(self.describe_cell, column)), sides
+        advice = f" (to leave the column as it is, name the others in {format_option('value_columns', ['a', 'b'])})"
+        return parse_numbers(cells, self.notation, partial(self.describe_cell, column), advice), sides
 
     def find_column(self, name: str | int) -> int:
         """Return the place of the column that has this name, or else this number."""

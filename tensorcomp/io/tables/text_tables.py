@@ -59,7 +59,8 @@ def make_table(
     def describe_row(row: int) -> str:
         return f"{unit} {next(itertools.islice(split.iterate_lines(), row, None), row) + 1}"
 
-    return Table(header, columns, Notation(decimal, options.missing_marks), describe_row, save, notes + split.notes)
+    notation = Notation(decimal, options.missing_marks)
+    return Table(header, columns, notation, describe_row, save, notes + split.notes, split.is_header_commented)
 
 
 def write_rows(stream: TextIO, header: Sequence[str], columns: Sequence[pa.Array]) -> None:
