@@ -1,5 +1,5 @@
 site_name: tensorcomp
-site_description: Fill in the missing entries of series, tables, pictures, matrices and tensors
+site_description: A PyTorch toolkit for tensor completion
 copyright: The tensorcomp authors, under the BSD 3-clause licence
 
 theme:
@@ -24,17 +24,18 @@ validation:
 
 nav:
   - Home: index.md
+  - The main uses:
+      - experiments.md
+      - torch.md
+      - knowledge-graphs.md
   - Your data:
-      - series.md
-      - tables.md
-      - pictures.md
       - tensors.md
       - components.md
       - ratings.md
-      - knowledge-graphs.md
+      - series.md
+      - tables.md
+      - pictures.md
   - Using it:
-      - experiments.md
-      - torch.md
       - features.md
       - files.md
       - automatic.md
@@ -62,6 +63,7 @@ nav:
   - Reference:
       - reference/api.md
       - reference/configuration.md
+      - glossary.md
       - benchmarks.md
       - papers.md
   - For contributors:

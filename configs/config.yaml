@@ -16,7 +16,7 @@ rank: null
 nonnegative: false
 # The folder for the results. A sweep numbers a folder for each run inside it, and by default is named after its command.
 output: outputs/${now:%Y-%m-%d_%H-%M-%S_%f}
-# Whether earlier results may be replaced. An input never is.
+# Whether the folder's earlier results may be removed. Inputs and other files never are.
 overwrite: false
 # Whether a run writes only its model, its metrics and its config, with no completed file and no report.
 brief: false

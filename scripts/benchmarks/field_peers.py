@@ -1,22 +1,36 @@
 """The everyday tools of each field, with their defaults. Each fills the NaN in a copy of its data."""
 
+import subprocess
+import tempfile
 from collections.abc import Callable
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy import ndarray
-from sklearn.ensemble import RandomForestClassifier, RandomForestRegressor
 from sklearn.experimental import enable_iterative_imputer  # noqa: F401
 from sklearn.impute import IterativeImputer, KNNImputer
+
+from benchmarks.harness import OPTIONS
 
 Peers = dict[str, Callable[[Any], Any]]
 
 THREADS = 2
-# missForest's own settings: 100 trees, the root of the columns tried at a split, and leaves of 5 for numbers.
-FOREST = {"n_estimators": 100, "max_features": "sqrt", "random_state": 0, "n_jobs": THREADS}
+MISS_FOREST = """
+path <- commandArgs(TRUE)[1]
+set.seed(0)
+filled <- missForest::missForest(read.csv(path, na.strings = "", stringsAsFactors = TRUE))$ximp
+write.csv(filled, path, row.names = FALSE)
+""".strip().replace("\n", ";")
 MONTHS = 12
+# Errors of R packages on these same cases, where they beat the peers that are run here. conda-forge lacks them.
+QUOTED = {
+    "ammonium": ("imputeTS 3.4, na_seadec", 1.87),
+    "airline": ("imputeTS 3.4, with auto.arima", 5.82),
+    "concrete": ("missRanger 2.6.2", 0.600),
+}
 
 
 def for_series(frame: pd.DataFrame) -> Peers:
@@ -30,12 +44,14 @@ def for_series(frame: pd.DataFrame) -> Peers:
 
 
 def for_tables(_: pd.DataFrame) -> Peers:
-    return {
+    peers: Peers = {
         "KNNImputer": partial(_by_scikit_learn, KNNImputer),
         "IterativeImputer": partial(_by_scikit_learn, IterativeImputer),
-        "Chained forests": _chained_forests,
         "Chained LightGBM": _chained_boosting,
     }
+    if OPTIONS.rscript:
+        peers["missForest"] = _run_miss_forest
+    return peers
 
 
 def for_pictures(_: ndarray) -> Peers:
@@ -76,14 +92,22 @@ def _by_scikit_learn(imputer: type, frame: pd.DataFrame) -> pd.DataFrame:
     return filled
 
 
-def _chained_forests(frame: pd.DataFrame) -> pd.DataFrame:
-    """missForest's scheme on scikit-learn's forests. It is not the R package."""
-    regressor = RandomForestRegressor(min_samples_leaf=5, **FOREST)
-    return _chained(frame, regressor, RandomForestClassifier(**FOREST), rounds=4)
+def _run_miss_forest(frame: pd.DataFrame) -> pd.DataFrame:
+    """The R package, with its defaults. The time includes starting R."""
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "table.csv")
+        categories = frame.select_dtypes(exclude="number").astype("category")
+        coded = {name: "level" + column.cat.codes.astype(str) for name, column in categories.items()}
+        frame.assign(**coded).mask(frame.isna()).to_csv(path, index=False)
+        subprocess.run([OPTIONS.rscript, "-e", MISS_FOREST, path], check=True, capture_output=True)
+        filled = pd.read_csv(path).set_axis(frame.columns, axis=1).set_axis(frame.index)
+    for name, column in categories.items():
+        filled[name] = column.cat.categories[filled[name].str.removeprefix("level").astype(int)]
+    return filled
 
 
 def _chained_boosting(frame: pd.DataFrame) -> pd.DataFrame:
-    """The same scheme on LightGBM's models. It is not miceforest."""
+    """missForest's scheme on LightGBM's models. It is not miceforest."""
     from lightgbm import LGBMClassifier, LGBMRegressor
 
     options = {"verbose": -1, "n_jobs": THREADS}

@@ -46,7 +46,11 @@ def _beside_peers(folder: Path, cases: Cases, peers_for: Callable[[Any], field_p
     for name, case in made.items():
         errors, seconds, coverages = zip(*(_ours(case, seed) for seed in SEEDS), strict=True)
         theirs = {peer: _theirs(case, fill) for peer, fill in peers_for(case.given).items()}
-        ratios.append(statistics.fmean(errors) / min(error for error, _ in theirs.values()))
+        best, quoted = min(error for error, _ in theirs.values()), ""
+        if name in field_peers.QUOTED:
+            package, error = field_peers.QUOTED[name]
+            best, quoted = min(best, error), f"{error} ({package})"
+        ratios.append(statistics.fmean(errors) / best)
         yield {
             "Case": name,
             "Our error": mean_and_range(errors),
@@ -54,6 +58,7 @@ def _beside_peers(folder: Path, cases: Cases, peers_for: Callable[[Any], field_p
             "In the 90% interval": "" if None in coverages else f"{statistics.fmean(coverages):.0%}",
             **columns,
             **{peer: f"{error:.4g} in {taken:.1f} s" for peer, (error, taken) in theirs.items()},
+            **({"Quoted": quoted} if made.keys() & field_peers.QUOTED else {}),
             "Ratio to the best": f"{ratios[-1]:.2f}",
         }
     print(f"\nThe geometric mean of the ratios is {statistics.geometric_mean(ratios):.3f}.")

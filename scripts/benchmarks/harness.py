@@ -35,6 +35,7 @@ def main(description: str, sections: Mapping[str, Section]) -> None:
     parser.add_argument("sections", nargs="*", help=f"any of {', '.join(sections)}; all by default")
     parser.add_argument("--data", type=Path, default=Path("data"), help="the folder of real data sets")
     parser.add_argument("--splatt", type=Path, help="a SPLATT binary from its branch sc16, to measure too")
+    parser.add_argument("--rscript", type=Path, help="an Rscript that has the package missForest, to measure too")
     parser.add_argument("--plots", type=Path, default=Path("outputs"), help="the folder for plots")
     arguments = parser.parse_args(namespace=OPTIONS)
     if unknown := set(arguments.sections) - set(sections):

@@ -73,6 +73,19 @@ def find_column(name: str | int, header: Sequence[str] | None, width: int) -> in
 def choose_layout(columns: Sequence[Profile], named: bool, choices: Choices) -> Layout:
     """Return which columns are keys and which hold values. Raise if that is not plain.
 
+    Two columns of repeating labels with no gap, or three of text, are a list with no values. Otherwise the first
+    plausible reading among these gives the keys. One is not plausible if its keys repeat in most rows, or if it makes
+    an almost empty tensor of a table with gaps, unless the keys are named like ids.
+
+    1. The first columns that tell the rows apart far better than chance would. A column that only describes a key, row
+       numbers, and a last column of Unix times are passed over.
+    2. Columns of text that together tell the rows apart, before the numbers.
+    3. In a table too small to tell, whole numbers and text. The value is the column that cannot be a key, or the last.
+    4. A first column of names, dates or ids, which makes a wide table.
+    5. No key, so that each row is a record.
+
+    Categories are values too, after the numbers. With several keys, only those with gaps are: the rest describe a key.
+
     `columns` need not hold the keys that the user chose, and `named` says whether the table has a header.
     """
     keys, values, declared, folded, has_indices = choices

@@ -80,7 +80,10 @@ class Picture(Structure, tag="structure.picture"):
 
     @classmethod
     def detect(cls, data: Observations) -> Self | None:
-        """A mode of variables is no side of the plane, but may lie beside it, as a satellite's bands do."""
+        """Find two modes along which neighbours are alike: named as a plane, or adjacent, long and equally smooth.
+
+        A mode of variables is no side of the plane, but may lie beside it, as a satellite's bands do.
+        """
         axes = get_axes(data)
         if data.density < SPARSEST:
             return None
