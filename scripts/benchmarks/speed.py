@@ -60,9 +60,9 @@ CASES = {
     ),
     "2000-cube": Case(
         large_cube,
-        0.016,
+        0.0115,
         {
-            "No options": partial(ours, tc.Auto, (2, 3)),
+            "No options": partial(ours, tc.Auto, (1.5, 2, 2.5, 3)),
         },
         ((10, 0.2), (16, 0.2)),
     ),
@@ -88,12 +88,13 @@ def time_to_error(folder: Path) -> Iterator[Row]:
         _plot(name, case.goal, {label: curve for label, (curve, _) in results.items()})
         for label, (curve, megabytes) in results.items():
             reached = min((seconds for seconds, error in curve if error <= case.goal), default=None)
+            best_seconds, best_error = min(curve, key=lambda point: point[1])
             yield {
                 "Task, goal": f"{name}, {case.goal}",
                 "Method": label,
                 "Seconds to the goal": "never" if reached is None else round(reached, 2),
-                "Seconds in all": round(curve[-1][0], 2),
-                "Last RMSE": curve[-1][1],
+                "Best RMSE": best_error,
+                "Seconds to that": round(best_seconds, 2),
                 "MB": round(megabytes),
             }
 

@@ -190,7 +190,7 @@ class GappedRows:
     def padded_columns(self) -> Tensor:
         """The columns (rows, most gaps) of each row's gaps. Spare places have distinct numbers from the width on."""
         width, counts = self.known.shape[1], self.starts.diff()
-        most = max(int(counts.max()), 1)
+        most = int(torch.nn.functional.pad(counts, (0, 1), value=1).max())  # there may be no row
         places = torch.arange(most, device=counts.device)
         first = (~self.is_gap).to(torch.uint8).argsort(dim=1, stable=True)[:, :most]
         return first.where(places < counts[:, None], width + places)

@@ -34,6 +34,8 @@ def condition_gaps(rows: GappedRows, mixture: Gaussians) -> ConditionedGaps:
     """Return the responsibilities for each row, and each component's conditional shifts and variances of the gaps."""
     if loops := find_compiled_loops(rows.known):
         return loops.condition_gaps(rows, mixture, compute_jitter(rows.known), with_variances=True)
+    if len(rows.known) == 0:
+        return ConditionedGaps(*rows.known.new_empty((3, 0, len(mixture.means))))
     parts = [
         (
             each.responsibilities,

@@ -1,9 +1,11 @@
 """Importing what may not be installed, or is slow to import."""
 
+import gc
 import importlib
 import shlex
 import sys
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -44,12 +46,25 @@ def _name_requirement(extra: str) -> list[str]:
     return [DISTRIBUTIONS.get(library, library) for library in libraries]
 
 
+@contextmanager
+def pause_collector() -> Iterator[None]:
+    """Keep the garbage collector from running in the block. It finds nothing, and takes a third of importing torch."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
 def import_lazily(package: str, modules: Mapping[str, str]) -> Callable[[str], Any]:
     """Return a `__getattr__` for a package, which imports each name from its module on first use."""
 
     def import_name(name: str) -> Any:
         if name not in modules:
             raise AttributeError(f"{package} has no {name}, only {', '.join(modules)}")
-        return getattr(importlib.import_module(f"{package}.{modules[name]}"), name)
+        with pause_collector():
+            return getattr(importlib.import_module(f"{package}.{modules[name]}"), name)
 
     return import_name

@@ -152,7 +152,8 @@ def _measure_contrast(data: Observations, mode: int) -> float:
     values = values[data.indices[mode, order].argsort(stable=True)]
     counts = get_pattern(data).count_slice_entries(mode)
     starts, is_telling = counts.cumsum(0) - counts, counts >= FEWEST_ENTRIES
-    low, median, high = (values[(starts + (level * counts).long())[is_telling]] for level in (0.15, 0.5, 0.85))
+    places = torch.stack([starts + (level * counts).long() for level in (0.15, 0.5, 0.85)], 1)
+    low, median, high = values[places[is_telling]].T
     spreads = (high - low) / 2  # of normal values, about their deviation
     if len(spreads) < 2 or not spreads.any():
         return 0.0

@@ -2,6 +2,7 @@
 
 import datetime
 import gzip
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -181,7 +182,8 @@ def test_a_saved_model_answers_by_label_and_lists_the_top_of_each_row(run):
     assert list(answers) == ["day", "station", "prediction", "low", "high"]
     np.testing.assert_allclose(answers.prediction, CASE.truth[[0, 5], [2, 9]], atol=0.06)
     Path("q.csv").write_text("station,day\ns0,2024-02-03\nnowhere,2024-02-03\n")
-    printed = run("q.csv", "model=out/model.safetensors", "output=more")
+    with warnings.catch_warnings(action="always"):
+        printed = run("q.csv", "model=out/model.safetensors", "output=more")
     assert "1 of its 2 rows have a label that the model does not know, the first at line 3" in printed.err
     answers = pd.read_csv("more/predictions.csv")
     assert answers.unknown_label.tolist() == [False, True]

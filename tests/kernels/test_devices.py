@@ -23,7 +23,8 @@ def test_a_device_that_is_not_there_is_refused(name):
         tc.complete(planted().data, device=name)
 
 
-def test_auto_is_a_gpu_if_there_is_one(monkeypatch):
+def test_auto_is_a_gpu_if_there_is_one_that_works(monkeypatch):
+    monkeypatch.setattr("tensorcomp.support.devices.probe_gpu", lambda: None)
     for present, expected in ((True, "cuda"), (False, "cpu")):
         monkeypatch.setattr(torch.cuda, "is_available", lambda present=present: present)
         assert find_device("auto").type == expected

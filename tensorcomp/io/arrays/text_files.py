@@ -91,7 +91,7 @@ def read_toolbox(text: Text, suffix: str, options: ReadOptions) -> Source:
     try:
         numbers = np.array([word for word in words if word != b"matrix"], float)
     except ValueError as error:
-        raise ValueError(f"a Tensor Toolbox file holds only numbers after its first line ({error})") from None
+        raise ValueError(f"it is damaged: a Tensor Toolbox file has only numbers after line 1 ({error})") from None
     order = int(numbers[0])
     shape = tuple(_to_indices(numbers[1 : 1 + order]).tolist())
     rest = numbers[1 + order :]

@@ -95,9 +95,9 @@ def _mark_squares(like: Tensor, chance: float, generator: torch.Generator) -> Te
 
 def is_clustered(gaps: Tensor) -> bool:
     """Return whether the gaps (planes, rows, columns) are holes or scratches, and not single pixels."""
-    share = int(gaps.count_nonzero()) / gaps.numel()
-    pairs = (gaps[:, 1:] & gaps[:, :-1]), (gaps[..., 1:] & gaps[..., :-1])
-    both = max(int(each.count_nonzero()) / each.numel() for each in pairs)
+    marks = gaps, gaps[:, 1:] & gaps[:, :-1], gaps[..., 1:] & gaps[..., :-1]
+    share, down, across = torch.stack([each.count_nonzero().double() / each.numel() for each in marks]).tolist()
+    both = max(down, across)
     return both - share**2 > CLUSTERED * share * (1 - share)
 
 

@@ -1,4 +1,9 @@
-"""Finding the mode that is time, and putting its slices in order on even steps."""
+"""Finding the mode that is time, and putting its slices in order on even steps.
+
+The steps are calendar months, or the usual difference. Irregular times go to the nearest free step, and very long
+pauses are shortened; but interpolation, the Gaussian process and the intervals go by the true times. Members of a panel
+that share few dates each get steps of their own.
+"""
 
 import math
 from collections.abc import Callable, Container, Sequence
