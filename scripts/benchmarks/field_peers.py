@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from numpy import ndarray
+from sklearn.ensemble import RandomForestClassifier, RandomForestRegressor
 from sklearn.experimental import enable_iterative_imputer  # noqa: F401
 from sklearn.impute import IterativeImputer, KNNImputer
 
@@ -18,6 +19,10 @@ from benchmarks.harness import OPTIONS
 Peers = dict[str, Callable[[Any], Any]]
 
 THREADS = 2
+# missForest's own settings: 100 trees, the root of the columns tried at a split, and leaves of 5 for numbers.
+FOREST = {"n_estimators": 100, "max_features": "sqrt", "random_state": 0, "n_jobs": THREADS}
+# On larger tables the R package would take most of the benchmark's time.
+MOST_ROWS_IN_R = 5000
 MISS_FOREST = """
 path <- commandArgs(TRUE)[1]
 set.seed(0)
@@ -43,13 +48,14 @@ def for_series(frame: pd.DataFrame) -> Peers:
     return peers
 
 
-def for_tables(_: pd.DataFrame) -> Peers:
+def for_tables(frame: pd.DataFrame) -> Peers:
     peers: Peers = {
         "KNNImputer": partial(_by_scikit_learn, KNNImputer),
         "IterativeImputer": partial(_by_scikit_learn, IterativeImputer),
+        "Chained forests": _chained_forests,
         "Chained LightGBM": _chained_boosting,
     }
-    if OPTIONS.rscript:
+    if OPTIONS.rscript and len(frame) <= MOST_ROWS_IN_R:
         peers["missForest"] = _run_miss_forest
     return peers
 
@@ -104,6 +110,12 @@ def _run_miss_forest(frame: pd.DataFrame) -> pd.DataFrame:
     for name, column in categories.items():
         filled[name] = column.cat.categories[filled[name].str.removeprefix("level").astype(int)]
     return filled
+
+
+def _chained_forests(frame: pd.DataFrame) -> pd.DataFrame:
+    """missForest's scheme on scikit-learn's forests. It is not the R package."""
+    regressor = RandomForestRegressor(min_samples_leaf=5, **FOREST)
+    return _chained(frame, regressor, RandomForestClassifier(**FOREST), rounds=4)
 
 
 def _chained_boosting(frame: pd.DataFrame) -> pd.DataFrame:

@@ -20,7 +20,7 @@ def under_time_limit(_: Path) -> Iterator[Row]:
         tc.complete(given, time_limit=TIME_LIMIT)
         model, seconds = timed(tc.complete, given, time_limit=TIME_LIMIT)
         share = model.summary.valid_error / np.nanstd(given)
-        yield {"Data": name, "Seconds": round(seconds, 1), "Expected error, in deviations": round(float(share), 2)}
+        yield {"Data": name, "Seconds": round(seconds, 1), "Expected error, in deviations": f"{share:.2g}"}
 
 
 def iterate_large_inputs() -> Iterator[tuple[str, ndarray]]:

@@ -62,7 +62,7 @@ CASES = {
         large_cube,
         0.0115,
         {
-            "No options": partial(ours, tc.Auto, (1.5, 2, 2.5, 3)),
+            "No options": partial(ours, tc.Auto, (2, 2.5, 3, 3.5, 4, 4.5, 5)),
         },
         ((10, 0.2), (16, 0.2)),
     ),

@@ -53,9 +53,8 @@ class Smooth(InterpolatingMethod):
 
         def fill() -> Tensor:
             planes = to_planes(densify(data), self.plane)
-            fill_smoothly(
-                planes, lambda: context.monitor.exhausted(SMOOTH_SHARE if context.is_trial and context.valid else 1.0)
-            )
+            share = SMOOTH_SHARE if context.is_trial and context.valid is not None else 1.0
+            fill_smoothly(planes, lambda: context.monitor.exhausted(share) or context.monitor.is_late(share))
             return planes
 
         return self._fills.compute_once(data, fill)
