@@ -96,12 +96,17 @@ def _allow_lazy_help() -> Iterator[None]:
 @contextmanager
 def _freeze_collector() -> Iterator[None]:
     """Keep the garbage collector from the libraries' objects, which would cost over a second in the run and at exit."""
-    atexit.register(gc.freeze)
+    atexit.register(_skip_last_collection)
     gc.freeze()
     try:
         yield
     finally:
         gc.unfreeze()
+
+
+def _skip_last_collection() -> None:
+    if "triton" not in sys.modules:  # it would print each of its objects as a leak
+        gc.freeze()
 
 
 @contextmanager

@@ -118,6 +118,11 @@ def prefix_errors(path: str | os.PathLike[str]) -> Iterator[None]:
         raise kind(f"{path}{separator} {error}") from None
 
 
+def is_table(path: Path) -> bool:
+    """Return whether a file or a folder is read as a table."""
+    return _find_reader_name(path) == TABLE_READER
+
+
 def _import_reader(path: Path, options: ReadOptions) -> Callable[[Path, ReadOptions], Source]:
     """Return the reader of the file's format. Raise if it has no use for an option that was given."""
     module, _, function = _find_reader_name(path).rpartition(".")

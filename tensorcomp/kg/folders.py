@@ -16,7 +16,8 @@ from tensorcomp.kg.rows import list_lines
 STEMS = {"train": "train(ing)?", "valid": "valid(ation)?|val|dev", "test": "test(ing)?"}
 # The suffixes of a split's file. A folder may hold the same facts in several forms, and the first form is taken.
 PLAIN = r"(\.(txt|tsv|csv))?"
-FORMS = (PLAIN, r"\.parquet", r"\.n[tq]", r"\.xlsx", r"\.del")
+NUMBERED = r"\.del"
+FORMS = (PLAIN, r"\.parquet", r"\.n[tq]", r"\.xlsx", NUMBERED)
 PYKEEN_FACTS = "numeric_triples.tsv.gz"
 
 
@@ -24,8 +25,15 @@ def find_splits(folder: Path, ending: str = "") -> dict[str, Path]:
     """Find the file of each split whose stem has this `ending`. Without a training file, return none of them."""
     for form in FORMS:
         if _find_file(folder, f"({STEMS['train']}){ending}", form):
-            return {name: file for name in SPLITS if (file := _find_file(folder, f"({STEMS[name]}){ending}", form))}
+            files = {name: _find_in_any_form(folder, f"({STEMS[name]}){ending}", form) for name in SPLITS}
+            return {name: file for name, file in files.items() if file}
     return {}
+
+
+def _find_in_any_form(folder: Path, stem: str, preferred: str) -> Path | None:
+    """Find a split's file in the `preferred` form, or else in any other that holds labels as it does."""
+    others = () if preferred == NUMBERED else (form for form in FORMS if form != NUMBERED)
+    return next(filter(None, (_find_file(folder, stem, form) for form in (preferred, *others))), None)
 
 
 def read_numbered_folder(folder: Path, seed: int, options: ReadOptions) -> Graph | None:

@@ -187,7 +187,7 @@ def test_a_saved_model_answers_by_label_and_lists_the_top_of_each_row(run):
     assert "1 of its 2 rows have a label that the model does not know, the first at line 3" in printed.err
     answers = pd.read_csv("more/predictions.csv")
     assert answers.unknown_label.tolist() == [False, True]
-    np.testing.assert_allclose(answers.prediction, [CASE.truth[0, 9], CASE.truth[:, 9].mean()], atol=0.1)
+    np.testing.assert_allclose(answers.prediction, [CASE.truth[5, 9], CASE.truth[:, 9].mean()], atol=0.1)
 
 
 def test_a_gzip_bomb_is_refused(tmp_path, monkeypatch):

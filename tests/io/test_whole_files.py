@@ -220,3 +220,20 @@ def test_a_polars_series_comes_back_as_one():
     assert isinstance(filled, pl.Series)
     assert filled.name == "level"
     assert np.allclose(filled, truth, atol=0.05)
+
+
+def test_a_faulty_first_row_below_a_commented_header_is_no_header(run):
+    rows = "".join(f"2024-01-{day},{day / 7},{day / 3}\n" for day in range(11, 20))
+    Path("flow.csv").write_text("# date,north,south\n2024-01-10,about 2,0.5\n" + rows)
+    with pytest.raises(ValueError, match='line 2, column "north"'):
+        tc.read("flow.csv")
+    Path("flow.csv").write_text("# date,north,south\n,-,-\n" + rows)
+    assert tc.read("flow.csv").shape == (9, 2)
+
+
+def test_the_splits_of_a_graph_may_differ_in_format(run):
+    Path("graph").mkdir()
+    Path("graph/train.txt").write_text("".join(f"n{node}\tnext\tn{(node + 1) % 30}\n" for node in range(30)))
+    pd.DataFrame({"head": ["n0"], "relation": ["next"], "tail": ["n2"]}).to_parquet("graph/test.parquet")
+    graph = tc.kg.load("graph")
+    assert [graph.entities[each] for each in graph.test[0, [0, 2]]] == ["n0", "n2"]

@@ -91,7 +91,7 @@ def read_values(table: Table, layout: Layout, options: ReadOptions) -> Values:
     if marks:
         arrays = [np.where(np.isin(each, marks), np.nan, each) for each in arrays]
     read = {place: Column(table.get_label(place), "numbers", each) for place, each in zip(numbers, arrays, strict=True)}
-    columns = {place: read[place] if place in read else _read_categories(table, place) for place in layout.values}
+    columns = {place: read[place] if place in read else read_categories(table, place) for place in layout.values}
 
     kinds = {table.get_label(table.find_column(name)): kind for name, kind in (options.kinds or {}).items()}
     chosen = infer_value_kinds(columns, layout, kinds)
@@ -117,7 +117,8 @@ def _add_limits(values: Values, limited: dict[int, tuple[ndarray, ndarray]]) -> 
     return values._replace(limits=(below, above), notes=[*values.notes, note])
 
 
-def _read_categories(table: Table, place: int) -> Column:
+def read_categories(table: Table, place: int) -> Column:
+    """Read a column as levels, with its marks for gaps as gaps, and with one spelling for each accent."""
     cells = table.columns[place]
     if is_text(cells):
         cells = nullify_marks(cells, [*MISSING_LEVELS, *table.notation.missing])

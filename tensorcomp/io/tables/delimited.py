@@ -142,9 +142,12 @@ def split_table(text: bytes, delimiter: str | None, has_header: bool | None) -> 
         raise ValueError(f"line {top_line + 1} has {len(top)} cells, and the other lines have {width}")
     lines, rows = zip((top_line, top), *(row for row in sample[1:] if len(row[1]) == width), strict=True)
     commented = None
-    if has_header is not False and not headers.count_header_rows(rows, None):
+    if has_header is not False and not headers.is_plain_header(rows[0], rows[1:]):
         commented = _find_commented_header(text, delimiter, top_line, width)
-    depth = 0 if commented else headers.count_header_rows(rows, has_header)
+    if commented:  # only units may follow it
+        depth = headers.count_header_rows([commented[1], *rows], True) - 1
+    else:
+        depth = headers.count_header_rows(rows, has_header)
     if depth == len(rows):
         raise ValueError("it has a header and no rows")
 

@@ -72,6 +72,14 @@ def join_header_rows(header: Sequence[Row]) -> list[str]:
     return names
 
 
+def is_plain_header(cells: Row, below: Sequence[Row]) -> bool:
+    """Return whether a row is a header, and could not be a row of data with a faulty cell."""
+    columns = list(zip(*below, strict=True))
+    if not below or all(_is_word(cell) or not cell for cell in cells):
+        return _is_header(cells, below)
+    return _has_dates_above_numbers(cells, columns) or _has_numeric_names(cells, columns)
+
+
 def _is_header(cells: Row, below: Sequence[Row]) -> bool:
     if not below:
         return not any(map(looks_numeric, cells))

@@ -11,7 +11,7 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from tensorcomp.io import TABLE_SUFFIXES, open_source, prefix_errors
+from tensorcomp.io import is_table, open_source, prefix_errors
 from tensorcomp.io.source import Extras, ReadOptions
 from tensorcomp.io.tables.keys import read_column_keys
 from tensorcomp.io.tables.reading import get_full_suffix, open_table
@@ -76,7 +76,7 @@ def read_queries(path: Path, axes: tuple[Axis, ...], options: ReadOptions) -> tu
 def read_seen_cells(path: Path, axes: tuple[Axis, ...], options: ReadOptions) -> Observations:
     """Read a file of what was seen as entries on a model's axes. Labels that the model lacks are passed over."""
     shape = tuple(map(len, axes))
-    if not path.name.lower().removesuffix(".gz").endswith(TABLE_SUFFIXES):
+    if not is_table(path):
         seen = open_source(path).data
         if seen.shape != shape:
             raise ValueError(f"{path}: what was seen must have the model's shape {shape}, got {seen.shape}")

@@ -5,12 +5,14 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
 from tensorcomp.io import prefix_errors
 from tensorcomp.io.arrays.binary_files import load_array
 from tensorcomp.io.source import ReadOptions
-from tensorcomp.io.tables.keys import read_column_keys
-from tensorcomp.io.tables.numbers import MISSING_WORDS, is_text, nullify_marks, read_affixed_numbers
+from tensorcomp.io.tables.columns import read_categories
+from tensorcomp.io.tables.keys import read_column_keys, warn_of_similar_labels
+from tensorcomp.io.tables.numbers import is_text, read_affixed_numbers
 from tensorcomp.io.tables.reading import open_table
 from tensorcomp.io.tables.table import Table
 from tensorcomp.observations.axes import Axis
@@ -70,8 +72,9 @@ def _read_column(table: Table, place: int, options: ReadOptions) -> Column:
     values, wrong = read_affixed_numbers(cells, table.notation)
     if wrong.sum() <= (1 - MOSTLY_NUMBERS) * (wrong | ~np.isnan(values)).sum():
         return Column(name, "numbers", table.parse_column(place))
-    column = read_column(name, nullify_marks(cells, [*MISSING_WORDS, *table.notation.missing]))
+    column = read_categories(table, place)
     moments = parse_dates(column.levels, options.day_first)
     if moments is None:
+        warn_of_similar_labels(pa.array(column.levels), f'column "{name}"')
         return column
     return Column(name, "dates", column.values * 0, moments=moments[np.nan_to_num(column.values).astype(int)])
