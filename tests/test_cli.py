@@ -77,6 +77,7 @@ def test_billions_of_cells_are_not_written(run):
     assert written == {"metrics.json", "model.safetensors", "resolved-config.yaml", "run.json"}
 
 
+@pytest.mark.slow
 def test_a_run_says_what_the_data_were_taken_for_and_structure_overrules_it(run):
     hours = pd.date_range("2024-01-01", periods=240, freq="h", name="date")
     waves = np.sin(np.arange(240)[:, None] * np.pi / 12 + np.arange(3))
@@ -130,6 +131,7 @@ def test_losses_are_chosen_by_name(run, arguments, key):
     assert metrics("out")[key] <= 0.02 + 5 * (key == "outliers")
 
 
+@pytest.mark.slow
 def test_labels_report_auc_and_log_loss(run):
     small = "dataset=synthetic", "dataset.shape=[20,20,20]", "dataset.rank=1", "dataset.seen=0.2", "dataset.labels=true"
     assert "AUC" in run(*small, "loss=log", "output=out").out

@@ -25,8 +25,7 @@ NOT_RUN = ("pip", "scripts/test")
 
 
 def as_case(page):
-    starts_processes = "\ntorchrun " in page.read_text()
-    return pytest.param(page, id=page.stem, marks=[pytest.mark.slow] if starts_processes else [])
+    return pytest.param(page, id=page.stem, marks=[] if page.stem == "README" else [pytest.mark.slow])
 
 
 def write_the_readers_files():

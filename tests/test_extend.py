@@ -233,6 +233,7 @@ def test_a_kind_is_fitted_on_its_own_scale_and_filled_within_its_range(tmp_path)
         tc.complete(frame, kinds={"cause": Share()})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", [tc.Auto, tc.VariationalCP, tc.GCG])
 def test_a_loss_with_a_log_link_predicts_means_and_bounds_and_draws_no_negative_count(solver, tmp_path):
     rng = np.random.default_rng(0)

@@ -152,6 +152,7 @@ def test_a_missing_extra_gives_the_command_that_installs_it(tmp_path, monkeypatc
         tc.read(tmp_path / "a.xlsx")
 
 
+@pytest.mark.slow
 def test_importing_the_package_imports_no_heavy_library():
     code = "import sys, tensorcomp; print(*sys.modules)"
     loaded = set(

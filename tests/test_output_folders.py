@@ -48,6 +48,7 @@ def test_a_run_that_is_refused_leaves_the_earlier_results_and_no_new_folder(run)
     assert not Path("new").exists()
 
 
+@pytest.mark.slow
 def test_a_shorter_sweep_removes_the_other_runs_of_the_one_that_it_overwrites(run):
     run("-m", *QUICK, "seed=0,1,2")
     Path("out/2/notes.txt").write_text("mine")

@@ -41,6 +41,7 @@ def test_the_rounded_loss_is_continuous_and_has_its_derivative(loss):
     torch.testing.assert_close(differences, (slopes[1:] + slopes[:-1]) / 2, atol=2e-4, rtol=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [tc.Auto, tc.VariationalCP, tc.CoreNORT, tc.GCG])
 def test_a_pinball_loss_gives_a_quantile(kind):
     model = kind(loss=Pinball(0.8))(CASE.array)

@@ -21,6 +21,7 @@ def sampled(shape, count, factors, seed=0):
     return indices, math.prod(factor[index] for factor, index in zip(factors, indices, strict=True)).sum(1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("shape", "count"), [((60, 60, 60), 10_000), ((1500, 1500, 1500), 330_000)], ids=["95", "99.99"]
 )
@@ -54,6 +55,7 @@ def test_memory_follows_the_entries_and_factors(shape, solver):
     assert model.predict(indices).isfinite().all()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::tensorcomp.DataWarning")
 @pytest.mark.parametrize("solver", [None, tc.Auto(blend={"kriging": 1, "sampling": 1})])
 def test_more_than_2_to_the_63_cells_are_fitted(solver, tmp_path):

@@ -21,6 +21,7 @@ def model():
     return tc.complete(CASE.array + 5, tc.Auto(effort=0.3))
 
 
+@pytest.mark.slow
 def test_a_run_writes_one_page_that_loads_nothing_and_keeps_labels_as_text(run):
     hostile = "<script>$\\x$"
     pd.DataFrame(CASE.array, pd.Index([f"{hostile}{row}" for row in range(30)], name=hostile)).to_csv("<b>.csv")
@@ -38,6 +39,7 @@ def test_the_page_doubts_a_fit_to_noise(tmp_path):
     assert re.search('"verdict doubt">.*no structure', (tmp_path / "page.html").read_text())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("changes", "sentence"),
     [
@@ -84,6 +86,7 @@ def test_the_plot_of_gaps_shows_the_mask_and_a_notebook_shows_the_summary(model)
     assert model.summary.describe_error() in model._repr_html_()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", ["plain", "spikes", "units"])
 def test_the_terminal_the_metrics_the_summary_and_the_page_state_one_error(run, case):
     array, options = planted((40, 30), seen=0.7).array, [QUICK]

@@ -67,6 +67,7 @@ def make_data(kind):
     return np.where(np.isnan(array), np.nan, array > 0) if kind == "labels" else 5 + array
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:mode 0 has no observation")
 @pytest.mark.parametrize(
     ("kind", "solver"),

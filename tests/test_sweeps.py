@@ -80,6 +80,7 @@ def test_a_split_that_makes_no_sense_is_refused(run, arguments, words):
         run("data.npy", *arguments)
 
 
+@pytest.mark.slow
 def test_a_refused_run_is_a_row_and_the_same_command_skips_the_finished(run, monkeypatch):
     command = *QUICK_SWEEP, "solver=gcg,core_nort", "regularizer=lsp", "seed=0,1"
     with pytest.raises(SystemExit, match="1"):
@@ -105,6 +106,7 @@ def test_a_refused_run_is_a_row_and_the_same_command_skips_the_finished(run, mon
     pd.testing.assert_series_equal(pd.read_csv(folder / "results.csv").test_error, table.test_error)
 
 
+@pytest.mark.slow
 def test_a_crash_is_a_row_and_other_results_are_never_replaced(run, monkeypatch):
     complete = tasks.complete
     with monkeypatch.context() as patch:
@@ -162,6 +164,7 @@ def test_workers_take_the_gpus_in_turn(monkeypatch):
     assert [*chosen, runs._choose_device("cpu")] == ["auto", "cuda:0", "cuda:1", "cuda:0", "cpu"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", sorted(path.stem for path in (ROOT / "configs/experiment").iterdir()))
 def test_each_experiment_is_a_sweep_that_composes(run, monkeypatch, name):
     monkeypatch.setattr(tasks, "choose_task", lambda _: lambda options, folder: {"seconds": 1.0})

@@ -143,18 +143,22 @@ def _gather_rivals(model: Blend, facts: Tensor, answers: ranking.Answers) -> tup
 def _optimise_weights(features: Tensor, barred: Tensor, relations: Tensor, first: Tensor) -> Tensor:
     """Return the weights that are likeliest under a softmax over each fact and its rivals.
 
-    They are the `first`, plus a change that all relations share, plus one of each relation's own.
+    They are the `first`, plus a change that all relations share, plus one of each relation's own. The changes are
+    few, and stay on the host, because torch's L-BFGS reads a number back for each step in its history.
     """
     features = features - features[:, :1]
-    shared, own = torch.zeros_like(first[0]), torch.zeros_like(first)
+    start = first.cpu()
+    shared, own = torch.zeros_like(start[0]), torch.zeros_like(start)
     optimiser = torch.optim.LBFGS([shared, own], max_iter=QUASI_NEWTON_STEPS, line_search_fn="strong_wolfe")
 
     def evaluate() -> float:
-        scores = (features @ (first + shared + own)[relations, :, None])[..., 0].masked_fill_(barred, -torch.inf)
-        slopes = add_by_group(torch.zeros_like(own), relations, (scores.softmax(1)[:, None] @ features)[:, 0])
+        weights = (start + shared + own).to(first.device)
+        scores = (features @ weights[relations, :, None])[..., 0].masked_fill_(barred, -torch.inf)
+        means = (scores.softmax(1)[:, None] @ features)[:, 0]
+        slopes = add_by_group(torch.zeros_like(weights), relations, means).cpu()
         shared.grad, own.grad = slopes.sum(0) + SHARED_PRECISION * shared, slopes + OWN_PRECISION * own
         priors = SHARED_PRECISION * shared.square().sum() + OWN_PRECISION * own.square().sum()
-        return float(scores.logsumexp(1).sum() + priors / 2)
+        return float(scores.logsumexp(1).sum().cpu() + priors / 2)
 
     optimiser.step(evaluate)
-    return first + shared + own
+    return (start + shared + own).to(first.device)

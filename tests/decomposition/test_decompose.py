@@ -24,6 +24,7 @@ def plant(rank=3, shape=(16, 14, 12), noise=0.05, seen=0.5, seed=0, positive=Fal
     return given, signal, factors
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("rank", "nonnegative"), [(1, False), (3, False), (4, True)])
 def test_the_planted_rank_and_factors_are_found(rank, nonnegative):
     given, _, factors = plant(rank, positive=nonnegative)
@@ -98,6 +99,7 @@ def test_only_the_named_modes_are_non_negative():
     assert measure_congruence(parts.factors, factors) > 0.999
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dispersion", [0, 0.3])
 def test_counts_are_split_into_rates(dispersion):
     _, rates, factors = plant(2, (25, 20, 15), positive=True)
@@ -130,6 +132,7 @@ def test_the_intervals_of_the_factors_hold_the_planted_ones():
     assert 0.8 < ((lows <= true) & (true <= highs)).double().mean() < 0.97
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The components were still")
 def test_components_that_cancel_are_warned_of():
     first, second = np.eye(6)[:2] + 0.2
@@ -199,6 +202,7 @@ def test_the_plot_shows_the_factors():
     )
 
 
+@pytest.mark.slow
 def test_the_command_writes_the_factors(run):
     np.save("cube.npy", plant(2, positive=True)[0])
     assert "chosen" in run("cube.npy", "task=decompose", "nonnegative=true", "interval=0.9", "output=out").out

@@ -19,7 +19,10 @@ from tensorcomp.engine.loop import Loop
 from tensorcomp.kernels import chunking
 from tensorcomp.support import devices
 
-pytestmark = pytest.mark.filterwarnings("ignore::tensorcomp.ConvergenceWarning", "ignore::tensorcomp.DataWarning")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.filterwarnings("ignore::tensorcomp.ConvergenceWarning", "ignore::tensorcomp.DataWarning"),
+]
 
 METHODS = ("VariationalCP", "slice_noise", "kriging", "guided_kriging", "sampling", "CoreNORT", "ADMM")
 CHAINED = tc.losses.Laplacian({0: tc.graphs.chain(14)}, tc.losses.Huber(), weight=0.01)
@@ -84,7 +87,6 @@ def test_a_solver_and_its_model(solver, options, tmp_path):
     assert all(np.isfinite(result).all() for result in run_twice(work))
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["series", "one series", "records", "picture"])
 def test_the_methods_for_series_tables_and_pictures(kind):
     rng = np.random.default_rng(0)
@@ -122,7 +124,6 @@ def test_positive_only_data():
     assert scores[tuple(bought)].mean() > scores.mean()
 
 
-@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:mode . has no observation")
 @pytest.mark.parametrize("method", ["side_prior", "local_kriging", "pair_effects"])
 def test_features_coordinates_and_new_slices(method, tmp_path):
@@ -154,7 +155,6 @@ def test_empty_slices_along_a_graph():
     assert np.isfinite(run_twice(lambda: tc.complete(array, auto, device="cuda").fill(array))).all()
 
 
-@pytest.mark.slow
 def test_spikes_are_found_and_reported(tmp_path):
     array = planted((20, 16, 12), seen=0.8).array
     spikes = (np.arange(7),) * 3
@@ -170,7 +170,6 @@ def test_spikes_are_found_and_reported(tmp_path):
     np.testing.assert_array_equal(found, work("cpu"))
 
 
-@pytest.mark.slow
 def test_robust_pca():
     array = planted((30, 20), seen=1.0).array
     array[3, 4] += 30
@@ -210,7 +209,7 @@ EMBEDDINGS = tc.kg.N3(rank=4, strength=0.01, relation_weight=1, max_epochs=0.2, 
     ("solver", "operators", "reads"),
     [
         (EMBEDDINGS, 1000, 30),
-        (replace(EMBEDDINGS, paths=True), 12_500, 1500),
+        (replace(EMBEDDINGS, paths=True), 7500, 350),
         (tc.kg.Propagation(layers=2, senders=4, max_epochs=0.1), 7000, 230),
     ],
     ids=["embeddings", "paths", "messages"],
@@ -269,7 +268,6 @@ def test_a_sweep_of_the_default_method_is_few_launches(monkeypatch):
     assert counts.share_in_float64 < 0.1
 
 
-@pytest.mark.slow
 def test_a_whole_default_call_is_few_launches():
     array = planted((60, 50, 40), rank=5, seen=0.2, noise=0.1).array.astype("float32")
     with pretend_cuda() as device:
@@ -292,7 +290,6 @@ def make_structured(kind):
     return np.where(random.random(whole.shape) < 0.2, np.nan, whole).astype("float32")
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "operators", "reads"), [("records", 20_000, 300), ("series", 46_000, 450), ("picture", 53_000, 450)]
 )
@@ -327,7 +324,6 @@ def test_the_layers_launches_do_not_grow_with_its_batch(batch):
     assert device.counts.reads <= 35
 
 
-@pytest.mark.slow
 def test_the_command_line_writes_everything_for_a_table_with_text_and_skewed_columns(run):
     random = np.random.default_rng(0)
     sizes = random.normal(size=120)
@@ -417,7 +413,6 @@ def test_each_process_of_a_users_own_group_gets_its_own_gpu(monkeypatch):
     choose.assert_called_once_with(3)
 
 
-@pytest.mark.slow
 def test_the_report_for_a_gpu_has_a_line_for_each_kind_of_work(monkeypatch):
     monkeypatch.syspath_prepend(Path(__file__).parents[2] / "scripts")
     from benchmarks import gpu_report

@@ -87,6 +87,7 @@ def test_ranks_among_given_negatives_are_ogbs(solver):
             tc.kg.evaluate(model, GRAPH, negatives=wrong)
 
 
+@pytest.mark.slow
 def test_a_sweep_of_graph_models_ends_in_a_table(run):
     Path("facts.csv").write_text("".join(f"{head},{tail},{relation}\n" for head, relation, tail in ring_triples()))
     graph = "dataset=kg", "dataset.path=facts.csv", "dataset.columns=[head,tail,relation]"

@@ -157,6 +157,7 @@ def test_a_network_is_saved_whole_and_never_reads_the_test_facts(model, tmp_path
     assert not torch.equal(tc.kg.fit(GRAPH, QUICK, seed=1).score(GRAPH.test), model.score(GRAPH.test))
 
 
+@pytest.mark.slow
 def test_the_fit_with_no_options_blends_and_goes_on_from_any_check(quick_blend, tmp_path):
     def interrupt(_):
         raise StopIteration

@@ -61,6 +61,7 @@ def test_travelling_waves_are_told_from_a_plain_field_and_an_order_from_none():
     assert not are_neighbours_alike(plain, 0, torch.tensor(random.permutation(60)))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:mode . has no observation")
 def test_effects_of_pairs_are_found_in_a_very_sparse_tensor(tmp_path):
     random = np.random.default_rng(0)

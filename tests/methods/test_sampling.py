@@ -18,6 +18,7 @@ def fix_the_prior(monkeypatch, correlation, variance):
     monkeypatch.setattr(sampling, "_estimate_noise_variance", lambda *_: torch.tensor(variance, dtype=torch.float64))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("correlation", [0.0, 0.8])
 def test_the_mean_of_the_samples_is_the_posterior_mean_by_importance_sampling(correlation, monkeypatch):
     matrix, variance = np.array([[1.5, np.nan, 0.4], [np.nan, 0.9, np.nan], [2.0, 1.0, np.nan]]), 0.5

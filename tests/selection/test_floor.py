@@ -50,6 +50,7 @@ def test_counts_that_are_nearly_all_one_have_no_outliers():
     assert summary.expected_error == pytest.approx(case.error(model.fill(case.array)), rel=0.3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", [0, 1, 2])
 def test_a_mode_of_variables_is_standardised_wherever_it_lies(mode):
     rng = np.random.default_rng(0)

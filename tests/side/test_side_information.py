@@ -133,6 +133,7 @@ def test_a_slice_of_which_nothing_is_known_is_like_that_of_a_typical_entry():
     assert float(model.predict(asked).mean()) == pytest.approx(stars[known].mean(), abs=0.05)
 
 
+@pytest.mark.slow
 def test_keys_that_are_measurements_are_answered_between_the_points_as_well_as_by_a_process_for_each_site(sites):
     frame, truth, model = sites
     asked, theirs = frame[600:].assign(value=np.nan), np.zeros(200)

@@ -67,6 +67,7 @@ def test_momentum_saves_iterations():
     assert len(fast.history) < 0.7 * len(slow.history)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("regularizer", REGULARIZERS, ids=repr)
 @pytest.mark.parametrize("solver", OVERLAPPED)
 def test_every_regularizer_recovers_a_planted_tensor(solver, regularizer):

@@ -42,6 +42,7 @@ def test_any_structure_can_be_laid_over_a_matrix_and_only_its_methods_race(name)
     assert ("interpolation" in raced, "smooth" in raced) == (name == "series", name == "picture")
 
 
+@pytest.mark.slow
 def test_time_is_found_along_the_short_mode_of_a_wide_matrix_when_the_user_says_series():
     rng = np.random.default_rng(0)
     truth = rng.normal(size=(11, 150)).cumsum(0).cumsum(0)

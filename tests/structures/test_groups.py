@@ -43,6 +43,7 @@ def test_a_row_with_a_new_level_is_filled_from_its_other_columns(shops):
     assert np.allclose(shops[2].fold_in(new).fill(new).price, 1000, atol=100)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [12, 50])
 @pytest.mark.parametrize("is_text", [False, True])
 def test_a_level_that_another_column_gives_away_is_right(count, is_text):
@@ -66,6 +67,7 @@ def test_flags_beside_a_text_column_are_filled_with_0_and_1():
     assert (tc.complete(table).fill(table) == truth).to_numpy()[hidden].mean() > 0.7
 
 
+@pytest.mark.slow
 def test_the_error_and_the_intervals_hold_where_rows_lack_a_whole_section():
     """The cells of a section err together, so it takes several tables to measure that."""
     ratios, coverages = [], []

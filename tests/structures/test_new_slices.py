@@ -30,6 +30,7 @@ def measure_coverage(model, case):
     return np.mean((low <= case.truth[case.gaps]) & (case.truth[case.gaps] <= high))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("first", [400, 457], ids=["next", "later"])
 def test_new_steps_are_filled_as_well_as_by_interpolation_with_an_error_of_their_own(first):
     case, folded = SERIES.part(slice(first, None)), fitted().fold_in(FRAME[first:])
@@ -68,6 +69,7 @@ def test_the_phase_of_a_season_is_found_from_the_values(shift):
     assert torch.equal(match_phases([season], scores)[0], season.roll(-shift, 1))
 
 
+@pytest.mark.slow
 def test_the_result_does_not_depend_on_each_sensors_units_or_on_where_the_dates_are():
     units = np.array([1, 100, 1e4, 0.01])
     frame = (FRAME * units + 50 * units).reset_index(names="date")
@@ -76,6 +78,7 @@ def test_the_result_does_not_depend_on_each_sensors_units_or_on_where_the_dates_
     assert case.error(filled) < 1.03 * case.error(interpolate(case.array))
 
 
+@pytest.mark.slow
 def test_new_series_over_the_same_steps_are_filled_along_time():
     case = series(seed=5)
     folded = tc.complete(SERIES.array[:400]).fold_in(case.array, mode=1)

@@ -111,6 +111,7 @@ def test_a_copy_of_a_forecast_has_no_reading_after_it(inwards):
     assert beyond.any() == (inwards > 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 def test_a_stuck_sensor_does_not_mislead_the_autoregression_of_another(seed):
     rng = np.random.default_rng(seed)
@@ -137,6 +138,7 @@ def test_sensors_are_filled_better_than_by_interpolation_with_intervals_that_fol
     assert widths[0] > 2 * widths[1]
 
 
+@pytest.mark.slow
 def test_the_order_of_the_rows_and_the_way_time_is_given_do_not_matter():
     quick = tc.Auto(effort=0.2)
     expected = tc.complete(GAPPED, quick).fill(GAPPED)
@@ -156,6 +158,7 @@ def test_the_order_of_the_rows_and_the_way_time_is_given_do_not_matter():
         np.testing.assert_allclose(filled.iloc[order.argsort(), :4], expected, atol=2e-3)
 
 
+@pytest.mark.slow
 def test_absent_rows_count_as_time_and_indices_stay_the_callers():
     rows, one = ~GAPS.all(1), tc.Auto(blend={"autoregression": 1})  # absent rows are no gaps, so a race would differ
     model, shorter = tc.complete(GAPPED, one), tc.complete(GAPPED[rows], one)
@@ -187,6 +190,7 @@ def test_empty_rows_at_the_end_are_a_forecast_whose_intervals_widen():
     assert (high - low)[-1] > 1.3 * (high - low)[0]
 
 
+@pytest.mark.slow
 def test_hundreds_of_series_go_through_a_few_directions():
     truth, gapped = sensors(300, 200)
     gaps = (gapped.isna() & gapped.notna().any(axis=1).to_numpy()[:, None]).to_numpy()
@@ -196,6 +200,7 @@ def test_hundreds_of_series_go_through_a_few_directions():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("layout", ["index", "columns", "tensor"])
 def test_a_panel_of_very_unlike_sizes_is_filled_along_time(layout):
     rng, index = (

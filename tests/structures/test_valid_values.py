@@ -17,6 +17,7 @@ def measure_turns(angles, others, period=360):
     return np.abs((np.asarray(angles) - np.asarray(others) + period / 2) % period - period / 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("period", "start"), [(360, 0), (360, -180), (2 * np.pi, -np.pi)])
 def test_a_direction_that_goes_round_and_round_is_filled_the_short_way(period, start, tmp_path):
     random = np.random.default_rng(0)
