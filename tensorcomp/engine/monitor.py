@@ -89,6 +89,13 @@ class Monitor:
         limit = self.whole._time_limit
         return clock.is_interrupted() or (limit is not None and self.whole.seconds >= share * limit)
 
+    def has_time_for(self, seconds: float) -> bool:
+        """Return whether work of so many seconds would end within the time limit."""
+        whole = self.whole
+        if whole._time_limit is None or whole.sharded is not None:  # each process has a clock of its own
+            return True
+        return whole.exhausted(1 - seconds / whole._time_limit) != "time_limit"
+
     def _is_out_of_iterations(self, share: float) -> bool:
         return self._max_iter is not None and len(self.history) >= max(int(share * self._max_iter), 1)
 

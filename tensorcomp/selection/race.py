@@ -53,10 +53,11 @@ class Result:
 
 
 class Round(NamedTuple):
-    """The methods' fits to one fold, by name."""
+    """The methods' fits to one fold, by name, and for the first fold the seconds that each took."""
 
     fold: Fold
     fits: dict[str, Fit]
+    seconds: dict[str, float]
 
 
 @dataclass(frozen=True)
@@ -73,7 +74,7 @@ class Race:
 
     def run(self, data: Observations, folds: Sequence[Fold], context: Context) -> Result:
         """Fit the methods to the folds, choose their shares, and return the blend of their fits to all the `data`."""
-        first, seconds = self._run_first_round(folds[0])
+        first = self._run_first_round(folds[0])
         survivors = self._choose_survivors(first)
         if len(folds) > 1 and self.shares is None:
             survivors = _drop_losers(survivors, first)
@@ -107,9 +108,7 @@ class Race:
             held_out=held_out,
             settings={"blend": shares},
             notes=() if shares else (NO_STRUCTURE,),
-            trials=tuple(
-                _record_trial(name, first, predictions, shares, seconds[name], context) for name in first.fits
-            ),
+            trials=tuple(_record_trial(name, first, predictions, shares, context) for name in first.fits),
             predictors=unused | dict(blended.predictors),
             found_structure=bool(shares),
         )
@@ -118,8 +117,8 @@ class Race:
     def _fallback(self) -> str:
         return self.methods[0].name
 
-    def _run_first_round(self, fold: Fold) -> tuple[Round, dict[str, float]]:
-        """Fit each method that is worth it in turn. Return the fits, and the seconds that each took."""
+    def _run_first_round(self, fold: Fold) -> Round:
+        """Fit each method that is worth it in turn."""
         train, context, block = fold
         tie = 1.0
         if max(block) > 1 and not any(method.interpolates for method in self.methods):
@@ -137,7 +136,7 @@ class Race:
             began = context.monitor.whole.seconds
             if self.shares is None and context.valid is not None:
                 context = replace(context, best_error=min(context.best_error, tie * context.score(fit.form)))
-        return Round(fold, fits), seconds
+        return Round(fold, fits, seconds)
 
     def _admits(self, method: Method, train: Observations, context: Context, fits: Mapping[str, Fit]) -> bool:
         """Return whether the method is to be fitted, given the `fits` of those before it."""
@@ -268,7 +267,7 @@ def _run_later_rounds(survivors: Sequence[Method], folds: Sequence[Fold]) -> lis
         if fold.context.monitor.exhausted(RACE_SHARE * done / (done + 1)):
             break
         fits = {each.name: each.fit(fold.train, fold.context.for_method(each.name, RACE_SHARE)) for each in survivors}
-        rounds.append(Round(fold, fits))
+        rounds.append(Round(fold, fits, {}))
     return rounds
 
 
@@ -286,6 +285,8 @@ def _refit_method(method: Method, start: Round, data: Observations) -> Fit:
     context = replace(start.fold.context, valid=None).for_method(method.name, 1.0)
     if start.fold.train is data or context.exhausted():
         return fit
+    if fit.refit is None and not context.monitor.has_time_for(start.seconds.get(method.name, 0.0)):
+        return fit  # starting over takes at least as long as the trial did
     refitted = (fit.refit or method.fit)(data, context)
     if is_cut_short(refitted.status) and refitted.status != "max_iter":
         return fit
@@ -321,7 +322,7 @@ def _pool_entries(folds: Sequence[Observations | None], stride: int = 1) -> Obse
 
 
 def _record_trial(
-    name: str, first: Round, predictions: dict[str, Tensor], shares: dict[str, float], seconds: float, context: Context
+    name: str, first: Round, predictions: dict[str, Tensor], shares: dict[str, float], context: Context
 ) -> Trial:
     """Return how a method did on the context's entries of all the folds; or if it was dropped, on the first fold."""
     dropped = name not in predictions
@@ -331,4 +332,4 @@ def _record_trial(
         error = first.fold.context.score(first.fits[name].form)
     else:
         error = context.measure_error(predictions[name])
-    return Trial(name, error, shares.get(name, 0.0), seconds, dropped)
+    return Trial(name, error, shares.get(name, 0.0), first.seconds[name], dropped)

@@ -57,9 +57,10 @@ class Interpolating(Planted):
     interpolates = True
 
 
-def run(*methods, shares=None, structure=None):
+def run(*methods, shares=None, structure=None, time_limit=None):
     generator, structure = torch.Generator().manual_seed(0), structure or PlainTensor()
-    context = Context(tc.losses.Square(), generator, None, 1.0, None, structure, 0, Monitor(None), IdentityLink())
+    monitor = Monitor(None, time_limit)
+    context = Context(tc.losses.Square(), generator, None, 1.0, None, structure, 0, monitor, IdentityLink())
     return Race(methods, shares).run(DATA, make_folds(DATA, context)[0], context)
 
 
@@ -90,6 +91,21 @@ def test_a_method_races_after_the_one_that_it_builds_on_and_only_if_that_did(sec
     base = Planted("base", noise(3), seconds=seconds)
     result = run(Planted("a", noise(2)), Planted("built", noise(4), bases=(base,)), base)
     assert [trial.method for trial in result.trials] == raced
+
+
+@pytest.mark.parametrize(("time_limit", "fits"), [(15, 1), (25, 2)])
+def test_a_refit_that_cannot_end_in_time_is_not_begun(time_limit, fits, monkeypatch):
+    class Slow(Planted):
+        def fit(self, data, context):
+            fit = super().fit(data, context)
+            context.record(data, fit.form)
+            return fit
+
+    method = Slow("slow", noise(2) / 10)
+    monkeypatch.setattr("tensorcomp.support.clock.read_clock", lambda: 10 * len(method.fitted))
+    monkeypatch.setattr("tensorcomp.observations.splits.MOST_FOLDS", 1)
+    run(method, time_limit=time_limit)
+    assert len(method.fitted) == fits
 
 
 def test_given_shares_are_kept_and_other_methods_are_not_fitted():

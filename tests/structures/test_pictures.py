@@ -12,7 +12,7 @@ from scipy.ndimage import binary_erosion, gaussian_filter
 import tensorcomp as tc
 from planted import generator, rms
 from tensorcomp.observations import densify, entries, get_pattern, split_by_cells, thin_entries
-from tensorcomp.structures.pictures import smooth
+from tensorcomp.structures.pictures import methods, smooth
 from tensorcomp.structures.pictures.gaps import copy_damage
 from tensorcomp.structures.pictures.patches import Patches, Scale
 
@@ -27,6 +27,23 @@ def smoothed(*planes):
     planes = torch.tensor(np.stack(planes))
     smooth.fill_smoothly(planes)
     return planes
+
+
+def test_a_refit_that_runs_late_does_not_replace_a_finished_trial(monkeypatch):
+    gaps = np.random.default_rng(1).random(CLOUD.shape) < 0.2
+    now, fill_smoothly = [0.0], methods.fill_smoothly
+
+    def fill_late_if_refitting(planes, is_late):
+        if planes.isnan().sum() == gaps.sum():
+            now[0] = 100.0
+        fill_smoothly(planes, is_late)
+
+    monkeypatch.setattr("tensorcomp.support.clock.read_clock", lambda: now[0])
+    monkeypatch.setattr(methods, "fill_smoothly", fill_late_if_refitting)
+    given = np.where(gaps, np.nan, CLOUD)
+    model = tc.complete(given, tc.Auto(blend={"smooth": 1}), structure="picture", time_limit=10)
+    assert model.summary.status == "time_limit"
+    assert rms((model.fill(given) - CLOUD)[gaps]) < 2 * model.summary.expected_error
 
 
 def test_the_smooth_fill_minimises_the_plates_energy(monkeypatch):

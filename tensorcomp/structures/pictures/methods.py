@@ -44,8 +44,12 @@ class Smooth(InterpolatingMethod):
     name = "smooth"
 
     def fit(self, data: Observations, context: Context) -> Fit:
+        """A refit that ran late is coarse. Its status says so, and the trial, whose error is known, then stays."""
         form = self.make_form(self.fill_planes(data, context), data)
         context.record(data, form)
+        is_refit = context.is_trial and context.valid is None
+        if is_refit and context.monitor.is_late(1.0):
+            return Fit(form, "time_limit")
         return Fit(form)
 
     def fill_planes(self, data: Observations, context: Context) -> Tensor:
@@ -127,6 +131,8 @@ class PatchGroups(InterpolatingMethod):
         for done in range(1, len(levels) + 1):
             for fill in fills:
                 next(fill, None)
+                if context.exhausted():  # a video has many planes, so one level of them all may take long
+                    break
             status = context.exhausted()
             if done % KEPT == 0 or status:
                 form = Patched(self.base.make_form(smooth, data), cells, tensor[indices])
