@@ -10,6 +10,7 @@ from sklearn.gaussian_process.kernels import RBF
 import tensorcomp as tc
 from planted import generator, planted, rms
 from tensorcomp.engine.problem import Problem
+from tensorcomp.methods.kriging import method
 from tensorcomp.methods.kriging.covariances import Grid
 from tensorcomp.methods.kriging.method import measure_neighbour_correlation
 from tensorcomp.methods.kriging.process import Conditioning, CovarianceLearning, Process
@@ -67,3 +68,18 @@ def test_the_screening_measures_the_correlation_of_neighbours():
     for array, expected in ((white, 0.0), (white[1:] + white[:-1], 0.5)):
         data = tc.Observations.from_dense(array)
         assert measure_neighbour_correlation(data, data.values) == pytest.approx(expected, abs=0.03)
+
+
+def test_a_later_folds_covariance_has_not_seen_its_held_out_entries(monkeypatch):
+    conditioned, condition = [], method._condition_process
+
+    def record(trend, size, process, earlier, data, context):
+        if context.valid is not None:
+            conditioned.append(process.terms[0].mixtures[1])
+        return condition(trend, size, process, earlier, data, context)
+
+    monkeypatch.setattr(method, "_condition_process", record)
+    tc.complete(planted((20, 18, 8), seen=0.5).data, tc.Auto(blend={"guided_kriging": 1}))
+    first, second = conditioned[:2]
+    assert torch.equal(first.weights[:3], second.weights[:3])
+    assert not torch.equal(first.vectors[:, 0].abs(), second.vectors[:, 0].abs())

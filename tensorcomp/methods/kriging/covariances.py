@@ -66,6 +66,11 @@ class Mixture:
         weights = torch.cat([factor.new_ones(1), narrow / narrow.sum(), factor.new_ones(len(bands)) / len(bands)])
         return cls(_flush_tiny(torch.stack(curves)), vectors, bands, weights / weights.sum())
 
+    def copy_weights(self, other: Self) -> Self:
+        """Return a mixture of these shapes with the `other`'s weights. A band that only one has gets no weight."""
+        lacking = len(self.weights) - len(other.weights)
+        return replace(self, weights=torch.nn.functional.pad(other.weights, (0, lacking)))
+
     def restrict(self, window: slice) -> Self:
         """Return the mixture for a range of the slices."""
         vectors = self.vectors[window]

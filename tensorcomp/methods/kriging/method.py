@@ -92,13 +92,16 @@ class Kriging(Method):
         _require_copies(DENSE_COPIES, data)
         trend = self.base.get_model(data, context).trend
         size = float(compute_residuals(trend, data).square().mean().sqrt()) or 1.0
-        process = self._process.compute_once("all folds", lambda: self._learn_process(trend, size, data, context))
-        return _condition_process(trend, size, process, None, data, context)
-
-    def _learn_process(self, trend: CP, size: float, data: Observations, context: Context) -> Process:
-        """Learn the covariance of the trend's residuals over `size`."""
         model = self.base.get_model(data, context).form if self.guided else trend
-        process = Process.from_model(model.plus(CP.constant(model.shape, -data.values.mean())))
+        guess = Process.from_model(model.plus(CP.constant(model.shape, -data.values.mean())))
+        learned = self._process.compute_once(
+            "all folds", lambda: self._learn_process(guess, trend, size, data, context)
+        )
+        # Folds share only the weights. The first fold's factors were fitted to entries that the others hold out.
+        return _condition_process(trend, size, guess.copy_weights(learned), None, data, context)
+
+    def _learn_process(self, process: Process, trend: CP, size: float, data: Observations, context: Context) -> Process:
+        """Learn the covariance of the trend's residuals over `size`, from a first guess."""
         cheapness = min(max(ROUND_CELLS / math.prod(data.shape), 1), CHEAPEST)
         rounds = math.ceil(ROUNDS * math.sqrt(context.effort * cheapness))
         solver = CovarianceLearning(trend=trend, size=size, process=process, max_iter=rounds)

@@ -69,6 +69,14 @@ class Process:
         mixtures = (tuple(Mixture.from_model(model, mode, mode != plain) for mode in modes) for plain in modes[:TERMS])
         return cls(tuple(Term(variance, each) for each in mixtures), model.weights.new_tensor(FIRST_NOISE))
 
+    def copy_weights(self, other: Self) -> Self:
+        """Return a process of these shapes, with the `other`'s weights, variances and noise."""
+        terms = (
+            Term(learned.variance, tuple(map(Mixture.copy_weights, own.mixtures, learned.mixtures)))
+            for own, learned in zip(self.terms, other.terms, strict=True)
+        )
+        return replace(other, terms=tuple(terms))
+
     def improve(self, data: Observations, values: Tensor, pace: float, generator: torch.Generator) -> Self:
         """Return the process after one round of MacKay's fixed-point rule for the likelihood, on a random window.
 
