@@ -55,7 +55,7 @@ def beside_papers(folder: Path) -> Iterator[Row]:
             "Our error": mean_and_range(errors),
             "Seconds": round(statistics.median(times), 1),
             "Published": f"{mark.value} by {mark.method}",
-            "Ratio": round(statistics.fmean(errors) / mark.value, 2),
+            "Ratio": f"{statistics.fmean(errors) / mark.value:.2f}",
         }
 
 
