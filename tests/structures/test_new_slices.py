@@ -47,6 +47,25 @@ def test_steps_that_follow_the_model_go_on_from_its_last_readings():
     assert following < 0.4 * rms(fitted().fold_in(unrelated).fill(unrelated).to_numpy() - SERIES.truth[400:406])
 
 
+@pytest.mark.parametrize("level", [0, 5])
+def test_a_constant_series_that_begins_to_move_does_not_throw_the_others_off(level):
+    rng = np.random.default_rng(0)
+    truth = np.sin(np.arange(500) / 4)[:, None] * [1, 2, -1, 1] + 0.1 * rng.normal(size=(500, 4))
+    truth[:300, 3] = level
+    gaps = rng.random(truth.shape) < 0.2
+    array = np.where(gaps, np.nan, truth)
+    model = tc.complete(array[:300], structure="series")
+    for steps in (slice(300, 320), slice(300, 500)):  # too few to race on, and enough
+        errors = model.fold_in(array[steps]).fill(array[steps]) - truth[steps]
+        assert rms(errors[gaps[steps]]) < 0.25
+
+
+def test_new_steps_in_which_every_series_is_far_from_the_fitted_ones_get_straight_lines():
+    new = SERIES.array[400:412] + 1e6
+    assert np.isnan(new).any()
+    assert np.allclose(fitted().fold_in(new).fill(new), interpolate(new), rtol=0, atol=0.2)
+
+
 def test_a_saved_model_keeps_its_process(tmp_path):
     fitted().save(tmp_path / "model")
     folded = tc.load(tmp_path / "model").fold_in(FRAME[400:420])

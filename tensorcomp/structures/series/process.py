@@ -21,6 +21,8 @@ GROUPS = 4
 LEAST_NOISE = 1e-4
 # The steps of conjugate gradients that fill new series, which start from straight lines.
 FILL_STEPS = 100
+# A process says nothing of a series whose new readings lie this many times further from its mean than its old ones did.
+FARTHEST = 100
 
 
 @dataclass(frozen=True)
@@ -191,8 +193,16 @@ class Dynamics(Saved, tag="series.dynamics"):
         """Return the series (series, steps) with each gap at its conditional mean.
 
         They begin at step `first` of those that were fitted. With None, their values tell their seasons' phases.
+        A series far beyond what was fitted, as when a constant one begins to move, would throw the others off. It is
+        hidden from the process, and gets straight lines.
         """
         scores = ((series - self.means) / self.deviations).to(self.lags.own)
+        variances = sum((season.square().mean(1) for season in self.seasons), self.variances)
+        is_far = (scores.abs() > FARTHEST * variances.sqrt()[:, None]).any(1, keepdim=True)
+        filled = self._fill_scores(scores.masked_fill(is_far, torch.nan), first) * self.deviations + self.means
+        return torch.where(is_far, interpolate_series(series), filled)
+
+    def _fill_scores(self, scores: Tensor, first: int | None) -> Tensor:
         if first is None:
             seasons = repeat_seasons(match_phases(self.seasons, scores), scores)
         else:
@@ -205,4 +215,4 @@ class Dynamics(Saved, tag="series.dynamics"):
         weights[:, :longest] = self.lags.weigh_start(self.variances * self.innovations.diagonal[:, 0])[:, :length]
         process = Process(self.lags, self.innovations, weights)
         filled = process.condition(interpolate_series(known), known.isnan().to(known), FILL_STEPS)
-        return (self.lags.forecast(filled, residuals.shape[1] - length) + seasons) * self.deviations + self.means
+        return self.lags.forecast(filled, residuals.shape[1] - length) + seasons
