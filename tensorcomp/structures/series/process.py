@@ -21,7 +21,7 @@ GROUPS = 4
 LEAST_NOISE = 1e-4
 # The steps of conjugate gradients that fill new series, which start from straight lines.
 FILL_STEPS = 100
-# A process says nothing of a series whose new readings lie this many times further from its mean than its old ones did.
+# A process says nothing of readings beyond so many standard deviations. A steady trend takes 30 lengths to get there.
 FARTHEST = 100
 
 
@@ -197,10 +197,15 @@ class Dynamics(Saved, tag="series.dynamics"):
         hidden from the process, and gets straight lines.
         """
         scores = ((series - self.means) / self.deviations).to(self.lags.own)
-        variances = sum((season.square().mean(1) for season in self.seasons), self.variances)
-        is_far = (scores.abs() > FARTHEST * variances.sqrt()[:, None]).any(1, keepdim=True)
+        is_far = self._mark_far_series(scores)
         filled = self._fill_scores(scores.masked_fill(is_far, torch.nan), first) * self.deviations + self.means
         return torch.where(is_far, interpolate_series(series), filled)
+
+    def _mark_far_series(self, scores: Tensor) -> Tensor:
+        """Return whether each series (series, 1) has a score far beyond those that were fitted."""
+        # The fitted scores of a constant series have a variance near 0, not 1.
+        variances = self.variances + sum(season.square().mean(1) for season in self.seasons)
+        return (scores.abs() > FARTHEST * variances.sqrt()[:, None]).any(1, keepdim=True)
 
     def _fill_scores(self, scores: Tensor, first: int | None) -> Tensor:
         if first is None:
