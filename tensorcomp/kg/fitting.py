@@ -13,7 +13,7 @@ from tensorcomp.kg.blend import Blend, fit_blend
 from tensorcomp.kg.checkpoints import Checkpoint
 from tensorcomp.kg.graph import Graph
 from tensorcomp.kg.labelling import count_frequencies, draw_labelled_entries
-from tensorcomp.kg.model import Model, Summary
+from tensorcomp.kg.model import Model
 from tensorcomp.kg.n3 import N3
 from tensorcomp.kg.path_fitting import fit_paths
 from tensorcomp.kg.propagation.solver import Propagation
@@ -22,6 +22,7 @@ from tensorcomp.kg.runs import Setup
 from tensorcomp.kg.scorers import Completed, Scorer
 from tensorcomp.kg.search import Search
 from tensorcomp.kg.storage import AnyScorer
+from tensorcomp.kg.summary import Summary
 from tensorcomp.kg.watch import Deadline, Watch
 from tensorcomp.losses import Logistic, Square
 from tensorcomp.models.summary import Phase

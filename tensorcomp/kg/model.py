@@ -1,26 +1,24 @@
 """A fitted link predictor: a torch module that answers by label."""
 
-import json
 import os
-import zlib
-from collections.abc import Callable, Sequence
-from dataclasses import asdict, dataclass, field, replace
+from collections.abc import Sequence
+from dataclasses import asdict, replace
 from difflib import get_close_matches
 from functools import cached_property
-from typing import Any, Self
+from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from tensorcomp.kg import ranking, storage
 from tensorcomp.kg.blend import Blend
 from tensorcomp.kg.graph import Graph, Numbering, Triples, parse_time
+from tensorcomp.kg.packed import PackedScorer
 from tensorcomp.kg.propagation.explaining import explain_answer
 from tensorcomp.kg.propagation.network import Network
 from tensorcomp.kg.scorers import HEAD, RELATION, TAIL, TIME, Completed, Embeddings
 from tensorcomp.kg.storage import MODEL_FILE, AnyScorer, KnownFacts
-from tensorcomp.kg.watch import Check
-from tensorcomp.models.summary import Status
+from tensorcomp.kg.summary import Summary
 from tensorcomp.observations.axes import format_label
 from tensorcomp.support.devices import compute_exactly
 from tensorcomp.support.errors import require_flag, require_integer
@@ -29,66 +27,7 @@ Ranked = list[tuple[str, float]]
 Fact = tuple[str, str, str]
 
 
-@dataclass(frozen=True)
-class Summary:
-    """What happened while a link predictor was fitted.
-
-    `valid_mrr` is of a sample, and is not filtered with the test triples, so it is below what `evaluate` gives.
-    """
-
-    solver: str
-    settings: dict[str, Any]
-    status: Status
-    seconds: float
-    valid_mrr: float | None
-    history: tuple[Check, ...] = field(default=(), repr=False)
-    parameters: int = 0  # all the fitted numbers; a complex one counts twice
-
-    @classmethod
-    def from_fields(cls, fields: dict[str, Any]) -> Self:
-        """Restore a summary from the `fields` that a saved model holds."""
-        fields["history"] = tuple(Check(**check) for check in fields["history"])
-        return cls(**fields)
-
-    def __str__(self) -> str:
-        valid = "" if self.valid_mrr is None else f", validation MRR {self.valid_mrr:.4f}"
-        name = f"{self.solver} with paths" if self.settings.get("paths") else self.solver
-        return (
-            f"{name}: {self.status.replace('_', ' ')} after {self.seconds:.1f} s, {self.parameters:,} parameters{valid}"
-        )
-
-
-class _Module(nn.Module):
-    """What torch asks of a module, for `Model`: a call, and a state that no other model takes by mistake."""
-
-    entities: tuple[str, ...]
-    relations: tuple[str, ...]
-    times: tuple[str, ...]
-    score: Callable[..., Tensor]
-    _description: dict[str, Any]
-    _indices: KnownFacts | None
-
-    def forward(self, triples: Any) -> Tensor:
-        """Return `score(triples)`."""
-        return self.score(triples)
-
-    def get_extra_state(self) -> Tensor:
-        """Return a checksum of the labels and of the kind of model, which `state_dict` keeps."""
-        text = json.dumps([self.entities, self.relations, self.times, self._description])
-        return torch.tensor(zlib.crc32(text.encode()), device="cpu")
-
-    def set_extra_state(self, state: Tensor) -> None:
-        """Raise unless a `state_dict` is of a model with these labels and of this kind. Nothing is loaded before."""
-        if int(state) != int(self.get_extra_state()):
-            raise ValueError("the state is of a model with other labels or of another kind. Use save and load_model.")
-        self._indices = None
-
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        self._indices = None  # they are made anew on the new device
-        return super()._apply(fn, recurse)
-
-
-class Model(_Module):
+class Model(PackedScorer):
     """A link predictor, from `fit` or `load_model`. It answers by label, and for one of its `times` if it has any.
 
     It is a torch module, and calling it is `score`.
@@ -113,20 +52,7 @@ class Model(_Module):
         _known: Tensor,  # the facts that it was fitted to
         times: tuple[str, ...] = (),
     ) -> None:
-        super().__init__()
-        self.entities, self.relations, self.times = entities, relations, times
-        self._description, tensors = storage.describe_scorer(_scorer)
-        self._completion = _scorer.model if isinstance(_scorer, Completed) else None
-        if isinstance(_scorer, Completed):
-            self._description, tensors = {}, storage.name_priors(_scorer)
-        self._fitted = nn.Module()
-        for name, tensor in (tensors | {"known": _known}).items():
-            tensor = tensor.detach().to(_scorer.device, copy=True)
-            if tensor.is_floating_point():
-                self._fitted.register_parameter(name, nn.Parameter(tensor, isinstance(_scorer, Embeddings)))
-            else:
-                self._fitted.register_buffer(name, tensor)
-        self._indices = None
+        super().__init__(entities, relations, times, _scorer, _known)
         self.summary = replace(summary, parameters=sum(each.numel() for each in self.parameters()))
 
     @property
@@ -355,22 +281,6 @@ class Model(_Module):
         return (
             f"Model({len(self.entities):,} entities, {len(self.relations):,} relations, solver={self.summary.solver})"
         )
-
-    @property
-    def _known(self) -> Tensor:
-        return self._fitted.get_buffer("known")
-
-    @property
-    def _scorer(self) -> AnyScorer:
-        """The scorer of the parameters as they are now. Half precision is widened to float32."""
-        tensors: dict[str, Tensor] = dict(self._fitted.named_buffers())
-        for name, each in self._fitted.named_parameters():
-            tensors[name] = each.to(torch.promote_types(each.dtype, torch.float32))
-        if self._completion is not None:
-            return Completed(self._completion, storage.get_priors(tensors))
-        if self._indices is None:
-            self._indices = KnownFacts(self._known, len(self.entities), len(self.relations))
-        return storage.restore_scorer(self._description, tensors, self._indices)
 
     def _get_embeddings(self) -> Embeddings:
         scorer = self._scorer
