@@ -14,7 +14,8 @@ from tensorcomp.models import Model
 from tensorcomp.models.folding import convert_placed_rows
 from tensorcomp.models.model import get_parts
 from tensorcomp.observations import Axis, Observations, as_observations, frames, get_axes, with_axes
-from tensorcomp.observations.kinds import Column, GivenKinds, Kind, infer_kinds
+from tensorcomp.observations.kind_inference import infer_kinds
+from tensorcomp.observations.kinds import Column, GivenKinds, Kind
 from tensorcomp.observations.tables import long_frames
 from tensorcomp.planning.auto import Auto
 from tensorcomp.support import extras

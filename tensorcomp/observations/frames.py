@@ -14,7 +14,8 @@ from numpy import ndarray
 
 from tensorcomp.observations.axes import Axis, format_label
 from tensorcomp.observations.foreign import is_instance_of, make_axis
-from tensorcomp.observations.kinds import Column, GivenKinds, Kind, convert_column, infer_kinds
+from tensorcomp.observations.kind_inference import infer_kinds
+from tensorcomp.observations.kinds import Column, GivenKinds, Kind, convert_column
 from tensorcomp.observations.times import COORDINATE, date_rows, is_panel, number_distinct_rows
 
 # What pandas infers a column of objects to hold.

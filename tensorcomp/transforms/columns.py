@@ -15,9 +15,9 @@ from tensorcomp.models.forms import Dense
 from tensorcomp.models.parts import FittedParts
 from tensorcomp.observations import Axis, Observations, Pattern, assemble, densify, get_axes
 from tensorcomp.observations.axes import find_twin_modes
+from tensorcomp.observations.kind_inference import TELLING
 from tensorcomp.observations.kinds import (
     NO_LEVEL,
-    TELLING,
     Categorical,
     Constant,
     Empty,

@@ -12,7 +12,8 @@ import numpy as np
 from numpy import ndarray
 
 from tensorcomp.observations import frames
-from tensorcomp.observations.kinds import ID_NAME, MOST_GRADES, MOST_LEVELS, Column, GivenKinds, infer_kinds
+from tensorcomp.observations.kind_inference import ID_NAME, MOST_GRADES, infer_kinds
+from tensorcomp.observations.kinds import MOST_LEVELS, Column, GivenKinds
 from tensorcomp.observations.tables import rules
 from tensorcomp.observations.tables.layout import Layout, choose_sample
 from tensorcomp.observations.tables.modes import assemble_date_key

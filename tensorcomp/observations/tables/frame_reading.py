@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 
 from tensorcomp.observations import frames
 from tensorcomp.observations.axes import LongFrame, format_label
-from tensorcomp.observations.kinds import Column, GivenKinds, Kind, infer_kinds, parse_kinds
+from tensorcomp.observations.kind_inference import infer_kinds
+from tensorcomp.observations.kinds import Column, GivenKinds, Kind, parse_kinds
 from tensorcomp.observations.tables import evidence, long_frames
 from tensorcomp.observations.tables.layout import (
     Choices,

@@ -10,7 +10,8 @@ from numpy import ndarray
 
 from tensorcomp.observations.axes import Axis, format_dates, format_label
 from tensorcomp.observations.entries import Observations, with_axes
-from tensorcomp.observations.kinds import Column, GivenKinds, Kind, Real, infer_kinds
+from tensorcomp.observations.kind_inference import infer_kinds
+from tensorcomp.observations.kinds import Column, GivenKinds, Kind, Real
 from tensorcomp.observations.tables.dates import DATE_NAME, decode_numeric_dates
 from tensorcomp.observations.tables.layout import Layout
 from tensorcomp.observations.times import assemble_dates, number_distinct_rows

@@ -11,7 +11,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy import ndarray
 
-from tensorcomp.observations.kinds import ID_NAME, Column
+from tensorcomp.observations.kind_inference import ID_NAME
+from tensorcomp.observations.kinds import Column
 from tensorcomp.observations.tables.dates import looks_like_date
 from tensorcomp.observations.times import COORDINATE
 

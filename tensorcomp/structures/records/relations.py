@@ -11,7 +11,8 @@ from torch import Tensor
 from tensorcomp.linalg.factorisations import compute_eigenpairs
 from tensorcomp.models.overrides import Rule
 from tensorcomp.observations import Axis, Observations, densify, get_axes
-from tensorcomp.observations.kinds import TELLING, Angle, Positive
+from tensorcomp.observations.kind_inference import TELLING
+from tensorcomp.observations.kinds import Angle, Positive
 
 # A wider table is not searched, and so many of its rows are.
 MOST_COLUMNS = 100

@@ -16,7 +16,7 @@ from tensorcomp.models.overrides import Rule
 from tensorcomp.models.parts import FittedParts
 from tensorcomp.models.structure import Predictor, Structure
 from tensorcomp.observations import Axis, Observations, get_axes
-from tensorcomp.observations.kinds import SPARSEST
+from tensorcomp.observations.kind_inference import SPARSEST
 from tensorcomp.observations.splits import Splits, count_folds
 from tensorcomp.selection.folds import Pilot
 from tensorcomp.structures.records.gaps import hold_out_like_rows
